@@ -1,0 +1,1 @@
+"""Case files: their text, formulas and schema. Free of MPI."""

@@ -1,0 +1,82 @@
+"""Reads [boundary]."""
+
+from dataclasses import replace
+
+from parspec.case.expression import AXES
+from parspec.case.reader import Table, is_word
+from parspec.case.schema import SECTIONS, Condition, Domain, Face
+
+FLOW = "flow"
+_FORMS = {
+    "value": [{"value"}, {"value", "where"}],
+    "gradient": [{"gradient"}],
+    "flux": [{"flux"}],
+    "transfer": [{"transfer", "ambient"}],
+}
+
+
+def read_boundaries(
+    table: Table, domain: Domain, scalars: list[str], exact: bool
+) -> dict[str, dict[Face, Condition]]:
+    """The condition on every face, for the flow and for each scalar."""
+    faces = {face.name: face for face in domain.faces}
+    given = {}
+    for name in table.entries:
+        if name in faces or (name == "all" and faces):
+            given[name] = _read_face(table.table(name), scalars, exact)
+        elif name[0] == "z" and domain.dimension == 2:
+            table.report(name, "the domain is 2D, so it has no z faces; its vertical axis is y")
+        else:
+            axes = f"{name[0]} is" if name[0] in AXES else "every axis is"
+            table.report(name, f"{axes} periodic, so there is no such face")
+    defaults = {FLOW: Condition("u_normal", exact=exact)}
+    defaults |= dict.fromkeys(scalars, Condition("value" if exact else "flux", exact=exact))
+    defaults |= given.get("all", {})
+    return {
+        unknown: {face: given.get(name, {}).get(unknown, default) for name, face in faces.items()}
+        for unknown, default in defaults.items()
+    }
+
+
+def _read_face(table: Table, scalars: list[str], exact: bool) -> dict[str, Condition]:
+    conditions = {}
+    if "p" in table and "u_normal" in table:
+        table.report("", "give u_normal or p, not both")
+    for key in table.entries:
+        if key not in SECTIONS:
+            conditions[FLOW] = _condition(table, key, key, exact)
+        elif key not in scalars:
+            table.report(key, f"the case has no [{SECTIONS[key]}] section, so it has no {key}")
+        elif isinstance(table.entries[key], dict):
+            conditions[key] = _read_form(table.table(key), exact)
+        else:
+            conditions[key] = _condition(table, key, "value", exact)
+    return conditions
+
+
+def _read_form(table: Table, exact: bool) -> Condition:
+    kind = next((kind for kind, forms in _FORMS.items() if set(table.entries) in forms), None)
+    if kind is None:
+        table.report(
+            "",
+            "must be { value }, { value, where }, { gradient }, { flux } or "
+            f"{{ transfer, ambient }}, not {{ {', '.join(table.entries)} }}",
+        )
+        return Condition("flux")
+    condition = _condition(table, "ambient" if kind == "transfer" else kind, kind, exact)
+    if "transfer" in table:
+        return replace(condition, transfer=table.formula("transfer", table.scope.everything))
+    if "where" in table:
+        return replace(condition, where=table.formula("where", table.scope.position))
+    return condition
+
+
+def _condition(table: Table, key: str, kind: str, exact: bool) -> Condition:
+    if is_word(table.entries[key], "exact"):
+        if not exact:
+            table.report(key, '"exact" needs an [exact] section')
+        table.scope.values[table.path + key] = "exact"
+        return Condition(kind, exact=True)
+    nonlinear = kind in ("gradient", "flux", "transfer")
+    allowed = table.scope.everything if nonlinear else table.scope.position_time
+    return Condition(kind, table.formula(key, allowed))

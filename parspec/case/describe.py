@@ -1,0 +1,125 @@
+"""A case's equations in words, as they were understood."""
+
+from typing import Any
+
+from parspec.case.expression import AXES, Formula
+from parspec.case.schema import SECTIONS, Case, Condition
+
+#: For each operator, its sign and how tightly it binds.
+_INFIX = {
+    "Or": (" or ", 1),
+    "And": (" and ", 2),
+    **{
+        name: (f" {sign} ", 4)
+        for name, sign in {
+            "Lt": "<",
+            "LtE": "<=",
+            "Gt": ">",
+            "GtE": ">=",
+            "Eq": "==",
+            "NotEq": "!=",
+        }.items()
+    },
+    "Add": (" + ", 5),
+    "Sub": (" - ", 5),
+    "Mult": ("*", 6),
+    "Div": ("/", 6),
+    "Pow": ("^", 8),
+}
+_PREFIX = {"Not": ("not ", 3), "USub": ("-", 7), "UAdd": ("+", 7)}
+
+
+def formula_text(formula: Formula, binding: int = 0) -> str:
+    """With the parameters' values put in. It is bracketed if it binds less than `binding`."""
+    name, parts = formula.name, formula.arguments
+    if formula.function is None:
+        text = name or f"{formula.value:.10g}"
+        strength = 7 if text.startswith("-") else 9
+    elif name in _INFIX:
+        sign, strength = _INFIX[name]
+        left = strength + (name == "Pow" or strength == 4)
+        text = formula_text(parts[0], left) + sign + formula_text(parts[1], strength + 1)
+    elif name in _PREFIX:
+        sign, strength = _PREFIX[name]
+        text = sign + formula_text(parts[0], strength)
+    elif name == "exact" or " " in name:
+        text, strength = f"<{'from [exact]' if name == 'exact' else name}>", 9
+    else:
+        shown = parts[:1] if name == "noise" else parts
+        text, strength = f"{name}({', '.join(map(formula_text, shown))})", 9
+    return f"({text})" if strength < binding else text
+
+
+def _listed(formulas: tuple[Formula, ...]) -> str:
+    texts = [formula_text(formula) for formula in formulas]
+    return texts[0] if len(set(texts)) == 1 else f"[{', '.join(texts)}]"
+
+
+def _condition(name: str, condition: Condition) -> str:
+    datum = "exact" if condition.exact else formula_text(condition.datum)
+    where = f" where {formula_text(condition.where)}, else no flux" if condition.where else ""
+    return {
+        "u_normal": f"u.n = {datum}",
+        "p": f"p = {datum}",
+        "value": f"{name} = {datum}{where}",
+        "gradient": f"d{name}/dn = {datum}",
+        "flux": f"influx of {name} = {datum}",
+        "transfer": f"influx of {name} = {formula_text(condition.transfer, 6)}*({datum} - {name})",
+    }[condition.kind]
+
+
+def describe(case: Case) -> list[str]:
+    domain, flow = case.domain, case.flow
+    lines = [case.title] if case.title else []
+
+    def section(heading: str, entries: dict[str, Any]) -> None:
+        if entries:
+            lines.extend(["", heading, *(f"  {key}{text}" for key, text in entries.items())])
+
+    section("Parameters", {name: f" = {value:.10g}" for name, value in case.parameters.items()})
+    axes = zip(AXES, domain.bounds, domain.nodes, domain.periodic, strict=False)
+    section(
+        "Domain",
+        {
+            name: f" from {low:g} to {high:g}, {nodes} nodes, {'periodic' if periodic else 'with walls'}"
+            for name, (low, high), nodes, periodic in axes
+        },
+    )
+    inertia = f"{flow.inertia:g} du/dt + " if flow.inertia else ""
+    entries = {"alpha = ": _listed(flow.alpha), "force = ": _listed(flow.force)}
+    entries |= {"initial = ": _listed(flow.initial)} if inertia else {}
+    section(f"Flow:  {inertia}alpha u + grad p = force,  div u = 0", entries)
+    for scalar in case.scalars:
+        name = scalar.name
+        flux = " + ".join(
+            f"{formula_text(c, 6)} grad {other}" for other, c in scalar.diffusion.items()
+        )
+        equation = (
+            f"{formula_text(scalar.capacity, 6)} d{name}/dt + u.grad {name} - "
+            f"div({flux}) = {formula_text(scalar.source)}"
+        )
+        section(
+            f"{SECTIONS[name].capitalize()}:  {equation}",
+            {"initial = ": formula_text(scalar.initial)},
+        )
+    unknowns = {"": flow.boundary} | {scalar.name: scalar.boundary for scalar in case.scalars}
+    section(
+        "Boundaries",
+        {
+            f"{face.name}: ": ",  ".join(
+                _condition(name, on[face]) for name, on in unknowns.items()
+            )
+            for face in domain.faces
+        },
+    )
+    if case.time:
+        step = formula_text(case.time.step) if case.time.step else "auto"
+        section("Time", {"": f"to t = {case.time.end:g} by {case.time.scheme}, step = {step}"})
+    solver = case.solver
+    section(
+        "Solver",
+        {
+            "": f"{solver.operator}, preconditioner {solver.preconditioner}, tolerance {solver.tolerance:g}"
+        },
+    )
+    return lines

@@ -1,0 +1,171 @@
+"""[exact]: the sources and boundary data that make given fields the solution, by SymPy."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from parspec.case.expression import AXES, Formula, call, number
+from parspec.case.schema import Case, Condition, Face, Flow, Scalar, velocity_names
+from parspec.errors import InputError
+
+
+def _indicator(relation: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *operands: sympy.Piecewise((1, relation(*operands)), (0, True))
+
+
+_SAME_NAMES = (
+    "sin cos tan sinh cosh tanh exp log sqrt erf erfc asin acos atan asinh acosh atanh atan2"
+)
+_TRANSLATIONS: dict[str, Callable[..., Any]] = {
+    "Add": operator.add,
+    "Sub": operator.sub,
+    "Mult": operator.mul,
+    "Div": operator.truediv,
+    "Pow": operator.pow,
+    "UAdd": operator.pos,
+    "USub": operator.neg,
+    "Lt": _indicator(sympy.Lt),
+    "LtE": _indicator(sympy.Le),
+    "Gt": _indicator(sympy.Gt),
+    "GtE": _indicator(sympy.Ge),
+    "And": _indicator(lambda a, b: sympy.Ne(a * b, 0)),
+    "Or": _indicator(lambda a, b: sympy.Ne(a**2 + b**2, 0)),
+    "Not": _indicator(lambda a: sympy.Eq(a, 0)),
+    "where": lambda test, a, b: sympy.Piecewise((a, sympy.Ne(test, 0)), (b, True)),
+    "abs": lambda a: sympy.Piecewise((a, a >= 0), (-a, True)),
+    "min": lambda a, b: sympy.Piecewise((a, a <= b), (b, True)),
+    "max": lambda a, b: sympy.Piecewise((a, a >= b), (b, True)),
+    "log10": lambda a: sympy.log(a, 10),
+    "hypot": lambda a, b: sympy.sqrt(a**2 + b**2),
+    **{name: getattr(sympy, name) for name in _SAME_NAMES.split()},
+}
+
+
+def manufacture(case: Case, fields: dict[str, Formula]) -> Case:
+    """The case whose solution is `fields`, and which starts from them."""
+    solution = _Solution(case, fields)
+    solution.require_no_divergence()
+    return replace(
+        case,
+        flow=solution.flow(case.flow),
+        scalars=tuple(map(solution.scalar, case.scalars)),
+        exact={
+            name: (field, *map(solution.numeric, solution.gradient(name)))
+            for name, field in fields.items()
+        },
+    )
+
+
+class _Solution:
+    def __init__(self, case: Case, fields: dict[str, Formula]) -> None:
+        self._domain, self._given = case.domain, fields
+        self._symbols = {name: sympy.Symbol(name, real=True) for name in (*AXES, "t")}
+        self._position = [self._symbols[name] for name in AXES[: case.domain.dimension]]
+        self._time = self._symbols["t"]
+        self._fields: dict[str, Any] = {}
+        self._fields = {name: self.symbolic(field) for name, field in fields.items()}
+        self._velocity = [self._fields[name] for name in velocity_names(case.domain.dimension)]
+
+    def symbolic(self, formula: Formula) -> Any:
+        """The formula along the exact solution. It is built node by node, never from text."""
+        if formula.function is not None:
+            if formula.name not in _TRANSLATIONS:
+                raise InputError(
+                    f"[exact] cannot be used with {formula.name}: it has no derivative"
+                )
+            return _TRANSLATIONS[formula.name](*map(self.symbolic, formula.arguments))
+        if formula.name:
+            return (self._symbols | self._fields)[formula.name]
+        if formula.value.is_integer() and abs(formula.value) < 1e6:
+            return sympy.Integer(int(formula.value))
+        return sympy.Float(formula.value, 17)
+
+    def numeric(self, expression: Any) -> Formula:
+        symbols = sorted(expression.free_symbols, key=str)
+        if not symbols:
+            return number(float(expression))
+        function = sympy.lambdify(symbols, expression, ["scipy", "numpy"], cse=True)
+        return call("exact", function, *(Formula(symbol.name) for symbol in symbols))
+
+    def gradient(self, name: str) -> list[Any]:
+        return [self._fields[name].diff(position) for position in self._position]
+
+    def _divergence(self, vector: list[Any]) -> list[Any]:
+        return [part.diff(position) for part, position in zip(vector, self._position, strict=True)]
+
+    def _completed(self, given: Formula, needed: Any) -> Formula:
+        """`given`, plus the function of position and time that brings it to `needed`."""
+        return call("Add", np.add, given, self.numeric(needed - self.symbolic(given)))
+
+    def require_no_divergence(self) -> None:
+        random = np.random.default_rng(0)
+        bounds = dict(zip(AXES, self._domain.bounds, strict=False), t=(0.0, 1.0))
+        points = {name: random.uniform(*ends, 50) for name, ends in bounds.items()}
+        terms = [self.numeric(term)(points) for term in self._divergence(self._velocity)]
+        if np.any(np.abs(sum(terms)) > 1e-9 * (1 + sum(map(np.abs, terms)))):
+            raise InputError(
+                "exact.u: its divergence is not zero, so no force can make it the flow"
+            )
+
+    def flow(self, flow: Flow) -> Flow:
+        # force = inertia ∂t u + alpha u + ∇p
+        needed = [
+            flow.inertia * u.diff(self._time) + self.symbolic(alpha) * u + slope
+            for u, alpha, slope in zip(self._velocity, flow.alpha, self.gradient("p"), strict=True)
+        ]
+
+        def datum(face: Face, condition: Condition) -> Any:
+            pressure = condition.kind == "p"
+            return self._fields["p"] if pressure else face.normal * self._velocity[face.axis]
+
+        return replace(
+            flow,
+            force=tuple(map(self._completed, flow.force, needed)),
+            initial=tuple(self._given[name] for name in velocity_names(len(needed))),
+            boundary=self._boundary(flow.boundary, datum),
+        )
+
+    def scalar(self, scalar: Scalar) -> Scalar:
+        # source = capacity ∂t f + u·∇f − ∇·flux,  flux = Σ_g λ_fg ∇g
+        field, slopes = self._fields[scalar.name], self.gradient(scalar.name)
+        flux = [
+            sum(
+                self.symbolic(coefficient) * self._fields[name].diff(position)
+                for name, coefficient in scalar.diffusion.items()
+            )
+            for position in self._position
+        ]
+        needed = (
+            self.symbolic(scalar.capacity) * field.diff(self._time)
+            + sum(map(operator.mul, self._velocity, slopes))
+            - sum(self._divergence(flux))
+        )
+
+        def datum(face: Face, condition: Condition) -> Any:
+            if condition.kind == "value":
+                return field
+            if condition.kind == "gradient":
+                return face.normal * slopes[face.axis]
+            influx = face.normal * flux[face.axis]
+            if condition.kind == "flux":
+                return influx
+            return field + influx / self.symbolic(condition.transfer)
+
+        return replace(
+            scalar,
+            source=self._completed(scalar.source, needed),
+            initial=self._given[scalar.name],
+            boundary=self._boundary(scalar.boundary, datum),
+        )
+
+    def _boundary(
+        self, boundary: dict[Face, Condition], datum: Callable[[Face, Condition], Any]
+    ) -> dict[Face, Condition]:
+        return {
+            face: replace(given, datum=self.numeric(datum(face, given))) if given.exact else given
+            for face, given in boundary.items()
+        }

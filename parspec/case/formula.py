@@ -1,0 +1,180 @@
+"""Parses a formula against a list of allowed syntax. The text is never executed."""
+
+import ast
+import inspect
+import math
+import re
+from collections.abc import Callable
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+from parspec.case.expression import AXES, INDICES, Formula, call, number
+from parspec.case.functions import ALIASES, FUNCTIONS, OPERATORS
+from parspec.errors import InputError
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 150
+MAX_EXPONENT = 1000
+
+Lookup = Callable[[str], Formula]
+
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "—": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/"}
+    | {"π": "pi", "²": "^2", "³": "^3", "≤": "<=", "≥": ">=", "\u200b": ""}
+)
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*)"
+    r"|(?P<sign>\*\*|[<>=!]=|[-+*/^<>(),&|])"
+    r"|(?P<other>\S)"
+)
+_SPELLING = {"^": "**", "&": "and", "|": "or"}
+KEYWORDS = ("and", "or", "not")
+
+
+def parse(text: str, lookup: Lookup, dimension: int) -> Formula:
+    """The tree of `text`. `lookup` gives what a name stands for, or raises InputError."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"a formula may have {MAX_LENGTH} characters; this has {len(text)}")
+    source, leaves = _tokens(text.translate(_TYPOGRAPHY))
+    try:
+        tree = ast.parse(source, mode="eval").body
+    except (RecursionError, MemoryError):
+        raise _too_deep() from None
+    except SyntaxError as error:
+        if "too many nested" in error.msg:
+            raise _too_deep() from None
+        unbalanced = text.count("(") != text.count(")")
+        reason = "its parentheses do not match" if unbalanced else "it is not a complete formula"
+        raise InputError(f"cannot read {quoted(text)}: {reason}") from None
+    return _Builder(text, leaves, lookup, dimension).build(tree, 0)
+
+
+def from_callable(function: Callable[..., Any], lookup: Lookup) -> Formula:
+    """A Python function, whose arguments are named after what they stand for."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        raise InputError(
+            "wrap the function in one with named arguments, as lambda x: ..."
+        ) from None
+    names = [entry.name for entry in parameters if entry.default is entry.empty]
+
+    def by_name(*values: Any) -> Any:
+        return function(**dict(zip(names, values, strict=True)))
+
+    return _settled(call("a Python function", by_name, *map(lookup, names)), "the function")
+
+
+def quoted(text: object) -> str:
+    """`text` as a message shows it."""
+    shown = repr(text)
+    return shown if len(shown) < 70 else f"{shown[:60]}..."
+
+
+def _too_deep() -> InputError:
+    return InputError(f"the formula nests more than {MAX_DEPTH} operations deep")
+
+
+def _tokens(text: str) -> tuple[str, list[str | float]]:
+    """Python source for the formula, in which v0, v1, ... stand for its names and numbers."""
+    source: list[str] = []
+    leaves: list[str | float] = []
+    before = ""  # the last token, if it ended an operand
+    for match in _TOKEN.finditer(text):
+        kind, token = match.lastgroup, match.group()
+        if kind == "other":
+            raise InputError(f"cannot read {quoted(text)}: {token!r} is not allowed in a formula")
+        leaf = kind != "sign" and token not in KEYWORDS
+        if before and (leaf or (token == "(" and not before.isidentifier())):
+            if kind == "number" and before[0].isdigit():
+                raise InputError(f"cannot read {quoted(text)}: write a number without spaces")
+            raise InputError(
+                f"cannot read {quoted(text)}: an operator is missing; "
+                f"for a product write {before}*{token}"
+            )
+        before = token if leaf or token == ")" else ""
+        if leaf:
+            source.append(f"v{len(leaves)}")
+            leaves.append(float(token.lower().replace("d", "e")) if kind == "number" else token)
+        else:
+            source.append(_SPELLING.get(token, token))
+    return " ".join(source), leaves
+
+
+def _settled(formula: Formula, shown: str) -> Formula:
+    """Replace a formula without variables by its value."""
+    if formula.variables:
+        return formula
+    value = float(formula({}))
+    if not math.isfinite(value):
+        raise InputError(f"{shown} does not give a finite number")
+    return number(value)
+
+
+class _Builder:
+    def __init__(self, text: str, leaves: list[str | float], lookup: Lookup, dimension: int):
+        self._text, self._leaves, self._lookup, self._dimension = text, leaves, lookup, dimension
+
+    def build(self, node: ast.expr, depth: int) -> Formula:
+        if depth > MAX_DEPTH:
+            raise _too_deep()
+
+        def parts(*children: ast.expr) -> list[Formula]:
+            return [self.build(child, depth + 1) for child in children]
+
+        match node:
+            case ast.Name():
+                leaf = self._leaves[int(node.id[1:])]
+                if isinstance(leaf, str):
+                    return self._lookup(leaf)
+                return _settled(number(leaf), quoted(self._text))
+            case ast.UnaryOp():
+                return self._operate(node.op, *parts(node.operand))
+            case ast.BinOp():
+                return self._operate(node.op, *parts(node.left, node.right))
+            case ast.BoolOp():
+                return self._chain(node.op, parts(*node.values))
+            case ast.Compare():
+                pairs = zip(node.ops, pairwise(parts(node.left, *node.comparators)), strict=True)
+                return self._chain(ast.And(), [self._operate(sign, *pair) for sign, pair in pairs])
+            case ast.Call(func=ast.Name() as function, keywords=[]):
+                return self._call(str(self._leaves[int(function.id[1:])]), parts(*node.args))
+        raise InputError(f"cannot read {quoted(self._text)}{self._comma_hint()}")
+
+    def _comma_hint(self) -> str:
+        if re.search(r"\d,\d", self._text):
+            return ": write a decimal point (0.5), not a comma, and no thousands separator"
+        return ""
+
+    def _chain(self, operator: ast.AST, operands: list[Formula]) -> Formula:
+        if len(operands) > MAX_DEPTH:
+            raise _too_deep()
+        return reduce(lambda left, right: self._operate(operator, left, right), operands)
+
+    def _operate(self, operator: ast.AST, *operands: Formula) -> Formula:
+        name = type(operator).__name__
+        if name == "Pow" and abs(operands[1].value or 0) > MAX_EXPONENT:
+            raise InputError(f"{quoted(self._text)} has an exponent above {MAX_EXPONENT}")
+        return _settled(call(name, OPERATORS[name], *operands), quoted(self._text))
+
+    def _call(self, spelling: str, arguments: list[Formula]) -> Formula:
+        name = ALIASES.get(spelling.lower(), spelling.lower())
+        if name not in FUNCTIONS:
+            raise InputError(
+                f"'{spelling}' is not a function. For a product write {spelling}*(...). "
+                f"The functions are {', '.join(FUNCTIONS)}"
+            )
+        function, count = FUNCTIONS[name]
+        if len(arguments) != count:
+            raise InputError(
+                f"{name} takes {count} argument{'s' * (count > 1)}, "
+                f"not {len(arguments)}{self._comma_hint()}"
+            )
+        if name == "noise":
+            if arguments[0].variables:
+                raise InputError("the seed of noise must be a number")
+            self._lookup(AXES[0])  # noise belongs only where position does
+            arguments += [Formula(index) for index in INDICES[: self._dimension]]
+        return _settled(call(name, function, *arguments), quoted(self._text))

@@ -1,0 +1,164 @@
+"""Builds a case from a file or a dictionary, and reports all its mistakes together."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import tomli_w
+
+from parspec.case import sections
+from parspec.case.boundaries import FLOW, read_boundaries
+from parspec.case.expression import Formula
+from parspec.case.keys import normalised, override
+from parspec.case.measured import read_field
+from parspec.case.reader import REQUIRED, Scope, Table
+from parspec.case.schema import SECTIONS, Case, builtin_diagnostics, velocity_names
+from parspec.case.text import read_document
+from parspec.errors import InputError
+
+CaseSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+Overrides: TypeAlias = Iterable[tuple[str, Any]]
+
+_MOST_SHOWN = 30
+_EQUATIONS = ("flow.", "heat.", "solute.", "boundary.", "exact.")
+_IDENTITY = (*_EQUATIONS, "domain.", "fields.", "time.scheme", "diagnostics.", "output.probes.")
+
+
+def load_case(source: CaseSource, overrides: Overrides = ()) -> Case:
+    problems: list[str] = []
+    notes: list[str] = []
+    if isinstance(source, Mapping):
+        label, folder, document = "the case", Path(), dict(source)
+    else:
+        label, folder = str(source), Path(source).parent
+        document = read_document(Path(source), problems, notes)
+    document = normalised(document, problems)
+    for key, value in overrides:
+        override(document, key, value, problems)
+    try:
+        case = _build(document, folder, problems, notes)
+    except RecursionError:
+        problems.append("its formulas and parameters nest too deeply to be worked out")
+    if len(problems) > _MOST_SHOWN:
+        problems[_MOST_SHOWN:] = [f"and {len(problems) - _MOST_SHOWN} more"]
+    if problems:
+        separator = ": " if len(problems) == 1 else " has these mistakes:\n  "
+        raise InputError(label + separator + "\n  ".join(problems))
+    return case
+
+
+def with_parameter(case: Case, name: str, value: float) -> Case:
+    """The same case on the same nodes, with one parameter changed."""
+    return with_degrees(
+        load_case(case.document, [(f"parameters.{name}", value)]), case.domain.degrees
+    )
+
+
+def with_degrees(case: Case, degrees: Iterable[int]) -> Case:
+    domain = replace(case.domain, degrees=tuple(degrees))
+    entries = case.document["domain"] | {"degree": list(domain.degrees)}
+    return replace(case, domain=domain, document=case.document | {"domain": entries})
+
+
+def case_text(case: Case, data_files: Mapping[str, str]) -> str:
+    """The case as TOML, reading each measured field from `data_files`."""
+
+    def written(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: written(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [written(item) for item in value]
+        if isinstance(value, str):
+            return value.encode(errors="replace").decode()
+        return "<a Python function>" if callable(value) else value
+
+    document = written(case.document)
+    for name, file in data_files.items():
+        document["fields"][name]["file"] = file
+    return tomli_w.dumps(document)
+
+
+def _build(document: dict[str, Any], folder: Path, problems: list[str], notes: list[str]) -> Case:
+    names = [name for name, section in SECTIONS.items() if section in document]
+    three = isinstance(document.get("domain"), dict) and "z" in document["domain"]
+    scope = Scope(3 if three else 2, names, problems)
+    root = Table(document, scope)
+
+    parameters = sections.read_parameters(root.table("parameters"))
+    domain = sections.read_domain(root.table("domain"))
+    data_files = {}
+    fields = root.table("fields")
+    for name in fields.own_names(scope.names):
+        scope.names[name] = None
+        if measured := read_field(fields.table(name), name, domain, folder):
+            scope.names[name], data_files[name] = measured
+            fields.entries[name]["file"] = str(data_files[name])
+    boundaries = read_boundaries(root.table("boundary"), domain, names, "exact" in root)
+    flow = sections.read_flow(root.table("flow"), boundaries[FLOW])
+    if flow.inertia == 0 and not all(part.is_zero for part in flow.initial):
+        notes.append("flow.initial has no effect: with inertia = 0 the force sets the flow")
+    scalars = [sections.read_scalar(root.table(SECTIONS[n]), n, boundaries[n]) for n in names]
+    exact = _read_exact(root, names) if "exact" in root else {}
+    time = sections.read_time(root.table("time")) if "time" in root else None
+    if time and time.step is not None:
+        for key in ("cfl", "tolerance", "max_step"):
+            if key in root.table("time"):
+                notes.append(f'time.{key} has no effect: it belongs to step = "auto"')
+    solver = sections.read_solver(root.table("solver"))
+    output = sections.read_output(root.table("output"), domain)
+    builtin = builtin_diagnostics(names, domain, list(output.probes))
+    diagnostics = sections.read_diagnostics(root.table("diagnostics"), builtin)
+    unsteady = [
+        key
+        for key, used in scope.uses.items()
+        if "t" in used and key.startswith(_EQUATIONS) and not key.endswith(".initial")
+    ]
+    case = Case(
+        root.text("title", ""),
+        parameters,
+        domain,
+        flow,
+        tuple(scalars),
+        time,
+        solver,
+        output,
+        diagnostics,
+        exact={},
+        document=document,
+        data_files=data_files,
+        identity=_identity(scope),
+        unsteady_keys=tuple(unsteady),
+        notes=tuple(notes),
+    )
+    if exact and not problems:
+        from parspec.case.exact import manufacture  # SymPy is slow to import
+
+        try:
+            return manufacture(case, exact)
+        except InputError as error:
+            problems.append(str(error))
+    return case
+
+
+def _read_exact(root: Table, scalars: list[str]) -> dict[str, Formula]:
+    table, scope = root.table("exact"), root.scope
+    for name, section in SECTIONS.items():
+        if name in table and name not in scalars:
+            table.report(name, f"the case has no [{section}] section")
+    for section in ("flow", *SECTIONS.values()):
+        if "initial" in root.table(section):
+            root.table(section).report("initial", "with [exact], the run starts from that solution")
+    velocity = table.formulas("u", scope.position_time, REQUIRED)
+    fields = {name: table.formula(name, scope.position_time) for name in ("p", *scalars)}
+    return dict(zip(velocity_names(scope.dimension), velocity, strict=True)) | fields
+
+
+def _identity(scope: Scope) -> dict[str, str]:
+    """The keys that make the model and the columns of its series, and the parameters in them."""
+    keys = [key for key in scope.values if key.startswith(_IDENTITY)]
+    for key in keys:  # grows as parameters name other parameters
+        used = (f"parameters.{name}" for name in sorted(scope.uses.get(key, ())))
+        keys += [name for name in used if name in scope.values and name not in keys]
+    return {key: scope.values[key] for key in keys}

@@ -1,0 +1,164 @@
+"""A case, once read and checked."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from parspec.case.expression import AXES, ZERO, Formula
+from parspec.errors import InputError
+
+SECTIONS = {"T": "heat", "C": "solute"}
+#: The key of the coefficient of the time derivative, and of the other scalar's gradient.
+CAPACITY_KEYS = {"T": "capacity", "C": "porosity"}
+CROSS_KEYS = {"T": "dufour", "C": "soret"}
+
+
+class Face(NamedTuple):
+    axis: int
+    side: int  # 0 at the lower end, 1 at the upper
+
+    @property
+    def name(self) -> str:
+        return AXES[self.axis] + ("min", "max")[self.side]
+
+    @property
+    def normal(self) -> float:
+        """The outward normal's component along the axis."""
+        return 2.0 * self.side - 1
+
+
+@dataclass(frozen=True)
+class Domain:
+    bounds: tuple[tuple[float, float], ...]
+    degrees: tuple[int, ...]
+    periodic: tuple[bool, ...]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.bounds)
+
+    @property
+    def nodes(self) -> tuple[int, ...]:
+        """The number of nodes along x, y and z."""
+        return tuple(
+            degree + (not periodic)
+            for degree, periodic in zip(self.degrees, self.periodic, strict=True)
+        )
+
+    @property
+    def faces(self) -> tuple[Face, ...]:
+        walled = [axis for axis, periodic in enumerate(self.periodic) if not periodic]
+        return tuple(Face(axis, side) for axis in walled for side in (0, 1))
+
+    def require_planes(self, ranks: int) -> None:
+        planes = self.nodes[-1]
+        if ranks > planes:
+            raise InputError(
+                f"{ranks} ranks are too many: the grid has {planes} planes along "
+                f"{AXES[self.dimension - 1]}, and each rank needs one. "
+                f"Use at most {planes} ranks, or raise domain.degree"
+            )
+
+
+@dataclass(frozen=True)
+class Condition:
+    """What one face prescribes for one unknown."""
+
+    kind: str  # value, gradient, flux or transfer for a scalar; u_normal or p for the flow
+    datum: Formula = ZERO  # for transfer, the ambient value
+    transfer: Formula = ZERO
+    where: Formula | None = None
+    exact: bool = False  # the datum is to come from [exact]
+
+
+@dataclass(frozen=True)
+class Flow:
+    inertia: float
+    alpha: tuple[Formula, ...]
+    force: tuple[Formula, ...]
+    initial: tuple[Formula, ...]
+    boundary: dict[Face, Condition]
+
+
+@dataclass(frozen=True)
+class Scalar:
+    name: str
+    capacity: Formula
+    diffusion: dict[str, Formula]  # this scalar's row of λ, by the name of the column
+    source: Formula
+    initial: Formula
+    boundary: dict[Face, Condition]
+
+
+@dataclass(frozen=True)
+class Time:
+    end: float
+    step: Formula | None  # None chooses it automatically
+    scheme: str
+    cfl: float
+    tolerance: float
+    max_step: float
+
+
+@dataclass(frozen=True)
+class Solver:
+    operator: str
+    preconditioner: str
+    tolerance: float
+    iteration: str
+    max_iterations: int
+    advection: str
+
+
+@dataclass(frozen=True)
+class Output:
+    every: float
+    checkpoint_every: float
+    probes: dict[str, tuple[float, ...]]
+    profiles: bool
+
+
+@dataclass(frozen=True)
+class Case:
+    title: str
+    parameters: dict[str, float]
+    domain: Domain
+    flow: Flow
+    scalars: tuple[Scalar, ...]
+    time: Time | None
+    solver: Solver
+    output: Output
+    diagnostics: dict[str, Formula]
+    #: By field name: the exact field, then its derivatives along the axes. Empty without [exact].
+    exact: dict[str, tuple[Formula, ...]]
+    #: The document that gives this case again, and the file of each measured field.
+    document: dict[str, Any]
+    data_files: dict[str, Path]
+    #: The value of every key that a resumed run must share with its checkpoint.
+    identity: dict[str, str]
+    #: The keys whose formulas depend on time.
+    unsteady_keys: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def scalar_names(self) -> list[str]:
+        return [scalar.name for scalar in self.scalars]
+
+
+def velocity_names(dimension: int) -> list[str]:
+    return [f"u{axis}" for axis in AXES[:dimension]]
+
+
+def field_names(scalars: list[str], dimension: int) -> list[str]:
+    return [*scalars, "p", *velocity_names(dimension)]
+
+
+def builtin_diagnostics(scalars: list[str], domain: Domain, probes: list[str]) -> list[str]:
+    """The names of the built-in diagnostics, in the order of their columns."""
+    return [
+        *(f"flux_{name}_{face.name}" for name in scalars for face in domain.faces),
+        *(f"mean_{name}" for name in scalars),
+        "max_speed",
+        "spectral_tail",
+        *(f"{name}_{probe}" for probe in probes for name in field_names(scalars, domain.dimension)),
+    ]

@@ -1,0 +1,32 @@
+"""The errors that parspec expects. Each is raised on every rank at once, with one message."""
+
+import difflib
+from collections.abc import Iterable
+
+EXIT_RESUMABLE = 75
+
+
+class ParspecError(Exception):
+    """The system failed: a file cannot be written, or a library is missing."""
+
+    exit_status = 1
+
+
+class InputError(ParspecError):
+    """The case, a flag or an input file is wrong."""
+
+    exit_status = 2
+
+
+class SolverError(ParspecError):
+    """The computation failed. What was written before stays readable."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known name nearest to `word`, or else all of them."""
+    names = list(known)
+    folded = {name.lower(): name for name in names}
+    nearest = difflib.get_close_matches(word.lower(), folded, n=1)
+    if nearest:
+        return f"Did you mean '{folded[nearest[0]]}'?"
+    return f"Known here: {', '.join(names) or 'none'}."

@@ -1,0 +1,66 @@
+"""Imports the compiled libraries, and says how to mend one that is missing. Starts no MPI."""
+
+import glob
+import importlib
+import importlib.util
+import os
+import sys
+from types import ModuleType
+
+from parspec.errors import ParspecError
+
+#: If the user has set none of these, BLAS gets one thread for each rank.
+THREAD_VARIABLES = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "BLIS")]
+
+_DEBIAN_PACKAGES = {
+    "mpi4py": "python3-mpi4py openmpi-bin",
+    "petsc4py": "python3-petsc4py python3-petsc4py-real",
+    "slepc4py": "python3-slepc4py python3-slepc4py-real",
+    "h5py": "python3-h5py-mpi",
+}
+
+# Launchers' variables for the number of ranks and for this one's. mpiexec inside a SLURM job
+# sets its own beside SLURM's, so the order matters.
+_LAUNCHERS = [
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+]
+
+
+def launched() -> tuple[int, int]:
+    """The number of processes that the launcher started, and this one's rank among them."""
+    for size, rank in _LAUNCHERS:
+        if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
+            return int(os.environ[size]), int(os.environ[rank])
+    return 1, 0
+
+
+def require(name: str) -> ModuleType:
+    """Import a module of mpi4py, petsc4py, slepc4py or h5py."""
+    package = name.partition(".")[0]
+    if package == "h5py" and launched()[0] > 1:
+        # Debian's h5py does not know srun, and would pick its serial build.
+        os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")
+    if package not in sys.modules and package in ("petsc4py", "slepc4py"):
+        _find_debian_build(package)
+    try:
+        return importlib.import_module(name)
+    except (ImportError, OSError, RuntimeError, ValueError) as error:
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        raise ParspecError(
+            f"cannot load {package}: {reason}\n"
+            "Run scripts/setup in the parspec checkout, or load your site's module for it.\n"
+            f"On Debian or Ubuntu: apt-get install {_DEBIAN_PACKAGES[package]}, and make the "
+            "virtual environment with /usr/bin/python3 -m venv --system-site-packages.\n"
+            f"With pip, build it against this machine's MPI and NumPy: pip install "
+            f"--force-reinstall --no-deps --no-binary {package} {package} (see docs/install.md)."
+        ) from error
+
+
+def _find_debian_build(package: str) -> None:
+    """Debian leaves petsc4py and slepc4py off the path until PETSC_DIR and SLEPC_DIR are set."""
+    debian_python = "/usr/lib/python3/dist-packages" in sys.path
+    if debian_python and importlib.util.find_spec(package) is None:
+        builds = f"/usr/lib/{package.removesuffix('4py')}dir/*/*-real/lib/python3/dist-packages"
+        sys.path.extend(sorted(glob.glob(builds))[-1:])

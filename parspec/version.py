@@ -1,0 +1,3 @@
+"""The version of parspec."""
+
+VERSION = "0.1.0"
