@@ -1,0 +1,1 @@
+"""The tensor grid: axes, slabs, transposes, derivatives and integrals."""

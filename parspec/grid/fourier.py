@@ -1,0 +1,90 @@
+"""A periodic axis: equally spaced nodes, and Fourier modes.
+
+Modes are packed as FFTPACK has them: the mean, then the real and imaginary part of each wave,
+and last the highest mode (−1)^i if the number of nodes is even. That mode's derivative vanishes
+at the nodes, so it would escape diffusion, and be a spurious mode of the pressure. D therefore
+multiplies it by its wavenumber, which gives Dᵀ D the right eigenvalue for it.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.fftpack
+
+from parspec.case.expression import Array
+from parspec.grid.axis import Axis, Ends, Modes
+from parspec.grid.lines import Dense, InPlace, LineMap, along
+
+#: From this many nodes on, an FFT is faster than a matrix product, unless the size is awkward.
+FFT_FROM = 160
+
+
+def uses_fft(size: int) -> bool:
+    return size >= FFT_FROM and (2 * 3 * 5 * 7 * 11) ** 16 % size == 0
+
+
+def fft_flops(size: int) -> float:
+    """For each node, by the usual count."""
+    return 2.5 * math.log2(size)
+
+
+def _in_place(transform: Callable[..., Array], array: Array) -> None:
+    result = transform(array, axis=1, overwrite_x=True)
+    if not np.may_share_memory(result, array):
+        array[...] = result
+
+
+_forward = partial(_in_place, scipy.fftpack.rfft)
+_backward = partial(_in_place, scipy.fftpack.irfft)
+
+
+class FourierAxis(Axis):
+    periodic = True
+
+    def __init__(self, bounds: tuple[float, float], size: int) -> None:
+        self.bounds = bounds
+        self.nodes = np.linspace(*bounds, size, endpoint=False)
+        self.weights = self.gaps = np.full(size, self.length / size)
+        self._wavenumbers = 2 * math.pi / self.length * ((np.arange(size) + 1) // 2)
+        if size % 2 == 0:
+            self.nyquist = (-1.0) ** np.arange(size)
+        self.derivative = self._line(partial(self._differentiate, 1), transforms=2)
+        self.adjoint = self._line(partial(self._differentiate, -1), transforms=2)
+        self.stiffness_diagonal = np.full(size, np.mean(self._wavenumbers**2))
+        self.spectrum = self._line(self._amplitudes)
+        self._modes = Modes(self._wavenumbers**2, self._line(_forward), self._line(_backward))
+
+    def _line(self, transform: Callable[[Array], None], transforms: int = 1) -> LineMap:
+        line = InPlace(transform, transforms * fft_flops(self.size))
+        return line if uses_fft(self.size) else Dense(along(line, np.eye(self.size)))
+
+    def _differentiate(self, sign: int, array: Array) -> None:
+        _forward(array)
+        last = self.size - (self.nyquist is not None)
+        factors = sign * self._wavenumbers[1:last:2, None]
+        if array.shape[2] == 1:  # a wave's two parts are neighbours, and make a complex number
+            waves = array[:, 1:last, 0].view(complex)
+            waves *= 1j * factors.T
+        else:
+            real, imaginary = array[:, 1:last:2], array[:, 2:last:2]
+            real[...], imaginary[...] = -factors * imaginary, factors * real
+        array[:, 0] = 0
+        array[:, last:] *= self._wavenumbers[-1]
+        _backward(array)
+
+    def _amplitudes(self, array: Array) -> None:
+        _forward(array)
+        array /= self.size
+        array[:, 1 : self.size - (self.nyquist is not None)] *= math.sqrt(2)
+
+    def modes(self, ends: Ends) -> Modes:
+        return self._modes
+
+    def interpolation(self, points: Array) -> Array:
+        # The periodic sinc function: sin(n θ) / (n tan θ) for even n, sin(n θ) / (n sin θ) for odd.
+        turns = np.subtract.outer(points, self.nodes) / self.length
+        turns -= np.round(turns)
+        kernel = np.sinc(self.size * turns) / np.sinc(turns)
+        return kernel if self.nyquist is None else kernel * np.cos(math.pi * turns)

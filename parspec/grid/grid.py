@@ -1,0 +1,171 @@
+"""One rank's slab of the tensor grid.
+
+Fields are arrays indexed [z, y, x]. Axes are numbered the other way, with x as 0, and the last
+one (y in 2D, z in 3D) is split across the ranks.
+"""
+
+import math
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from parspec.case.expression import AXES, INDICES, Array, Value
+from parspec.case.schema import Domain, Face
+from parspec.grid.axes import make_axes
+from parspec.grid.lines import LineMap
+from parspec.grid.slabs import Transposer
+from parspec.parallel.collective import total
+from parspec.parallel.ledger import LEDGER
+from parspec.parallel.runtime import Comm
+
+
+class Grid:
+    def __init__(self, domain: Domain, comm: Comm) -> None:
+        domain.require_planes(comm.size)
+        self.domain, self.comm = domain, comm
+        self.axes = make_axes(domain)
+        self.dimension = domain.dimension
+        self.split = self.dimension - 1
+        self.global_shape = domain.nodes[::-1]
+        self.transposer = Transposer(comm, self.global_shape[0], math.prod(self.global_shape[1:]))
+        self.planes = self.transposer.planes
+        self.shape = (self.transposer.slab_shape[0], *self.global_shape[1:])
+        self.size = math.prod(self.shape)
+        self.volume = math.prod(axis.length for axis in self.axes)
+        #: Each axis's view of a field as [before, along, after].
+        self.views = [
+            (math.prod(self.shape[:index]), self.shape[index], math.prod(self.shape[index + 1 :]))
+            for index in reversed(range(self.dimension))
+        ]
+        #: The length of an array that can hold a slab or a pencil.
+        self.capacity = max(self.size, math.prod(self.transposer.pencil_shape))
+        self._folding = np.empty((2, self.capacity))
+        self.pencils = np.empty((2, self.capacity))
+        self._work: dict[str, Array] = {}
+        self._faces = {face: self._face_index(face) for face in domain.faces}
+
+    def close(self) -> None:
+        self.transposer.close()
+
+    def work(self, name: str) -> Array:
+        """A field for intermediate results. It is the same array each time for the same name."""
+        if name not in self._work:
+            self._work[name] = np.empty(self.shape)
+        return self._work[name]
+
+    def spread(self, axis: int, vector: Array) -> Array:
+        """This rank's part of a vector along an axis, shaped to broadcast over a field."""
+        part = vector[self.planes] if axis == self.split else vector
+        return part.reshape([-1 if a == axis else 1 for a in reversed(range(self.dimension))])
+
+    @cached_property
+    def variables(self) -> dict[str, Array]:
+        """The coordinates and global indices of the nodes, as formulas name them."""
+        variables = {}
+        for a, axis in enumerate(self.axes):
+            variables[AXES[a]] = self.spread(a, axis.nodes)
+            variables[INDICES[a]] = self.spread(a, np.arange(axis.size))
+        return variables
+
+    @cached_property
+    def weights(self) -> Array:
+        """The quadrature weights, which are the diagonal mass matrix W."""
+        return reduce(
+            np.multiply, (self.spread(a, axis.weights) for a, axis in enumerate(self.axes))
+        )
+
+    # Maps along an axis
+
+    def multiply(self, line: LineMap, source: Array, out: Array) -> None:
+        """Apply a map to whole lines that this rank holds, given as [before, along, after]."""
+        line(source, out, self._folding)
+        LEDGER.counts["flops"] += int(line.flops * source.size)
+
+    def apply(self, axis: int, line: LineMap, field: Array, out: Array | None = None) -> Array:
+        """Apply a map along an axis. `out` must not be `field`."""
+        out = np.empty(self.shape) if out is None else out
+        if axis == self.split:
+            result = self.transposer.pencil_for(out, self.pencils[1])
+            self.multiply(line, self.transposer.to_pencil(field, self.pencils[0]), result)
+            self.transposer.to_slab(result, out)
+        else:
+            self.multiply(line, field.reshape(self.views[axis]), out.reshape(self.views[axis]))
+        return out
+
+    def derivative(self, axis: int, field: Array, out: Array | None = None) -> Array:
+        return self.apply(axis, self.axes[axis].derivative, field, out)
+
+    def adjoint(self, axis: int, field: Array, out: Array | None = None) -> Array:
+        """The weak form of −∂/∂x along an axis."""
+        return self.apply(axis, self.axes[axis].adjoint, field, out)
+
+    # Sums
+
+    def contract(self, axis: int, vector: Array, field: Array) -> Array:
+        """Σ_i vector_i field_i along each line of an axis, shaped to broadcast over a field."""
+        lines = field.reshape(self.views[axis])
+        part = self.spread(axis, vector).ravel()
+        sums = lines[:, :, 0] @ part if lines.shape[2] == 1 else part @ lines
+        shape = list(self.shape)
+        shape[-1 - axis] = 1
+        return (total(self.comm, sums) if axis == self.split else sums).reshape(shape)
+
+    def profile(self, axis: int, field: Array) -> Array:
+        """This rank's share of the mean over the other axes; the ranks' shares add up to it."""
+        for a in range(self.dimension):
+            if a != axis:
+                weights = self.spread(a, self.axes[a].weights).ravel() / self.axes[a].length
+                field = field @ weights if a < axis else weights @ field
+        if axis != self.split:
+            return field
+        whole = np.zeros(self.axes[axis].size)
+        whole[self.planes] = field
+        return whole
+
+    def integral(self, value: Value) -> float:
+        return float(total(self.comm, np.sum(self.weights * value)))
+
+    def norms(self, fields: Array) -> Array:
+        """The root mean square over the box of each of a stack of fields."""
+        squares = np.square(fields).reshape(len(fields), self.size) @ self.weights.ravel()
+        return np.sqrt(total(self.comm, squares) / self.volume)
+
+    # Faces
+
+    def _face_index(self, face: Face) -> tuple[slice, ...]:
+        node = face.side * (self.axes[face.axis].size - 1)
+        if face.axis == self.split:
+            node -= self.planes.start
+        index = [slice(None)] * self.dimension
+        index[-1 - face.axis] = slice(node, node + 1) if node >= 0 else slice(0, 0)
+        return tuple(index)
+
+    def on(self, face: Face, value: Value) -> Any:
+        """A view of a field on a face. It is empty on a rank that has no part of the face."""
+        if isinstance(value, float):
+            return value
+        whole = value if value.shape == self.shape else np.broadcast_to(value, self.shape)
+        return whole[self._faces[face]]
+
+    def face_variables(self, face: Face) -> dict[str, Array]:
+        across = (AXES[face.axis], INDICES[face.axis])
+        return {
+            name: value[self._faces[face]] if name in across else value
+            for name, value in self.variables.items()
+        }
+
+    def thickness(self, face: Face) -> float:
+        """The weight across the face, which is the ratio of volume to area at its nodes."""
+        return float(self.axes[face.axis].weights[0])
+
+    def add_flux(self, face: Face, flux: Value, out: Array) -> None:
+        """Add the boundary term W⁻¹ ⟨flux, q⟩ of a weak form."""
+        out[self._faces[face]] += flux / self.thickness(face)
+
+    def face_sum(self, face: Face, value: Value) -> float:
+        """This rank's share of the integral over a face."""
+        return float(np.sum(self.on(face, self.weights) * value)) / self.thickness(face)
+
+    def area(self, face: Face) -> float:
+        return self.volume / self.axes[face.axis].length

@@ -1,0 +1,94 @@
+"""An axis with walls: the Gauss-Lobatto-Legendre nodes."""
+
+import math
+from functools import cached_property, lru_cache
+
+import numpy as np
+import scipy.linalg
+from numpy.polynomial.legendre import legvander
+
+from parspec.case.expression import Array
+from parspec.grid.axis import Axis, Ends, Modes
+from parspec.grid.lines import Dense, mirrored, parity_bases
+
+
+def _reference_nodes(degree: int) -> Array:
+    """±1 and the zeros of L_N', which are the eigenvalues of their Jacobi matrix."""
+    k = np.arange(1.0, degree - 1)
+    recurrence = np.sqrt(k * (k + 2) / ((2 * k + 1) * (2 * k + 3)))
+    inner = scipy.linalg.eigvalsh_tridiagonal(np.zeros(degree - 1), recurrence) if k.size else [0]
+    nodes = np.concatenate([[-1], inner, [1]])
+    # One Newton step on x L_N − L_{N−1}, whose derivative is (N + 1) L_N, gives the last digits.
+    lower, top = legvander(nodes, degree)[:, -2:].T
+    nodes = nodes - (nodes * top - lower) / ((degree + 1) * top)
+    return (nodes - nodes[::-1]) / 2
+
+
+class LegendreAxis(Axis):
+    periodic = False
+
+    def __init__(self, bounds: tuple[float, float], degree: int) -> None:
+        self.bounds = bounds
+        reference = _reference_nodes(degree)
+        self.nodes = (bounds[0] * (1 - reference) + bounds[1] * (1 + reference)) / 2
+        self.gaps = np.diff(reference) * self.length / 2
+        # w_i = 2 / (N (N + 1) L_N(x_i)²) on [−1, 1]
+        legendre = legvander(reference, degree)
+        self._top = legendre[:, -1].copy()
+        self.weights = self.length / (degree * (degree + 1) * self._top**2)
+        # D_ij = L_N(x_i) / (L_N(x_j) (x_i − x_j)), and the diagonal makes each row sum to zero.
+        distances = np.subtract.outer(reference, reference) * self.length / 2
+        np.fill_diagonal(distances, np.inf)
+        self._matrix = np.divide.outer(self._top, self._top) / distances
+        np.fill_diagonal(self._matrix, -self._matrix.sum(axis=1))
+        adjoint = self._matrix.T * self.weights / self.weights[:, None]
+        self.derivative = mirrored(self._matrix, from_nodes=True, to_nodes=True)
+        self.adjoint = mirrored(adjoint, from_nodes=True, to_nodes=True)
+        self.stiffness_diagonal = np.einsum("ij,ji->i", adjoint, self._matrix)
+        legendre /= np.sqrt(self.weights @ legendre**2 / self.length)
+        self.spectrum = Dense(legendre.T * self.weights / self.length)
+        self._modes = lru_cache(maxsize=8)(self._find_modes)
+
+    @cached_property
+    def _root_stiffness(self) -> Array:
+        """R = W^½ D W^−½, so that Rᵀ R is the stiffness matrix in symmetric form."""
+        root = np.sqrt(self.weights)
+        return root[:, None] * self._matrix / root
+
+    def modes(self, ends: Ends) -> Modes:
+        return self._modes(ends)
+
+    def _find_modes(self, ends: Ends) -> Modes:
+        # The singular values of R keep the low eigenvalues of Rᵀ R to twice as many digits as
+        # an eigensolver would.
+        symmetric = ends[0] == ends[1]
+        identity = np.eye(self.size)
+        free = np.ones(self.size, bool)
+        rows = [self._root_stiffness]
+        for node, transfer in zip((0, -1), ends, strict=True):
+            free[node] = transfer < math.inf
+            if free[node]:
+                rows.append(math.sqrt(transfer / self.weights[node]) * identity[[node]])
+        eigenvalues, vectors = np.ones(self.size), np.zeros((self.size, self.size))
+        start = 0
+        for basis in parity_bases(self.size) if symmetric else [identity]:
+            kept = basis[:, ~basis[~free].any(axis=0)]
+            if kept.size:
+                _, singular, right = np.linalg.svd(np.vstack(rows) @ kept, full_matrices=False)
+                place = slice(start, start + len(singular))
+                eigenvalues[place], vectors[:, place] = singular[::-1] ** 2, kept @ right[::-1].T
+            start += basis.shape[1]
+        if ends == (0, 0):
+            eigenvalues[0] = 0  # the constant
+        root = np.sqrt(self.weights)
+        forward, backward = vectors.T * root, vectors / root[:, None]
+        if not symmetric:
+            return Modes(eigenvalues, Dense(forward), Dense(backward))
+        return Modes(eigenvalues, mirrored(forward, True, False), mirrored(backward, False, True))
+
+    def interpolation(self, points: Array) -> Array:
+        # The barycentric formula, whose weights on these nodes are 1 / L_N(x_j).
+        distances = np.subtract.outer(points, self.nodes)
+        distances[np.abs(distances) < 1e-100] = 1e-100
+        terms = 1 / (distances * self._top)
+        return terms / terms.sum(axis=1, keepdims=True)

@@ -1,0 +1,34 @@
+"""Spectral interpolation of a field from one grid to another."""
+
+import math
+
+import numpy as np
+
+from parspec.case.expression import Array
+from parspec.case.schema import Domain
+from parspec.grid.axes import make_axes
+from parspec.grid.grid import Grid
+from parspec.grid.slabs import Transposer
+
+
+def resample(slab: Array, source: Domain, grid: Grid) -> Array:
+    """Take this rank's share of the planes of `source` to its slab of `grid`.
+
+    If the boxes differ, the field is stretched to fit.
+    """
+    matrices = []
+    for old, new in zip(make_axes(source), grid.axes, strict=True):
+        fractions = (new.nodes - new.bounds[0]) / new.length
+        matrices.append(
+            old.interpolation(old.bounds[0] * (1 - fractions) + old.bounds[1] * fractions)
+        )
+    for axis in range(grid.split):
+        slab = np.moveaxis(np.tensordot(matrices[axis], slab, (1, -1 - axis)), 0, -1 - axis)
+    transposer = Transposer(grid.comm, source.nodes[-1], math.prod(grid.shape[1:]))
+    pencil = transposer.to_pencil(slab, np.empty(math.prod(transposer.pencil_shape)))
+    transposer.close()
+    field = np.empty(grid.shape)
+    result = grid.transposer.pencil_for(field, np.empty(grid.capacity))
+    np.matmul(matrices[-1], pencil, out=result)
+    grid.transposer.to_slab(result, field)
+    return field

@@ -1,0 +1,1 @@
+"""The one elliptic-advective operator in both forms, its preconditioners, and PETSc."""

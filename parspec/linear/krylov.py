@@ -1,0 +1,102 @@
+"""PETSc's KSP, for operators and preconditioners given as functions on NumPy arrays."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from parspec.case.expression import Array
+from parspec.errors import InputError, SolverError
+from parspec.parallel.runtime import Comm, PETSc, petsc_options
+
+#: Writes the image of its first argument to its second.
+Action = Callable[[Array, Array], Any]
+
+
+class Shell:
+    """The context of a PETSc matrix or preconditioner of type `python`."""
+
+    def __init__(self, action: Action, shape: tuple[int, ...]) -> None:
+        self._action, self._shape = action, shape
+        self.failure: SolverError | None = None
+
+    def mult(self, owner: Any, source: Any, target: Any) -> None:
+        try:
+            self._action(source.array_r.reshape(self._shape), target.array.reshape(self._shape))
+        except SolverError as error:  # an inner solve failed: NaN makes PETSc stop in good order
+            self.failure = error
+            target.array[:] = np.nan
+
+    apply = mult
+
+
+def shell_matrix(comm: Comm, action: Action, shape: tuple[int, ...]) -> Any:
+    matrix = PETSc.Mat().createPython([(math.prod(shape), None)] * 2, Shell(action, shape), comm)
+    matrix.setUp()
+    return matrix
+
+
+def reason_name(reasons: Any, code: int) -> str:
+    names = (name for name, value in vars(reasons).items() if value == code)
+    return next(names, str(code)).removeprefix("DIVERGED_").lower().replace("_", " ")
+
+
+def set_from_options(solver: Any) -> None:
+    try:
+        solver.setFromOptions()
+    except PETSc.Error as error:
+        reason = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+        raise InputError(
+            f"PETSc refuses an option that starts with -{solver.getOptionsPrefix()}: {reason}"
+        ) from None
+
+
+class Krylov:
+    """GMRES, unless the options under `prefix` say otherwise."""
+
+    def __init__(
+        self, prefix: str, matrix: Any, preconditioner: Shell | None, defaults: dict[str, Any]
+    ) -> None:
+        self._prefix = prefix
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOperators(matrix)
+        if preconditioner:
+            self.ksp.pc.setType("python")
+            self.ksp.pc.setPythonContext(preconditioner)
+        defaults = {"ksp_type": "gmres", "ksp_max_it": 2000, "ksp_divtol": 1e30} | defaults
+        self._defaults = {prefix + name: value for name, value in defaults.items()}
+        given = PETSc.Options(prefix)
+        self._pinned = {name for name in ("rtol", "atol") if given.hasName(f"ksp_{name}")}
+        with petsc_options(self._defaults):
+            set_from_options(self.ksp)
+        self._right, self._left = matrix.createVecs()
+
+    def set_tolerances(self, rtol: float, atol: float) -> None:
+        """Those that the user's options set stay as they are."""
+        tolerances = {"rtol": rtol, "atol": max(atol, 1e-300)}
+        self.ksp.setTolerances(**{k: v for k, v in tolerances.items() if k not in self._pinned})
+
+    def solve(self, right: Array, rtol: float, atol: float = 0.0) -> Array:
+        """The solution. It stays valid until the next solve."""
+        self.set_tolerances(rtol, atol)
+        self._right.array = right.ravel()
+        with petsc_options(self._defaults):  # inner solvers read theirs when first used
+            self.ksp.solve(self._right, self._left)
+        self._defaults = {}
+        code = self.ksp.getConvergedReason()
+        if code < 0:
+            raise SolverError(
+                f"the {self._prefix[:-1]} solve failed after {self.iterations} iterations "
+                f"(PETSc's reason: {reason_name(PETSc.KSP.ConvergedReason, code)})"
+            )
+        return np.asarray(self._left.array_r).reshape(right.shape)
+
+    @property
+    def iterations(self) -> int:
+        return int(self.ksp.getIterationNumber())
+
+    def close(self) -> None:
+        for thing in (self.ksp, self._right, self._left):
+            thing.destroy()

@@ -1,0 +1,142 @@
+"""Starts MPI and PETSc. Every other module takes them from here."""
+
+import ctypes
+import os
+import platform
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy
+import scipy.linalg
+import threadpoolctl
+
+from parspec.errors import InputError, ParspecError
+from parspec.stack import THREAD_VARIABLES, launched, require
+from parspec.version import VERSION
+
+Comm: TypeAlias = Any
+
+
+def _start_petsc() -> Any:
+    petsc4py = require("petsc4py")
+    vendor, _ = MPI.get_vendor()
+    if "petsc4py.PETSc" not in sys.modules:
+        # PETSc is to see neither our flags nor our signals. Loading the library is a step of its
+        # own, so that a broken build is reported before it is asked to start.
+        try:
+            petsc4py.init(["parspec", "-no_signal_handler", "-options_left", "0"])
+        except (ImportError, RuntimeError, ValueError) as error:
+            raise ParspecError(
+                f"cannot start PETSc: {error}\nRebuild PETSc and petsc4py against the MPI that "
+                f"mpi4py uses ({vendor}) and this NumPy, or run scripts/setup (docs/install.md)."
+            ) from error
+    petsc = require("petsc4py.PETSc")
+    if petsc.ScalarType is not numpy.float64:
+        raise ParspecError(
+            f"this PETSc computes in {numpy.dtype(petsc.ScalarType)}. Set PETSC_DIR to a build "
+            "with real, double-precision scalars (on Debian, python3-petsc4py-real)."
+        )
+    return petsc
+
+
+MPI: Any = require("mpi4py.MPI")
+if launched()[0] > 1 and MPI.COMM_WORLD.size == 1:
+    raise ParspecError(
+        f"the launcher started {launched()[0]} processes, but each is alone in its MPI "
+        f"({MPI.get_vendor()[0]}): launcher and library do not match. Use the mpiexec of the MPI "
+        "that mpi4py was built with, or srun --mpi=pmix (or pmi2)."
+    )
+PETSc: Any = _start_petsc()
+if not any(name in os.environ for name in THREAD_VARIABLES):
+    threadpoolctl.threadpool_limits(1)
+
+
+def versions() -> dict[str, str]:
+    h5py = require("h5py")
+    vendor, release = MPI.get_vendor()
+    return {
+        "parspec": VERSION,
+        "python": platform.python_version(),
+        "numpy": numpy.__version__,
+        "scipy": scipy.__version__,
+        "mpi": f"{vendor} {'.'.join(map(str, release))}",
+        "mpi4py": sys.modules["mpi4py"].__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "h5py": h5py.__version__,
+        "hdf5": h5py.version.hdf5_version,
+    }
+
+
+def parse_options(words: Sequence[str]) -> dict[str, str | None]:
+    """PETSc's `-name value` and `-name`, as a dictionary."""
+    options: dict[str, str | None] = {}
+    name = None
+    for word in words:
+        if word.startswith("-") and word[1:2].isalpha():
+            name = word[1:]
+            options[name] = None
+        elif name is not None:
+            options[name], name = word, None
+        else:
+            raise InputError(f"'{word}' after -- is not a PETSc option such as -heat_ksp_monitor")
+    return options
+
+
+@contextmanager
+def petsc_options(options: dict[str, Any]) -> Iterator[None]:
+    """Hold `options` in PETSc's database for a while. Those that are there already win."""
+    database = PETSc.Options()
+    present = database.getAll()
+    added = [name for name in options if name not in present]
+    for name in added:
+        database[name] = options[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            del database[name]
+
+
+def has_options(prefix: str) -> bool:
+    return any(name.startswith(prefix) for name in PETSc.Options().getAll())
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """A stage of PETSc's -log_view."""
+    logged = PETSc.Log.Stage(name)
+    logged.push()
+    try:
+        yield
+    finally:
+        logged.pop()
+
+
+@contextmanager
+def log_view(comm: Comm, options: dict[str, str | None]) -> Iterator[None]:
+    """Honour -log_view, which PETSc itself reads only as it starts."""
+    if "log_view" not in options:
+        yield
+        return
+    PETSc.Log.begin()
+    yield
+    file = (options["log_view"] or "").removeprefix("ascii").strip(":").partition(":")[0]
+    viewer = PETSc.Viewer().createASCII(file or "stdout", comm=comm)
+    PETSc.Log.view(viewer)
+    viewer.destroy()
+
+
+def unused_options(options: dict[str, str | None]) -> list[str]:
+    """Those of the user's options that nothing has read."""
+    database = PETSc.Options()
+    if hasattr(database, "used"):
+        unused = [name for name in options if not database.used(name)]
+    else:  # petsc4py has no way to ask before 3.22, but the library does
+        library, flag = ctypes.CDLL(PETSc.__file__), ctypes.c_int()
+        unused = []
+        for name in options:
+            library.PetscOptionsUsed(None, name.encode(), ctypes.byref(flag))
+            unused += [] if flag.value else [name]
+    return [f"-{name}" for name in unused if name != "log_view"]
