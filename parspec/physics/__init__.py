@@ -1,0 +1,1 @@
+"""The Darcy and transport problems, and their boundary conditions."""

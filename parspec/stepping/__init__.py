@@ -1,0 +1,1 @@
+"""Time schemes, the Picard iteration and step control."""

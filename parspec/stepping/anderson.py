@@ -1,0 +1,37 @@
+"""Anderson acceleration of a fixed-point iteration x ← G(x)."""
+
+from collections import deque
+
+import numpy as np
+
+from parspec.case.expression import Array
+from parspec.grid.pointwise import add
+from parspec.parallel.collective import total
+from parspec.parallel.runtime import Comm
+
+DEPTH = 5
+
+
+class Anderson:
+    """With r = G(x) − x, take x ← G(x) − Σ γ_k ΔG_k for the γ that minimises |r − Σ γ_k Δr_k|."""
+
+    def __init__(self, comm: Comm, metric: Array) -> None:
+        self._comm, self._metric = comm, metric
+        self._last: tuple[Array, Array] | None = None
+        self._differences: deque[tuple[Array, Array]] = deque(maxlen=DEPTH)
+
+    def improve(self, change: Array, image: Array) -> None:
+        """Replace `image`, which is G(x) = x + change, by the next iterate."""
+        residual = change * self._metric
+        if self._last:
+            self._differences.append((residual - self._last[0], image - self._last[1]))
+        self._last = residual, image.copy()
+        if not self._differences:
+            return
+        basis = [difference for difference, _ in self._differences]
+        products = total(self._comm, [[np.vdot(a, b) for b in (*basis, residual)] for a in basis])
+        sizes = np.sqrt(products.diagonal()) + 1e-300
+        gram = products[:, :-1] / sizes / sizes[:, None]
+        gamma = np.linalg.lstsq(gram, products[:, -1] / sizes, rcond=1e-10)[0] / sizes
+        for weight, (_, difference) in zip(gamma, self._differences, strict=True):
+            add(image, -float(weight), difference)

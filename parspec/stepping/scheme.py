@@ -1,0 +1,83 @@
+"""What the time schemes share: earlier states, and the weights that combine them.
+
+Let s_k be the time from earlier state k (0 is the latest) to the new state. The polynomial through
+the earlier states gives the extrapolation, and that through the new one too gives the derivative:
+
+    f ≈ Σ_k e_k f_k,                     e_k = Π_{j≠k} s_j / (s_j − s_k)
+    ∂t f ≈ rate · f − Σ_k (e_k / s_k) f_k,   rate = Σ_k 1 / s_k
+
+One earlier state gives backward Euler, and two give BDF2 with variable steps.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from parspec.case.expression import Array
+from parspec.grid.pointwise import combine
+from parspec.physics.fluxes import Balance
+from parspec.physics.model import Model
+from parspec.physics.state import State
+
+
+class Weights(NamedTuple):
+    distances: list[float]
+    extrapolation: list[float]
+    rate: float
+    past: list[float]
+
+
+class Step(NamedTuple):
+    """A step that has been computed, and can be accepted or dropped."""
+
+    state: State
+    balance: Balance
+    iterations: int
+
+
+class Scheme(ABC):
+    def __init__(self, model: Model, states: list[State], order: int, depth: int) -> None:
+        """`states` has the latest first; `depth` is how many of them are kept."""
+        self.model, self.order, self.states, self._depth = model, order, states[:depth], depth
+        self.skew = False
+        self._spare: State | None = None
+        self._load = np.empty_like(states[0].scalars)
+        self._past_velocity = np.empty_like(states[0].velocity) if model.darcy.inertia else None
+
+    @property
+    def latest(self) -> State:
+        return self.states[0]
+
+    def weights(self, step_size: float, count: int) -> Weights:
+        """From the latest `count` states, or as many as there are."""
+        earlier = [state.step_size for state in self.states[:count][:-1]]
+        s = list(accumulate([step_size, *earlier]))
+        e = [
+            math.prod(s[j] / (s[j] - s[k]) for j in range(len(s)) if j != k) for k in range(len(s))
+        ]
+        return Weights(s, e, sum(1 / d for d in s), [a / d for a, d in zip(e, s, strict=True)])
+
+    def extrapolate(self, step_size: float, count: int, out: Array) -> None:
+        weights = self.weights(step_size, count).extrapolation
+        combine(out, [(w, state.fields) for w, state in zip(weights, self.states, strict=False)])
+
+    def attempt(self, step_size: float, time: float) -> Step:
+        """Compute the state at `time`, in the memory of one that is no longer needed."""
+        new = self._spare = self._spare or self.model.new_state()
+        new.time, new.step, new.step_size = time, self.latest.step + 1, step_size
+        weights = self.weights(step_size, self.order)
+        earlier = list(zip(weights.past, self.states, strict=False))
+        if self._past_velocity is not None:
+            combine(self._past_velocity, [(weight, state.velocity) for weight, state in earlier])
+        self.model.refresh()
+        return self._solve(new, weights, [(weight, state.scalars) for weight, state in earlier])
+
+    def accept(self, step: Step) -> None:
+        self.states.insert(0, step.state)
+        self._spare = self.states.pop() if len(self.states) > self._depth else None
+
+    @abstractmethod
+    def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step: ...
