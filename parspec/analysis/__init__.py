@@ -1,0 +1,1 @@
+"""Diagnostics, errors, steady states, stability and continuation."""

@@ -1,0 +1,79 @@
+"""The built-in diagnostics, the case's own, and the errors against [exact]."""
+
+import math
+
+import numpy as np
+
+from parspec.case.expression import Array
+from parspec.case.schema import builtin_diagnostics, velocity_names
+from parspec.parallel.collective import largest, total
+from parspec.physics.fluxes import Balance, WallFluxes
+from parspec.physics.model import Model
+from parspec.physics.sampling import nodal
+from parspec.physics.state import State
+
+
+class Diagnostics:
+    def __init__(self, model: Model) -> None:
+        case, grid = model.case, model.grid
+        self._grid, self._formulas = grid, case.diagnostics
+        self._fluxes = WallFluxes(grid, model.transport)
+        self._builtin = builtin_diagnostics(
+            case.scalar_names, case.domain, list(case.output.probes)
+        )
+        self.names = [*self._builtin, *self._formulas]
+        #: For each probe and axis, the weights of this rank's nodes in the interpolant.
+        self._probes = [
+            [
+                grid.spread(a, axis.interpolation(np.array([point[a]]))[0]).ravel()
+                for a, axis in enumerate(grid.axes)
+            ]
+            for point in case.output.probes.values()
+        ]
+
+    def measure(self, state: State, balance: Balance, tail: float) -> dict[str, float]:
+        grid = self._grid
+        shares = self._fluxes.shares(balance, state.scalars)
+        shares += [np.vdot(grid.weights, field) / grid.volume for field in state.scalars]
+        probed_from = len(shares)
+        for weights in self._probes:
+            fields = state.fields
+            for along_axis in weights:
+                fields = fields @ along_axis
+            shares += list(fields)
+        sums = total(grid.comm, shares).tolist()
+        squares = np.einsum("a...,a...->...", state.velocity, state.velocity, out=grid.work("term"))
+        max_speed = math.sqrt(largest(grid.comm, squares.max()))
+        numbers = [*sums[:probed_from], max_speed, tail, *sums[probed_from:]]
+        values = dict(zip(self._builtin, numbers, strict=True))
+        for name, formula in self._formulas.items():
+            values[name] = float(formula(values | {"t": state.time}))
+        return values
+
+
+def profiles(model: Model, state: State) -> dict[str, Array]:
+    """Each field's horizontal mean, against height."""
+    grid = model.grid
+    means = total(grid.comm, [grid.profile(grid.split, field) for field in state.fields])
+    return dict(zip(state.names, means, strict=True))
+
+
+def exact_errors(model: Model, state: State) -> dict[str, float]:
+    """The paper's norms, by GLL quadrature: L² for the velocity, and H¹ for the rest."""
+    grid, fields = model.grid, state.named()
+
+    def squared(name: str, with_gradient: bool) -> float:
+        exact, *slopes = model.case.exact[name]
+        error = fields[name] - nodal(grid, exact, state.time)
+        if name == "p" and not model.darcy.pressure.fixed.faces:
+            error -= grid.integral(error) / grid.volume
+        result = grid.integral(error**2)
+        for axis, slope in enumerate(slopes if with_gradient else ()):
+            error = grid.derivative(axis, fields[name]) - nodal(grid, slope, state.time)
+            result += grid.integral(error**2)
+        return result
+
+    squares = {"u_l2": sum(squared(name, False) for name in velocity_names(grid.dimension))}
+    squares |= {f"{name}_h1": squared(name, True) for name in ("p", *model.transport.names)}
+    squares["total"] = sum(squares.values())
+    return {name: math.sqrt(value) for name, value in squares.items()}
