@@ -1,0 +1,135 @@
+"""The Python API. Every rank of the communicator makes the same call."""
+
+import os
+import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+from parspec.case.load import CaseSource, Overrides, load_case
+from parspec.case.reader import to_seconds
+from parspec.case.schema import Case
+from parspec.drivers.request import Request, default_output
+from parspec.drivers.vary import parse_variation
+from parspec.output.result import Result
+
+Folder = str | os.PathLike[str] | None
+
+
+class Options(TypedDict, total=False):
+    """The keywords that all four solving functions take."""
+
+    set: Mapping[str, Any]
+    comm: Any
+    overwrite: bool
+    start_from: str | os.PathLike[str]
+    petsc_options: str | Sequence[str]
+    quiet: bool
+
+
+def prepare(
+    command: str,
+    source: CaseSource,
+    overrides: Overrides,
+    output: Folder,
+    *,
+    comm: Any = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    start_from: Folder = None,
+    wall_time: float | str | None = None,
+    petsc_options: str | Sequence[str] = (),
+    quiet: bool = False,
+) -> tuple[Case, Request]:
+    """Start MPI, and read the case on all ranks. The command line comes this way too."""
+    from parspec.parallel.collective import on_all
+    from parspec.parallel.runtime import MPI
+
+    request = Request(
+        default_output(source, command) if output is None else Path(output),
+        MPI.COMM_WORLD if comm is None else comm,
+        overwrite,
+        resume,
+        None if start_from is None else Path(start_from),
+        None if wall_time is None else to_seconds(wall_time),
+        shlex.split(petsc_options) if isinstance(petsc_options, str) else petsc_options,
+        quiet,
+    )
+    return on_all(request.comm, lambda: load_case(source, overrides)), request
+
+
+def _prepare(
+    command: str, source: CaseSource, output: Folder, options: Options, **more: Any
+) -> tuple[Case, Request]:
+    if unknown := options.keys() - Options.__annotations__.keys():
+        raise TypeError(f"{command}() got an unexpected keyword argument '{min(unknown)}'")
+    more |= options
+    return prepare(command, source, more.pop("set", {}).items(), output, **more)
+
+
+def run(
+    case: CaseSource,
+    output: Folder = None,
+    *,
+    resume: bool = False,
+    wall_time: float | str | None = None,
+    steps: int | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Integrate a case, given as a path or a dictionary, in time."""
+    loaded, request = _prepare("run", case, output, options, resume=resume, wall_time=wall_time)
+    from parspec.drivers.run import run_case
+
+    run_case(loaded, request, steps)
+    return Result(request.output)
+
+
+def steady(
+    case: CaseSource,
+    output: Folder = None,
+    *,
+    estimate_error: bool = False,
+    **options: Unpack[Options],
+) -> Result:
+    """Find a steady state."""
+    loaded, request = _prepare("steady", case, output, options)
+    from parspec.drivers.steady import steady_case
+
+    steady_case(loaded, request, estimate_error)
+    return Result(request.output)
+
+
+def stability(
+    case: CaseSource,
+    output: Folder = None,
+    *,
+    critical: str | None = None,
+    count: int = 6,
+    **options: Unpack[Options],
+) -> Result:
+    """Find the leading eigenvalues of the steady state, or the onset in the parameter `critical`."""
+    loaded, request = _prepare("stability", case, output, options)
+    from parspec.drivers.stability import stability_case
+
+    stability_case(loaded, request, critical, count)
+    return Result(request.output)
+
+
+def sweep(
+    case: CaseSource,
+    output: Folder = None,
+    *,
+    vary: str,
+    stability: bool = False,
+    switch: bool = False,
+    resume: bool = False,
+    wall_time: float | str | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Follow a branch of steady states (vary="Ra=30:100"), or tabulate them ("Ra=10,100")."""
+    variation = parse_variation(vary)
+    loaded, request = _prepare("sweep", case, output, options, resume=resume, wall_time=wall_time)
+    from parspec.drivers.sweep import sweep_case
+
+    sweep_case(loaded, request, variation, stability, switch)
+    return Result(request.output)

@@ -1,0 +1,105 @@
+"""The arguments that several commands share. Heavy modules are imported only to execute."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from parspec.errors import InputError
+
+if TYPE_CHECKING:
+    from parspec.case.schema import Case
+    from parspec.drivers.request import Request
+
+
+def add_case(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "case", metavar="CASE", type=Path, help="a case file; 'parspec new' gives examples"
+    )
+    parser.add_argument(
+        "--set",
+        metavar="KEY=VALUE",
+        action="append",
+        default=[],
+        help="change a key or a parameter, as in domain.degree=48 or Ra=200; repeatable",
+    )
+
+
+def add_output(parser: ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "-o", "--output", metavar="DIR", type=Path, help=f"the result folder (default: {default})"
+    )
+
+
+def add_solving(parser: ArgumentParser, default: str) -> None:
+    add_case(parser)
+    add_output(parser, default)
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace the result in that folder"
+    )
+    parser.add_argument(
+        "--from",
+        dest="start_from",
+        metavar="FILE",
+        type=Path,
+        help="start from a snapshot, a checkpoint or a result folder, of any degree",
+    )
+    parser.set_defaults(petsc_options=[], resume=False, wall_time=None)
+    parser.epilog = "PETSc options go last, after --, as in: -- -heat_ksp_monitor -log_view"
+
+
+def add_resuming(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--resume",
+        action="store_true",
+        help="go on from the newest checkpoint, or start if there is none",
+    )
+    parser.add_argument(
+        "--wall-time",
+        metavar="TIME",
+        help="checkpoint and exit 75 before this, as in 90s, 30m or 2h",
+    )
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise ValueError
+    return int(text)
+
+
+def counts(text: str) -> list[int]:
+    return sorted({count(word.strip()) for word in text.split(",")})
+
+
+def overrides(arguments: Namespace) -> list[tuple[str, Any]]:
+    from parspec.case.text import read_value
+
+    pairs = [text.partition("=") for text in arguments.set]
+    for key, sign, _ in pairs:
+        if not sign:
+            raise InputError(f"--set {key}: expected KEY=VALUE, as in --set Ra=200")
+    return [(key, read_value(value)) for key, _, value in pairs]
+
+
+def case_alone(arguments: Namespace) -> Case:
+    """The case, for a command that starts no MPI."""
+    from parspec.case.load import load_case
+
+    return load_case(arguments.case, overrides(arguments))
+
+
+def case_and_request(arguments: Namespace) -> tuple[Case, Request]:
+    from parspec.api import prepare
+
+    return prepare(
+        arguments.command,
+        arguments.case,
+        overrides(arguments),
+        arguments.output,
+        overwrite=arguments.overwrite,
+        resume=arguments.resume,
+        start_from=arguments.start_from,
+        wall_time=arguments.wall_time,
+        petsc_options=arguments.petsc_options,
+    )

@@ -1,0 +1,62 @@
+"""Draw the pictures of a result.
+
+Without KIND it draws all that the result has, except an animation.
+"""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from parspec.output.files import PICTURES
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="a result folder")
+    parser.add_argument(
+        "kind", metavar="KIND", nargs="?", choices=PICTURES, help=", ".join(PICTURES)
+    )
+    parser.add_argument(
+        "--show", metavar="NAMES", help="the fields or diagnostics to draw, as in T,p or Nu"
+    )
+    moment = parser.add_mutually_exclusive_group()
+    moment.add_argument(
+        "--time", type=float, help="the snapshot nearest to this time (default: the last)"
+    )
+    moment.add_argument(
+        "--snapshot",
+        metavar="N",
+        type=int,
+        help="the snapshot, or point of a sweep, with this number",
+    )
+    parser.add_argument(
+        "--slice",
+        metavar="AXIS=VALUE",
+        action="append",
+        default=[],
+        help="in 3D, the plane to draw; repeatable (default: the three middle ones)",
+    )
+    parser.add_argument(
+        "--format",
+        choices=("png", "pdf"),
+        default="png",
+        help="default: png. An animation is a GIF",
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        type=Path,
+        help="the file for one picture (default: DIR/plots/KIND.png)",
+    )
+
+
+def execute(arguments: Namespace) -> None:
+    from parspec.output.result import Result
+    from parspec.plots.choices import Choices
+    from parspec.plots.pictures import draw
+
+    names = [name.strip() for name in arguments.show.split(",")] if arguments.show else []
+    choices = Choices(names, arguments.time, arguments.snapshot, arguments.slice)
+    for path in draw(
+        Result(arguments.folder), arguments.kind, choices, arguments.format, arguments.output
+    ):
+        print(path)

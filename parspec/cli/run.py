@@ -1,0 +1,23 @@
+"""Integrate a case in time."""
+
+from argparse import ArgumentParser, Namespace
+
+from parspec.cli import options
+from parspec.drivers import signals
+from parspec.errors import EXIT_RESUMABLE
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    options.add_solving(parser, "CASE.out")
+    options.add_resuming(parser)
+    parser.add_argument(
+        "--steps", metavar="N", type=options.count, help="checkpoint and exit 75 after N more steps"
+    )
+
+
+def execute(arguments: Namespace) -> int:
+    with signals.catching():
+        case, request = options.case_and_request(arguments)
+        from parspec.drivers.run import run_case
+
+        return 0 if run_case(case, request, arguments.steps) else EXIT_RESUMABLE

@@ -1,0 +1,77 @@
+"""Write a SLURM job for a case, and submit it.
+
+The job checkpoints before its time is up, and requeues itself until the run is done.
+"""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from parspec.cli import options
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    options.add_case(parser)
+    options.add_output(parser, "CASE.out")
+    parser.add_argument(
+        "--from",
+        dest="start_from",
+        metavar="FILE",
+        type=Path,
+        help="start from a snapshot or checkpoint",
+    )
+    parser.add_argument(
+        "--ranks", metavar="N", type=options.count, help="the number of ranks (default: 1)"
+    )
+    parser.add_argument("--nodes", metavar="N", type=options.count, help="the number of nodes")
+    parser.add_argument(
+        "--time",
+        default="1h",
+        help="the time limit of each turn, as in 90m or 02:00:00; a bare number is minutes "
+        "(default: 1h)",
+    )
+    parser.add_argument("--partition", metavar="NAME", help="the partition")
+    parser.add_argument("--account", metavar="NAME", help="the account")
+    parser.add_argument(
+        "--sbatch",
+        metavar="OPTION",
+        action="append",
+        default=[],
+        help="a further option, as in --sbatch=--mem=8G; repeatable",
+    )
+    parser.add_argument(
+        "--setup",
+        metavar="LINE",
+        action="append",
+        default=[],
+        help="a shell line to run first, as in 'module load openmpi'; repeatable",
+    )
+    kind = parser.add_mutually_exclusive_group()
+    kind.add_argument(
+        "--array",
+        metavar="NAME=A,B,C",
+        help="a job array, with a run for each value of a parameter",
+    )
+    kind.add_argument(
+        "--scaling",
+        metavar="LIST",
+        type=options.counts,
+        help="a scaling study on these numbers of ranks",
+    )
+    parser.add_argument("--weak", action="store_true", help="make that study a weak one")
+    parser.add_argument(
+        "--dry-run", action="store_true", help="print the script, and neither write nor submit it"
+    )
+    parser.set_defaults(petsc_options=[])
+
+
+def execute(arguments: Namespace) -> None:
+    from parspec.cluster import jobs
+    from parspec.drivers.request import default_output
+
+    job = jobs.Job(
+        folder=arguments.output
+        or default_output(arguments.case, "scaling" if arguments.scaling else "run"),
+        **{name: getattr(arguments, name) for name in jobs.Job._fields if name != "folder"},
+    )
+    case = options.case_alone(arguments)
+    print(jobs.script(case, job) if arguments.dry_run else jobs.submit(case, job))

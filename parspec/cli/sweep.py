@@ -1,0 +1,40 @@
+"""Follow a branch of steady states as a parameter changes, or tabulate them."""
+
+from argparse import ArgumentParser, Namespace
+
+from parspec.cli import options
+from parspec.drivers import signals
+from parspec.errors import EXIT_RESUMABLE
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    options.add_solving(parser, "CASE-sweep.out")
+    options.add_resuming(parser)
+    parser.add_argument(
+        "--vary",
+        required=True,
+        metavar="NAME=FROM:TO",
+        help="a range to follow, or NAME=A,B,C for a table",
+    )
+    parser.add_argument(
+        "--stability", action="store_true", help="mark each point stable or not, and locate onsets"
+    )
+    parser.add_argument(
+        "--switch",
+        action="store_true",
+        help="take the branch that leaves the first steady onset; implies --stability",
+    )
+
+
+def execute(arguments: Namespace) -> int:
+    with signals.catching():
+        case, request = options.case_and_request(arguments)
+        from parspec.drivers.sweep import sweep_case
+        from parspec.drivers.vary import parse_variation
+
+        vary = parse_variation(arguments.vary)
+        return (
+            0
+            if sweep_case(case, request, vary, arguments.stability, arguments.switch)
+            else EXIT_RESUMABLE
+        )

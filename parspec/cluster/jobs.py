@@ -1,0 +1,192 @@
+"""Fills in the scripts of `slurm/` for a case, and submits them."""
+
+import math
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+from parspec.case.load import load_case, with_parameter
+from parspec.case.reader import to_seconds
+from parspec.case.schema import Case
+from parspec.drivers.vary import parse_variation
+from parspec.errors import InputError, ParspecError
+from parspec.output import files
+from parspec.output.folder import write_case
+
+#: Within the result folder: the script, the case as it was submitted, and SLURM's logs.
+JOB = "job"
+
+
+class Job(NamedTuple):
+    folder: Path
+    start_from: Path | None
+    ranks: int | None
+    nodes: int | None
+    time: str
+    partition: str | None
+    account: str | None
+    sbatch: list[str]
+    setup: list[str]
+    array: str | None
+    scaling: list[int] | None
+    weak: bool
+    petsc_options: list[str]
+
+
+def _word(text: object) -> str:
+    """Quoted for bash, on one line whatever it holds."""
+    if str(text).isprintable():
+        return shlex.quote(str(text))
+    return (
+        "$'"
+        + "".join(
+            chr(b) if (chr(b).isalnum() and b < 128) or b in b"/." else f"\\x{b:02x}"
+            for b in str(text).encode(errors="surrogateescape")
+        )
+        + "'"
+    )
+
+
+def _words(items: list[str]) -> str:
+    return f"({' '.join(map(_word, items))})"
+
+
+def _directive(option: str) -> str:
+    if not option.startswith("-") or not option.isprintable():
+        raise InputError(f"{option!r} is not an sbatch option on one line, such as --mem=8G")
+    name, sign, value = option.partition("=")
+    if re.search(r"""[\s"'\\#]""", value):
+        value = '"' + re.sub(r'(["\\])', r"\\\1", value) + '"'
+    return f"#SBATCH {name}{sign}{value}"
+
+
+def _settings(case: Case, job: Job) -> tuple[str, dict[str, object], dict[str, str]]:
+    """The template's name, its #SBATCH options and its variables."""
+    if case.time is None:
+        raise InputError("the case has no [time] section, which a job needs: give end and step")
+    if job.weak and not job.scaling:
+        raise InputError("--weak belongs to --scaling")
+    if job.scaling and (job.ranks or job.start_from):
+        raise InputError("--scaling takes neither --ranks nor --from")
+    if job.start_from and not job.start_from.exists():
+        raise InputError(f"--from {job.start_from}: there is no such file")
+    ranks = max(job.scaling or [job.ranks or job.nodes or 1])
+    if job.nodes and job.nodes > ranks:
+        raise InputError(f"{job.nodes} nodes need at least as many ranks, not {ranks}")
+    if not job.weak:
+        case.domain.require_planes(ranks)
+    minutes = int(job.time) if job.time.isdecimal() else math.ceil(to_seconds(job.time) / 60)
+    folder = job.folder.absolute()
+    name = re.sub(r"[^\w.-]+", "-", case.title or folder.stem, flags=re.ASCII).strip("-")[:40]
+    directives: dict[str, object] = {
+        "job-name": name or "parspec",
+        "ntasks": ranks,
+        "time": f"{minutes // 60:02d}:{minutes % 60:02d}:00",
+        "nodes": job.nodes,
+        "partition": job.partition,
+        "account": job.account,
+    }
+    options = ["--weak"] * job.weak + (
+        ["--from", str(job.start_from.absolute())] if job.start_from else []
+    )
+    variables = {
+        "parspec": _words([sys.executable, "-m", "parspec"]),
+        "case_file": _word(folder / JOB / files.CASE),
+        "folder": _word(folder),
+        "options": _words(options + (["--", *job.petsc_options] if job.petsc_options else [])),
+    }
+    if job.scaling:
+        return "scaling", directives, variables | {"ranks": ",".join(map(str, job.scaling))}
+    # SLURM may send the signal up to a minute early, so a short job relies on parspec's own clock.
+    directives["signal"] = f"USR1@{min(120, max(1, 6 * minutes))}"
+    if not job.array:
+        return "run", directives, variables
+    vary = parse_variation(job.array)
+    if vary.is_range or len(set(vary.values)) < len(vary.values):
+        raise InputError("--array takes a list of different values, as in Ra=50,100,200")
+    for value in vary.values:
+        with_parameter(case, vary.name, value)
+    values = [repr(value).removesuffix(".0") for value in vary.values]
+    directives["array"] = f"0-{len(values) - 1}"
+    return (
+        "array",
+        directives,
+        variables | {"parameter": _word(vary.name), "values": _words(values)},
+    )
+
+
+def script(case: Case, job: Job) -> str:
+    template, directives, variables = _settings(case, job)
+    lines = (Path(__file__).parent / "templates" / f"{template}.sbatch").read_text().splitlines()
+    pending = {name: _directive(f"--{name}={value}") for name, value in directives.items() if value}
+    last = max(i for i, line in enumerate(lines) if line.startswith("#SBATCH"))
+    result = []
+    for i, line in enumerate(lines):
+        name = line.removeprefix("#SBATCH --").partition("=")[0]
+        if line.startswith("#SBATCH"):
+            result.append(pending.pop(name, line))
+        elif name in variables:
+            result.append(f"{name}={variables[name]}")
+        elif line.startswith("# module"):
+            result += job.setup
+        elif not line.startswith("# Copy it"):
+            result.append(line)
+        if i == last:
+            result += [*pending.values(), *map(_directive, job.sbatch)]
+    return "\n".join(result)
+
+
+def submit(case: Case, job: Job) -> str:
+    """The job runs a copy of the case, so editing the original cannot disturb a requeue."""
+    text, home = script(case, job), job.folder / JOB
+    if not shutil.which("sbatch"):
+        raise ParspecError(
+            "there is no sbatch here. Submit on the cluster's login node, or look at the "
+            "script with --dry-run"
+        )
+    for earlier in (home / files.CASE, job.folder / files.CASE):
+        if earlier.exists() and (
+            files.numbered(job.folder / files.CHECKPOINTS) or _is_queued(home)
+        ):
+            before = load_case(earlier).identity
+            if changed := [
+                key for key in before | case.identity if before.get(key) != case.identity.get(key)
+            ]:
+                raise InputError(
+                    f"{job.folder} belongs to a run with another {', '.join(changed)}. Choose "
+                    "another folder with -o"
+                )
+    with files.writing(home):
+        home.mkdir(parents=True, exist_ok=True)
+    write_case(home, case)
+    files.write_whole(home / "job.sbatch", text + "\n")
+    # From within `job`, SLURM's own logs land there, and no path has to survive its patterns.
+    try:
+        done = subprocess.run(
+            ["sbatch", "--parsable", "job.sbatch"],
+            cwd=home,
+            capture_output=True,
+            text=True,
+            timeout=300,
+        )
+    except subprocess.TimeoutExpired:
+        raise ParspecError(
+            "sbatch did not answer. Look with squeue before you submit again"
+        ) from None
+    if done.returncode:
+        raise ParspecError(f"sbatch refused {home / 'job.sbatch'}: {done.stderr.strip()}")
+    number = done.stdout.strip().partition(";")[0]
+    files.write_whole(home / "id", number)
+    return f"Submitted batch job {number}. Its script and SLURM's log are in {home}, and the result will be in {job.folder}"
+
+
+def _is_queued(home: Path) -> bool:
+    try:
+        command = ["squeue", "--noheader", f"--jobs={int((home / 'id').read_text())}"]
+        return bool(subprocess.run(command, capture_output=True, timeout=60).stdout.strip())
+    except (OSError, ValueError, subprocess.TimeoutExpired):
+        return False

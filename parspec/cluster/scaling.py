@@ -1,0 +1,162 @@
+"""Strong and weak scaling studies. This process starts no MPI: it launches each point."""
+
+import json
+import math
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from parspec.case.load import with_degrees
+from parspec.case.schema import Case, Domain
+from parspec.errors import InputError, ParspecError
+from parspec.output import files
+from parspec.output.folder import write_case
+from parspec.output.series import SeriesWriter
+from parspec.parallel.ledger import PARTS
+from parspec.stack import launched
+
+TABLE, PICTURE = "scaling.csv", "scaling.png"
+
+
+class Study(NamedTuple):
+    ranks: list[int]
+    weak: bool
+    steps: int
+    repeats: int
+    launcher: str | None
+    timeout: float
+    petsc_options: list[str]
+
+
+def work(domain: Domain) -> float:
+    """A step's flops, but for a factor: N^(d+1) with N nodes along each of d axes."""
+    return float(math.prod(domain.nodes) * sum(domain.nodes))
+
+
+def weak_case(case: Case, ratio: float) -> Case:
+    """The case on a grid that has `ratio` times the work."""
+    domain, factor = case.domain, ratio ** (1 / (case.domain.dimension + 1))
+    counts = zip(domain.nodes, domain.periodic, strict=True)
+    return with_degrees(
+        case, [round(nodes * factor) - (not periodic) for nodes, periodic in counts]
+    )
+
+
+def run_study(case: Case, study: Study, folder: Path, overwrite: bool) -> None:
+    if launched()[0] > 1:
+        raise InputError(
+            "'parspec scaling' starts the ranks itself: run it without mpiexec or srun"
+        )
+    if case.time is None:
+        raise InputError("the case has no [time] section, which a scaling study needs")
+    cases = {n: weak_case(case, n / study.ranks[0]) if study.weak else case for n in study.ranks}
+    for ranks, point in cases.items():
+        point.domain.require_planes(ranks)
+    if (folder / TABLE).exists() and not overwrite:
+        raise InputError(
+            f"{folder} holds a study already. Use -o for another folder, or --overwrite to "
+            "replace it"
+        )
+    with files.writing(folder):
+        (folder / TABLE).unlink(missing_ok=True)
+    table, rows = SeriesWriter(folder / TABLE), list[dict[str, Any]]()
+    kind = "weak" if study.weak else "strong"
+    print(
+        f"{kind} scaling: ms a step, the median of {study.repeats} x {study.steps} steps "
+        "after a warm-up"
+    )
+    print(
+        f"{'ranks':>6}{'nodes':>14}"
+        + "".join(f"{name:>14}" for name in ("total", *PARTS))
+        + "  speed-up  efficiency"
+    )
+    for ranks, point in cases.items():
+        figures = time_point(point, ranks, study, folder / f"ranks-{ranks}")
+        timed = sorted(figures["batches"][1:], key=lambda batch: sum(batch.values()))
+        parts, totals = timed[(len(timed) - 1) // 2], [sum(batch.values()) for batch in timed]
+        seconds = sum(parts.values())
+        # In a weak study, the speed-up is in work done each second.
+        speedup = (
+            (rows[0]["total_s"] / seconds if rows else 1.0) * work(point.domain) / work(case.domain)
+        )
+        rows.append(
+            {
+                "ranks": ranks,
+                "nodes": "x".join(map(str, point.domain.nodes)),
+                "total_s": seconds,
+                **{f"{part}_s": parts[part] for part in PARTS},
+                "spread": (totals[-1] - totals[0]) / seconds,
+                "speedup": speedup,
+                "efficiency": speedup * study.ranks[0] / ranks,
+                "oversubscribed": int(figures["oversubscribed"]),
+                **{name: figures["counts"].get(name, 0) for name in ("flops", "bytes", "messages")},
+            }
+        )
+        table.add(rows[-1])
+        table.flush()
+        times = "".join(f"{1e3 * value:14.3f}" for value in (seconds, *parts.values()))
+        mark = "  * more ranks than cores" if figures["oversubscribed"] else ""
+        print(
+            f"{ranks:6}{rows[-1]['nodes']:>14}{times}{speedup:10.2f}{rows[-1]['efficiency']:12.0%}{mark}",
+            flush=True,
+        )
+    from parspec.plots.studies import scaling  # matplotlib is slow to import
+
+    scaling(rows, PARTS, f"{case.title}, {kind} scaling".removeprefix(", "), folder / PICTURE)
+    print(f"{folder / TABLE}\n{folder / PICTURE}")
+
+
+def time_point(case: Case, ranks: int, study: Study, folder: Path) -> dict[str, Any]:
+    launcher = shlex.split(
+        study.launcher or ("srun" if "SLURM_JOB_ID" in os.environ else "mpiexec")
+    )
+    if not launcher or not shutil.which(launcher[0]):
+        raise ParspecError(
+            f"cannot find the launcher {' '.join(launcher)!r}; name another with --launcher"
+        )
+    with files.writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    write_case(folder, case)
+    arguments = [folder / files.CASE, folder, study.steps, 1 + study.repeats, *study.petsc_options]
+    command = [
+        *launcher,
+        "-n",
+        ranks,
+        sys.executable,
+        "-m",
+        "parspec.cluster.timed_run",
+        *arguments,
+    ]
+    # More ranks than cores are allowed, and marked. Open MPI 4 and 5 have to be told so.
+    crowding = {
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    }
+    with subprocess.Popen(
+        list(map(str, command)),
+        env=crowding | dict(os.environ),
+        stdin=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as process:
+        try:
+            _, complaints = process.communicate(timeout=study.timeout)
+        except subprocess.TimeoutExpired:
+            process.terminate()
+            raise ParspecError(
+                f"the point with {ranks} ranks took more than {study.timeout:g} s (--timeout)"
+            ) from None
+    if process.returncode:
+        ours = [line[7:] for line in complaints.splitlines() if line.startswith("error: ")]
+        kind = InputError if process.returncode == InputError.exit_status else ParspecError
+        raise kind(
+            f"the point with {ranks} ranks failed: {ours[0] if ours else complaints.strip()}"
+        )
+    for name in (files.FIELDS, files.CHECKPOINTS):  # they were written only to be timed
+        for path in files.numbered(folder / name):
+            path.unlink()
+    return dict(json.loads((folder / "timing.json").read_bytes()))

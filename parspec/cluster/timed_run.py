@@ -1,0 +1,70 @@
+"""Times batches of steps through the ordinary run loop. A launcher starts this on each rank.
+
+    python -m parspec.cluster.timed_run CASE FOLDER STEPS BATCHES [PETSc options]
+
+The first batch is the warm-up. Each batch ends with a snapshot, so that output is timed too.
+The figures go to FOLDER/timing.json.
+"""
+
+import json
+import os
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from parspec.case.load import load_case
+from parspec.case.schema import Case
+from parspec.drivers.request import Request
+from parspec.drivers.run import Run
+from parspec.drivers.session import open_session
+from parspec.errors import InputError, ParspecError
+from parspec.output import files
+from parspec.parallel.collective import on_root, total
+from parspec.parallel.ledger import LEDGER, PARTS
+from parspec.parallel.runtime import MPI
+
+
+def time_batches(case: Case, request: Request, steps: int, batches: int) -> dict[str, Any]:
+    """Seconds a step for each part, as the mean over the ranks; and rank 0's counts a step."""
+    case = replace(case, output=replace(case.output, every=float("inf")))
+    with open_session("run", case, request) as session:
+        comm, run, timings = session.comm, Run(session), []
+        for _ in range(batches):
+            comm.Barrier()
+            LEDGER.reset()
+            if run.advance(steps) != "--steps":
+                raise InputError(
+                    f"the run ended within the {steps * batches} steps to be timed. Raise "
+                    "time.end, or lower --steps"
+                )
+            counts = {name: count / steps for name, count in LEDGER.counts.items()}
+            session.write_snapshot(session.model, run.state)
+            seconds = total(comm, [LEDGER.seconds[part] for part in PARTS]) / (comm.size * steps)
+            timings.append(dict(zip(PARTS, seconds.tolist(), strict=True)))
+        run.close("the end of the timing")
+        hosts = dict(comm.allgather((MPI.Get_processor_name(), os.cpu_count() or 1)))
+        names = comm.allgather(MPI.Get_processor_name())
+        crowded = any(names.count(host) > cores for host, cores in hosts.items())
+        return {"batches": timings, "counts": counts, "oversubscribed": crowded}
+
+
+def main(words: Sequence[str]) -> int:
+    source, folder, steps, batches, *petsc_options = words
+    request = Request(Path(folder), overwrite=True, petsc_options=petsc_options, quiet=True)
+    try:
+        figures = time_batches(load_case(source), request, int(steps), int(batches))
+        on_root(
+            MPI.COMM_WORLD,
+            lambda: files.write_whole(request.output / "timing.json", json.dumps(figures)),
+        )
+    except ParspecError as error:
+        if MPI.COMM_WORLD.rank == 0:
+            print(f"error: {error}", file=sys.stderr, flush=True)
+        return error.exit_status
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,51 @@
+"""`check`: validate a case without solving it, and tell what it will cost."""
+
+import math
+
+import numpy as np
+
+from parspec.case.describe import describe
+from parspec.case.expression import AXES
+from parspec.case.load import with_degrees
+from parspec.case.schema import Case
+from parspec.drivers import cost
+from parspec.parallel.runtime import MPI
+from parspec.physics.model import Model
+
+#: The data of a larger grid are checked on this many nodes, so that a laptop can check any case.
+_MOST_NODES = 300_000
+
+
+def check_case(case: Case, ranks: int) -> str:
+    case.domain.require_planes(ranks)
+    cost.require_indices(case, ranks)
+    memory = cost.peak_memory() + cost.memory_needed(case, ranks)
+    domain = case.domain
+    shrink = min(1.0, (_MOST_NODES / math.prod(domain.nodes)) ** (1 / domain.dimension))
+    sample = with_degrees(
+        case, [max(2, min(round(degree * shrink), 1024)) for degree in domain.degrees]
+    )
+    with Model(sample, MPI.COMM_SELF) as model, np.errstate(all="ignore"):
+        model.given_state({})
+
+    planes = domain.nodes[-1]
+    size, extra = divmod(planes, ranks)
+    slabs = " and ".join(
+        f"{count} x {height}"
+        for count, height in ((extra, size + 1), (ranks - extra, size))
+        if count
+    )
+    lines = [
+        *describe(case),
+        "",
+        f"On {ranks} rank{'s' * (ranks > 1)} (at most {planes})",
+        f"  slabs: {slabs} planes along {AXES[domain.dimension - 1]}",
+        f"  memory: about {memory / 1e6:.0f} MB on the largest rank, for 'parspec run'",
+        "",
+        *(f"warning: {note}" for note in case.notes),
+    ]
+    if ranks * memory > cost.machine_memory():
+        lines.append(
+            f"warning: that does not fit into this machine's {cost.machine_memory() / 1e9:.3g} GB"
+        )
+    return "\n".join([*lines, "The case is valid."])

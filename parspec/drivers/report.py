@@ -1,0 +1,29 @@
+"""How a result's numbers are told in the log."""
+
+from parspec.analysis.diagnostics import exact_errors
+from parspec.drivers.session import Session
+from parspec.physics.model import Model
+from parspec.physics.state import State
+
+
+def headline(session: Session, diagnostics: dict[str, float]) -> list[str]:
+    """The case's own diagnostics and probes, or else the built-in ones that are not zero."""
+    probes = tuple(f"_{name}" for name in session.case.output.probes)
+    own = [*session.case.diagnostics, *(name for name in diagnostics if name.endswith(probes))]
+    if session.case.diagnostics:
+        return list(dict.fromkeys(own))
+    return [name for name, value in diagnostics.items() if value and name != "spectral_tail"]
+
+
+def conclude(session: Session, model: Model, state: State) -> None:
+    """Tell the last diagnostics, and with [exact] add the errors to the summary."""
+    diagnostics = session.reached["diagnostics"]
+    estimates = session.reached.get("error_estimates", {})
+    for name in headline(session, diagnostics):
+        error = f" +- {estimates[name]:.1e}" if name in estimates else ""
+        session.log.say(f"{name} = {diagnostics[name]:.10g}{error}")
+    if model.case.exact:
+        errors = session.reached["errors"] = exact_errors(model, state)
+        session.log.say(
+            "errors: " + ", ".join(f"{name} = {error:.4e}" for name, error in errors.items())
+        )

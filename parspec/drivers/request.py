@@ -1,0 +1,24 @@
+"""What a solving command is asked, besides its case."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Request:
+    output: Path
+    comm: Any = None
+    overwrite: bool = False
+    resume: bool = False
+    start_from: Path | None = None
+    wall_time: float | None = None
+    petsc_options: Sequence[str] = ()
+    quiet: bool = False
+
+
+def default_output(case: object, command: str) -> Path:
+    """cavity.out for `run cavity.toml`, cavity-steady.out for `steady`, and so on."""
+    name = Path(case).stem if isinstance(case, str | Path) else "parspec"
+    return Path(f"{name}.out" if command == "run" else f"{name}-{command}.out")

@@ -1,0 +1,243 @@
+"""The loop that integrates a case in time."""
+
+import math
+import time
+from dataclasses import asdict
+
+from parspec.analysis.diagnostics import Diagnostics
+from parspec.analysis.resolution import COARSE, spectral_tail
+from parspec.case.schema import Case
+from parspec.drivers import signals
+from parspec.drivers.report import conclude
+from parspec.drivers.request import Request
+from parspec.drivers.session import Session, open_session
+from parspec.drivers.stops import Stops
+from parspec.errors import InputError, SolverError
+from parspec.parallel.runtime import stage
+from parspec.physics.posedness import IllPosed
+from parspec.physics.state import State
+from parspec.stepping.control import NEAR, AutomaticSteps, ControlState, GivenSteps, make_scheme
+from parspec.stepping.scheme import Step
+
+#: Steps between two looks at the spectrum, each of which costs about a fifth of a step.
+_TAIL_EVERY = 20
+
+
+def run_case(case: Case, request: Request, steps: int | None = None) -> bool:
+    """Returns whether the run reached its end, rather than stopping early."""
+    if case.time is None:
+        raise InputError(
+            "the case has no [time] section, which 'parspec run' needs: give end and step"
+        )
+    with signals.catching(), open_session("run", case, request) as session:
+        run = Run(session)
+        return run.close(run.advance(steps))
+
+
+class Run:
+    def __init__(self, session: Session) -> None:
+        case, model, checkpoint = session.case, session.model, session.checkpoint
+        assert case.time
+        self._session, self._model, self._settings = session, model, case.time
+        record = checkpoint.record if checkpoint else {}
+        with session.setting_up():
+            states = (
+                checkpoint.states
+                if checkpoint
+                else [model.initial_state(session.starting_fields())]
+            )
+            if states[0].time > case.time.end:
+                raise InputError(
+                    f"time.end is {case.time.end:g}, but the run has reached t = "
+                    f"{states[0].time:g} already"
+                )
+            self._scheme = make_scheme(model, case.time, states)
+            self._memory = ControlState(**record.get("control", {}))
+            self._control = (
+                GivenSteps(self._scheme, case.time)
+                if case.time.step
+                else AutomaticSteps(self._scheme, case.time, self._memory)
+            )
+            self._diagnostics = Diagnostics(model)
+            self._stops = Stops(
+                model.comm, session.started, session.request.wall_time, case.output.checkpoint_every
+            )
+        self._iterations: int = record.get("iterations", 0)
+        self._tail: float = record.get("tail", 0.0)
+        self._warned = COARSE / 10
+        self._linear_iterations = 0
+        self._saved_step = -1
+        session.begin()
+        session.log.say(
+            f"scheme: {case.time.scheme}, {'given' if case.time.step else 'automatic'} steps "
+            f"to t = {case.time.end:g}"
+        )
+        if checkpoint:
+            session.checkpoint, session.reached = None, record["reached"]
+            self._saved_step = states[0].step
+            self._linear_iterations = sum(tally.iterations for tally in session.tallies.values())
+            self._choose_advection()
+            self._note_details()
+            session.write_summary("interrupted")
+            session.log.say(
+                f"resuming from {checkpoint.path} at t = {states[0].time:.8g}, step "
+                f"{states[0].step}"
+            )
+        else:
+            with session.setting_up():
+                self._record(Step(states[0], model.steady_balance(states[0]), 0))
+            session.write_snapshot(model, states[0])
+            self._checkpoint()
+
+    @property
+    def state(self) -> State:
+        return self._scheme.latest
+
+    def advance(self, steps: int | None = None) -> str:
+        """Step to the end, or `steps` times. Returns why it stopped early, or an empty string."""
+        session, scheme, end = self._session, self._scheme, self._settings.end
+        last = math.inf if steps is None else scheme.latest.step + steps
+        first = scheme.latest.step + 1
+        with stage("parspec stepping"):
+            while scheme.latest.time < end:
+                target = self._next_output()
+                state = self._step(target).state
+                if state.step == first:
+                    self._tell_methods()
+                is_output = state.time >= target - NEAR * state.step_size
+                if is_output:
+                    session.write_snapshot(self._model, state)
+                    self._warn_if_coarse()
+                session.log.progress(state.time / end, state.time, state.step, always=is_output)
+                decision = self._stops.poll()
+                if state.time < end and (decision.stop or state.step >= last):
+                    return decision.stop or "--steps"
+                if decision.checkpoint:
+                    self._checkpoint()
+                elif decision.flush:
+                    session.flush()
+        return ""
+
+    def close(self, stopped_by: str) -> bool:
+        session, state = self._session, self.state
+        self._checkpoint()
+        if stopped_by:
+            session.log.say(
+                f"stopped by {stopped_by} at t = {state.time:.8g}, step {state.step}, with a "
+                "checkpoint. "
+                "The same command with --resume goes on from here"
+            )
+            return False
+        conclude(session, self._model, state)
+        session.finish()
+        return True
+
+    def _next_output(self) -> float:
+        state, every = self.state, self._session.case.output.every
+        count = math.floor((state.time + NEAR * state.step_size) / every + 1e-12) + 1
+        upcoming = float(f"{count * every:.15g}")
+        return upcoming if upcoming < self._settings.end * (1 - 1e-9) else self._settings.end
+
+    def _step(self, target: float) -> Step:
+        before = self.state
+        where = f"step {before.step + 1}, from t = {before.time:.8g}, failed"
+        try:
+            step = self._control.advance(target)
+            self._record(step)
+        except SolverError as error:
+            raise SolverError(f"{where}: {self._cause(error, before)}") from None
+        return step
+
+    def _cause(self, error: SolverError, state: State) -> str:
+        """The data's fault if it is theirs, with what to try."""
+        tips = []
+        if self._settings.step:
+            tips.append('a smaller time.step, or step = "auto"')
+        if self._tail > COARSE:
+            tips.append("a higher domain.degree, since the grid did not resolve the fields")
+        if self._settings.scheme == "imex2":
+            tips.append('the implicit scheme "bdf2"')
+        if "solve failed" in str(error):
+            tips.append("another solver.preconditioner")
+        if not isinstance(error, IllPosed):
+            try:
+                ahead = (
+                    float(self._settings.step({"t": state.time}))
+                    if self._settings.step
+                    else state.step_size
+                )
+                self._model.check_data(state.time + ahead, state.scalars)
+            except IllPosed as fault:
+                error = fault
+        tips.insert(
+            0 if isinstance(error, IllPosed) else len(tips),
+            "checking that the formulas hold for all values that t, T and C take",
+        )
+        return f"{error}. Try {'; or '.join(tips)}"
+
+    def _record(self, step: Step) -> None:
+        session, state = self._session, step.state
+        if state.step % _TAIL_EVERY == 0 or state.time >= self._settings.end:
+            tail = spectral_tail(self._model.grid, state).size
+        else:
+            tail = self._tail
+        diagnostics = self._diagnostics.measure(state, step.balance, tail)
+        means = (diagnostics[f"mean_{name}"] for name in self._model.transport.names)
+        if not math.isfinite(diagnostics["max_speed"] + sum(means) + tail):
+            raise SolverError("the fields are no longer finite (NaN)")
+        self._tail = tail
+        self._choose_advection()
+        linear = sum(tally.iterations for tally in session.tallies.values())
+        clock = {"step": state.step, "time": state.time, "step_size": state.step_size}
+        work = {
+            "iterations": step.iterations,
+            "linear_iterations": linear - self._linear_iterations,
+        }
+        session.add_row(clock | work | diagnostics)
+        self._iterations, self._linear_iterations = self._iterations + step.iterations, linear
+        session.reached = {"time": state.time, "steps": state.step, "diagnostics": diagnostics}
+        self._note_details()
+
+    def _choose_advection(self) -> None:
+        """The skew form costs more, and matters only while the grid is too coarse."""
+        form = self._session.case.solver.advection
+        adapts = form == "auto" and self._settings.scheme != "euler"
+        self._scheme.skew = form == "skew" or (adapts and self._tail > COARSE)
+
+    def _note_details(self) -> None:
+        self._session.solver_details = {
+            "scheme": self._settings.scheme,
+            "picard_iterations": self._iterations,
+            "rejected_steps": self._memory.rejected,
+        }
+
+    def _tell_methods(self) -> None:
+        used = {
+            name: tally.methods for name, tally in self._session.tallies.items() if tally.solves
+        }
+        self._session.log.say(
+            "; ".join(f"{name}: {' and '.join(methods)}" for name, methods in used.items())
+        )
+
+    def _warn_if_coarse(self) -> None:
+        """Once, and again whenever it has become ten times worse."""
+        if self._tail > 10 * self._warned:
+            state = self.state
+            tail = spectral_tail(self._model.grid, state)
+            if tail.size > 10 * self._warned:
+                self._warned = tail.size
+                self._session.log.warn(
+                    f"at t = {state.time:.6g}, {tail.advice(self._model.case.domain.degrees)}"
+                )
+
+    def _checkpoint(self) -> None:
+        if self.state.step != self._saved_step:
+            start = time.monotonic()
+            record = {
+                "control": asdict(self._memory),
+                "tail": self._tail,
+                "iterations": self._iterations,
+            }
+            self._session.write_checkpoint(self._scheme.states, record)
+            self._saved_step = self.state.step
+            self._stops.saved(time.monotonic() - start)

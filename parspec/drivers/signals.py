@@ -1,0 +1,38 @@
+"""Notes USR1, TERM and INT, so that a run can stop between steps. Light enough to load first."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_received: list[int] = []
+_depth: list[None] = []
+
+
+def _note(number: int, frame: object) -> None:
+    if number == signal.SIGINT and number in _received:
+        signal.signal(number, signal.SIG_DFL)  # a second Ctrl-C does not wait
+        signal.raise_signal(number)
+    _received.append(number)
+
+
+def received() -> int:
+    """The number of the first signal since `catching` began, or 0."""
+    return _received[0] if _received else 0
+
+
+@contextmanager
+def catching() -> Iterator[None]:
+    """It may be nested: once around start-up, and again after MPI and PETSc have had their say."""
+    stops = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+    is_main = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, _note) for number in stops if is_main}
+    _depth.append(None)
+    try:
+        yield
+    finally:
+        _depth.pop()
+        if not _depth:
+            _received.clear()
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)

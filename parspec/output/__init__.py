@@ -1,0 +1,1 @@
+"""The result folder: snapshots, checkpoints, XDMF, the series and the log."""

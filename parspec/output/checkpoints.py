@@ -1,0 +1,140 @@
+"""Checkpoints: a snapshot, the states before it, a record of all else, and a checksum."""
+
+import hashlib
+import json
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parspec.case.expression import Array
+from parspec.case.load import case_text
+from parspec.case.schema import Case, Domain
+from parspec.errors import InputError, ParspecError
+from parspec.grid.slabs import share
+from parspec.output import files
+from parspec.output.format import Unreadable, reading
+from parspec.output.hdf5 import write_state
+from parspec.parallel.collective import on_all, on_root
+from parspec.parallel.runtime import Comm
+from parspec.physics.model import Model
+from parspec.physics.state import State
+
+_KEPT = 2
+
+
+class Checkpoint(NamedTuple):
+    path: Path
+    domain: Domain
+    states: list[State]  # the latest first
+    record: dict[str, Any]
+
+
+def _checksum(comm: Comm, states: list[State], record: bytes) -> str:
+    """SHA-256 of the record and of each plane's CRC-32, so the same on any number of ranks."""
+    sums = [
+        [zlib.crc32(plane.data) for plane in field] for state in states for field in state.fields
+    ]
+    planes = np.concatenate(comm.allgather(np.array(sums, "<u4")), axis=1)
+    return hashlib.sha256(record + planes.astype("<u4").tobytes()).hexdigest()
+
+
+def _dataset(level: int, name: str) -> str:
+    return f"history/{level}/{name}" if level else name
+
+
+def write_checkpoint(
+    folder: Path, model: Model, states: list[State], record: dict[str, Any]
+) -> Path:
+    """Write the new one first, and only then drop all but the last two."""
+    levels = [{"time": s.time, "step": s.step, "step_size": s.step_size} for s in states]
+    case = {"case": case_text(model.case, {}), "identity": model.case.identity}
+    text = model.comm.bcast(json.dumps({**record, **case, "levels": levels}).encode())
+    history = {
+        _dataset(level, name): field
+        for level, state in enumerate(states[1:], 1)
+        for name, field in state.named().items()
+    }
+    path = files.numbered_path(folder / files.CHECKPOINTS, states[0].step)
+    checksum = np.bytes_(_checksum(model.comm, states, text))
+    write_state(
+        path,
+        model.grid,
+        states[0],
+        history,
+        {"record": np.frombuffer(text, np.uint8)},
+        {"checksum": checksum},
+    )
+
+    def prune() -> None:
+        with files.writing(path.parent):
+            for old in files.numbered(path.parent)[:-_KEPT]:
+                old.unlink()
+
+    on_root(model.comm, prune)
+    return path
+
+
+def read_checkpoint(path: Path, comm: Comm) -> Checkpoint:
+    """Raises Unreadable on all ranks if any part of the file is damaged."""
+
+    def read() -> tuple[Checkpoint, bytes, str]:
+        with reading(path) as (file, header):
+            text = file["record"][()].tobytes()
+            record = json.loads(text)
+            planes = share(header.domain.nodes[-1], comm.size, comm.rank)
+            states = []
+            for level, clock in enumerate(record["levels"]):
+                fields: Array = np.array(
+                    [file[_dataset(level, name)][planes] for name in header.names]
+                )
+                states.append(State(fields, header.names, **clock))
+            return (
+                Checkpoint(path, header.domain, states, record),
+                text,
+                file.attrs["checksum"].decode(),
+            )
+
+    checkpoint, text, checksum = on_all(comm, read)
+    if _checksum(comm, checkpoint.states, text) != checksum:
+        raise Unreadable(f"{path} is damaged: its checksum does not match")
+    return checkpoint
+
+
+def is_checkpoint(path: Path) -> bool:
+    with reading(path) as (file, _):
+        return "checksum" in file.attrs
+
+
+def newest_checkpoint(folder: Path, comm: Comm, warn: Callable[[str], None]) -> Checkpoint | None:
+    """The newest one that is whole, or None if the folder has none at all."""
+    paths = on_root(comm, lambda: files.numbered(folder / files.CHECKPOINTS))
+    for path in reversed(paths):
+        try:
+            return read_checkpoint(path, comm)
+        except Unreadable as error:
+            warn(f"{error}. Falling back to the checkpoint before it")
+    if paths:
+        raise ParspecError(
+            f"every checkpoint in {paths[0].parent} is damaged. Start a new run from a snapshot "
+            f"with --from {folder / files.FIELDS}/NUMBER.h5 and another -o, or afresh with "
+            "--overwrite"
+        )
+    return None
+
+
+def require_same_model(checkpoint: Checkpoint, case: Case) -> None:
+    before, now = checkpoint.record["identity"], case.identity
+    changes = [
+        f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
+        for key in {**before, **now}
+        if before.get(key) != now.get(key)
+    ]
+    if changes:
+        raise InputError(
+            f"cannot resume, since the model has changed: {'; '.join(changes)}. "
+            f"To go on with these changes, start a new run with --from {checkpoint.path} and "
+            "another -o"
+        )

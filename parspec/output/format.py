@@ -1,0 +1,66 @@
+"""The layout that snapshots, modes and checkpoints share. docs/output.md describes it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parspec.case.expression import AXES
+from parspec.case.schema import Domain, field_names
+from parspec.errors import InputError, ParspecError
+from parspec.stack import require
+
+FORMAT_VERSION = 1
+
+
+class Unreadable(InputError):
+    """The file is missing, damaged, or not parspec's."""
+
+
+class Header(NamedTuple):
+    domain: Domain
+    names: list[str]
+    time: float
+    step: int
+
+
+def attributes(header: Header) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "time": header.time,
+        "step": header.step,
+        "bounds": np.ravel(header.domain.bounds),
+        "periodic": np.array(header.domain.periodic, np.int8),
+    }
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[tuple[Any, Header]]:
+    """Open a file on this process alone. A finished file never changes, so it needs no lock."""
+    h5py = require("h5py")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file, _header(file, path)
+    except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+        reason = error if path.exists() else "there is no such file"
+        raise Unreadable(f"cannot read {path} as a snapshot or checkpoint: {reason}") from None
+
+
+def _header(file: Any, path: Path) -> Header:
+    version = int(file.attrs["format_version"])
+    if version > FORMAT_VERSION:
+        raise ParspecError(
+            f"{path} has format version {version}, and this parspec reads up to "
+            f"{FORMAT_VERSION}. Upgrade parspec"
+        )
+    periodic = tuple(map(bool, file.attrs["periodic"]))
+    degrees = tuple(
+        len(file[axis]) - (not wraps) for axis, wraps in zip(AXES, periodic, strict=False)
+    )
+    bounds = tuple((float(low), float(high)) for low, high in file.attrs["bounds"].reshape(-1, 2))
+    names = field_names([name for name in "TC" if name in file], len(periodic))
+    return Header(
+        Domain(bounds, degrees, periodic), names, float(file.attrs["time"]), int(file.attrs["step"])
+    )

@@ -1,0 +1,87 @@
+"""The log and the progress display. Only rank 0 speaks."""
+
+import shutil
+import sys
+from contextlib import suppress
+from pathlib import Path
+from time import monotonic
+
+from parspec.output import files
+
+_LINE_SECONDS = 10.0
+_BAR_SECONDS = 0.2
+
+
+def clock(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02d}:{seconds:02d}"
+
+
+class Log:
+    def __init__(self, is_root: bool, quiet: bool) -> None:
+        self._is_root, self._prints = is_root, is_root and not quiet
+        self._path: Path | None = None
+        self._early: list[str] = []
+        self._has_bar = self._prints and sys.stdout.isatty()
+        self._bar_shown = False
+        self._start: tuple[float, float] | None = None
+        self._last_line = self._last_bar = monotonic()
+
+    def attach(self, path: Path) -> None:
+        """Append to `path` from now on, starting with what has been said so far."""
+        with files.writing(path):
+            path.touch()
+        self._path = path
+        for line in self._early:
+            self.record(line)
+
+    def record(self, line: str) -> None:
+        """To the file alone. A full disk is reported by the data that it stops, not by the log."""
+        if self._path:
+            with (
+                suppress(OSError),
+                self._path.open("a", encoding="utf-8", errors="replace") as file,
+            ):
+                file.write(f"{line}\n")
+        elif self._is_root:
+            self._early.append(line)
+
+    def say(self, line: str) -> None:
+        self.record(line)
+        self.clear_bar()
+        self._print(f"{line}\n")
+
+    def warn(self, message: str) -> None:
+        self.record(f"warning: {message}")
+        self.clear_bar()
+        if self._is_root:
+            print(f"warning: {message}", file=sys.stderr, flush=True)
+
+    def clear_bar(self) -> None:
+        if self._bar_shown:
+            self._print("\r\033[K")
+            self._bar_shown = False
+
+    def _print(self, text: str) -> None:
+        if self._prints:
+            with suppress(OSError):  # a closed pipe must not end the run
+                print(text, end="", flush=True)
+
+    def progress(self, done: float, time: float, step: int, always: bool = False) -> None:
+        """A bar on a terminal; a plain line now and then in a batch log, and in the file."""
+        now = monotonic()
+        self._start = self._start or (now, done)
+        line_due = always or now - self._last_line > _LINE_SECONDS
+        bar_due = self._has_bar and now - self._last_bar > _BAR_SECONDS
+        if not (line_due or bar_due):
+            return
+        text = f"{100 * done:3.0f}%  t = {time:<10.6g} step {step}"
+        if done > self._start[1]:
+            text += f"  {clock((now - self._start[0]) * (1 - done) / (done - self._start[1]))} left"
+        if line_due:
+            self._last_line = now
+            (self.record if self._has_bar else self.say)(text)
+        if bar_due:
+            self._last_bar, self._bar_shown = now, True
+            bar = f"[{'#' * round(24 * done):-<24}] {text}"
+            self._print(f"\r{bar[: shutil.get_terminal_size().columns - 1]}\033[K")

@@ -1,0 +1,138 @@
+"""Reads a result folder, with no launcher and without starting MPI."""
+
+import json
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parspec.case.expression import AXES, Array
+from parspec.errors import InputError, suggestion
+from parspec.grid.axes import make_axes
+from parspec.output import files
+from parspec.output.format import reading
+from parspec.output.series import read_series
+
+_BATCH_VALUES = 2**22
+
+
+class Snapshot:
+    """The fields at one time. `snapshot["T"]` reads one, indexed [z, y, x], or a coordinate."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        with reading(self.path) as (file, header):
+            self._datasets = [name for name in file if name not in ("history", "record")]
+        self._domain = header.domain
+        self.time, self.step, self.names = header.time, header.step, header.names
+        self.bounds = header.domain.bounds
+
+    def __repr__(self) -> str:
+        return f"Snapshot({str(self.path)!r}, time={self.time:g})"
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._datasets
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self:
+            raise InputError(f"{self.path} has no '{name}'. {suggestion(name, self._datasets)}")
+        with reading(self.path) as (file, _):
+            return np.asarray(file[name])
+
+    def _interpolation(self, coordinates: tuple[ArrayLike, ...]) -> list[Any]:
+        if len(coordinates) != len(self.bounds):
+            raise InputError(
+                f"give {', '.join(AXES[: len(self.bounds)])}: the snapshot is {len(self.bounds)}D"
+            )
+        axes = make_axes(self._domain)
+        for name, axis, values in zip(AXES, axes, coordinates, strict=False):
+            inside = np.abs(np.subtract(values, sum(axis.bounds) / 2)) <= axis.length * (
+                0.5 + 1e-12
+            )
+            if not axis.periodic and not np.all(inside):
+                raise InputError(
+                    f"{name} must lie between {axis.bounds[0]:g} and {axis.bounds[1]:g}"
+                )
+        return [axis.interpolation for axis in axes]
+
+    def evaluate(self, name: str, *coordinates: ArrayLike) -> Array:
+        """A field's spectral interpolant at any points. x, y (and z) broadcast together."""
+        matrices, field = self._interpolation(coordinates), self[name]
+        arrays = [np.asarray(values, float) for values in coordinates]
+        shape = np.broadcast_shapes(*(array.shape for array in arrays))
+        distinct = [np.unique(array, return_inverse=True) for array in arrays]
+        if np.prod([float(len(values)) for values, _ in distinct]) <= 4 * np.prod(shape):
+            # The points form a tensor grid, or nearly, which takes one product for each axis.
+            for matrix, (values, _) in zip(matrices, distinct, strict=True):
+                field = np.tensordot(matrix(values), field, (1, -1))
+            places = [
+                where.reshape(array.shape)
+                for array, (_, where) in zip(arrays, distinct, strict=True)
+            ]
+            return field[tuple(places[::-1])]
+        points = np.reshape(np.broadcast_arrays(*arrays), (len(arrays), -1))
+        batches = []
+        for batch in np.array_split(
+            points, 1 + points.shape[1] * field.size // min(field.shape) // _BATCH_VALUES, axis=1
+        ):
+            values = field @ matrices[0](batch[0]).T
+            for matrix, along in zip(matrices[1:], batch[1:], strict=True):
+                values = np.einsum("...ip,pi->...p", values, matrix(along))
+            batches.append(values)
+        return np.concatenate(batches).reshape(shape)
+
+
+class Result:
+    """What a command left in its folder."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        if not (self.folder / files.CASE).is_file() or not (self.folder / files.LOG).is_file():
+            raise InputError(
+                f"{self.folder} is not a result folder: it has no {files.CASE} and {files.LOG}"
+            )
+
+    def __repr__(self) -> str:
+        return f"Result({str(self.folder)!r})"
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        path = self.folder / files.SUMMARY
+        try:
+            return dict(json.loads(path.read_bytes()))
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read {path}: {error}") from None
+
+    @cached_property
+    def series(self) -> dict[str, Array]:
+        """The columns of series.csv."""
+        return read_series(self.folder / files.SERIES)
+
+    @cached_property
+    def snapshots(self) -> list[Snapshot]:
+        return [Snapshot(path) for path in files.numbered(self.folder / files.FIELDS)]
+
+    @cached_property
+    def modes(self) -> list[Snapshot]:
+        """The eigenmodes of `stability`, in the order of its eigenvalues."""
+        return [Snapshot(path) for path in files.numbered(self.folder / files.MODES)]
+
+    def average(self, name: str, start: float | None = None, end: float | None = None) -> float:
+        """The mean of a column of the series over a window of time, by the trapezoidal rule."""
+        if name not in self.series:
+            raise InputError(f"the series has no '{name}'. {suggestion(name, self.series)}")
+        if "time" not in self.series:
+            raise InputError(f"{self.folder} is not a run in time, so it has no average over time")
+        times = self.series["time"]
+        low, high = times[0] if start is None else start, times[-1] if end is None else end
+        if not times[0] <= low < high <= times[-1]:
+            raise InputError(
+                f"the window from {low:g} to {high:g} is not within the run, from "
+                f"{times[0]:g} to {times[-1]:g}"
+            )
+        knots = np.concatenate([[low], times[(times > low) & (times < high)], [high]])
+        values = np.interp(knots, times, self.series[name])
+        return float(np.diff(knots) @ (values[1:] + values[:-1]) / (2 * (high - low)))

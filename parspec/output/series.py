@@ -1,0 +1,63 @@
+"""series.csv: a row for each step, or for each point of a sweep."""
+
+import csv
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parspec.case.expression import Array
+from parspec.errors import InputError
+from parspec.output import files
+
+
+class SeriesWriter:
+    """Gathers rows, and appends them whole."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._has_header = path.exists() and path.stat().st_size > 0
+        self._lines: list[str] = []
+
+    def add(self, row: Mapping[str, Any]) -> None:
+        """Columns are named by identifiers and hold numbers or words, so nothing needs quoting."""
+        if not self._has_header:
+            self._lines.append(",".join(row))
+            self._has_header = True
+        self._lines.append(",".join(map(str, row.values())))
+
+    def flush(self, to_disk: bool = False) -> None:
+        lines, self._lines = self._lines, []
+        with files.writing(self._path), self._path.open("a", encoding="utf-8") as file:
+            file.write("".join(f"{line}\n" for line in lines))
+            if to_disk:
+                file.flush()
+                os.fsync(file.fileno())
+
+
+def truncate(path: Path, last: int) -> None:
+    """Drop the rows whose first column is beyond `last`, and any that a kill cut short."""
+    with files.writing(path), path.open("a+b") as file:
+        file.seek(0)
+        end = 0
+        for line in file:
+            first = line.partition(b",")[0]
+            if not line.endswith(b"\n") or (end and not (first.isdigit() and int(first) <= last)):
+                break
+            end += len(line)
+        file.truncate(end)
+
+
+def read_series(path: Path) -> dict[str, Array]:
+    """The columns by name. It may be read while a run is writing it."""
+    try:
+        text = path.read_text(encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    names, *rows = [*csv.reader(text.split("\n")[:-1])] or [[]]
+    return {
+        name: np.array([row[i] for row in rows], str if name == "kind" else float)
+        for i, name in enumerate(names)
+    }

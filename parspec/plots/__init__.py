@@ -1,0 +1,1 @@
+"""Pictures of results. They need no display and no MPI."""

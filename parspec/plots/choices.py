@@ -1,0 +1,56 @@
+"""What the user has asked to see."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from parspec.case.expression import AXES
+from parspec.errors import InputError, suggestion
+from parspec.output.result import Result, Snapshot
+
+#: The axis across a slice and its coordinate, or None for the whole of a 2D box.
+Plane = tuple[int, float] | None
+
+
+class Choices(NamedTuple):
+    names: list[str]
+    time: float | None
+    number: int | None
+    slices: list[str]
+
+    def shown(self, known: Iterable[str], default: list[str]) -> list[str]:
+        for name in self.names:
+            if name not in known:
+                raise InputError(
+                    f"--show {name}: this picture has no such quantity. {suggestion(name, known)}"
+                )
+        return self.names or default
+
+    def snapshot(self, result: Result) -> Snapshot:
+        snapshots = result.snapshots
+        if not snapshots:
+            raise InputError(f"{result.folder} has no snapshots")
+        if (time := self.time) is not None:
+            return min(snapshots, key=lambda snapshot: abs(snapshot.time - time))
+        numbers = {int(snapshot.path.stem): snapshot for snapshot in snapshots}
+        if self.number is not None and self.number not in numbers:
+            raise InputError(
+                f"--snapshot {self.number}: the result has those from {min(numbers)} to "
+                f"{max(numbers)}"
+            )
+        return snapshots[-1] if self.number is None else numbers[self.number]
+
+    def planes(self, snapshot: Snapshot) -> list[Plane]:
+        if len(snapshot.bounds) == 2:
+            if self.slices:
+                raise InputError("--slice is for 3D results, and this one is 2D")
+            return [None]
+        planes: list[Plane] = []
+        for text in self.slices:
+            axis, _, value = text.partition("=")
+            try:
+                planes.append((tuple(AXES).index(axis.strip().lower()), float(value)))
+            except ValueError:
+                raise InputError(
+                    f"--slice {text}: expected an axis and a coordinate, as in y=0.5"
+                ) from None
+        return planes or [(axis, sum(snapshot.bounds[axis]) / 2) for axis in (1, 0, 2)]

@@ -1,0 +1,94 @@
+"""Time series, branch diagrams and mean profiles."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from parspec.case.expression import AXES
+from parspec.output.result import Result
+from parspec.plots.choices import Choices
+from parspec.plots.style import panels
+
+_MARKERS = {"fold": ("s", "fold"), "onset": ("o", "steady onset"), "hopf": ("^", "Hopf point")}
+
+
+def _default_columns(result: Result) -> list[str]:
+    """The case's own diagnostics and probes, or else a few built-in ones that say something."""
+    names = list(result.series)
+    own = names[names.index("spectral_tail") + 1 :]
+    fluxes = [
+        name for name in names if re.fullmatch("flux_._.min", name) and result.series[name].any()
+    ]
+    return own[-4:] or [*fluxes[:3], "max_speed"]
+
+
+def series(result: Result, choices: Choices) -> Any:
+    names, columns = choices.shown(result.series, _default_columns(result)), result.series
+    figure, axes = panels(
+        len(names), 1, 5.5, 1.9 + 0.9 / len(names), result.summary["title"], sharex=True
+    )
+    for cell, name in zip(axes, names, strict=True):
+        # The first row is from before any step, when walls and initial fields may still disagree.
+        cell.plot(columns["time"][1:], columns[name][1:])
+        cell.set_ylabel(name)
+        cell.grid(alpha=0.3)
+    axes[-1].set_xlabel("$t$")
+    return figure
+
+
+def branch(result: Result, choices: Choices) -> Any:
+    columns, parameter = result.series, result.summary["parameter"]
+    names, values = choices.shown(columns, _default_columns(result)), columns[parameter]
+    figure, axes = panels(
+        len(names), 1, 5.0, 2.2 + 1.0 / len(names), result.summary["title"], sharex=True
+    )
+    stable = columns.get("stable", np.ones(len(values))) > 0
+    is_stable = stable[1:] & stable[:-1]  # of each stretch between two points
+    starts = [0, *(1 + np.flatnonzero(np.diff(is_stable)))]
+    for cell, name in zip(axes, names, strict=True):
+        for start, end in zip(starts, [*starts[1:], len(is_stable)], strict=True):
+            solid = start == end or is_stable[start]
+            label = ("stable" if solid else "unstable") if "stable" in columns else None
+            part = slice(start, end + 1)
+            cell.plot(
+                values[part],
+                columns[name][part],
+                ".-" if solid else ".--",
+                color="C0" if solid else "C3",
+                markersize=2.5,
+                label=label,
+            )
+        for kind, (marker, label) in _MARKERS.items():
+            if (chosen := columns["kind"] == kind).any():
+                cell.plot(
+                    values[chosen],
+                    columns[name][chosen],
+                    marker,
+                    color="black",
+                    markerfacecolor="white",
+                    label=label,
+                )
+        cell.set_ylabel(name)
+        cell.grid(alpha=0.3)
+    handles, labels = axes[0].get_legend_handles_labels()
+    if labels:
+        distinct = dict(zip(labels, handles, strict=True))
+        axes[0].legend(distinct.values(), distinct)
+    axes[-1].set_xlabel(parameter)
+    return figure
+
+
+def profiles(result: Result, choices: Choices) -> Any:
+    snapshot = choices.snapshot(result)
+    names = choices.shown(
+        snapshot.names, [name for name in snapshot.names if name in ("T", "C")] or ["ux"]
+    )
+    vertical = AXES[len(snapshot.bounds) - 1]
+    figure, axes = panels(1, len(names), 3.4, 3.2, result.summary["title"], sharey=True)
+    for cell, name in zip(axes, names, strict=True):
+        cell.plot(snapshot[f"profile_{name}"], snapshot[vertical])
+        cell.set_xlabel(f"horizontal mean of ${name}$")
+        cell.grid(alpha=0.3)
+    axes[0].set_ylabel(f"${vertical}$")
+    return figure

@@ -1,0 +1,69 @@
+"""The pictures of `verify` and `scaling`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import NullLocator
+
+from parspec.plots.style import panels, save, styled
+
+Errors = Mapping[int, Sequence[float]]
+_NORMS = ("$u$ in $L^2$", "$p$ in $H^1$", "$T$ in $H^1$", "$C$ in $H^1$")
+
+
+def convergence(in_time: Errors, paper: Errors, in_space: Errors, path: Path) -> None:
+    with styled():
+        figure, (left, right) = panels(1, 2, 3.8, 3.2)
+        for i, label in enumerate(_NORMS):
+            left.loglog(list(in_time), [row[i] for row in in_time.values()], f"C{i}.-")
+            left.loglog(
+                list(paper), [row[i] for row in paper.values()], f"C{i}o", markerfacecolor="none"
+            )
+            right.semilogy(
+                list(in_space), [row[i] for row in in_space.values()], f"C{i}.-", label=label
+            )
+        left.set(
+            title="In time (circles: the paper's table)", xlabel="steps", ylabel="error at $t = 1$"
+        )
+        _ticks(left, list(in_time))
+        right.set(title="In space", xlabel="degree")
+        right.legend()
+        save(figure, path)
+
+
+def _ticks(axes: Any, counts: list[int]) -> None:
+    axes.set_xticks(counts, list(map(str, counts)))
+    axes.xaxis.set_minor_locator(NullLocator())
+
+
+def scaling(rows: list[dict[str, Any]], parts: Sequence[str], title: str, path: Path) -> None:
+    column = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    ranks, crowded = column["ranks"], column["oversubscribed"] > 0
+    with styled():
+        figure, (speed, efficiency, split) = panels(1, 3, 3.2, 3.0, title)
+        for axes, name, ideal in (
+            (speed, "speedup", ranks / ranks[0]),
+            (efficiency, "efficiency", np.ones(len(ranks))),
+        ):
+            axes.semilogx(ranks, ideal, "--", color="grey", label="ideal")
+            axes.semilogx(ranks, column[name], "o-", label="measured")
+            if crowded.any():
+                axes.semilogx(
+                    ranks[crowded],
+                    column[name][crowded],
+                    "C3x",
+                    markersize=10,
+                    label="more ranks than cores",
+                )
+            axes.set(xlabel="ranks", ylabel=name.replace("speedup", "speed-up"), ylim=(0, None))
+            _ticks(axes, list(ranks))
+        speed.legend()
+        bottom = np.zeros(len(rows))
+        for part in parts:
+            split.bar(list(map(str, ranks)), 1e3 * column[f"{part}_s"], bottom=bottom, label=part)
+            bottom += 1e3 * column[f"{part}_s"]
+        split.set(xlabel="ranks", ylabel="ms a step", ylim=(0, 1.5 * bottom.max()))
+        split.legend(ncols=2, loc="upper center", columnspacing=0.8, handlelength=1)
+        save(figure, path)
