@@ -99,6 +99,7 @@ class Arclength:
 
     def prepare(self) -> None:
         self._problem.prepare()
+        self.method = self._problem.method
 
     def multiply(self, change: Array, out: Array) -> None:
         vector = self._unpack(change)
@@ -114,6 +115,4 @@ class Arclength:
         vector = self._unpack(change)
         return max(self._problem.relative_size(vector.scalars), abs(vector.position))
 
-    @property
-    def method(self) -> str:
-        return self._problem.method
+

@@ -44,9 +44,8 @@ class Formula:
         """Evaluate. An undefined result is NaN, for the caller to report with its place."""
         if self.function is None:
             return variables[self.name] if self.name else self.value
-        with np.errstate(all="ignore"):
-            result = self.function(*[argument(variables) for argument in self.arguments])
-        return np.asarray(result, dtype=float) if np.ndim(result) else float(result)
+        result = np.asarray(self.function(*[part(variables) for part in self.arguments]), float)
+        return result if result.ndim else float(result)
 
     def bind(self, known: Variables) -> Formula:
         """Work out now all that `known` settles; parts of time alone, once for each time."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import tomli_w
 
 from parspec.case import sections
@@ -38,7 +39,8 @@ def load_case(source: CaseSource, overrides: Overrides = ()) -> Case:
     for key, value in overrides:
         override(document, key, value, problems)
     try:
-        case = _build(document, folder, problems, notes)
+        with np.errstate(all="ignore"):  # what is not finite is reported instead
+            case = _build(document, folder, problems, notes)
     except RecursionError:
         problems.append("its formulas and parameters nest too deeply to be worked out")
     if len(problems) > _MOST_SHOWN:

@@ -25,7 +25,7 @@ def check_case(case: Case, ranks: int) -> str:
     sample = with_degrees(
         case, [max(2, min(round(degree * shrink), 1024)) for degree in domain.degrees]
     )
-    with Model(sample, MPI.COMM_SELF) as model, np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), Model(sample, MPI.COMM_SELF) as model:
         model.given_state({})
 
     planes = domain.nodes[-1]

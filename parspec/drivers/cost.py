@@ -14,7 +14,7 @@ from parspec.case.expression import SCALARS
 from parspec.case.schema import Case
 from parspec.errors import InputError
 from parspec.grid.fourier import fft_flops, uses_fft
-from parspec.grid.lines import FOLD_FROM
+from parspec.grid.lines import folds
 from parspec.parallel.runtime import MPI, Comm, PETSc
 
 #: Measured: what HDF5, PETSc's solvers and BLAS's buffers add to a process that has started.
@@ -59,7 +59,7 @@ def direct_step_cost(case: Case, ranks: int) -> StepCost:
             per_node = fft_flops(nodes) * 2 * (fields + derivatives)
         else:
             per_node = (
-                (1 if nodes >= FOLD_FROM and not periodic else 2)
+                (1 if folds(nodes) and not periodic else 2)
                 * nodes
                 * (2 * fields + derivatives)
             )

@@ -15,6 +15,7 @@ from parspec.case.load import load_case
 from parspec.drivers.request import Request
 from parspec.drivers.run import run_case
 from parspec.errors import ParspecError
+from parspec.grid.lines import HAS_KERNEL
 from parspec.output import files, hdf5
 from parspec.output.result import Result
 from parspec.parallel.collective import on_root
@@ -88,6 +89,8 @@ def examine() -> None:
     if threads > 1 and threads * comm.size > len(hosts) * (os.cpu_count() or 1):
         advice = "There are more threads than cores. Set OMP_NUM_THREADS=1."
     tell("BLAS", f"{names}, {threads} thread(s), {rate / 1e9:.1f} GFlop/s", advice)
+    missing = "Steps take up to twice as long. Install a C compiler and Python's headers, then parspec again."
+    tell("kernel", *(["the folded matrix product is compiled"] if HAS_KERNEL else ["not compiled, or no AVX2", missing]))
     tell("solver", _trial_run())
 
 

@@ -14,6 +14,7 @@ from parspec.case.expression import AXES, INDICES, Array, Value
 from parspec.case.schema import Domain, Face
 from parspec.grid.axes import make_axes
 from parspec.grid.lines import LineMap
+from parspec.grid.pointwise import aligned
 from parspec.grid.slabs import Transposer
 from parspec.parallel.collective import total
 from parspec.parallel.ledger import LEDGER
@@ -26,7 +27,7 @@ class Grid:
         self.domain, self.comm = domain, comm
         self.axes = make_axes(domain)
         self.dimension = domain.dimension
-        self.split = self.dimension - 1
+        self.split, self.is_split = self.dimension - 1, comm.size > 1
         self.global_shape = domain.nodes[::-1]
         self.transposer = Transposer(comm, self.global_shape[0], math.prod(self.global_shape[1:]))
         self.planes = self.transposer.planes
@@ -40,9 +41,9 @@ class Grid:
         ]
         #: The length of an array that can hold a slab or a pencil.
         self.capacity = max(self.size, math.prod(self.transposer.pencil_shape))
-        self._folding = np.empty((2, self.capacity))
-        self.pencils = np.empty((2, self.capacity))
+        self.pencils = aligned((self.capacity,)), aligned((self.capacity,))
         self._work: dict[str, Array] = {}
+        self._averaging = [self.spread(a, axis.weights / axis.length).ravel() for a, axis in enumerate(self.axes)]
         self._faces = {face: self._face_index(face) for face in domain.faces}
 
     def close(self) -> None:
@@ -51,7 +52,7 @@ class Grid:
     def work(self, name: str) -> Array:
         """A field for intermediate results. It is the same array each time for the same name."""
         if name not in self._work:
-            self._work[name] = np.empty(self.shape)
+            self._work[name] = aligned(self.shape)
         return self._work[name]
 
     def spread(self, axis: int, vector: Array) -> Array:
@@ -79,13 +80,13 @@ class Grid:
 
     def multiply(self, line: LineMap, source: Array, out: Array) -> None:
         """Apply a map to whole lines that this rank holds, given as [before, along, after]."""
-        line(source, out, self._folding)
+        line(source, out)
         LEDGER.counts["flops"] += int(line.flops * source.size)
 
     def apply(self, axis: int, line: LineMap, field: Array, out: Array | None = None) -> Array:
         """Apply a map along an axis. `out` must not be `field`."""
         out = np.empty(self.shape) if out is None else out
-        if axis == self.split:
+        if axis == self.split and self.is_split:
             result = self.transposer.pencil_for(out, self.pencils[1])
             self.multiply(line, self.transposer.to_pencil(field, self.pencils[0]), result)
             self.transposer.to_slab(result, out)
@@ -115,8 +116,7 @@ class Grid:
         """This rank's share of the mean over the other axes; the ranks' shares add up to it."""
         for a in range(self.dimension):
             if a != axis:
-                weights = self.spread(a, self.axes[a].weights).ravel() / self.axes[a].length
-                field = field @ weights if a < axis else weights @ field
+                field = field @ self._averaging[a] if a < axis else self._averaging[a] @ field
         if axis != self.split:
             return field
         whole = np.zeros(self.axes[axis].size)
@@ -165,7 +165,7 @@ class Grid:
 
     def face_sum(self, face: Face, value: Value) -> float:
         """This rank's share of the integral over a face."""
-        return float(np.sum(self.on(face, self.weights) * value)) / self.thickness(face)
+        return float((self.weights[self._faces[face]] * value).sum()) / self.thickness(face)
 
     def area(self, face: Face) -> float:
         return self.volume / self.axes[face.axis].length

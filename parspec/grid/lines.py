@@ -1,4 +1,4 @@
-"""Linear maps along one axis of an array, each a few BLAS or FFT calls.
+"""Linear maps along one axis of an array, each a matrix product or an FFT.
 
 An array is viewed as [before, along, after], so one routine serves every axis in 2D and 3D.
 """
@@ -9,17 +9,27 @@ from typing import Protocol
 import numpy as np
 
 from parspec.case.expression import Array
+from parspec.grid.pointwise import aligned
 
-#: From this many nodes on, halving the flops gains more than the sums and differences cost.
-FOLD_FROM = 60
+try:
+    from parspec.grid import _folded
+
+    HAS_KERNEL = True
+except ImportError:  # there was no compiler at installation, or the processor is too old
+    HAS_KERNEL = False
+
+
+def folds(size: int) -> bool:
+    """Whether products along a walled axis of this many nodes take half the flops."""
+    return HAS_KERNEL and size >= 12
 
 
 class LineMap(Protocol):
     #: Floating-point operations for each node.
     flops: float
 
-    def __call__(self, source: Array, out: Array, work: Array) -> None:
-        """Write the map of `source` to `out`. `work` has two rows, each as large as `source`."""
+    def __call__(self, source: Array, out: Array) -> None:
+        """Write the map of `source` to `out`. Both are contiguous."""
 
 
 class Dense:
@@ -28,7 +38,7 @@ class Dense:
         self._transposed = np.ascontiguousarray(matrix.T)
         self.flops = 2.0 * matrix.shape[1]
 
-    def __call__(self, source: Array, out: Array, work: Array | None = None) -> None:
+    def __call__(self, source: Array, out: Array) -> None:
         if source.shape[2] == 1:
             np.matmul(source[:, :, 0], self._transposed, out=out[:, :, 0])
         else:
@@ -53,56 +63,31 @@ class Folded:
 
     def __init__(self, matrix: Array, from_nodes: bool, to_nodes: bool) -> None:
         size = len(matrix)
-        self._evens, self._odds = (size + 1) // 2, size // 2
-        self._from_nodes, self._to_nodes = from_nodes, to_nodes
-        even, odd = slice(self._evens), slice(self._evens, None)
+        evens, odds = (size + 1) // 2, size // 2
+        even, odd = slice(evens), slice(evens, None)
         if from_nodes:
             # f = (even part + odd part)/2, and the middle node is counted twice in the even part.
-            mirrored = matrix[:, ::-1]
-            matrix = np.hstack([(matrix + mirrored)[:, even], (matrix - mirrored)[:, : self._odds]])
-            matrix /= 2
-            matrix[:, self._odds : self._evens] /= 2
+            mirror = matrix[:, ::-1]
+            matrix = np.hstack([(matrix + mirror)[:, even], (matrix - mirror)[:, :odds]]) / 2
+            matrix[:, odds:evens] /= 2
         if to_nodes:
-            mirrored = matrix[::-1]
-            matrix = np.vstack([(matrix + mirrored)[even], (matrix - mirrored)[: self._odds]]) / 2
-        self._swaps = from_nodes and to_nodes
-        self._to_even = Dense(matrix[even, odd if self._swaps else even])
-        self._to_odd = Dense(matrix[odd, even if self._swaps else odd])
-        self.flops = float(size)
+            mirror = matrix[::-1]
+            matrix = np.vstack([(matrix + mirror)[even], (matrix - mirror)[:odds]]) / 2
+        columns = (odd, even) if from_nodes and to_nodes else (even, odd)
+        halves = np.zeros((2, -(-evens // 8) * 8, evens))
+        for half, block in zip(halves, (matrix[even, columns[0]], matrix[odd, columns[1]]), strict=True):
+            half[: block.shape[0], : block.shape[1]] = block
+        self._matrices = aligned((2, len(halves[0]) // 8, evens, 8))
+        self._matrices[...] = halves.reshape(2, -1, 8, evens).swapaxes(2, 3)
+        self._from_nodes, self._to_nodes, self.flops = from_nodes, to_nodes, float(size)
 
-    def _halves(self, memory: Array, before: int, after: int) -> tuple[Array, Array]:
-        split = before * self._evens * after
-        end = split + before * self._odds * after
-        return (
-            memory[:split].reshape(before, self._evens, after),
-            memory[split:end].reshape(before, self._odds, after),
-        )
-
-    def __call__(self, source: Array, out: Array, work: Array) -> None:
-        before, _, after = source.shape
-        evens, odds = self._evens, self._odds
-        if self._from_nodes:
-            even, odd = self._halves(work[0], before, after)
-            np.add(source[:, :evens], source[:, : odds - 1 : -1], out=even)
-            np.subtract(source[:, :odds], source[:, : evens - 1 : -1], out=odd)
-        else:
-            even, odd = source[:, :evens], source[:, evens:]
-        if self._to_nodes:
-            new_even, new_odd = self._halves(work[1], before, after)
-        else:
-            new_even, new_odd = out[:, :evens], out[:, evens:]
-        self._to_even(odd if self._swaps else even, new_even)
-        self._to_odd(even if self._swaps else odd, new_odd)
-        if self._to_nodes:
-            np.add(new_even[:, :odds], new_odd, out=out[:, :odds])
-            np.subtract(new_even[:, :odds], new_odd, out=out[:, : evens - 1 : -1])
-            if evens > odds:
-                out[:, odds] = new_even[:, odds]
+    def __call__(self, source: Array, out: Array) -> None:
+        _folded.apply(self._matrices, self._from_nodes, self._to_nodes, source, out, source.shape)
 
 
 def mirrored(matrix: Array, from_nodes: bool, to_nodes: bool) -> LineMap:
     """The faster form of a matrix that has the symmetry that `Folded` needs."""
-    return Folded(matrix, from_nodes, to_nodes) if len(matrix) >= FOLD_FROM else Dense(matrix)
+    return Folded(matrix, from_nodes, to_nodes) if folds(len(matrix)) else Dense(matrix)
 
 
 class InPlace:
@@ -111,7 +96,7 @@ class InPlace:
     def __init__(self, transform: Callable[[Array], None], flops: float) -> None:
         self._transform, self.flops = transform, flops
 
-    def __call__(self, source: Array, out: Array, work: Array | None = None) -> None:
+    def __call__(self, source: Array, out: Array) -> None:
         np.copyto(out, source)
         self._transform(out)
 
@@ -119,5 +104,5 @@ class InPlace:
 def along(line: LineMap, vectors: Array) -> Array:
     """The map of each column of `vectors`."""
     out = np.empty((1, *vectors.shape))
-    line(np.ascontiguousarray(vectors)[None], out, np.empty((2, vectors.size)))
+    line(np.ascontiguousarray(vectors)[None], out)
     return out[0]

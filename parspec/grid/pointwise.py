@@ -1,5 +1,6 @@
 """Sums of fields, in place and without temporaries."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,17 +9,23 @@ from scipy.linalg.blas import daxpy
 from parspec.case.expression import Array, Value
 
 
+def aligned(shape: tuple[int, ...]) -> Array:
+    """Zeros that start on a cache line, so that vector loads do not straddle two."""
+    memory = np.zeros(math.prod(shape) + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + len(memory) - 8].reshape(shape)
+
+
 def is_zero(value: Value) -> bool:
     return isinstance(value, float) and value == 0
 
 
 def add(out: Array, factor: Value, field: Value) -> None:
     """out += factor · field, for a contiguous `out`."""
-    if is_zero(factor) or is_zero(field) or not out.size:
-        return
     if isinstance(factor, float) and not isinstance(field, float) and field.shape == out.shape:
-        daxpy(field.reshape(-1), out.reshape(-1), out.size, factor)
-    else:
+        if out.size:
+            daxpy(field.ravel(), out.ravel(), out.size, factor)
+    elif not (is_zero(factor) or is_zero(field)):
         out += factor * field
 
 

@@ -23,28 +23,30 @@ class Advection:
     #: For the skew form: W⁻¹ ⟨u·n, q⟩, or None if no fluid crosses the boundary.
     outflow: Array | None = None
 
-    def add_along(self, axis: int, field: Array, slope: Array, out: Array) -> None:
-        """Add the part that belongs to one axis. `slope` is the derivative along it."""
-        grid, speed, product = self.grid, self.velocity[axis], self.grid.work("flux")
-        add(out, 0.5 if self.skew else 1.0, np.multiply(speed, slope, out=product))
-        if self.skew:
-            np.multiply(speed, field, out=product)
-            add(out, -0.5, grid.adjoint(axis, product, grid.work("term")))
-            if axis == 0 and self.outflow is not None:
-                add(out, 0.5, np.multiply(self.outflow, field, out=product))
-        elif (nyquist := grid.axes[axis].nyquist) is not None:
+    def along(self, axis: int, field: Array, slope: Array, out: Array) -> Array:
+        """The part that belongs to one axis. `slope` is the derivative along it, and may be `out`."""
+        grid, speed, nyquist = self.grid, self.velocity[axis], self.grid.axes[axis].nyquist
+        if nyquist is not None and not self.skew:
             # D takes the highest Fourier mode to itself, so a mean flow would make it grow or
             # decay. Its true derivative at the nodes is zero. In the skew form this cancels.
             count = len(nyquist)
             drift = grid.contract(axis, np.full(count, 1 / count), speed)
-            amplitude = grid.contract(axis, nyquist / count, slope)
-            np.multiply(drift * amplitude, grid.spread(axis, nyquist), out=product)
-            add(out, -1.0, product)
-
-    def apply(self, field: Array, out: Array) -> Array:
-        out.fill(0)
-        for axis in range(self.grid.dimension):
-            self.add_along(
-                axis, field, self.grid.derivative(axis, field, self.grid.work("slope")), out
-            )
+            spurious = drift * grid.contract(axis, nyquist / count, slope)
+            np.multiply(speed, slope, out=out)
+            out -= np.multiply(spurious, grid.spread(axis, nyquist), out=grid.work("term"))
+            return out
+        np.multiply(speed, slope, out=out)
+        if self.skew:
+            product = np.multiply(speed, field, out=grid.work("carried"))
+            out -= grid.adjoint(axis, product, grid.work("term"))
+            if axis == 0 and self.outflow is not None:
+                out += np.multiply(self.outflow, field, out=product)
+            out *= 0.5
         return out
+
+    def apply(self, field: Array, out: Array) -> None:
+        grid = self.grid
+        self.along(0, field, grid.derivative(0, field, out), out)
+        for axis in range(1, grid.dimension):
+            slope = grid.derivative(axis, field, grid.work("slope"))
+            add(out, 1.0, self.along(axis, field, slope, slope))

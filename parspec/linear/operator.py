@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -21,10 +23,11 @@ class Fixed:
     partial_faces: frozenset[Face] = frozenset()
 
     def put(self, field: Array, values: Value) -> None:
-        field.reshape(-1)[self.nodes] = values
+        if self.nodes.size:
+            field.ravel()[self.nodes] = values
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Operator:
     """For a stack of fields f, row i is the weak form, divided by the quadrature weights, of
 
@@ -54,6 +57,13 @@ class Operator:
         anchored = fixed.faces or fixed.partial_faces or self.transfer
         return self.count == 1 and not anchored and isinstance(mass, float) and mass == 0
 
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether the coefficients are constant, and no condition changes along a face."""
+        values = chain(self.mass, self.transfer.values(), *self.diffusion.values())
+        patchy = any(fixed.partial_faces for fixed in self.fixed)
+        return not patchy and np.ndarray not in map(type, values)
+
     def block(self, row: int) -> "Operator":
         """The operator of one field on its own."""
         if self.count == 1:
@@ -77,7 +87,7 @@ class Operator:
                 if (row, column, face) in self.leaks:
                     grid.add_flux(face, -face.normal * grid.on(face, flux), out)
         if row == column and self.advection:
-            self.advection.add_along(axis, field, slope, out)
+            add(out, 1.0, self.advection.along(axis, field, slope, grid.work("flux")))
 
     def add_local(self, row: int, field: Array, out: Array) -> None:
         """Add the terms that couple no nodes."""

@@ -44,13 +44,13 @@ class Preconditioner:
 
     def __init__(self, grid: Grid, count: int, prefix: str, choice: str) -> None:
         self._grid, self._count, self._prefix, self._choice = grid, count, prefix, choice
-        self._tensor = TensorInverse(grid, count)
+        self.tensor = TensorInverse(grid, count)
         self._low_order: LowOrderInverse | None = None
         self.name = ""
 
     def update(self, operator: Operator) -> None:
         self._operator = operator
-        self._inverse: TensorInverse | LowOrderInverse = self._tensor
+        self._inverse: TensorInverse | LowOrderInverse = self.tensor
         self.name = "tensor"
         if self._choice == "low-order" or (self._choice == "auto" and _suits_low_order(operator)):
             self._low_order = self._low_order or LowOrderInverse(

@@ -87,11 +87,12 @@ class LinearSolver:
     def _solve_directly(
         self, operator: Operator, load: Array, values: Sequence[Value], fields: Array
     ) -> None:
-        self._preconditioner.update(operator)
+        tensor = self._preconditioner.tensor
+        tensor.update(operator)
         lifted = self._lift(operator, values)
         if lifted is not None:
             load = np.subtract(load, lifted, out=fields)
-        self._preconditioner.apply(load, fields)
+        tensor.apply(load, fields)
         _impose(operator, values, fields)
         self._tally.count("direct (fast diagonalisation)", 0)
 

@@ -18,6 +18,7 @@ from parspec.case.expression import Array, Value
 from parspec.case.schema import Face
 from parspec.grid.axis import Ends, Modes
 from parspec.grid.grid import Grid
+from parspec.grid.pointwise import aligned
 from parspec.linear.operator import Operator
 from parspec.parallel.collective import total
 
@@ -30,17 +31,9 @@ def shares_modes(operator: Operator) -> bool:
     return len(walls) == 1 and not operator.transfer and not operator.leaks
 
 
-def is_uniform(operator: Operator) -> bool:
-    """Whether the coefficients are constant, and no condition changes along a face."""
-    values = [*operator.mass, *operator.transfer.values()]
-    values += [value for per_axis in operator.diffusion.values() for value in per_axis]
-    patchy = any(fixed.partial_faces for fixed in operator.fixed)
-    return not patchy and all(isinstance(value, float) for value in values)
-
-
 def is_separable(operator: Operator) -> bool:
     """Whether fast diagonalisation inverts the operator exactly."""
-    return not operator.advection and is_uniform(operator) and shares_modes(operator)
+    return not operator.advection and operator.is_uniform and shares_modes(operator)
 
 
 def _mean(grid: Grid, value: Value) -> float:
@@ -50,15 +43,22 @@ def _mean(grid: Grid, value: Value) -> float:
 class TensorInverse:
     def __init__(self, grid: Grid, count: int) -> None:
         self._grid = grid
-        self._spectra = np.empty((count, grid.capacity))
+        self._spectra = aligned((count, grid.capacity))
         self._stiffness: dict[tuple[int, int], Array] = {}
         self._inverse: dict[tuple[int, int], Array] = {}
         self._modes: list[list[Modes]] = []
         self._scaling: list[Array | None] = []
         self._built_for: object = None
+        self._constants: object = None
         self._mass: list[float] = []
 
     def update(self, operator: Operator) -> None:
+        constants = (operator.mass, operator.diffusion, operator.transfer) if operator.is_uniform else None
+        if constants is None or constants != self._constants:
+            self._constants = constants
+            self._build(operator)
+
+    def _build(self, operator: Operator) -> None:
         grid, rows = self._grid, range(operator.count)
         self._coupled = len(operator.diffusion) > operator.count and shares_modes(operator)
         pairs = [(i, j) for i in rows for j in rows if i == j or self._coupled]
@@ -92,7 +92,7 @@ class TensorInverse:
             if not isinstance(transfer, float):
                 transfer = float(total(grid.comm, grid.face_sum(face, transfer))) / grid.area(face)
             ratio = transfer / diffusion[face.axis]
-            if ratio <= 0 or is_uniform(operator):
+            if ratio <= 0 or operator.is_uniform:
                 return max(ratio, 0.0)
             return 2.0 ** round(math.log2(ratio))  # so that few sets of modes are ever computed
 

@@ -69,14 +69,17 @@ class Darcy:
         grid, axes = self._grid, range(self._grid.dimension)
         mobility = [1 / (self.inertia * rate + values["alpha", axis]) for axis in axes]
         load = grid.work("load")
-        load.fill(0)
-        driven = [past is not None or not is_zero(values["force", axis]) for axis in axes]
-        for axis in axes:
-            if driven[axis]:
-                np.multiply(mobility[axis], values["force", axis], out=velocity[axis])
-                if past is not None:
-                    add(velocity[axis], self.inertia * mobility[axis], past[axis])
-                add(load, 1.0, grid.adjoint(axis, velocity[axis], grid.work("term")))
+        driven = [a for a in axes if past is not None or not is_zero(values["force", a])]
+        if not driven:
+            load.fill(0)
+        for axis in driven:
+            np.multiply(mobility[axis], values["force", axis], out=velocity[axis])
+            if past is not None:
+                add(velocity[axis], self.inertia * mobility[axis], past[axis])
+            if axis == driven[0]:
+                grid.adjoint(axis, velocity[axis], load)
+            else:
+                add(load, 1.0, grid.adjoint(axis, velocity[axis], grid.work("slope")))
         for face in self._inflow:
             grid.add_flux(face, -values.get(("u_normal", face), 0.0), load)
         operator = Operator(grid, [self.pressure.fixed], [0.0], {(0, 0): mobility})
@@ -84,11 +87,11 @@ class Darcy:
         self._subtract_gradient(pressure, mobility, driven, velocity)
 
     def _subtract_gradient(
-        self, pressure: Array, mobility: Sequence[Value], driven: list[bool], velocity: Array
+        self, pressure: Array, mobility: Sequence[Value], driven: list[int], velocity: Array
     ) -> None:
         grid = self._grid
         for axis, component in enumerate(velocity):
-            if driven[axis]:
+            if axis in driven:
                 add(component, -mobility[axis], grid.derivative(axis, pressure, grid.work("slope")))
             else:
                 grid.derivative(axis, pressure, component)

@@ -13,7 +13,6 @@ from parspec.case.schema import Face
 from parspec.grid.grid import Grid
 from parspec.grid.lines import along
 from parspec.linear.operator import Operator
-from parspec.linear.tensor import is_uniform
 from parspec.physics.sampling import Coefficients
 from parspec.physics.transport import Transport
 
@@ -49,7 +48,7 @@ class WallFluxes:
             elif (
                 one_axis
                 and not (operator.advection or operator.transfer or operator.leaks)
-                and is_uniform(operator)
+                and operator.is_uniform
             ):
                 held = self._from_profiles(balance, scalars, i)
             else:

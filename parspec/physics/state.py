@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from parspec.case.expression import Array
 from parspec.case.schema import field_names
 from parspec.grid.grid import Grid
+from parspec.grid.pointwise import aligned
 
 
 @dataclass(eq=False)
@@ -28,7 +27,7 @@ class State:
     @classmethod
     def zero(cls, grid: Grid, scalars: list[str]) -> "State":
         names = field_names(scalars, grid.dimension)
-        return cls(np.zeros((len(names), *grid.shape)), names)
+        return cls(aligned((len(names), *grid.shape)), names)
 
     def named(self) -> dict[str, Array]:
         return dict(zip(self.names, self.fields, strict=True))

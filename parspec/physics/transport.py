@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from parspec.case.expression import Array, Formula, Value
 from parspec.case.schema import Case, Face
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import add
+from parspec.grid.pointwise import combine
 from parspec.linear.advection import Advection
 from parspec.linear.operator import Operator
 from parspec.physics import posedness
@@ -110,11 +110,9 @@ class Transport:
 
         `past` is a sum of weights times earlier fields.
         """
-        out.fill(0)
         for i in self.rows:
-            for weight, fields in past:
-                add(out[i], weight * values["capacity", i], fields[i])
-            add(out[i], 1.0, values.get(("source", i), 0.0))
+            stored = [(weight * values["capacity", i], fields[i]) for weight, fields in past]
+            combine(out[i], [*stored, (1.0, values.get(("source", i), 0.0))])
         for key, flux in values.items():
             if key[0] == "flux":
                 self._grid.add_flux(key[2], flux, out[key[1]])

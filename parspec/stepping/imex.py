@@ -6,12 +6,10 @@ Coefficients that depend on T and C take the extrapolated fields. The flow is so
 the buoyancy of the new scalars, so it is as accurate as they are.
 """
 
-import numpy as np
-
 from parspec.case.expression import Array
-from parspec.grid.pointwise import add
+from parspec.grid.pointwise import add, aligned
 from parspec.linear.operator import Operator
-from parspec.linear.tensor import is_uniform, shares_modes
+from parspec.linear.tensor import shares_modes
 from parspec.physics.fluxes import Balance
 from parspec.physics.model import Model
 from parspec.physics.state import State
@@ -24,7 +22,7 @@ _LEAST_CROSS_RATIO = -0.3
 class Imex2(Scheme):
     def __init__(self, model: Model, states: list[State], depth: int) -> None:
         super().__init__(model, states, order=2, depth=depth)
-        self._advected = np.empty((2, *self.latest.scalars.shape))
+        self._advected = aligned((2, *self.latest.scalars.shape))
         self._advected_for: list[tuple[int, bool] | None] = [None, None]
         transport = model.transport
         operator = transport.operator(
@@ -83,7 +81,7 @@ def _order_of_solves(operator: Operator, preconditioner: str) -> list[int | None
         if operator.count == 2 and preconditioner == "block":
             return [None]
         return [1, 0] if (0, 1) in diffusion else list(range(operator.count))
-    if is_uniform(operator) and not shares_modes(operator):
+    if operator.is_uniform and not shares_modes(operator):
         ratio = diffusion[0, 1][0] * diffusion[1, 0][0] / (diffusion[0, 0][0] * diffusion[1, 1][0])
         if ratio > _LEAST_CROSS_RATIO:
             return [0, 1]

@@ -11,13 +11,14 @@ One earlier state gives backward Euler, and two give BDF2 with variable steps.
 
 import math
 from abc import ABC, abstractmethod
+from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from parspec.case.expression import Array
-from parspec.grid.pointwise import combine
+from parspec.grid.pointwise import aligned, combine
 from parspec.physics.fluxes import Balance
 from parspec.physics.model import Model
 from parspec.physics.state import State
@@ -28,6 +29,13 @@ class Weights(NamedTuple):
     extrapolation: list[float]
     rate: float
     past: list[float]
+
+
+@lru_cache(maxsize=4)
+def _weights(step_sizes: tuple[float, ...]) -> Weights:
+    s = list(accumulate(step_sizes))
+    e = [math.prod(s[j] / (s[j] - s[k]) for j in range(len(s)) if j != k) for k in range(len(s))]
+    return Weights(s, e, sum(1 / d for d in s), [a / d for a, d in zip(e, s, strict=True)])
 
 
 class Step(NamedTuple):
@@ -44,7 +52,7 @@ class Scheme(ABC):
         self.model, self.order, self.states, self._depth = model, order, states[:depth], depth
         self.skew = False
         self._spare: State | None = None
-        self._load = np.empty_like(states[0].scalars)
+        self._load = aligned(states[0].scalars.shape)
         self._past_velocity = np.empty_like(states[0].velocity) if model.darcy.inertia else None
 
     @property
@@ -53,12 +61,7 @@ class Scheme(ABC):
 
     def weights(self, step_size: float, count: int) -> Weights:
         """From the latest `count` states, or as many as there are."""
-        earlier = [state.step_size for state in self.states[:count][:-1]]
-        s = list(accumulate([step_size, *earlier]))
-        e = [
-            math.prod(s[j] / (s[j] - s[k]) for j in range(len(s)) if j != k) for k in range(len(s))
-        ]
-        return Weights(s, e, sum(1 / d for d in s), [a / d for a, d in zip(e, s, strict=True)])
+        return _weights((step_size, *[state.step_size for state in self.states[:count][:-1]]))
 
     def extrapolate(self, step_size: float, count: int, out: Array) -> None:
         weights = self.weights(step_size, count).extrapolation
