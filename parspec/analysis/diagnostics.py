@@ -6,6 +6,7 @@ import numpy as np
 
 from parspec.case.expression import Array
 from parspec.case.schema import builtin_diagnostics, velocity_names
+from parspec.grid.pointwise import add
 from parspec.parallel.collective import largest, total
 from parspec.physics.fluxes import Balance, WallFluxes
 from parspec.physics.model import Model
@@ -42,12 +43,14 @@ class Diagnostics:
                 fields = fields @ along_axis
             shares += list(fields)
         sums = total(grid.comm, shares).tolist()
-        squares = np.einsum("a...,a...->...", state.velocity, state.velocity, out=grid.work("term"))
+        squares = np.square(state.velocity[0], out=grid.work("slope"))
+        for component in state.velocity[1:]:
+            add(squares, 1.0, np.square(component, out=grid.work("flux")))
         max_speed = math.sqrt(largest(grid.comm, squares.max()))
         numbers = [*sums[:probed_from], max_speed, tail, *sums[probed_from:]]
         values = dict(zip(self._builtin, numbers, strict=True))
         for name, formula in self._formulas.items():
-            values[name] = float(formula(values | {"t": state.time}))
+            values[name] = float(formula({**values, "t": state.time}))
         return values
 
 

@@ -53,7 +53,7 @@ def _tails(grid: Grid, field: Array) -> Array:
         amplitudes = grid.apply(a, axis.spectrum, varying, grid.work("term"))
         energy = grid.profile(a, np.square(amplitudes, out=amplitudes))
         highest = max(axis.size // 8, 2 if axis.size > 5 else 1)
-        shares.append([energy[-highest:].sum(), energy.sum()])
+        shares.append([energy[axis.orders >= axis.size - highest].sum(), energy.sum()])
     high, everything = total(grid.comm, shares).T
     # A field that is uniform but for rounding errors is resolved.
     return np.sqrt(high / (everything + (1e-6 * mean) ** 2 + 1e-24))

@@ -1,6 +1,7 @@
 """A case, once read and checked."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -45,7 +46,7 @@ class Domain:
             for degree, periodic in zip(self.degrees, self.periodic, strict=True)
         )
 
-    @property
+    @cached_property
     def faces(self) -> tuple[Face, ...]:
         walled = [axis for axis, periodic in enumerate(self.periodic) if not periodic]
         return tuple(Face(axis, side) for axis in walled for side in (0, 1))

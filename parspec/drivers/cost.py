@@ -42,19 +42,20 @@ def largest_slab(case: Case, ranks: int) -> int:
 
 
 def direct_step_cost(case: Case, ranks: int) -> StepCost:
-    """Of an `imex2` step with constant coefficients, on rank 0, which has the largest slab.
+    """Of an `imex2` step with constant coefficients in a closed box, on rank 0 (the largest).
 
     Along each axis, the pressure and each scalar take a transform there, one back and a
-    derivative, and a force takes one more derivative. Along the split axis each derivative, and
-    each pair of transforms, takes one transpose there and one back.
+    derivative. A force takes one more derivative, unless it acts along one walled axis alone.
+    Along the split axis each derivative, and each pair of transforms, takes two transposes.
     """
     *across, planes = case.domain.nodes
     slab, columns = largest_slab(case, ranks), math.ceil(math.prod(across) / ranks)
+    driven = [case.flow.inertia > 0 or not force.is_zero for force in case.flow.force]
     fields, flops = 1 + len(case.scalars), 0.0
     for axis, (nodes, periodic) in enumerate(
         zip(case.domain.nodes, case.domain.periodic, strict=True)
     ):
-        derivatives = fields + (case.flow.inertia > 0 or not case.flow.force[axis].is_zero)
+        derivatives = fields + (driven[axis] and (periodic or sum(driven) > 1))
         if periodic and uses_fft(nodes):
             per_node = fft_flops(nodes) * 2 * (fields + derivatives)
         else:

@@ -20,7 +20,7 @@ from parspec.stepping.control import NEAR, AutomaticSteps, ControlState, GivenSt
 from parspec.stepping.scheme import Step
 
 #: Steps between two looks at the spectrum, each of which costs about a fifth of a step.
-_TAIL_EVERY = 20
+_TAIL_EVERY = 25
 
 
 def run_case(case: Case, request: Request, steps: int | None = None) -> bool:

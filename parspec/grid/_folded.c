@@ -28,6 +28,7 @@ enum { BLOCK = 32 }; /* lines folded at a time */
 typedef struct {
     count size, evens;        /* nodes on a line, and how many even parts they have */
     int from_nodes, to_nodes; /* otherwise modes: the even ones, then the odd */
+    int swaps;                /* whether it turns each parity into the other */
     /* What gives the even and the odd part, indexed [row / 8][column][row % 8], zero-padded. */
     const double *to_even, *to_odd;
     double *even, *odd; /* the folded block */
@@ -68,7 +69,9 @@ INLINE void tile(count depth, const double *a, count a_row, count a_step, const 
 INLINE void strided_block(const Map map, const double *source, double *out, count width,
                           count stride)
 {
-    const count n = map.size, evens = map.evens, swaps = map.from_nodes && map.to_nodes;
+    const count n = map.size, evens = map.evens;
+    const double *for_even = map.swaps ? map.odd : map.even;
+    const double *for_odd = map.swaps ? map.even : map.odd;
     for (count i = 0; i < evens; i++) {
         const count partner = map.from_nodes ? n - 1 - i : evens + i;
         for (count j = 0; j < (width + 7) / 8 * 8; j += 4) {
@@ -83,8 +86,8 @@ INLINE void strided_block(const Map map, const double *source, double *out, coun
         for (count j = 0; j < width; j += 8) {
             four even[4][2], odd[4][2];
             const count rows = i / 8 * 8 * evens + i % 8;
-            tile(evens, map.to_even + rows, 1, 8, (swaps ? map.odd : map.even) + j * evens, even);
-            tile(evens, map.to_odd + rows, 1, 8, (swaps ? map.even : map.odd) + j * evens, odd);
+            tile(evens, map.to_even + rows, 1, 8, for_even + j * evens, even);
+            tile(evens, map.to_odd + rows, 1, 8, for_odd + j * evens, odd);
             for (int m = 0; m < 4; m++) {
                 if (i + m >= evens) break;
                 const count partner = map.to_nodes ? n - 1 - i - m : evens + i + m;
@@ -102,7 +105,9 @@ INLINE void strided_block(const Map map, const double *source, double *out, coun
 /* `height` lines, each of which is contiguous. */
 INLINE void contiguous_block(const Map map, const double *source, double *out, count height)
 {
-    const count n = map.size, evens = map.evens, swaps = map.from_nodes && map.to_nodes;
+    const count n = map.size, evens = map.evens;
+    const double *for_even = map.swaps ? map.odd : map.even;
+    const double *for_odd = map.swaps ? map.even : map.odd;
     const count pitch = (evens + 3) / 4 * 4;
     for (count j = 0; j < (height + 3) / 4 * 4; j++) {
         const double *line = source + (j < height ? j : 0) * n;
@@ -117,8 +122,8 @@ INLINE void contiguous_block(const Map map, const double *source, double *out, c
     for (count i = 0; i < evens; i += 8)
         for (count j = 0; j < height; j += 4) {
             four even[4][2], odd[4][2];
-            tile(evens, (swaps ? map.odd : map.even) + j * pitch, pitch, 1, map.to_even + i * evens, even);
-            tile(evens, (swaps ? map.even : map.odd) + j * pitch, pitch, 1, map.to_odd + i * evens, odd);
+            tile(evens, for_even + j * pitch, pitch, 1, map.to_even + i * evens, even);
+            tile(evens, for_odd + j * pitch, pitch, 1, map.to_odd + i * evens, odd);
             for (int m = 0; m < 4; m++) {
                 if (j + m >= height) break;
                 double *line = out + (j + m) * n;
@@ -161,8 +166,8 @@ static PyObject *apply(PyObject *module, PyObject *arguments)
     Py_buffer matrices, source, out;
     Map map;
     count before, after;
-    if (!PyArg_ParseTuple(arguments, "y*ppy*w*(nnn)", &matrices, &map.from_nodes, &map.to_nodes,
-                          &source, &out, &before, &map.size, &after))
+    if (!PyArg_ParseTuple(arguments, "y*(ppp)y*w*(nnn)", &matrices, &map.from_nodes, &map.to_nodes,
+                          &map.swaps, &source, &out, &before, &map.size, &after))
         return NULL;
     map.evens = (map.size + 1) / 2;
     const count padded = (map.evens + 7) / 8 * 8, bytes = sizeof(double);
@@ -187,7 +192,7 @@ static PyObject *apply(PyObject *module, PyObject *arguments)
 }
 
 static PyMethodDef methods[] = {
-    {"apply", apply, METH_VARARGS, "apply(matrices, from_nodes, to_nodes, source, out, shape)"},
+    {"apply", apply, METH_VARARGS, "apply(matrices, kind, source, out, shape)"},
     {NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_folded", NULL, -1, methods};

@@ -2,8 +2,7 @@ from parspec.case.expression import Array
 
 def apply(
     matrices: Array,
-    from_nodes: bool,
-    to_nodes: bool,
+    kind: tuple[bool, bool, bool],
     source: Array,
     out: Array,
     shape: tuple[int, ...],

@@ -19,6 +19,8 @@ class Modes(NamedTuple):
     eigenvalues: Array
     forward: LineMap  # Vᵀ W, from nodes to modes
     backward: LineMap  # V
+    #: (D V)ᵀ W: the adjoint derivative and `forward` as one product, where that saves one.
+    forward_of_adjoint: LineMap | None = None
 
 
 class Axis(ABC):
@@ -37,8 +39,9 @@ class Axis(ABC):
     stiffness_diagonal: Array
     #: The highest Fourier mode, (−1)^i, on a periodic axis that has an even number of nodes.
     nyquist: Array | None = None
-    #: From nodal values to the amplitudes of the basis functions, lowest first.
+    #: From nodal values to the amplitudes of the basis functions, and their ranks from the lowest.
     spectrum: LineMap
+    orders: Array
 
     @property
     def size(self) -> int:

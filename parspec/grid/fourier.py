@@ -53,7 +53,7 @@ class FourierAxis(Axis):
         self.derivative = self._line(partial(self._differentiate, 1), transforms=2)
         self.adjoint = self._line(partial(self._differentiate, -1), transforms=2)
         self.stiffness_diagonal = np.full(size, np.mean(self._wavenumbers**2))
-        self.spectrum = self._line(self._amplitudes)
+        self.spectrum, self.orders = self._line(self._amplitudes), np.arange(size)
         self._modes = Modes(self._wavenumbers**2, self._line(_forward), self._line(_backward))
 
     def _line(self, transform: Callable[[Array], None], transforms: int = 1) -> LineMap:

@@ -117,7 +117,7 @@ class Grid:
         for a in range(self.dimension):
             if a != axis:
                 field = field @ self._averaging[a] if a < axis else self._averaging[a] @ field
-        if axis != self.split:
+        if axis != self.split or not self.is_split:
             return field
         whole = np.zeros(self.axes[axis].size)
         whole[self.planes] = field
@@ -157,7 +157,7 @@ class Grid:
 
     def thickness(self, face: Face) -> float:
         """The weight across the face, which is the ratio of volume to area at its nodes."""
-        return float(self.axes[face.axis].weights[0])
+        return float(self.axes[face.axis].weights.item(0))
 
     def add_flux(self, face: Face, flux: Value, out: Array) -> None:
         """Add the boundary term W⁻¹ ⟨flux, q⟩ of a weak form."""
@@ -165,7 +165,10 @@ class Grid:
 
     def face_sum(self, face: Face, value: Value) -> float:
         """This rank's share of the integral over a face."""
-        return float((self.weights[self._faces[face]] * value).sum()) / self.thickness(face)
+        weights = self.weights[self._faces[face]]
+        is_whole = isinstance(value, np.ndarray) and value.shape == weights.shape
+        weighted = np.vdot(weights, value) if is_whole else (weights * value).sum()
+        return float(weighted) / self.thickness(face)
 
     def area(self, face: Face) -> float:
         return self.volume / self.axes[face.axis].length

@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import legvander
 
 from parspec.case.expression import Array
 from parspec.grid.axis import Axis, Ends, Modes
-from parspec.grid.lines import Dense, mirrored, parity_bases
+from parspec.grid.lines import Dense, Kind, mirrored, parity_bases
 
 
 def _reference_nodes(degree: int) -> Array:
@@ -42,11 +42,12 @@ class LegendreAxis(Axis):
         self._matrix = np.divide.outer(self._top, self._top) / distances
         np.fill_diagonal(self._matrix, -self._matrix.sum(axis=1))
         adjoint = self._matrix.T * self.weights / self.weights[:, None]
-        self.derivative = mirrored(self._matrix, from_nodes=True, to_nodes=True)
-        self.adjoint = mirrored(adjoint, from_nodes=True, to_nodes=True)
+        self.derivative = mirrored(self._matrix, Kind(differentiates=True))
+        self.adjoint = mirrored(adjoint, Kind(differentiates=True))
         self.stiffness_diagonal = np.einsum("ij,ji->i", adjoint, self._matrix)
         legendre /= np.sqrt(self.weights @ legendre**2 / self.length)
-        self.spectrum = Dense(legendre.T * self.weights / self.length)
+        self.orders = np.argsort(np.arange(self.size) % 2, kind="stable")  # the even ones first
+        self.spectrum = mirrored(legendre.T[self.orders] * self.weights / self.length, Kind(to_nodes=False))
         self._modes = lru_cache(maxsize=8)(self._find_modes)
 
     @cached_property
@@ -82,9 +83,13 @@ class LegendreAxis(Axis):
             eigenvalues[0] = 0  # the constant
         root = np.sqrt(self.weights)
         forward, backward = vectors.T * root, vectors / root[:, None]
-        if not symmetric:
-            return Modes(eigenvalues, Dense(forward), Dense(backward))
-        return Modes(eigenvalues, mirrored(forward, True, False), mirrored(backward, False, True))
+        matrices = {
+            Kind(to_nodes=False): forward,
+            Kind(from_nodes=False): backward,
+            Kind(to_nodes=False, differentiates=True): (self._matrix @ backward).T * self.weights,
+        }
+        maps = (mirrored(m, kind) if symmetric else Dense(m) for kind, m in matrices.items())
+        return Modes(eigenvalues, *maps)
 
     def interpolation(self, points: Array) -> Array:
         # The barycentric formula, whose weights on these nodes are 1 / L_N(x_j).

@@ -4,7 +4,7 @@ An array is viewed as [before, along, after], so one routine serves every axis i
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -53,41 +53,48 @@ def parity_bases(size: int) -> tuple[Array, Array]:
     return even / np.linalg.norm(even, axis=0), odd / np.linalg.norm(odd, axis=0)
 
 
+class Kind(NamedTuple):
+    """What a mirror-symmetric matrix maps. A derivative turns each parity into the other."""
+
+    from_nodes: bool = True
+    to_nodes: bool = True
+    differentiates: bool = False
+
+
 class Folded:
     """A matrix that respects the mirror symmetry of the nodes, as two products of half its size.
 
     A nodal vector f is folded into its even part f[i] + f[n-1-i] and its odd part
     f[i] − f[n-1-i]. A modal vector has its even modes first, and so is folded already.
-    A map from nodes to nodes is a derivative, which turns each parity into the other.
     """
 
-    def __init__(self, matrix: Array, from_nodes: bool, to_nodes: bool) -> None:
+    def __init__(self, matrix: Array, kind: Kind) -> None:
         size = len(matrix)
         evens, odds = (size + 1) // 2, size // 2
         even, odd = slice(evens), slice(evens, None)
-        if from_nodes:
+        if kind.from_nodes:
             # f = (even part + odd part)/2, and the middle node is counted twice in the even part.
             mirror = matrix[:, ::-1]
             matrix = np.hstack([(matrix + mirror)[:, even], (matrix - mirror)[:, :odds]]) / 2
             matrix[:, odds:evens] /= 2
-        if to_nodes:
+        if kind.to_nodes:
             mirror = matrix[::-1]
             matrix = np.vstack([(matrix + mirror)[even], (matrix - mirror)[:odds]]) / 2
-        columns = (odd, even) if from_nodes and to_nodes else (even, odd)
+        columns = (odd, even) if kind.differentiates else (even, odd)
         halves = np.zeros((2, -(-evens // 8) * 8, evens))
         for half, block in zip(halves, (matrix[even, columns[0]], matrix[odd, columns[1]]), strict=True):
             half[: block.shape[0], : block.shape[1]] = block
         self._matrices = aligned((2, len(halves[0]) // 8, evens, 8))
         self._matrices[...] = halves.reshape(2, -1, 8, evens).swapaxes(2, 3)
-        self._from_nodes, self._to_nodes, self.flops = from_nodes, to_nodes, float(size)
+        self._kind, self.flops = kind, float(size)
 
     def __call__(self, source: Array, out: Array) -> None:
-        _folded.apply(self._matrices, self._from_nodes, self._to_nodes, source, out, source.shape)
+        _folded.apply(self._matrices, self._kind, source, out, source.shape)
 
 
-def mirrored(matrix: Array, from_nodes: bool, to_nodes: bool) -> LineMap:
+def mirrored(matrix: Array, kind: Kind) -> LineMap:
     """The faster form of a matrix that has the symmetry that `Folded` needs."""
-    return Folded(matrix, from_nodes, to_nodes) if folds(len(matrix)) else Dense(matrix)
+    return Folded(matrix, kind) if folds(len(matrix)) else Dense(matrix)
 
 
 class InPlace:

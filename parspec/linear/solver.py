@@ -71,28 +71,43 @@ class LinearSolver:
         return self.may_be_direct and is_separable(operator)
 
     def solve(
-        self, operator: Operator, load: Array, values: Sequence[Value], fields: Array, rtol: float
+        self,
+        operator: Operator,
+        load: Array,
+        values: Sequence[Value],
+        fields: Array,
+        rtol: float,
+        adjoint_along: int | None = None,
     ) -> None:
-        """Improve the guess in `fields` by the factor `rtol`. Its fixed nodes get `values`."""
+        """Improve the guess in `fields` by the factor `rtol`. Its fixed nodes get `values`.
+
+        With `adjoint_along`, the load is that adjoint derivative of `load`. A direct solve can
+        then save a product.
+        """
+        grid, direct = self._grid, self.is_direct(operator)
+        if adjoint_along is not None and (
+            not direct or operator.fixed[0].faces or grid.axes[adjoint_along].periodic
+        ):
+            load, adjoint_along = grid.adjoint(adjoint_along, load[0], grid.work("load"))[None], None
         with LEDGER.timing("solves"):
             self._event.begin()
             try:
-                if self.is_direct(operator):
-                    self._solve_directly(operator, load, values, fields)
+                if direct:
+                    self._solve_directly(operator, load, values, fields, adjoint_along)
                 else:
                     self._iterate(operator, load, values, fields, rtol)
             finally:
                 self._event.end()
 
     def _solve_directly(
-        self, operator: Operator, load: Array, values: Sequence[Value], fields: Array
+        self, operator: Operator, load: Array, values: Sequence[Value], fields: Array, adjoint_along: int | None
     ) -> None:
         tensor = self._preconditioner.tensor
         tensor.update(operator)
         lifted = self._lift(operator, values)
         if lifted is not None:
             load = np.subtract(load, lifted, out=fields)
-        tensor.apply(load, fields)
+        tensor.apply(load, fields, adjoint_along)
         _impose(operator, values, fields)
         self._tally.count("direct (fast diagonalisation)", 0)
 

@@ -139,9 +139,12 @@ class TensorInverse:
 
         return np.sqrt(diagonal(self._mass[row], means) / diagonal(operator.mass[row], diffusion))
 
-    def apply(self, fields: Array, out: Array) -> None:
-        """The fixed nodes of `fields` are not read, and those of `out` become zero."""
-        spectra = [self._forward(i, field) for i, field in enumerate(fields)]
+    def apply(self, fields: Array, out: Array, adjoint_along: int | None = None) -> None:
+        """The fixed nodes of `fields` are not read, and those of `out` become zero.
+
+        With `adjoint_along`, a walled axis, it is applied to that adjoint derivative of `fields`.
+        """
+        spectra = [self._forward(i, field, adjoint_along) for i, field in enumerate(fields)]
         if self._coupled:
             spectra = [sum(self._inverse[i, j] * spectra[j] for j in (0, 1)) for i in (0, 1)]
         else:
@@ -150,16 +153,17 @@ class TensorInverse:
         for i, spectrum in enumerate(spectra):
             self._backward(i, spectrum, out[i])
 
-    def _forward(self, row: int, field: Array) -> Array:
-        grid, modes, scaling = self._grid, self._modes[row], self._scaling[row]
+    def _forward(self, row: int, field: Array, adjoint_along: int | None) -> Array:
+        grid, scaling = self._grid, self._scaling[row]
+        maps = [(a == adjoint_along and m.forward_of_adjoint) or m.forward for a, m in enumerate(self._modes[row])]
         buffers = grid.work("slope"), grid.work("flux")
         if scaling is not None:
             field = np.multiply(field, scaling, out=buffers[1])
         for axis in range(grid.split):
-            field = grid.apply(axis, modes[axis].forward, field, buffers[axis])
+            field = grid.apply(axis, maps[axis], field, buffers[axis])
         pencil = grid.transposer.to_pencil(field, grid.pencils[0])
         spectrum = self._spectra[row, : pencil.size].reshape(pencil.shape)
-        grid.multiply(modes[-1].forward, pencil, spectrum)
+        grid.multiply(maps[-1], pencil, spectrum)
         return spectrum
 
     def _backward(self, row: int, spectrum: Array, out: Array) -> None:

@@ -26,8 +26,8 @@ def total(comm: Comm, values: Any) -> Array:
 
 
 def largest(comm: Comm, values: Any) -> Array:
-    """NaN counts as infinite, since MPI's maximum of one may differ between ranks."""
-    return _reduce(comm, np.fmin(values, np.inf), MPI.MAX)
+    """NaN is sent as infinity, since MPI's maximum of a NaN may differ between ranks."""
+    return _reduce(comm, np.fmin(values, np.inf) if comm.size > 1 else values, MPI.MAX)
 
 
 def on_all(comm: Comm, action: Callable[[], Outcome]) -> Outcome:

@@ -68,23 +68,25 @@ class Darcy:
         """
         grid, axes = self._grid, range(self._grid.dimension)
         mobility = [1 / (self.inertia * rate + values["alpha", axis]) for axis in axes]
-        load = grid.work("load")
         driven = [a for a in axes if past is not None or not is_zero(values["force", a])]
-        if not driven:
-            load.fill(0)
         for axis in driven:
             np.multiply(mobility[axis], values["force", axis], out=velocity[axis])
             if past is not None:
                 add(velocity[axis], self.inertia * mobility[axis], past[axis])
-            if axis == driven[0]:
-                grid.adjoint(axis, velocity[axis], load)
-            else:
-                add(load, 1.0, grid.adjoint(axis, velocity[axis], grid.work("slope")))
+        only = driven[0] if len(driven) == 1 and not self._inflow else None
+        load = self._load(values, driven, velocity) if only is None else velocity[only]
+        operator = Operator(grid, [self.pressure.fixed], [0.0], {(0, 0): mobility})
+        self.solver.solve(operator, load[None], [boundary_pressure], pressure[None], rtol, only)
+        self._subtract_gradient(pressure, mobility, driven, velocity)
+
+    def _load(self, values: Coefficients, driven: list[int], velocity: Array) -> Array:
+        grid, load = self._grid, self._grid.work("load")
+        load.fill(0)
+        for axis in driven:
+            add(load, 1.0, grid.adjoint(axis, velocity[axis], grid.work("slope")))
         for face in self._inflow:
             grid.add_flux(face, -values.get(("u_normal", face), 0.0), load)
-        operator = Operator(grid, [self.pressure.fixed], [0.0], {(0, 0): mobility})
-        self.solver.solve(operator, load[None], [boundary_pressure], pressure[None], rtol)
-        self._subtract_gradient(pressure, mobility, driven, velocity)
+        return load
 
     def _subtract_gradient(
         self, pressure: Array, mobility: Sequence[Value], driven: list[int], velocity: Array

@@ -54,8 +54,9 @@ class WallFluxes:
             else:
                 held = self._from_residual(balance, scalars, i)
             for face in self._grid.domain.faces:
-                flux = held[face] if face in held else self._prescribed(balance, scalars, i, face)
-                fluxes.append(flux / self._grid.area(face))
+                if face not in held and ("flux", i, face) in balance.values:
+                    held[face] = self._prescribed(balance, scalars, i, face)
+                fluxes.append(held[face] / self._grid.area(face) if face in held else 0.0)
         return fluxes
 
     def _normal_flux(self, operator: Operator, scalars: Array, i: int, j: int, face: Face) -> Array:
@@ -66,8 +67,6 @@ class WallFluxes:
 
     def _prescribed(self, balance: Balance, scalars: Array, i: int, face: Face) -> float:
         grid, operator = self._grid, balance.operator
-        if ("flux", i, face) not in balance.values:
-            return 0.0
         flux = balance.values["flux", i, face]
         if (i, face) in operator.transfer:
             flux = flux - operator.transfer[i, face] * grid.on(face, scalars[i])
@@ -106,14 +105,13 @@ class WallFluxes:
         grid, operator = self._grid, balance.operator
         faces = self._transport.fixed[i].faces
         axis = next(iter(faces)).axis
-        profile = sum(
-            coefficient[axis] * grid.profile(axis, scalars[j])
-            for (row, j), coefficient in operator.diffusion.items()
-            if row == i
-        )
+        profiles = {j: grid.profile(axis, scalars[j]) for row, j in operator.diffusion if row == i}
         fluxes = {}
         for face in faces:
-            storage = operator.mass[i] * grid.on(face, scalars[i]) - grid.on(face, balance.load[i])
-            fluxes[face] = grid.area(face) * float(self._stiffness[face] @ profile)
-            fluxes[face] += grid.face_sum(face, storage) * grid.thickness(face)
+            thickness = grid.thickness(face)
+            mean = thickness * operator.mass[i] * profiles[i].item(-face.side)
+            for j, profile in profiles.items():
+                mean += operator.diffusion[i, j][axis] * float(self._stiffness[face].dot(profile))
+            supplied = thickness * grid.face_sum(face, grid.on(face, balance.load[i]))
+            fluxes[face] = float(grid.area(face) * mean - supplied)
         return fluxes

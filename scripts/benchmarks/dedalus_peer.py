@@ -1,6 +1,7 @@
 """Convection heated from below in Dedalus, timed for the comparison in `versus_dedalus.py`.
 
-Runs in Dedalus's own environment: python dedalus_peer.py '<job as JSON>'. Prints one JSON line.
+Runs in Dedalus's own environment: python dedalus_peer.py '<job as JSON>'. For each line on its
+input it takes a batch of steps, and prints a line of JSON.
 
 The formulation is the one with the fewest unknowns. With theta = T - (1 - z), the Darcy velocity
 comes from one potential, so there is no pressure:
@@ -10,6 +11,7 @@ comes from one potential, so there is no pressure:
 
 Sides are Fourier. Data that are even about the side walls stay so, which makes the periodic
 solution that of the closed box. There is no dealiasing, and the scheme is SBDF2, as `imex2` is.
+Dedalus's default matrix solver was the fastest of those that we tried.
 """
 
 import json
@@ -58,7 +60,7 @@ def build(job):
     for field in (theta, psi):
         problem.add_equation((field(z=0), 0))
         problem.add_equation((field(z=1), 0))
-    solver = problem.build_solver(d3.SBDF2, enforce_real_cadence=None, **job.get("options", {}))
+    solver = problem.build_solver(d3.SBDF2, enforce_real_cadence=None)
 
     *across, z = distributor.local_grids(*horizontal, vertical)
     pattern = np.sin(np.pi * z)
@@ -76,13 +78,12 @@ def main():
     logging.disable(logging.INFO)
     job = json.loads(sys.argv[1])
     solver, nusselt = build(job)
-    seconds = []
-    for _ in range(job["batches"]):
+    for _ in sys.stdin:
         start = time.perf_counter()
         for _ in range(job["steps"]):
             solver.step(job["step"])
-        seconds.append((time.perf_counter() - start) / job["steps"])
-    print(json.dumps({"seconds": seconds, "Nu": nusselt()}))
+        seconds = (time.perf_counter() - start) / job["steps"]
+        print(json.dumps({"seconds": seconds, "Nu": nusselt()}), flush=True)
 
 
 if __name__ == "__main__":

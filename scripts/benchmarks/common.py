@@ -1,0 +1,73 @@
+"""What the benchmarks share: the standard case, and ways to run and time a case."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import tomli_w
+
+from parspec.case.load import load_case
+from parspec.drivers.request import Request
+
+RAYLEIGH, WIDTH, AMPLITUDE = 300, 2, 0.1
+
+
+def heated_from_below(nodes, periodic=False, step=2e-5, scheme="imex2"):
+    """One scalar at Ra = 300 in a box twice as wide as high, from a pair of weak rolls."""
+    *sides, up = "xyz"[: len(nodes)]
+    rolls = "".join(f"*cos(pi*{axis})" for axis in sides)
+    return {
+        "domain": {
+            **{axis: [0, WIDTH] for axis in sides},
+            up: [0, 1],
+            "degree": [n - (not periodic) for n in nodes[:-1]] + [nodes[-1] - 1],
+            "periodic": sides if periodic else [],
+        },
+        "flow": {"inertia": 0, "force": [0] * len(sides) + [f"{RAYLEIGH}*T"]},
+        "heat": {"diffusivity": 1, "initial": f"1 - {up} + {AMPLITUDE}*sin(pi*{up}){rolls}"},
+        "boundary": {f"{up}min": {"T": 1}, f"{up}max": {"T": 0}},
+        "time": {"end": 1000, "step": step, "scheme": scheme},
+        "diagnostics": {"Nu": f"flux_T_{up}min"},
+    }
+
+
+@contextmanager
+def running(case, overrides=()):
+    """The ordinary run loop in this process, diagnostics and series included, ready to step."""
+    from parspec.drivers.run import Run
+    from parspec.drivers.session import open_session
+
+    with tempfile.TemporaryDirectory() as folder:
+        request = Request(Path(folder), quiet=True)
+        with open_session("run", load_case(case, overrides), request) as session:
+            yield Run(session), session
+
+
+def seconds_a_step(run, steps):
+    start = time.perf_counter()
+    run.advance(steps)
+    return (time.perf_counter() - start) / steps
+
+
+def launch(case, command, *words, ranks=1):
+    """Run a command in processes of its own. Returns its summary, its output and the seconds."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "case.toml").write_text(tomli_w.dumps(case))
+        launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+        start = time.perf_counter()
+        done = subprocess.run(
+            [*launcher, sys.executable, "-m", "parspec", command, "case.toml", *map(str, words)],
+            cwd=folder,
+            capture_output=True,
+            text=True,
+            timeout=1800,
+        )
+        seconds = time.perf_counter() - start
+        if done.returncode not in (0, 75):
+            sys.exit(done.stderr)
+        summary = next(Path(folder).glob("*.out/summary.json"), None)
+        return summary and json.loads(summary.read_text()), done.stdout, seconds
