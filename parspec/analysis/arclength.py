@@ -14,7 +14,7 @@ from parspec.analysis.family import Family
 from parspec.analysis.newton import Newton
 from parspec.analysis.steady_problem import SteadyProblem
 from parspec.case.expression import Array
-from parspec.parallel.collective import total
+from parspec.parallel.collective import largest, total
 
 
 class Vector(NamedTuple):
@@ -29,16 +29,26 @@ class Vector(NamedTuple):
 
 class Arclength:
     def __init__(self, family: Family, ends: tuple[float, float], scales: list[float]) -> None:
-        """A change of a scalar by its scale counts as much as the whole range of the parameter."""
         self._family, self._ends = family, ends
         model, grid = family.model, family.model.grid
         self._comm, self._shape = model.comm, (len(scales), *grid.shape)
-        self._metric = np.multiply.outer(1 / np.square(scales), grid.weights / grid.volume)
+        self._grid = grid
+        #: A change of a scalar by its scale counts as much as the whole range of the parameter.
+        self.scales = scales
         # PETSc's vectors hold the scalars, and on rank 0 then μ.
         self._size = math.prod(self._shape)
         self._packed = (self._size + (model.comm.rank == 0),)
         self._newton = Newton(
             model.comm, self, self._packed, model.case.solver.tolerance, model.tallies["steady"]
+        )
+
+    def rescale(self, scalars: Array) -> None:
+        """Let each scale follow the range of its field up, so that steps keep pace with it."""
+        high, low = largest(self._comm, [[f.max() for f in scalars], [-f.min() for f in scalars]])
+        self.scales = np.maximum(self.scales, 0.3 * (high + low)).tolist()
+        sizes = [scale if scale > 1e-12 else 1.0 for scale in self.scales]
+        self._metric = np.multiply.outer(
+            1 / np.square(sizes), self._grid.weights / self._grid.volume
         )
 
     def value(self, position: float) -> float:
@@ -114,5 +124,3 @@ class Arclength:
     def relative_size(self, change: Array) -> float:
         vector = self._unpack(change)
         return max(self._problem.relative_size(vector.scalars), abs(vector.position))
-
-

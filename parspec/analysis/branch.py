@@ -60,6 +60,8 @@ class Branch:
 
     def advance(self, last: Point) -> list[Point]:
         """The next point, after the folds and onsets on the way to it."""
+        self._arclength.rescale(last.place.scalars)
+        last = replace(last, tangent=self._arclength.unit(last.tangent))
         new = self.with_modes(self._step(last))
         if last.kind == "onset":  # a branch has just been left, and there is nothing to compare
             return [new]

@@ -56,7 +56,7 @@ def leading_modes(problem: SteadyProblem, count: int) -> list[Mode]:
             pushed = np.empty_like(right)
             problem.multiply(np.zeros_like(right), pushed, source[scalars:])
             right -= pushed
-        out[:scalars] = krylov.solve(problem.balance.operator.clear_fixed(right), 1e-12)
+        out[:scalars] = krylov.solve(problem.balance.operator.clear_fixed(right), 1e-11)
         model.tallies["stability"].count(f"GMRES with {problem.method}", krylov.iterations)
         if inertia:
             out[scalars:] = problem.flow_change(out[:scalars], source[scalars:]).velocity
@@ -77,8 +77,8 @@ def leading_modes(problem: SteadyProblem, count: int) -> list[Mode]:
         solver.setOptionsPrefix("stability_")
         solver.setOperators(matrix)
         solver.setProblemType(slepc.EPS.ProblemType.NHEP)
-        solver.setDimensions(wanted, min(3 * wanted + 20, real.size))
-        solver.setTolerances(1e-11, 25)
+        solver.setDimensions(wanted, min(2 * wanted + 20, real.size))
+        solver.setTolerances(1e-10, 30)
         solver.setInitialSpace([real])
         set_from_options(solver)
         try:

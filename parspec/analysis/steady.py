@@ -18,6 +18,7 @@ from parspec.physics.model import Model
 Report = Callable[[str], None]
 _COARSEST = 16
 _NEWTON_EVERY = 20
+_PROBATION = 30
 
 
 def regrid(scalars: Array, source: Model, target: Model) -> Array:
@@ -82,16 +83,19 @@ def _settle(problem: SteadyProblem, guess: Array, report: Report, is_close: bool
             if settled or (is_close if steps == 0 else steps % _NEWTON_EVERY == 0):
                 try:
                     newton.solve(march.scalars)
-                    # Newton's method also finds the state of rest that the march is leaving.
-                    if steps == 0 or not (march.is_growing and problem.is_motionless()):
+                except SolverError:
+                    patience *= 4 if settled else 1
+                    march.restore()
+                else:
+                    root = problem.state.scalars.copy()
+                    # Newton's method also finds a state of rest that the flow would leave.
+                    if steps == 0 or not (problem.is_motionless() and march.departs(root)):
+                        problem.residual(root, np.empty_like(root))
                         report(
                             f"{label}: steady after {steps} pseudo-time steps and "
                             f"{newton.iterations} Newton iterations"
                         )
                         return
-                except SolverError:
-                    patience *= 4 if settled else 1
-                march.restore()
             march.advance()
         march.restore()
     raise SolverError(
@@ -115,7 +119,6 @@ class _PseudoTime:
         problem.linearise()
         self.step_size = 0.5 / problem.fastest_rate(inertia=0)
         self._shortest = 1e-12 * self.step_size
-        self.is_growing = False
 
     def restore(self) -> None:
         self._problem.residual(self.scalars, self._residual)
@@ -125,6 +128,23 @@ class _PseudoTime:
         self._problem.precondition(residual, smoothed)
         return self._problem.relative_size(smoothed)
 
+    def departs(self, root: Array) -> bool:
+        """Whether the distance from `root` stops falling within some short steps.
+
+        In them the transients die down, and a disturbance that grows comes to the fore.
+        """
+        problem = self._problem
+        self.restore()
+        problem.linearise()
+        longest, distance = 2 / problem.fastest_rate(inertia=0), math.inf
+        for _ in range(_PROBATION):
+            before, distance = distance, problem.relative_size(self.scalars - root)
+            if distance < 1e-11 or distance >= before:
+                break
+            self.step_size = min(self.step_size, longest)
+            self.advance()
+        return distance >= before
+
     def advance(self) -> None:
         problem, grid, shift = self._problem, self._problem.grid, 1 / self.step_size
         problem.linearise()
@@ -132,7 +152,6 @@ class _PseudoTime:
         before = self._size(self._residual)
         if before < 1e-13 * self.step_size * problem.diffusive_rate:
             self.step_size *= 100  # steady already, but for rounding errors
-            self.is_growing = False
             return
         try:
             change = self._newton.solve_linear(-self._residual, 1e-2)
@@ -153,8 +172,7 @@ class _PseudoTime:
         else:
             self.restore()
             self.step_size /= 3
-        self.is_growing = growth > 0
-        if self.is_growing:
+        if growth > 0:
             self.step_size = min(self.step_size, 0.5 / growth)
         if self.step_size < self._shortest:
             raise SolverError(f"no pseudo-time step succeeds: {reason}")

@@ -40,7 +40,7 @@ def spelling(key: str, known: dict[str, Any], path: str) -> str:
             return name
     homes = [name for name, keys in KEYS.items() if keys and key.lower() in keys]
     advice = suggestion(key, known)
-    if homes and not advice.startswith("Did"):
+    if homes:
         advice = f"It belongs in {' or '.join(f'[{home}]' for home in homes)}."
     raise InputError(f"{path}{key}: unknown {'key' if path else 'section or key'}. {advice}")
 

@@ -68,6 +68,8 @@ def read_document(path: Path, problems: list[str], notes: list[str]) -> dict[str
 
 def read_value(text: str) -> Any:
     """The value of a `--set`: TOML, or else a bare string."""
+    if "#" in text and text[0] not in "\"'[{":
+        return text
     try:
         return tomllib.loads(f"value = {_value(_pieces(text), 0)}")["value"]
     except ValueError:

@@ -60,9 +60,7 @@ def direct_step_cost(case: Case, ranks: int) -> StepCost:
             per_node = fft_flops(nodes) * 2 * (fields + derivatives)
         else:
             per_node = (
-                (1 if folds(nodes) and not periodic else 2)
-                * nodes
-                * (2 * fields + derivatives)
+                (1 if folds(nodes) and not periodic else 2) * nodes * (2 * fields + derivatives)
             )
         flops += per_node * (slab if axis < len(across) else planes * columns)
     round_trips, own = fields + derivatives, math.ceil(planes / ranks) * columns

@@ -55,10 +55,9 @@ def examine() -> None:
         f"{found['mpi']}, mpi4py {found['mpi4py']}, {comm.size} rank(s) on {len(hosts)} host(s)",
         alone,
     )
-    multigrid = "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "GAMG"
     tell(
         "PETSc",
-        f"{found['petsc']}, {np.iinfo(PETSc.IntType).bits}-bit indices, multigrid by {multigrid}",
+        f"{found['petsc']}, {np.iinfo(PETSc.IntType).bits}-bit indices",
     )
     try:
         tell("SLEPc", ".".join(map(str, require_eigensolver().Sys.getVersion())))
@@ -89,8 +88,18 @@ def examine() -> None:
     if threads > 1 and threads * comm.size > len(hosts) * (os.cpu_count() or 1):
         advice = "There are more threads than cores. Set OMP_NUM_THREADS=1."
     tell("BLAS", f"{names}, {threads} thread(s), {rate / 1e9:.1f} GFlop/s", advice)
-    missing = "Steps take up to twice as long. Install a C compiler and Python's headers, then parspec again."
-    tell("kernel", *(["the folded matrix product is compiled"] if HAS_KERNEL else ["not compiled, or no AVX2", missing]))
+    missing = (
+        "Steps take up to twice as long. Install a C compiler and Python's headers, "
+        "then parspec again."
+    )
+    tell(
+        "kernel",
+        *(
+            ["the folded matrix product is compiled"]
+            if HAS_KERNEL
+            else ["not compiled, or no AVX2", missing]
+        ),
+    )
     tell("solver", _trial_run())
 
 

@@ -28,7 +28,6 @@ from parspec.drivers.steady import (
 from parspec.drivers.stops import Stops
 from parspec.drivers.vary import Variation
 from parspec.errors import InputError, SolverError
-from parspec.parallel.collective import largest
 from parspec.parallel.runtime import stage
 from parspec.physics.state import State
 
@@ -122,15 +121,10 @@ class _Sweep:
         else:
             problem = first_steady_state(session)
             family, scalars = self._family(problem.means), problem.state.scalars
-            high, low = largest(
-                session.comm, [[f.max() for f in scalars], [-f.min() for f in scalars]]
-            )
-            progress |= {
-                "scales": [0.3 * size or 1.0 for size in (high + low).tolist()],
-                "step_size": FIRST_STEP,
-            }
+            progress |= {"scales": [0.0] * len(scalars), "step_size": FIRST_STEP}
         ends = self._vary.values[0], self._vary.values[1]
         with closing(family), closing(Arclength(family, ends, progress["scales"])) as arclength:
+            arclength.rescale(scalars)
             branch = Branch(arclength, self._stability, progress["step_size"])
             if session.checkpoint:
                 place, tangent = (
@@ -149,6 +143,7 @@ class _Sweep:
                     "position": last.place.position,
                     "heading": last.tangent.position,
                     "kind": last.kind,
+                    "scales": arclength.scales,
                     "step_size": branch.step_size,
                 }
                 stop = self._checkpoint([last.place.scalars, last.tangent.scalars])

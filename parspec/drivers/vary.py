@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from parspec.case.reader import Scope, Table
 from parspec.errors import InputError
 
@@ -17,7 +19,8 @@ def parse_variation(text: str) -> Variation:
     is_range = ":" in listed
     words = listed.split(":" if is_range else ",")
     try:
-        values = tuple(Table({}, Scope(2, [], [])).to_number("", word) for word in words)
+        with np.errstate(all="ignore"):
+            values = tuple(Table({}, Scope(2, [], [])).to_number("", word) for word in words)
     except InputError as error:
         raise InputError(f"--vary {text}: expected NAME=FROM:TO or NAME=A,B,C ({error})") from None
     if is_range and (len(values) != 2 or values[0] == values[1]):

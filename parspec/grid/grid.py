@@ -43,7 +43,9 @@ class Grid:
         self.capacity = max(self.size, math.prod(self.transposer.pencil_shape))
         self.pencils = aligned((self.capacity,)), aligned((self.capacity,))
         self._work: dict[str, Array] = {}
-        self._averaging = [self.spread(a, axis.weights / axis.length).ravel() for a, axis in enumerate(self.axes)]
+        self._averaging = [
+            self.spread(a, axis.weights / axis.length).ravel() for a, axis in enumerate(self.axes)
+        ]
         self._faces = {face: self._face_index(face) for face in domain.faces}
 
     def close(self) -> None:

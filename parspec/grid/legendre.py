@@ -47,7 +47,9 @@ class LegendreAxis(Axis):
         self.stiffness_diagonal = np.einsum("ij,ji->i", adjoint, self._matrix)
         legendre /= np.sqrt(self.weights @ legendre**2 / self.length)
         self.orders = np.argsort(np.arange(self.size) % 2, kind="stable")  # the even ones first
-        self.spectrum = mirrored(legendre.T[self.orders] * self.weights / self.length, Kind(to_nodes=False))
+        self.spectrum = mirrored(
+            legendre.T[self.orders] * self.weights / self.length, Kind(to_nodes=False)
+        )
         self._modes = lru_cache(maxsize=8)(self._find_modes)
 
     @cached_property

@@ -82,7 +82,9 @@ class Folded:
             matrix = np.vstack([(matrix + mirror)[even], (matrix - mirror)[:odds]]) / 2
         columns = (odd, even) if kind.differentiates else (even, odd)
         halves = np.zeros((2, -(-evens // 8) * 8, evens))
-        for half, block in zip(halves, (matrix[even, columns[0]], matrix[odd, columns[1]]), strict=True):
+        for half, block in zip(
+            halves, (matrix[even, columns[0]], matrix[odd, columns[1]]), strict=True
+        ):
             half[: block.shape[0], : block.shape[1]] = block
         self._matrices = aligned((2, len(halves[0]) // 8, evens, 8))
         self._matrices[...] = halves.reshape(2, -1, 8, evens).swapaxes(2, 3)

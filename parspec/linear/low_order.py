@@ -22,15 +22,15 @@ from parspec.parallel.runtime import PETSc, petsc_options
 
 
 def _default_options(grid: Grid) -> dict[str, Any]:
-    """Only hypre is optional in a PETSc; the rest is in every build."""
+    """Every PETSc has these. hypre takes fewer iterations, but no less time."""
     if grid.dimension == 2:
         # Each rank factorises its slab, and a few planes of its neighbours'.
         return {"pc_type": "asm", "pc_asm_overlap": 4, "sub_pc_type": "lu"}
-    if PETSc.Sys.hasExternalPackage("hypre"):
-        return {"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.5}
+    # Smoothed aggregation with Chebyshev smoothers, the default, fails on advection.
     return {
         "pc_type": "gamg",
         "pc_gamg_agg_nsmooths": 0,
+        "pc_gamg_threshold": 0.05,
         "pc_gamg_reuse_interpolation": "false",
         "mg_levels_ksp_type": "richardson",
         "mg_levels_pc_type": "bjacobi",

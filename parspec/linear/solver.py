@@ -88,7 +88,10 @@ class LinearSolver:
         if adjoint_along is not None and (
             not direct or operator.fixed[0].faces or grid.axes[adjoint_along].periodic
         ):
-            load, adjoint_along = grid.adjoint(adjoint_along, load[0], grid.work("load"))[None], None
+            load, adjoint_along = (
+                grid.adjoint(adjoint_along, load[0], grid.work("load"))[None],
+                None,
+            )
         with LEDGER.timing("solves"):
             self._event.begin()
             try:
@@ -100,7 +103,12 @@ class LinearSolver:
                 self._event.end()
 
     def _solve_directly(
-        self, operator: Operator, load: Array, values: Sequence[Value], fields: Array, adjoint_along: int | None
+        self,
+        operator: Operator,
+        load: Array,
+        values: Sequence[Value],
+        fields: Array,
+        adjoint_along: int | None,
     ) -> None:
         tensor = self._preconditioner.tensor
         tensor.update(operator)

@@ -53,7 +53,9 @@ class TensorInverse:
         self._mass: list[float] = []
 
     def update(self, operator: Operator) -> None:
-        constants = (operator.mass, operator.diffusion, operator.transfer) if operator.is_uniform else None
+        constants = (
+            (operator.mass, operator.diffusion, operator.transfer) if operator.is_uniform else None
+        )
         if constants is None or constants != self._constants:
             self._constants = constants
             self._build(operator)
@@ -155,7 +157,10 @@ class TensorInverse:
 
     def _forward(self, row: int, field: Array, adjoint_along: int | None) -> Array:
         grid, scaling = self._grid, self._scaling[row]
-        maps = [(a == adjoint_along and m.forward_of_adjoint) or m.forward for a, m in enumerate(self._modes[row])]
+        maps = [
+            (a == adjoint_along and m.forward_of_adjoint) or m.forward
+            for a, m in enumerate(self._modes[row])
+        ]
         buffers = grid.work("slope"), grid.work("flux")
         if scaling is not None:
             field = np.multiply(field, scaling, out=buffers[1])

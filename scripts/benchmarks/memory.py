@@ -12,7 +12,10 @@ from parspec import examples
 def compare(label, case, ranks=1, steps=4):
     predicted = float(re.search(r"about (\d+) MB", launch(case, "check", "--ranks", ranks)[1])[1])
     peak = launch(case, "run", "--steps", steps, ranks=ranks)[0]["peak_memory_bytes"]
-    print(f"{label:>28}{ranks:6}{peak / 1e6:9.0f}{predicted:9.0f}{predicted * 1e6 / peak - 1:+8.0%}", flush=True)
+    print(
+        f"{label:>28}{ranks:6}{peak / 1e6:9.0f}{predicted:9.0f}{predicted * 1e6 / peak - 1:+8.0%}",
+        flush=True,
+    )
     return peak
 
 

@@ -12,7 +12,10 @@ for choice in ("tensor", "ilu"):
         run.advance(1)
         seconds[choice] = seconds_a_step(run, 3)
         iterations = sum(tally.iterations for tally in session.tallies.values())
-        print(f"{choice:>8}{seconds[choice]:8.3f}   ({iterations} GMRES iterations in 4 steps)", flush=True)
+        print(
+            f"{choice:>8}{seconds[choice]:8.3f}   ({iterations} GMRES iterations in 4 steps)",
+            flush=True,
+        )
 print(f"   ratio{seconds['ilu'] / seconds['tensor']:8.1f}")
 
 print("\nGMRES iterations with tensor, to 1e-10, for 2D diffusion whose coefficient varies tenfold")

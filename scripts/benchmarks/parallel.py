@@ -24,7 +24,9 @@ def step_seconds(ranks):
 pairs = [(step_seconds(1), step_seconds(2)) for _ in range(3)]
 one, two = map(statistics.median, zip(*pairs, strict=True))
 ratio = statistics.median(a / b for a, b in pairs)
-print(f"96^3: {1e3 * one:.1f} ms a step on 1 rank, {1e3 * two:.1f} ms on 2: {ratio:.2f} times as fast")
+print(
+    f"96^3: {1e3 * one:.1f} ms a step on 1 rank, {1e3 * two:.1f} ms on 2: {ratio:.2f} times as fast"
+)
 
 counted = {ranks: timed([50] * 3, ranks, 2)["counts"] for ranks in (1, 2, 3, 4, 8, 16)}
 from parspec.drivers.cost import direct_step_cost  # noqa: E402  (starts MPI, so after the launches)
@@ -32,9 +34,15 @@ from parspec.drivers.cost import direct_step_cost  # noqa: E402  (starts MPI, so
 print("\n50^3, a step on rank 0: counted (model)")
 for ranks, counts in counted.items():
     model = direct_step_cost(load_case(heated_from_below([50] * 3)), ranks)._asdict()
-    print(f"{ranks:3} ranks  " + "  ".join(f"{k} {counts.get(k, 0):.4g} ({v:.4g})" for k, v in model.items()))
+    print(
+        f"{ranks:3} ranks  "
+        + "  ".join(f"{k} {counts.get(k, 0):.4g} ({v:.4g})" for k, v in model.items())
+    )
 print("\nPredicted by the model, a step on the largest rank")
 for nodes in (256, 512):
     for ranks in (1, 64, 256):
         cost = direct_step_cost(load_case(heated_from_below([nodes] * 3)), ranks)
-        print(f"{nodes}^3 on {ranks:3} ranks: {cost.flops:.3g} flops, {cost.bytes:.3g} bytes, {cost.messages} messages")
+        print(
+            f"{nodes}^3 on {ranks:3} ranks: {cost.flops:.3g} flops, {cost.bytes:.3g} bytes, "
+            f"{cost.messages} messages"
+        )

@@ -16,12 +16,22 @@ from parspec import examples
 
 def parspec(degree):
     case = examples.document("cavity")
-    summary, _, seconds = launch(case, "steady", "--set", "Ra=1000", "--set", f"domain.degree={degree}")
+    summary, _, seconds = launch(
+        case, "steady", "--set", "Ra=1000", "--set", f"domain.degree={degree}"
+    )
     return summary["diagnostics"]["Nu"], seconds
 
 
 def freefem(cells):
-    command = ["FreeFem++", "-nw", "-ns", "-v", "0", Path(__file__).with_name("cavity.edp"), str(cells)]
+    command = [
+        "FreeFem++",
+        "-nw",
+        "-ns",
+        "-v",
+        "0",
+        Path(__file__).with_name("cavity.edp"),
+        str(cells),
+    ]
     start = time.perf_counter()
     output = subprocess.run(command, capture_output=True, text=True, check=True, timeout=600).stdout
     return float(output.split("Nu")[-1].split()[0]), time.perf_counter() - start
@@ -33,7 +43,11 @@ chosen = {}
 for solve in (freefem, parspec):
     for size in range(72, 23, -4):
         nusselt, seconds = solve(size)
-        print(f"{solve.__name__:>8} {size:3}: error {nusselt / reference - 1:9.1e} in {seconds:5.2f} s", flush=True)
+        print(
+            f"{solve.__name__:>8} {size:3}: error {nusselt / reference - 1:9.1e} in "
+            f"{seconds:5.2f} s",
+            flush=True,
+        )
         if abs(nusselt / reference - 1) > 1e-6:
             break
         chosen[solve] = size

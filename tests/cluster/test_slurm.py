@@ -1,0 +1,178 @@
+"""Against a real SLURM on the loopback address.
+
+It has no authentication and runs as root, so it starts only if PARSPEC_TEST_SLURM is set.
+"""
+
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT, cli, convecting, example, execute, finish, last_fields, save, start
+
+from parspec import Result
+
+pytestmark = pytest.mark.skipif(
+    not os.environ.get("PARSPEC_TEST_SLURM"), reason="needs PARSPEC_TEST_SLURM=1"
+)
+
+CONFIGURATION = """\
+ClusterName=parspec
+SlurmctldHost={host}(127.0.0.1)
+SlurmctldPort={ports[0]}
+SlurmdPort={ports[1]}
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+AuthType=auth/none
+CredType=cred/none
+AuthInfo=cred_expire=5
+SlurmUser=root
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+SlurmdParameters=config_overrides
+MpiDefault=pmix
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+SchedulerParameters=batch_sched_delay=0,sched_interval=1
+ReturnToService=2
+MailProg=/bin/true
+StateSaveLocation={home}/state
+SlurmdSpoolDir={home}/spool
+SlurmctldPidFile={home}/slurmctld.pid
+SlurmdPidFile={home}/slurmd.pid
+SlurmctldLogFile={home}/slurmctld.log
+SlurmdLogFile={home}/slurmd.log
+NodeName={host} NodeAddr=127.0.0.1 CPUs=4
+PartitionName=main Nodes={host} Default=YES State=UP
+"""
+
+
+def free_ports():
+    with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
+        return [server.getsockname()[1] for server in (a, b)]
+
+
+def wait_until(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "SLURM did not get there in time"
+        time.sleep(0.3)
+
+
+class Cluster:
+    def __init__(self, home):
+        self.home = home
+        self.env = {"SLURM_CONF": str(home / "slurm.conf"), "OMPI_MCA_mpi_yield_when_idle": "1"}
+
+    def ask(self, *words):
+        return finish(start(list(words), self.home, self.env)).stdout.strip()
+
+    def submit(self, folder, *words):
+        return cli("submit", *words, cwd=folder, env=self.env).stdout.split()[3].rstrip(".")
+
+    def outcome(self, job):
+        """Once the job has left the queue: its state, exit code and number of requeues."""
+        wait_until(lambda: not self.ask("squeue", "--noheader", f"--jobs={job}"))
+        facts = dict(
+            word.split("=", 1)
+            for word in self.ask("scontrol", "show", "job", job).split()
+            if "=" in word
+        )
+        return facts["JobState"], facts["ExitCode"], int(facts["Restarts"])
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with tempfile.TemporaryDirectory() as name:  # short, since its sockets' paths must be
+        slurm = Cluster(Path(name))
+        for folder in ("state", "spool"):
+            (slurm.home / folder).mkdir()
+        host = socket.gethostname().partition(".")[0]
+        (slurm.home / "slurm.conf").write_text(
+            CONFIGURATION.format(host=host, home=name, ports=free_ports())
+        )
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        path = f"{os.environ['PATH']}:/usr/sbin"
+        daemons = [
+            start([shutil.which(daemon, path=path), "-D"], name, slurm.env, **quiet)
+            for daemon in ("slurmctld", "slurmd")
+        ]
+        try:
+            wait_until(lambda: slurm.ask("sinfo", "--noheader", "--format=%T") == "idle", 60)
+            yield slurm
+            slurm.ask("scancel", "--user=root")
+            wait_until(lambda: not slurm.ask("squeue", "--noheader"), 60)
+        finally:
+            for daemon in daemons:
+                daemon.terminate()
+                finish(daemon, 30)
+
+
+def test_a_job_gets_its_signal_checkpoints_requeues_and_matches_an_unbroken_run(cluster, tmp_path):
+    case = example("roll") | {
+        "title": 'it\'s "odd"\n',
+        "time": {"end": 6, "step": 1e-3, "scheme": "imex2"},
+    }
+    case["domain"]["degree"] = 12
+    out = tmp_path / "a b'c %j.out"
+    # SLURM looks for due signals twice a minute. The first turn is held still until its own has come.
+    hold = f'[ -n "$SLURM_RESTART_COUNT" ] || export PYTHONPATH={tmp_path}'
+    (tmp_path / "sitecustomize.py").write_text(
+        "import time\nfrom parspec.drivers import signals\nreceived = signals.received\n"
+        "signals.received = lambda: received() or time.sleep(0.02) or 0\n"
+    )
+    words = ["--ranks", 2, "--time", "3m", "--sbatch=--signal=USR1@115", "--setup", hold]
+    job = cluster.submit(tmp_path, save(case, tmp_path), "-o", out, *words)
+    assert cluster.outcome(job) == ("COMPLETED", "0:0", 1)
+    log = (out / "job" / f"slurm-{job}.out").read_text()
+    assert log.index("stopped by SIGUSR1") < log.index("resuming from") < log.index("finished in")
+    assert "on 2 ranks" in log and "write in turn" not in log
+    cli("run", "c.toml", cwd=tmp_path, ranks=2)
+    np.testing.assert_array_equal(last_fields(Result(out)), last_fields(Result(tmp_path / "c.out")))
+    assert (out / "series.csv").read_text() == (tmp_path / "c.out" / "series.csv").read_text()
+
+
+def test_a_failed_job_is_not_requeued(cluster, tmp_path):
+    job = cluster.submit(tmp_path, save(convecting(), tmp_path), "--set", "solver.max_iterations=1")
+    assert cluster.outcome(job) == ("FAILED", "1:0", 0)
+
+
+def test_an_array_runs_each_value(cluster, tmp_path):
+    job = cluster.submit(tmp_path, save(convecting(end=0.004), tmp_path), "--array", "Ra=10,2.5")
+    assert cluster.outcome(job)[0] == "COMPLETED"
+    speeds = [
+        Result(tmp_path / "c.out" / f"Ra={value}").summary["diagnostics"]["max_speed"]
+        for value in (10, 2.5)
+    ]
+    assert speeds[0] == pytest.approx(4 * speeds[1], rel=1e-2)
+
+
+def test_a_scaling_study_runs_under_srun(cluster, tmp_path):
+    job = cluster.submit(tmp_path, save(convecting("imex2", 1e-4), tmp_path), "--scaling", "1,2")
+    assert cluster.outcome(job)[0] == "COMPLETED"
+    assert Result(tmp_path / "c-scaling.out" / "ranks-2").summary["ranks"] == 2
+
+
+def test_the_shipped_script_works_as_it_is_and_knows_when_the_job_ends(cluster, tmp_path):
+    cli("new", "cavity", cwd=tmp_path)
+    job = execute(
+        ["sbatch", "--parsable", "--ntasks=2", str(ROOT / "slurm" / "run.sbatch")],
+        tmp_path,
+        env=cluster.env,
+    ).stdout.strip()
+    assert cluster.outcome(job) == ("COMPLETED", "0:0", 0)
+    assert Result(tmp_path / "cavity.out").summary["diagnostics"]["Nu"] == pytest.approx(
+        3.111353, abs=1e-6
+    )
+    ask = "from parspec.drivers.stops import _slurm_seconds_left as left; print(left())"
+    assert (
+        200
+        < float(
+            execute(["srun", "--time=5", "python", "-c", ask], tmp_path, env=cluster.env).stdout
+        )
+        <= 300
+    )

@@ -1,0 +1,158 @@
+import numpy as np
+import pytest
+from faults import kill_and_resume
+from support import any_ranks, assert_same_fields, cli, convecting, example, last_fields, save
+
+from parspec import InputError, ParspecError, Result
+
+
+def checkpoints(result):
+    return sorted((result.folder / "checkpoints").iterdir())
+
+
+def assert_identical(result, other):
+    np.testing.assert_array_equal(last_fields(result), last_fields(other))
+    for name in ("series.csv", "fields.xdmf"):
+        assert (result.folder / name).read_text() == (other.folder / name).read_text()
+
+
+@any_ranks
+@pytest.mark.parametrize("step", [0.004, "auto"])
+@pytest.mark.parametrize(
+    ("scheme", "preconditioner"),
+    [("euler", "ilu"), ("bdf2", "auto"), ("imex2", "auto"), ("imex2", "low-order")],
+)
+def test_stop_and_resume_is_the_unbroken_run_bit_for_bit(
+    solve, shared_path, scheme, preconditioner, step
+):
+    case = convecting(scheme, step, 0.02 if step == 0.004 else 0.001)
+    changes = {"solver.preconditioner": preconditioner} | (
+        {"time.tolerance": 1e-3} if step == "auto" else {}
+    )
+    for steps in (1, 2, None):
+        resumed = solve(case, changes, output=shared_path / "parts", resume=True, steps=steps)
+        assert resumed.summary["status"] == ("interrupted" if steps else "finished")
+    assert_identical(resumed, solve(case, changes))
+    assert len(checkpoints(resumed)) == 2
+
+
+@any_ranks
+def test_a_direct_run_resumes_bit_for_bit_across_a_change_of_advection_form(solve, shared_path):
+    changes = {"domain.degree": [32, 23], "time.end": 0.004}
+    while (
+        resumed := solve(
+            example("layer"), changes, output=shared_path / "parts", resume=True, steps=37
+        )
+    ).summary["status"] != "finished":
+        pass
+    assert_identical(resumed, solve(example("layer"), changes))
+
+
+@pytest.mark.parametrize("scheme", ["euler", "bdf2", "imex2"])
+def test_resuming_on_other_numbers_of_ranks(solve, tmp_path, scheme):
+    name = save(convecting(scheme), tmp_path)
+    cli("run", name, "--resume", "--steps", 3, cwd=tmp_path, ranks=3, status=75)
+    cli("run", name, "--resume", "--steps", 3, cwd=tmp_path, ranks=2, status=75)
+    assert_same_fields(
+        solve(tmp_path / name, output=tmp_path / "c.out", resume=True), solve(tmp_path / name), 1e-9
+    )
+
+
+def test_a_later_end_extends_a_run_and_the_same_end_changes_nothing(solve):
+    case, longer = convecting("bdf2", end=0.016), {"time.end": 0.032}
+    short = solve(case)
+    again = solve(case, output=short.folder, resume=True)
+    assert again.summary["status"] == "finished"
+    assert_identical(again, solve(case))
+    assert_identical(solve(case, longer, output=short.folder, resume=True), solve(case, longer))
+    assert (short.folder / "run.log").read_text().count("parspec run") == 3
+    with pytest.raises(InputError, match=r"has reached t = 0\.032"):
+        solve(case, output=short.folder, resume=True)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "named"),
+    [
+        ("Ra", 5, "parameters.Ra"),
+        ("heat.source", 1, "heat.source"),
+        ("domain.degree", 9, "domain.degree"),
+        ("boundary.ymin.T", 1, "boundary.ymin.T"),
+        ("time.scheme", "bdf2", "time.scheme"),
+    ],
+)
+def test_a_changed_model_is_refused_by_name(solve, key, value, named):
+    part = solve(convecting(), steps=1)
+    with pytest.raises(InputError, match=f"model has changed: {named} was"):
+        solve(convecting(), {key: value}, output=part.folder, resume=True)
+
+
+def test_other_changes_are_allowed(solve):
+    part = solve(convecting(), steps=2)
+    changes = {
+        "time.step": "auto",
+        "time.end": 0.009,
+        "solver.preconditioner": "ilu",
+        "title": "new",
+        "heat.diffusivity": "1+0.2 * T",
+        "heat.source": 0,
+    }
+    assert solve(convecting(), changes, output=part.folder, resume=True).summary["time"] == 0.009
+
+
+def test_resume_never_discards_another_kind_of_result(solve):
+    steady = solve(example("cavity"), {"domain.degree": 8}, "steady")
+    with pytest.raises(InputError, match="no checkpoint to resume from"):
+        solve(example("cavity"), output=steady.folder, resume=True)
+
+
+@any_ranks
+@pytest.mark.parametrize("damage", ["truncated", "empty", "one bit", "header"])
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(solve, comm, damage):
+    case = convecting("imex2")
+    part = solve(case, steps=3)
+    solve(case, output=part.folder, resume=True, steps=4)
+    if comm.rank == 0:
+        data = bytearray(checkpoints(part)[-1].read_bytes())
+        if damage in ("one bit", "header"):
+            data[-20 if damage == "one bit" else 70] ^= 1
+        checkpoints(part)[-1].write_bytes(
+            data[: {"truncated": len(data) // 2, "empty": 0}.get(damage)]
+        )
+        with (part.folder / "series.csv").open("a") as file:
+            file.write("8,0.03")
+    resumed = solve(case, output=part.folder, resume=True)
+    assert "Falling back" in (part.folder / "run.log").read_text()
+    assert_identical(resumed, solve(case))
+
+
+def test_with_every_checkpoint_damaged_nothing_is_removed(solve):
+    part = solve(convecting(), steps=6)
+    for path in checkpoints(part):
+        path.write_bytes(b"junk")
+    with pytest.raises(ParspecError, match="every checkpoint"):
+        solve(convecting(), output=part.folder, resume=True)
+    assert len(Result(part.folder).snapshots) == 3
+
+
+@any_ranks
+@pytest.mark.parametrize(
+    ("degree", "source"), [(3, "fields/000001.h5"), (21, "checkpoints/000001.h5")]
+)
+def test_a_new_run_starts_from_a_file_of_another_degree(solve, degree, source):
+    first = solve(convecting(end=0.004))
+    second = solve(
+        convecting(), {"domain.degree": degree, "Ra": 1}, start_from=first.folder / source, steps=1
+    )
+    start = second.snapshots[0]
+    for name in ("T", "C", "ux"):
+        np.testing.assert_allclose(
+            start[name],
+            first.snapshots[-1].evaluate(name, start["x"], start["y"][:, None]),
+            atol=1e-10,
+        )
+    with pytest.raises(InputError, match="same axes"):
+        solve(example("box3d"), start_from=start.path)
+
+
+def test_kill_9(tmp_path):
+    assert kill_and_resume(tmp_path, kills=3, seed=1) > 0

@@ -1,0 +1,75 @@
+import math
+
+import numpy as np
+import pytest
+from support import any_ranks, example
+
+from parspec import SolverError
+
+
+def decaying(scheme):
+    return {
+        "domain": {"x": [0, 1], "y": [0, 1], "degree": [12, 3]},
+        "heat": {"diffusivity": 1, "initial": "cos(pi*x)"},
+        "time": {"end": 0.25, "step": "auto", "scheme": scheme},
+        "output": {"every": 0.07},
+    }
+
+
+@any_ranks
+@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("bdf2", 2), ("imex2", 2)])
+def test_steps_land_on_output_times_and_follow_the_tolerance(solve, scheme, order):
+    errors = []
+    for tolerance in (1e-4, 1e-5):
+        result = solve(decaying(scheme), {"time.tolerance": tolerance})
+        assert [snapshot.time for snapshot in result.snapshots] == [0, 0.07, 0.14, 0.21, 0.25]
+        errors.append(abs(result.snapshots[-1]["T"].max() - math.exp(-0.25 * math.pi**2)))
+    assert errors[0] < 5e-3
+    assert errors[0] / errors[1] == pytest.approx(10 ** (order / (order + 1)), rel=0.4)
+
+
+@pytest.mark.parametrize("scheme", ["euler", "bdf2", "imex2"])
+def test_a_start_from_rest_follows_a_weak_instability(solve, scheme):
+    """The roll grows at Ra/2 − 2π², from far below what the error estimate can see."""
+    changes = {"domain.degree": 12, "heat.initial": "1 - y + 1e-6*cos(pi*x)*sin(pi*y)"}
+    speed = solve(example("roll"), changes | {"time.scheme": scheme, "time.end": 0.25}).series[
+        "max_speed"
+    ]
+    assert math.log(speed[-1] / speed[0]) / 0.25 == pytest.approx(50 - 2 * math.pi**2, rel=0.03)
+
+
+def test_imex2_keeps_to_the_cfl_number(solve):
+    case = {
+        "domain": {"x": [0, 2], "y": [0, 1], "degree": [20, 2], "periodic": ["x"]},
+        "flow": {"inertia": 0, "force": [5, 0]},
+        "solute": {"diffusivity": 1e-3, "porosity": 0.5, "initial": "sin(pi*x)"},
+        "time": {"end": 0.2, "step": "auto", "scheme": "imex2", "cfl": 0.1, "tolerance": 0.1},
+    }
+    assert solve(case).series["step_size"].max() == pytest.approx(0.1 * 0.1 * 0.5 / 5)
+
+
+@any_ranks
+def test_a_failed_step_is_retried_smaller(solve):
+    changes = {"domain.degree": 16, "time.step": "auto", "time.tolerance": 0.5, "time.end": 0.2}
+    summary = solve(example("cavity"), changes | {"solver.max_iterations": 6}).summary
+    assert summary["solver"]["rejected_steps"] > 0
+    assert summary["diagnostics"]["Nu"] == pytest.approx(3.111353, rel=2e-3)
+
+
+def test_a_solution_that_blows_up_ends_the_run(solve):
+    """dT/dt = T² from T = 10 blows up at t = 0.1."""
+    with pytest.raises(SolverError, match=r"from t = 0.09\d+, failed"):
+        solve(
+            decaying("imex2"),
+            {
+                "heat.initial": 10,
+                "heat.source": "T^2",
+                "time.tolerance": 1e-2,
+                "time.scheme": "bdf2",
+            },
+        )
+
+
+def test_steps_grow_at_most_twofold(solve):
+    sizes = solve(decaying("bdf2"), {"heat.initial": 1}).series["step_size"][1:]
+    assert np.max(sizes[1:] / sizes[:-1]) == pytest.approx(2)

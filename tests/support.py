@@ -1,0 +1,88 @@
+"""Cases and launchers that the tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tomli_w
+
+from parspec import examples
+
+ROOT = Path(__file__).parent.parent
+example = examples.document
+
+#: Runs in the serial pass, and again on each number of ranks that scripts/test launches.
+any_ranks = pytest.mark.any_ranks
+
+
+def python(*words, ranks=1):
+    return [*(["mpiexec", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *map(str, words)]
+
+
+def start(command, cwd, env=None, **streams):
+    """`os.environ` lacks what starting MPI in this process has added, which would mislead a child."""
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | streams
+    environment = {**os.environ, **(env or {})}
+    return subprocess.Popen(
+        command, cwd=cwd, env=environment, text=True, stdin=subprocess.DEVNULL, **streams
+    )
+
+
+def finish(process, timeout=120):
+    try:
+        output, errors = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        process.terminate()
+        process.communicate()
+        pytest.fail(f"{process.args} hangs")
+    return subprocess.CompletedProcess(process.args, process.returncode, output, errors)
+
+
+def execute(command, cwd, status=0, env=None, timeout=120):
+    done = finish(start(command, cwd, env), timeout)
+    assert done.returncode == status, f"{done.stdout}\n{done.stderr}"
+    return done
+
+
+def cli(*words, cwd, ranks=1, status=0, env=None):
+    return execute(python("-m", "parspec", *words, ranks=ranks), cwd, status, env)
+
+
+def the_message(done):
+    """The one error message of a command that failed in good order."""
+    assert "Traceback" not in done.stderr
+    assert done.stderr.count("error: ") == 1, done.stderr
+    return done.stderr.partition("error: ")[2]
+
+
+def save(case, folder, name="c.toml"):
+    (folder / name).write_text(tomli_w.dumps(case))
+    return name
+
+
+def last_fields(result):
+    snapshot = result.snapshots[-1]
+    return np.array([snapshot[name] for name in snapshot.names])
+
+
+def assert_same_fields(result, other, tolerance):
+    for a, b in zip(last_fields(result), last_fields(other), strict=True):
+        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * max(1, np.abs(b).max()))
+
+
+def convecting(scheme="euler", step=0.004, end=0.04):
+    """A small case with all that a restart must carry: inertia, two scalars and cross diffusion."""
+    return {
+        "parameters": {"Ra": 4000},
+        "domain": {"x": [0, 1.5], "y": [0, 1], "degree": [13, 10]},
+        "flow": {"alpha": "20 + T^2", "force": [0, "Ra*(T + 0.3*C)"]},
+        "heat": {"diffusivity": "1 + 0.2*T", "dufour": 0.1, "initial": "1 - x/1.5"},
+        "solute": {"diffusivity": 0.5, "soret": 0.05, "initial": "y + 0.01*noise(3)"},
+        "boundary": {"xmin": {"T": 1}, "xmax": {"T": 0}, "ymax": {"C": 1}},
+        "time": {"end": end, "step": step, "scheme": scheme},
+        "solver": {"tolerance": 1e-10},
+        "output": {"every": end / 4},
+    }

@@ -1,0 +1,64 @@
+"""Installed outside the checkout, on the stack that the tests run on."""
+
+import shutil
+import site
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, execute
+
+from parspec import Result
+from parspec.grid.lines import HAS_KERNEL
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_new_and_run_work_after_installing(tmp_path, route):
+    source, place, work = (tmp_path / name for name in ("source", "place", "work"))
+    for name in ("parspec", "slurm"):
+        shutil.copytree(
+            ROOT / name,
+            source / name,
+            symlinks=True,
+            ignore=shutil.ignore_patterns("*.so", "__pycache__"),
+        )
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    pip = [sys.executable, "-m", "pip", "-q"]
+    if route == "wheel":
+        execute(
+            [*pip, "wheel", "--no-deps", "-w", str(tmp_path), str(source)], tmp_path, timeout=600
+        )
+        (target,) = tmp_path.glob("parspec-*.whl")
+    else:
+        git = ["git", "-c", "user.name=test", "-c", "user.email=test@localhost"]
+        for words in (["init", "-q"], ["add", "."], ["commit", "-qm", "copy"]):
+            execute([*git, *words], source)
+        target = f"git+file://{source}"
+
+    # The new environment borrows the libraries, but not the checkout: .pth files do not chain.
+    subprocess.run(
+        [sys.executable, "-m", "venv", "--without-pip", "--system-site-packages", place], check=True
+    )
+    python = str(place / "bin" / "python")
+    borrowed = [*site.getsitepackages(), *(path for path in sys.path if path.endswith("-packages"))]
+    (next(place.glob("lib/*/site-packages")) / "borrowed.pth").write_text("\n".join(borrowed))
+    execute(
+        [python, "-m", "pip", "-q", "install", "--no-deps", "--ignore-installed", str(target)],
+        tmp_path,
+        timeout=600,
+    )
+    shutil.rmtree(source)
+
+    work.mkdir()
+    command = str(place / "bin" / "parspec")
+    facts = "from parspec.grid import lines; print(lines.HAS_KERNEL, lines.__file__)"
+    assert execute([python, "-c", facts], work).stdout.startswith(f"{HAS_KERNEL} {place}")
+    execute([command, "new", "cavity"], work)
+    execute(["mpiexec", "-n", "2", command, "run", "cavity.toml"], work)
+    assert Result(work / "cavity.out").summary["diagnostics"]["Nu"] == pytest.approx(
+        3.111353, abs=1e-6
+    )
+    assert (
+        "scontrol requeue" in execute([command, "submit", "cavity.toml", "--dry-run"], work).stdout
+    )
