@@ -107,7 +107,7 @@ def stability(
     count: int = 6,
     **options: Unpack[Options],
 ) -> Result:
-    """Find the leading eigenvalues of the steady state, or the onset in the parameter `critical`."""
+    """Find the steady state's leading eigenvalues, or the onset in the parameter `critical`."""
     loaded, request = _prepare("stability", case, output, options)
     from parspec.drivers.stability import stability_case
 

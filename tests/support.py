@@ -23,7 +23,7 @@ def python(*words, ranks=1):
 
 
 def start(command, cwd, env=None, **streams):
-    """`os.environ` lacks what starting MPI in this process has added, which would mislead a child."""
+    """`os.environ` lacks what starting MPI has added here, which would mislead a child."""
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | streams
     environment = {**os.environ, **(env or {})}
     return subprocess.Popen(

@@ -40,7 +40,7 @@ class Family:
             raise SolverError(f"at {self.name} = {value:.8g}, {error}") from None
         problem = SteadyProblem(Model(case, self.model.comm, self.model.tallies), self._means)
         try:
-            problem.model.check_data(0.0, problem.state.scalars, with_fields=False)
+            problem.model.check_data(0.0)
         except SolverError as error:
             problem.model.close()
             raise SolverError(f"at {self.name} = {value:.8g}, {error}") from None

@@ -205,7 +205,7 @@ class SteadyProblem:
         return rate
 
     def is_motionless(self) -> bool:
-        """Whether the speed is negligible beside diffusion, or is the rounding error of the force."""
+        """Whether the speed is negligible beside diffusion, or is a rounding error."""
         shortest = min(axis.length for axis in self.grid.axes)
         driven = max(
             np.max(abs(self._flow["force", a] / self._flow["alpha", a]))

@@ -26,6 +26,7 @@ _INFIX = {
     "Div": ("/", 6),
     "Pow": ("^", 8),
 }
+_ENDS = {True: "periodic", False: "with walls"}
 _PREFIX = {"Not": ("not ", 3), "USub": ("-", 7), "UAdd": ("+", 7)}
 
 
@@ -81,7 +82,7 @@ def describe(case: Case) -> list[str]:
     section(
         "Domain",
         {
-            name: f" from {low:g} to {high:g}, {nodes} nodes, {'periodic' if periodic else 'with walls'}"
+            name: f" from {low:g} to {high:g}, {nodes} nodes, {_ENDS[periodic]}"
             for name, (low, high), nodes, periodic in axes
         },
     )
@@ -116,10 +117,6 @@ def describe(case: Case) -> list[str]:
         step = formula_text(case.time.step) if case.time.step else "auto"
         section("Time", {"": f"to t = {case.time.end:g} by {case.time.scheme}, step = {step}"})
     solver = case.solver
-    section(
-        "Solver",
-        {
-            "": f"{solver.operator}, preconditioner {solver.preconditioner}, tolerance {solver.tolerance:g}"
-        },
-    )
+    method = f"{solver.operator}, preconditioner {solver.preconditioner}"
+    section("Solver", {"": f"{method}, tolerance {solver.tolerance:g}"})
     return lines

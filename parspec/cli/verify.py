@@ -19,8 +19,4 @@ def execute(arguments: Namespace) -> None:
     from parspec.drivers.verify import verify
 
     folder = arguments.output or Path("verify.out")
-    verify(
-        Request(
-            folder, overwrite=arguments.overwrite, petsc_options=arguments.petsc_options, quiet=True
-        )
-    )
+    verify(Request(folder, overwrite=arguments.overwrite, petsc_options=arguments.petsc_options))

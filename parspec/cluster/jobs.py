@@ -181,7 +181,10 @@ def submit(case: Case, job: Job) -> str:
         raise ParspecError(f"sbatch refused {home / 'job.sbatch'}: {done.stderr.strip()}")
     number = done.stdout.strip().partition(";")[0]
     files.write_whole(home / "id", number)
-    return f"Submitted batch job {number}. Its script and SLURM's log are in {home}, and the result will be in {job.folder}"
+    return (
+        f"Submitted batch job {number}. Its script and SLURM's log are in {home}, "
+        f"and the result will be in {job.folder}"
+    )
 
 
 def _is_queued(home: Path) -> bool:

@@ -110,7 +110,7 @@ def memory_needed(case: Case, ranks: int) -> float:
     if case.solver.preconditioner == "low-order":
         fields += (1 + scalars) * (150 if dimension == 3 else 200)
     slots = sum(case.domain.nodes)
-    # Each entry: its value, column and place, and the matrix and its factor; then the largest's copy.
+    # For each entry: its value, column and place, the matrix and its factor. Then a passing copy.
     fields += sum(5.5 * count**2 * slots for count in _matrix_sizes(case))
     fields += max((1.0 * count**2 * slots for count in _matrix_sizes(case)), default=0)
     walled = {
@@ -141,7 +141,8 @@ def require_indices(case: Case, ranks: int) -> None:
             raise InputError(
                 f"an assembled matrix would have {entries:.3g} entries on one rank, more than "
                 "PETSc's "
-                f'indices can count ({limit:.3g}). Use solver.operator = "matrix-free", more ranks, {advice}'
+                f"indices can count ({limit:.3g}). "
+                f'Use solver.operator = "matrix-free", more ranks, {advice}'
             )
     if max(1, len(case.scalars)) * math.prod(case.domain.nodes) > limit:
         raise InputError(

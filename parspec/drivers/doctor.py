@@ -118,7 +118,7 @@ def _trial_run() -> str:
         case = load_case(
             examples.paths()["paper-space"], [("domain.degree", degree), ("time.end", 0.1)]
         )
-        run_case(case, Request(folder, quiet=True))
+        run_case(case, Request(folder, quiet=True, warns=False))
         error = on_root(
             comm, lambda: abs(Result(folder).snapshots[-1].evaluate("T", 0.0, 0.5) - 0.3)
         )

@@ -16,6 +16,7 @@ class Request:
     wall_time: float | None = None
     petsc_options: Sequence[str] = ()
     quiet: bool = False
+    warns: bool = True
 
 
 def default_output(case: object, command: str) -> Path:

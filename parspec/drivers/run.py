@@ -52,6 +52,9 @@ class Run:
                     f"{states[0].time:g} already"
                 )
             self._scheme = make_scheme(model, case.time, states)
+            self._scheme.skew = case.solver.advection == "skew" or (
+                case.solver.advection == "auto" and record.get("skew", False)
+            )
             self._memory = ControlState(**record.get("control", {}))
             self._control = (
                 GivenSteps(self._scheme, case.time)
@@ -76,7 +79,6 @@ class Run:
             session.checkpoint, session.reached = None, record["reached"]
             self._saved_step = states[0].step
             self._linear_iterations = sum(tally.iterations for tally in session.tallies.values())
-            self._choose_advection()
             self._note_details()
             session.write_summary("interrupted")
             session.log.say(
@@ -85,7 +87,7 @@ class Run:
             )
         else:
             with session.setting_up():
-                self._record(Step(states[0], model.steady_balance(states[0]), 0))
+                self._record(Step(states[0], model.steady_balance(states[0]), 0), is_output=True)
             session.write_snapshot(model, states[0])
             self._checkpoint()
 
@@ -100,11 +102,9 @@ class Run:
         first = scheme.latest.step + 1
         with stage("parspec stepping"):
             while scheme.latest.time < end:
-                target = self._next_output()
-                state = self._step(target).state
+                is_output, state = self._step(self._next_output()), scheme.latest
                 if state.step == first:
                     self._tell_methods()
-                is_output = state.time >= target - NEAR * state.step_size
                 if is_output:
                     session.write_snapshot(self._model, state)
                     self._warn_if_coarse()
@@ -138,19 +138,26 @@ class Run:
         upcoming = float(f"{count * every:.15g}")
         return upcoming if upcoming < self._settings.end * (1 - 1e-9) else self._settings.end
 
-    def _step(self, target: float) -> Step:
+    def _step(self, target: float) -> bool:
+        """Returns whether it has reached `target`, the next output time."""
         before = self.state
-        where = f"step {before.step + 1}, from t = {before.time:.8g}, failed"
         try:
             step = self._control.advance(target)
-            self._record(step)
+            is_output = step.state.time >= target - NEAR * step.state.step_size
+            self._record(step, is_output)
         except SolverError as error:
-            raise SolverError(f"{where}: {self._cause(error, before)}") from None
-        return step
+            where = f"step {before.step + 1}, from t = {before.time:.8g}"
+            raise SolverError(f"{where}, failed: {self._cause(error)}") from None
+        return is_output
 
-    def _cause(self, error: SolverError, state: State) -> str:
+    def _cause(self, error: SolverError) -> str:
         """The data's fault if it is theirs, with what to try."""
-        tips = []
+        state, tips = self.state, []
+        if math.isfinite(self._model.grid.integral(state.scalars)):
+            try:  # a force that is not finite shows only in the velocity
+                self._model.check_data(state.time, state.scalars)
+            except IllPosed as fault:
+                error = fault
         if self._settings.step:
             tips.append('a smaller time.step, or step = "auto"')
         if self._tail > COARSE:
@@ -159,34 +166,22 @@ class Run:
             tips.append('the implicit scheme "bdf2"')
         if "solve failed" in str(error):
             tips.append("another solver.preconditioner")
-        if not isinstance(error, IllPosed):
-            try:
-                ahead = (
-                    float(self._settings.step({"t": state.time}))
-                    if self._settings.step
-                    else state.step_size
-                )
-                self._model.check_data(state.time + ahead, state.scalars)
-            except IllPosed as fault:
-                error = fault
-        tips.insert(
-            0 if isinstance(error, IllPosed) else len(tips),
-            "checking that the formulas hold for all values that t, T and C take",
-        )
+        formulas = "formulas that hold for all values that t, T and C take"
+        tips.insert(0 if isinstance(error, IllPosed) else len(tips), formulas)
         return f"{error}. Try {'; or '.join(tips)}"
 
-    def _record(self, step: Step) -> None:
-        session, state = self._session, step.state
-        if state.step % _TAIL_EVERY == 0 or state.time >= self._settings.end:
+    def _record(self, step: Step, is_output: bool) -> None:
+        session, state, tail = self._session, step.state, self._tail
+        is_review = state.step % _TAIL_EVERY == 0
+        if is_review or is_output:
             tail = spectral_tail(self._model.grid, state).size
-        else:
-            tail = self._tail
         diagnostics = self._diagnostics.measure(state, step.balance, tail)
         means = (diagnostics[f"mean_{name}"] for name in self._model.transport.names)
         if not math.isfinite(diagnostics["max_speed"] + sum(means) + tail):
             raise SolverError("the fields are no longer finite (NaN)")
-        self._tail = tail
-        self._choose_advection()
+        if is_review:  # and not at output times, which must not change the result
+            self._tail = tail
+            self._scheme.choose_advection(step, diagnostics["max_speed"], tail > COARSE)
         linear = sum(tally.iterations for tally in session.tallies.values())
         clock = {"step": state.step, "time": state.time, "step_size": state.step_size}
         work = {
@@ -197,12 +192,6 @@ class Run:
         self._iterations, self._linear_iterations = self._iterations + step.iterations, linear
         session.reached = {"time": state.time, "steps": state.step, "diagnostics": diagnostics}
         self._note_details()
-
-    def _choose_advection(self) -> None:
-        """The skew form costs more, and matters only while the grid is too coarse."""
-        form = self._session.case.solver.advection
-        adapts = form == "auto" and self._settings.scheme != "euler"
-        self._scheme.skew = form == "skew" or (adapts and self._tail > COARSE)
 
     def _note_details(self) -> None:
         self._session.solver_details = {
@@ -221,14 +210,11 @@ class Run:
 
     def _warn_if_coarse(self) -> None:
         """Once, and again whenever it has become ten times worse."""
-        if self._tail > 10 * self._warned:
-            state = self.state
-            tail = spectral_tail(self._model.grid, state)
-            if tail.size > 10 * self._warned:
-                self._warned = tail.size
-                self._session.log.warn(
-                    f"at t = {state.time:.6g}, {tail.advice(self._model.case.domain.degrees)}"
-                )
+        if self._session.reached["diagnostics"]["spectral_tail"] > 10 * self._warned:
+            tail = spectral_tail(self._model.grid, self.state)
+            self._warned = tail.size
+            advice = tail.advice(self._model.case.domain.degrees)
+            self._session.log.warn(f"at t = {self.state.time:.6g}, {advice}")
 
     def _checkpoint(self) -> None:
         if self.state.step != self._saved_step:
@@ -236,6 +222,7 @@ class Run:
             record = {
                 "control": asdict(self._memory),
                 "tail": self._tail,
+                "skew": self._scheme.skew,
                 "iterations": self._iterations,
             }
             self._session.write_checkpoint(self._scheme.states, record)

@@ -84,7 +84,7 @@ class Session:
         self.command, self.case, self.request = command, case, request
         self.comm = request.comm or runtime.MPI.COMM_WORLD
         self.started = time.monotonic()
-        self.log = Log(self.comm.rank == 0, request.quiet)
+        self.log = Log(self.comm.rank == 0, request.quiet, request.warns)
         self.folder = Folder(request.output, self.log.warn)
         self.tallies: Tallies = defaultdict(Tally)
         #: What the summary says of the state reached so far.

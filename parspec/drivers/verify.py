@@ -40,7 +40,8 @@ def verify(request: Request) -> None:
     def errors(example: str, folder: str, key: str, value: Any) -> list[float]:
         output = request.output / folder
         if not run_case(
-            load_case(examples.paths()[example], [(key, value)]), replace(request, output=output)
+            load_case(examples.paths()[example], [(key, value)]),
+            replace(request, output=output, quiet=True, warns=False),
         ):
             raise KeyboardInterrupt
         found = on_root(comm, lambda: Result(output).summary["errors"])

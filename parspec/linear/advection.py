@@ -24,7 +24,7 @@ class Advection:
     outflow: Array | None = None
 
     def along(self, axis: int, field: Array, slope: Array, out: Array) -> Array:
-        """The part that belongs to one axis. `slope` is the derivative along it, and may be `out`."""
+        """The part of one axis. `slope` is the derivative along it, and may be `out`."""
         grid, speed, nyquist = self.grid, self.velocity[axis], self.grid.axes[axis].nyquist
         if nyquist is not None and not self.skew:
             # D takes the highest Fourier mode to itself, so a mean flow would make it grow or

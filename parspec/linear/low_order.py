@@ -18,6 +18,7 @@ from parspec.grid.grid import Grid
 from parspec.grid.lines import InPlace
 from parspec.linear.operator import Operator
 from parspec.linear.sparse import SparseMatrix, numbering
+from parspec.parallel.collective import largest
 from parspec.parallel.runtime import PETSc, petsc_options
 
 
@@ -63,7 +64,9 @@ class LowOrderInverse:
                 entries[slot, row] = -link
                 diagonal += link
             diagonal *= 1 + 1e-10  # a matrix with constants in its null space must factorise too
-        entries *= grid.weights
+        # PETSc's test for a zero pivot is absolute, so bring the entries near 1 in any units.
+        self._scale = grid.weights / largest(grid.comm, (entries[0] * grid.weights).max())
+        entries *= self._scale
         self._sparse.fill(operator)
         with petsc_options({self._prefix + k: v for k, v in _default_options(grid).items()}):
             if self._inverse is None:
@@ -93,7 +96,7 @@ class LowOrderInverse:
         return link / distance
 
     def apply(self, fields: Array, out: Array) -> None:
-        self._right.array = (fields * self._grid.weights).ravel()
+        self._right.array = (fields * self._scale).ravel()
         self._inverse.solve(self._right, self._left)
         out[...] = self._left.array_r.reshape(out.shape)
 

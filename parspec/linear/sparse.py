@@ -52,7 +52,7 @@ class SparseMatrix:
         self.entries = np.zeros((slots, rows))
 
     def fill(self, operator: Operator) -> None:
-        """Take `entries` as they stand, and make each fixed node's row and column the identity's."""
+        """Take `entries`, but make each fixed node's row and column the identity's."""
         matrix = self.matrix
         if matrix.assembled:
             matrix.zeroEntries()

@@ -1,5 +1,6 @@
 """The log and the progress display. Only rank 0 speaks."""
 
+import os
 import shutil
 import sys
 from contextlib import suppress
@@ -17,12 +18,27 @@ def clock(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02d}:{seconds:02d}"
 
 
+def _shows_on_terminal() -> bool:
+    """Open MPI gives each rank a terminal of its own, wherever mpiexec's output goes."""
+    if not sys.stdout.isatty() or "OMPI_COMM_WORLD_SIZE" not in os.environ:
+        return sys.stdout.isatty()
+    try:
+        process = Path("/proc/self")
+        ours = (process / "fd/1").readlink()
+        while (theirs := (process / "fd/1").readlink()) == ours:
+            process = Path("/proc", (process / "status").read_text().split("PPid:")[1].split()[0])
+    except OSError:
+        return False
+    return str(theirs).startswith(("/dev/pts/", "/dev/tty"))
+
+
 class Log:
-    def __init__(self, is_root: bool, quiet: bool) -> None:
+    def __init__(self, is_root: bool, quiet: bool, warns: bool) -> None:
+        self._warns = is_root and warns
         self._is_root, self._prints = is_root, is_root and not quiet
         self._path: Path | None = None
         self._early: list[str] = []
-        self._has_bar = self._prints and sys.stdout.isatty()
+        self._has_bar = self._prints and _shows_on_terminal()
         self._bar_shown = False
         self._start: tuple[float, float] | None = None
         self._last_line = self._last_bar = monotonic()
@@ -54,7 +70,7 @@ class Log:
     def warn(self, message: str) -> None:
         self.record(f"warning: {message}")
         self.clear_bar()
-        if self._is_root:
+        if self._warns:
             print(f"warning: {message}", file=sys.stderr, flush=True)
 
     def clear_bar(self) -> None:

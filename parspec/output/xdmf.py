@@ -33,7 +33,8 @@ class Index:
         opening = tostring(series, "unicode", short_empty_elements=False).removesuffix("</Grid>")
         files.write_whole(
             self._folder / files.INDEX,
-            f'<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="2.0">\n  <Domain>\n    {opening}\n'
+            f'<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="2.0">\n'
+            f"  <Domain>\n    {opening}\n"
             f"{''.join(self._grids)}    </Grid>\n  </Domain>\n</Xdmf>\n",
         )
 

@@ -31,14 +31,13 @@ class Darcy:
             | formulas,
             case.scalar_names,
         )
-        changing = [key for key, names in self.sampler.variables.items() if names & {"t", "T", "C"}]
-        self._alpha_changes = any(key[0] == "alpha" for key in changing)
-        self._inflow_changes = any(key[0] == "u_normal" for key in changing)
+        self._alpha_changes = any(key[0] == "alpha" for key in self.sampler.changing)
+        self._inflow_changes = any(key[0] == "u_normal" for key in self.sampler.changing)
         uniform = all(alpha.variables <= {"t"} for alpha in flow.alpha)
         self.is_direct = uniform and solver.may_be_direct
         self._balanced: tuple[float, Coefficients] | None = None
 
-    def coefficients(self, time: float, scalars: Array, check: bool = True) -> Coefficients:
+    def coefficients(self, time: float, scalars: Array | None, check: bool = True) -> Coefficients:
         values = self.sampler(time, scalars)
         if check and self._alpha_changes:
             requirements = posedness.flow_requirements(values, self.inertia)

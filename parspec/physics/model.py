@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from parspec.case.expression import SCALARS, Array
+from parspec.case.expression import Array
 from parspec.case.schema import SECTIONS, Case, velocity_names
 from parspec.errors import InputError
 from parspec.grid.grid import Grid
@@ -122,13 +122,13 @@ class Model:
         try:
             posedness.enforce(self.grid, 0.0, requirements)
             self.check_data(0.0, state.scalars)
-            self._check_ahead(state.scalars)
+            self._check_ahead()
         except posedness.IllPosed as error:
             raise InputError(str(error)) from None
         return state
 
     def initial_state(self, fields: Mapping[str, Array]) -> State:
-        """The state at t = 0, with the pressure, and without inertia the flow, that goes with it."""
+        """The state at t = 0, with the pressure (and without inertia the flow) that fits it."""
         state, darcy = self.given_state(fields), self.darcy
         if not darcy.inertia:
             self.solve_flow(state, 0.0, None, self.rtol)
@@ -145,13 +145,10 @@ class Model:
             darcy.solve(start, 1.0, None, boundary, acceleration, state.pressure, self.rtol)
         return state
 
-    def check_data(self, time: float, scalars: Array, with_fields: bool = True) -> None:
-        """Raise IllPosed if the data are at fault; if not `with_fields`, whatever T and C are."""
-        names, values, requirements = self.transport.names, {}, []
-        for sampler in (self.darcy.sampler, self.transport.sampler):
-            for key, value in sampler(time, scalars).items():
-                if with_fields or not sampler.variables[key] & SCALARS:
-                    values[key] = value
+    def check_data(self, time: float, scalars: Array | None = None) -> None:
+        """Raise IllPosed if the data are at fault. Without `scalars`, whatever T and C may be."""
+        names, requirements = self.transport.names, []
+        values = self.darcy.sampler(time, scalars) | self.transport.sampler(time, scalars)
         held = zip(["p", *names], [self.darcy.pressure, *self.transport.prescribed], strict=True)
         for name, prescribed in held:
             for key, value in prescribed.sampler(time).items():
@@ -164,10 +161,10 @@ class Model:
         requirements += posedness.flow_requirements(values, self.darcy.inertia)
         requirements += posedness.transport_requirements(values, names)
         posedness.enforce(self.grid, time, requirements)
-        self.darcy.coefficients(time, scalars, check=False)  # for the balance of the inflow
+        self.darcy.coefficients(time, None, check=False)  # for the balance of the inflow
 
-    def _check_ahead(self, scalars: Array) -> None:
+    def _check_ahead(self) -> None:
         """Data that depend on time may be known to go wrong before any step is taken."""
         if self.case.time and self.case.unsteady_keys and not self.case.exact:
             for time in np.linspace(0, self.case.time.end, 18)[1:]:
-                self.check_data(float(time), scalars, with_fields=False)
+                self.check_data(float(time))

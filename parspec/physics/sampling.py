@@ -34,12 +34,17 @@ class Sampler:
                 self._changing[key] = bound
             else:
                 self._settled[key] = self._spread(key, bound.value)
+        #: The keys whose values depend on time or on the scalars.
+        self.changing = list(self._changing)
         self.is_nonlinear = any(names & SCALARS for names in self.variables.values())
 
     def __call__(self, time: float, scalars: Array | None = None) -> Coefficients:
+        """Without `scalars`, the formulas that need them are left out."""
         values = dict(self._settled)
         fields = dict(zip(self._scalars, () if scalars is None else scalars, strict=False))
         for key, formula in self._changing.items():
+            if scalars is None and formula.variables & SCALARS:
+                continue
             face = face_of(key)
             local = {name: self._grid.on(face, f) for name, f in fields.items()} if face else fields
             value = self._spread(key, formula(local | {"t": time}))

@@ -38,9 +38,6 @@ class Transport:
             self.prescribed.append(Prescribed(grid, values, where))
         self.fixed = [prescribed.fixed for prescribed in self.prescribed]
         self.sampler = Sampler(grid, formulas, self.names)
-        self.has_cross_diffusion = any(
-            key[0] == "diffusion" and key[1] != key[2] for key in formulas
-        )
         self._kinds = [{f: c.kind for f, c in scalar.boundary.items()} for scalar in case.scalars]
         # A prescribed gradient fixes only part of the flux. Where data do not give the other
         # scalar's gradient, its part is left in the operator.
@@ -49,10 +46,6 @@ class Transport:
             for kind, i, face, *_ in (key for key in formulas if key[0] == "gradient")
             if ("diffusion", i, 1 - i) in formulas
             and self._kinds[1 - i][face] in ("value", "transfer")
-        )
-        self._may_turn_ill_posed = any(
-            key[0] in ("capacity", "diffusion", "transfer") and names & {"t", "T", "C"}
-            for key, names in self.sampler.variables.items()
         )
 
     def boundary_values(self, time: float) -> list[Array]:
@@ -67,9 +60,12 @@ class Transport:
     def coefficients(self, time: float, scalars: Array, check: bool = True) -> Coefficients:
         """The equations are linear in each of these. All boundary data become a `flux`."""
         values = self.sampler(time, scalars)
-        if check and self._may_turn_ill_posed:
-            requirements = posedness.transport_requirements(values, self.names)
-            posedness.enforce(self._grid, time, list(requirements))
+        if check and self.sampler.changing:
+            requirements = posedness.all_finite(
+                {k: values[k] for k in self.sampler.changing}, self.names
+            )
+            requirements += posedness.transport_requirements(values, self.names)
+            posedness.enforce(self._grid, time, requirements)
         for key in self.sampler.variables:
             if key[0] == "ambient":  # flux = h (ambient − f), whose second term is the operator's
                 values["flux", *key[1:]] = values["transfer", *key[1:]] * values[key]

@@ -15,7 +15,7 @@ from parspec.output.result import Result, Snapshot
 from parspec.plots.choices import Choices, Plane
 from parspec.plots.style import panels
 
-_COLOURS = {"T": "RdYlBu_r", "C": "viridis", "p": "cividis"}
+_COLOURS = {"T": "coolwarm", "C": "viridis", "p": "cividis"}
 _MOST_FRAMES = 150
 
 
@@ -69,9 +69,8 @@ class Section:
                 values,
                 levels,
                 colors="white",
-                linewidths=0.4,
+                linewidths=0.6,
                 linestyles="solid",
-                alpha=0.8,
             )
         axes.set(xlabel=f"${AXES[self.axes[0]]}$", ylabel=f"${AXES[self.axes[1]]}$")
         return image

@@ -43,11 +43,12 @@ def scaling(rows: list[dict[str, Any]], parts: Sequence[str], title: str, path: 
     ranks, crowded = column["ranks"], column["oversubscribed"] > 0
     with styled():
         figure, (speed, efficiency, split) = panels(1, 3, 3.2, 3.0, title)
+        fine = np.geomspace(ranks[0], ranks[-1])
         for axes, name, ideal in (
-            (speed, "speedup", ranks / ranks[0]),
-            (efficiency, "efficiency", np.ones(len(ranks))),
+            (speed, "speedup", fine / ranks[0]),
+            (efficiency, "efficiency", np.ones(len(fine))),
         ):
-            axes.semilogx(ranks, ideal, "--", color="grey", label="ideal")
+            axes.semilogx(fine, ideal, "--", color="grey", label="ideal")
             axes.semilogx(ranks, column[name], "o-", label="measured")
             if crowded.any():
                 axes.semilogx(

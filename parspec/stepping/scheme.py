@@ -19,6 +19,7 @@ import numpy as np
 
 from parspec.case.expression import Array
 from parspec.grid.pointwise import aligned, combine
+from parspec.parallel.collective import largest
 from parspec.physics.fluxes import Balance
 from parspec.physics.model import Model
 from parspec.physics.state import State
@@ -81,6 +82,18 @@ class Scheme(ABC):
     def accept(self, step: Step) -> None:
         self.states.insert(0, step.state)
         self._spare = self.states.pop() if len(self.states) > self._depth else None
+
+    def choose_advection(self, step: Step, speed: float, is_coarse: bool) -> None:
+        """For `advection = "auto"`, in the second-order schemes. The skew form costs more, and
+        matters only where the grid is too coarse and diffusion cannot damp what it aliases.
+        """
+        model, values = self.model, step.balance.values
+        if model.case.solver.advection == "auto" and self.order > 1:
+            self.skew = is_coarse and len(step.state.scalars) > 0
+            if self.skew:
+                weakest = min(np.min(values["diffusion", i, i]) for i in model.transport.rows)
+                gap = max(axis.gaps.max() for axis in model.grid.axes)
+                self.skew = bool(speed * gap > -2 * largest(model.comm, -weakest))
 
     @abstractmethod
     def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step: ...

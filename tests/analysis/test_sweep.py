@@ -16,7 +16,7 @@ BRATU = {
 
 @any_ranks
 def test_the_fold_of_bratus_problem(solve):
-    """T'' + q e^T = 0 has T(1/2) = 2 ln cosh(θ), q = 8 (θ / cosh θ)², and a fold at θ tanh θ = 1."""
+    """T'' + q e^T = 0 has T(1/2) = 2 ln cosh(θ), q = 8 (θ / cosh θ)², a fold at θ tanh θ = 1."""
     result = solve(BRATU, {"output.probes.middle": [0.5, 0]}, "sweep", vary="q=2:4")
     (fold,) = result.summary["special_points"]
     assert (fold["kind"], fold["value"]) == ("fold", pytest.approx(3.513830719, abs=1e-8))

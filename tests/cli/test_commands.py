@@ -25,7 +25,8 @@ assert not {"numpy", "mpi4py", "petsc4py", "h5py"} & set(sys.modules)
 def test_reading_a_result_starts_no_mpi(solve, tmp_path):
     text = f"""
 import sys, parspec
-print(parspec.Result({str(solve(convecting(end=0.004)).folder)!r}).snapshots[0].evaluate("T", 0.3, 0.5))
+result = parspec.Result({str(solve(convecting(end=0.004)).folder)!r})
+print(result.snapshots[0].evaluate("T", 0.3, 0.5))
 assert "petsc4py" not in sys.modules and "parspec.parallel.runtime" not in sys.modules
 """
     assert float(execute(python("-c", text), tmp_path).stdout) == pytest.approx(0.8)

@@ -119,7 +119,7 @@ def test_a_job_gets_its_signal_checkpoints_requeues_and_matches_an_unbroken_run(
     }
     case["domain"]["degree"] = 12
     out = tmp_path / "a b'c %j.out"
-    # SLURM looks for due signals twice a minute. The first turn is held still until its own has come.
+    # SLURM looks for due signals twice a minute. The first turn is slowed down to meet its own.
     hold = f'[ -n "$SLURM_RESTART_COUNT" ] || export PYTHONPATH={tmp_path}'
     (tmp_path / "sitecustomize.py").write_text(
         "import time\nfrom parspec.drivers import signals\nreceived = signals.received\n"

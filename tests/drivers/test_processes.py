@@ -70,7 +70,7 @@ def test_results_do_not_depend_on_the_ranks(solve, tmp_path, ranks, precondition
     np.testing.assert_array_equal(parallel.snapshots[0]["C"], serial.snapshots[0]["C"])
     assert parallel.summary["diagnostics"] == pytest.approx(serial.summary["diagnostics"], abs=1e-7)
     assert parallel.summary["ranks"] == ranks
-    assert done.stdout.count("finished in") == 1 and "\r" not in done.stdout
+    assert done.stdout.count("finished in") == 1 and "\033[" not in done.stdout
 
 
 @pytest.mark.parametrize(
@@ -115,12 +115,13 @@ def test_groups_of_ranks_run_their_own_cases_with_functions(solve, tmp_path):
     text = """
 group = rank // 2
 force = [0, lambda T, C, Ra: Ra * (T + 0.3 * C)]
-parspec.run("c.toml", f"{group}.out", comm=MPI.COMM_WORLD.Split(group), set={"Ra": 100 + group, "flow.force": force})
+changes = {"Ra": 100 + group, "flow.force": force}
+parspec.run("c.toml", f"group-{group}", comm=MPI.COMM_WORLD.Split(group), set=changes)
 """
     save(convecting(end=0.008), tmp_path)
     script(tmp_path, text, ranks=3)
     for group in (0, 1):
-        result = Result(tmp_path / f"{group}.out")
+        result = Result(tmp_path / f"group-{group}")
         assert result.summary["ranks"] == 2 - group
         assert_same_fields(result, solve(tmp_path / "c.toml", {"Ra": 100 + group}), 1e-9)
 
@@ -177,14 +178,15 @@ def test_a_folder_takes_one_run_at_a_time_and_a_killed_one_lets_go(tmp_path):
     cli("run", name, "--resume", "--steps", 1, cwd=tmp_path, status=75)
 
 
-def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path):
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path, ranks):
     endless(tmp_path)
     ours, theirs = pty.openpty()
-    process, shown = started(tmp_path, stdout=theirs), b""
+    process, shown = started(tmp_path, ranks, stdout=theirs), b""
     os.close(theirs)
     while b"left" not in shown:
         shown += os.read(ours, 1000)
-    process.terminate()
+    process.send_signal(signal.SIGUSR1)
     finish(process)
     os.close(ours)
     assert b"\r[---" in shown and "\r" not in (tmp_path / "c.out" / "run.log").read_text()

@@ -107,7 +107,7 @@ def test_periodic_axes_in_any_combination(solve, periodic):
 
 
 def test_conditions_against_a_solution_worked_out_by_hand(solve):
-    """T = 1 + 2x and C = 3 − x have the fluxes 1.5·2 − 0.3 = 2.7 and −0.2·2 − 0.8 = −1.2 along x."""
+    """T = 1 + 2x and C = 3 − x have the fluxes 1.5·2 − 0.3 = 2.7 and −0.2·2 − 0.8 = −1.2."""
     case = manufactured()
     del case["exact"]
     case["domain"]["x"] = [0, 1]

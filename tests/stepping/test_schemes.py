@@ -34,7 +34,7 @@ def oscillating(scheme, inertia, linear=False):
 
 
 def orders(solve, case):
-    """Steps that grow by a fixed ratio, threefold in all, and so end on time with none cut short."""
+    """Steps that grow by a fixed ratio, threefold in all, and end with none cut short."""
     errors = [
         solve(case, {"time.step": f"(0.25 + t)*(3^(1/{n}) - 1)"}).summary["errors"]
         for n in (80, 160)
@@ -102,11 +102,11 @@ def test_acceleration_gives_plain_picards_answer_in_fewer_iterations(solve):
             "Picard iteration diverges",
         ),
         ({"Ra": 1e4, "time.scheme": "imex2"}, "no longer finite"),
-        ({"heat.source": "log(1.2 - T) + 300"}, "not finite"),
+        ({"heat.source": "log(1.2 - T) + 300"}, "heat.source must be a finite number"),
     ],
 )
 def test_a_failed_step_says_what_to_try(solve, changes, message):
-    with pytest.raises(SolverError, match=f"{message}.*Try a smaller time.step"):
+    with pytest.raises(SolverError, match=f"{message}.*Try .*a smaller time.step"):
         solve(example("cavity"), {"domain.degree": 10, **changes})
 
 
