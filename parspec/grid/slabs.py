@@ -44,11 +44,19 @@ class Transposer:
         self.pencil_shape = _, width = (planes, size_of(self.columns))
         self._slab_types = [block_type(self.slab_shape, slice(0, height), c) for c in all_columns]
         self._pencil_types = [block_type(self.pencil_shape, p, slice(0, width)) for p in all_planes]
+        for types in (self._slab_types, self._pencil_types):
+            if types[comm.rank] is not None:  # NumPy copies a rank's own block faster than MPI
+                types[comm.rank].Free()
+                types[comm.rank] = None
 
     def to_pencil(self, slab: Array, memory: Array) -> Array:
         """The pencil of `slab`, in `memory`. On one rank it is the slab itself."""
         pencil = self.pencil_for(slab, memory)
-        self._exchange(slab, self._slab_types, pencil, self._pencil_types)
+        if self._comm.size > 1:
+            with LEDGER.timing("communication"):
+                slab = np.ascontiguousarray(slab).reshape(self.slab_shape)
+                pencil[0, self.planes] = slab[:, self.columns]
+                self._exchange(slab, self._slab_types, pencil, self._pencil_types)
         return pencil
 
     def pencil_for(self, slab: Array, memory: Array) -> Array:
@@ -58,18 +66,15 @@ class Transposer:
         return memory[: math.prod(self.pencil_shape)].reshape(1, *self.pencil_shape)
 
     def to_slab(self, pencil: Array, slab: Array) -> None:
-        self._exchange(pencil, self._pencil_types, slab, self._slab_types)
+        if self._comm.size > 1:
+            with LEDGER.timing("communication"):
+                slab.reshape(self.slab_shape)[:, self.columns] = pencil[0, self.planes]
+                self._exchange(pencil, self._pencil_types, slab, self._slab_types)
 
     def _exchange(self, source: Array, sent: list[Any], target: Array, received: list[Any]) -> None:
-        if self._comm.size == 1:
-            return
-        with LEDGER.timing("communication"):
-            self._comm.Alltoallw(
-                _message(np.ascontiguousarray(source), sent), _message(target, received)
-            )
-        for rank, block in enumerate(sent):
-            if block is not None and rank != self._comm.rank:
-                LEDGER.counts.update(messages=1, bytes=block.size)
+        self._comm.Alltoallw(_message(source, sent), _message(target, received))
+        sizes = [block.size for block in sent if block is not None]
+        LEDGER.counts.update(messages=len(sizes), bytes=sum(sizes))
 
     def close(self) -> None:
         for block in self._slab_types + self._pencil_types:

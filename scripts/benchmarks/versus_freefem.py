@@ -41,7 +41,7 @@ reference = parspec(128)[0]
 print(f"Nu = {reference:.9f} at degree 128")
 chosen = {}
 for solve in (freefem, parspec):
-    for size in range(72, 23, -4):
+    for size in range(80, 23, -4):
         nusselt, seconds = solve(size)
         print(
             f"{solve.__name__:>8} {size:3}: error {nusselt / reference - 1:9.1e} in "
