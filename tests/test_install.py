@@ -22,7 +22,7 @@ def test_new_and_run_work_after_installing(tmp_path, route):
             symlinks=True,
             ignore=shutil.ignore_patterns("*.so", "__pycache__"),
         )
-    for name in ("pyproject.toml", "README.md"):
+    for name in ("pyproject.toml", "setup.py", "README.md"):
         shutil.copy(ROOT / name, source)
     pip = [sys.executable, "-m", "pip", "-q"]
     if route == "wheel":

@@ -8,7 +8,8 @@ import time
 from collections.abc import Sequence
 from typing import NoReturn
 
-from parspec.errors import InputError, ParspecError, suggestion
+from parspec.drivers import signals
+from parspec.errors import EXIT_RESUMABLE, InputError, ParspecError, suggestion
 from parspec.stack import THREAD_VARIABLES, launched
 from parspec.version import VERSION
 
@@ -69,7 +70,10 @@ def main(words: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
-        return _dispatch(list(sys.argv[1:] if words is None else words), rank)
+        status = _dispatch(list(sys.argv[1:] if words is None else words), rank)
+        if status == EXIT_RESUMABLE:
+            signals.ignore()
+        return status
     except ParspecError as error:
         mpi = sys.modules.get("mpi4py.MPI")
         together = mpi is not None and mpi.COMM_WORLD.size >= size

@@ -108,7 +108,7 @@ def memory_needed(case: Case, ranks: int) -> float:
     if varying or scheme != "imex2":
         fields += 18 * (scalars + (varying > 0))  # Krylov vectors
     if case.solver.preconditioner == "low-order":
-        fields += (1 + scalars) * (150 if dimension == 3 else 200)
+        fields += (1 + scalars) * (90 if dimension == 3 else 200)
     slots = sum(case.domain.nodes)
     # For each entry: its value, column and place, the matrix and its factor. Then a passing copy.
     fields += sum(5.5 * count**2 * slots for count in _matrix_sizes(case))

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_STOPS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _received: list[int] = []
 _depth: list[None] = []
 
@@ -21,12 +22,17 @@ def received() -> int:
     return _received[0] if _received else 0
 
 
+def ignore() -> None:
+    """For a process that is about to exit: a late signal would change its status."""
+    for number in _STOPS:
+        signal.signal(number, signal.SIG_IGN)
+
+
 @contextmanager
 def catching() -> Iterator[None]:
     """It may be nested: once around start-up, and again after MPI and PETSc have had their say."""
-    stops = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
     is_main = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, _note) for number in stops if is_main}
+    before = {number: signal.signal(number, _note) for number in _STOPS if is_main}
     _depth.append(None)
     try:
         yield

@@ -180,7 +180,11 @@ def animation(result: Result, choices: Choices) -> io.BytesIO:
         figure.set_dpi(110)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
-        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
+        frames.append(
+            Image.fromarray(np.asarray(canvas.buffer_rgba()))
+            .convert("RGB")
+            .quantize(method=Image.Quantize.MAXCOVERAGE)
+        )
     buffer = io.BytesIO()
     frames[0].save(buffer, "GIF", save_all=True, append_images=frames[1:], duration=120, loop=0)
     return buffer
