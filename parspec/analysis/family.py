@@ -1,6 +1,6 @@
 """The steady problems of one case at different values of one parameter."""
 
-from parspec.analysis.steady_problem import SteadyProblem
+from parspec.analysis.steady_problem import SteadyProblem, conserved_means
 from parspec.case.load import with_parameter
 from parspec.case.schema import Case
 from parspec.errors import InputError, SolverError, suggestion
@@ -21,7 +21,9 @@ def require_parameter(case: Case, name: str) -> None:
 class Family:
     """Any part of the case may depend on the parameter, the box too. The nodes stay the same."""
 
-    def __init__(self, model: Model, name: str, means: dict[int, float]) -> None:
+    def __init__(self, model: Model, name: str, means: dict[int, float], from_case: bool) -> None:
+        """If `from_case`, the conserved means are those of the initial fields at each value."""
+        self._from_case = from_case and bool(means)
         self.model, self.name, self._means = model, name, means
         self._problems: dict[float, SteadyProblem] = {}
 
@@ -38,13 +40,15 @@ class Family:
             case = with_parameter(self.model.case, self.name, float(value))
         except InputError as error:
             raise SolverError(f"at {self.name} = {value:.8g}, {error}") from None
-        problem = SteadyProblem(Model(case, self.model.comm, self.model.tallies), self._means)
+        model, means = Model(case, self.model.comm, self.model.tallies), self._means
         try:
-            problem.model.check_data(0.0)
-        except SolverError as error:
-            problem.model.close()
+            model.check_data(0.0)
+            if self._from_case:
+                means = conserved_means(model, model.given_state({}))
+        except (InputError, SolverError) as error:
+            model.close()
             raise SolverError(f"at {self.name} = {value:.8g}, {error}") from None
-        return problem
+        return SteadyProblem(model, means)
 
     def close(self) -> None:
         while self._problems:

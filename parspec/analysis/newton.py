@@ -12,7 +12,6 @@ from parspec.linear.solver import Tally
 from parspec.parallel.ledger import LEDGER
 from parspec.parallel.runtime import Comm, PETSc, petsc_options
 
-RESTART = 250
 _MAX_ITERATIONS = 12
 _FORCING = 1e-4
 
@@ -38,12 +37,7 @@ def jacobian_solver(
 ) -> tuple[Any, Krylov]:
     """The Jacobian as a PETSc matrix, and its GMRES."""
     matrix = shell_matrix(comm, system.multiply, shape)
-    defaults = {
-        "ksp_gmres_restart": RESTART,
-        "ksp_max_it": 4 * RESTART,
-        "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
-    }
-    return matrix, Krylov(prefix, matrix, Shell(system.precondition, shape), defaults)
+    return matrix, Krylov(prefix, matrix, Shell(system.precondition, shape), {})
 
 
 class Newton:
@@ -100,6 +94,7 @@ class Newton:
             self._snes.solve(None, self._unknowns)
         self.iterations, code = self._snes.getIterationNumber(), self._snes.getConvergedReason()
         if code < 0:
+            self._krylov.raise_inner_failure()
             reason = (
                 self._failure or f"PETSc's reason: {reason_name(PETSc.SNES.ConvergedReason, code)}"
             )

@@ -16,7 +16,7 @@ from parspec.case.expression import INDICES, Array
 from parspec.case.functions import noise
 from parspec.errors import SolverError
 from parspec.linear.krylov import set_from_options, shell_matrix
-from parspec.parallel.collective import largest
+from parspec.parallel.collective import largest, total
 from parspec.parallel.ledger import LEDGER
 from parspec.physics.state import State
 from parspec.stack import require
@@ -73,11 +73,13 @@ def leading_modes(problem: SteadyProblem, count: int) -> list[Mode]:
         resolvent(
             np.array([noise(i, *indices) for i in range(shape[0])]), real.array.reshape(shape)
         )
-        wanted = min(count + _EXTRA, real.size - 2)
+        free = problem.balance.operator.clear_fixed(np.ones(problem.shape)).sum()
+        room = int(total(grid.comm, free)) * (2 if inertia else 1)
+        wanted = max(1, min(count + _EXTRA, room // 2))
         solver.setOptionsPrefix("stability_")
         solver.setOperators(matrix)
         solver.setProblemType(slepc.EPS.ProblemType.NHEP)
-        solver.setDimensions(wanted, min(2 * wanted + 20, real.size))
+        solver.setDimensions(wanted, max(2, min(2 * wanted + 20, room - 1)))
         solver.setTolerances(1e-10, 30)
         solver.setInitialSpace([real])
         set_from_options(solver)
@@ -89,7 +91,9 @@ def leading_modes(problem: SteadyProblem, count: int) -> list[Mode]:
         modes = []
         for index in range(solver.getConverged()):
             image = solver.getEigenpair(index, real, imaginary)
-            if abs(image) * shift > 1e-8:  # the rest belong to fixed nodes and gradient flows
+            # An image of zero belongs to a fixed node or a gradient flow. If the Krylov space has
+            # run out, as on a tiny grid, a pair may also be reported that is none.
+            if abs(image) * shift > 1e-8 and (room > 1000 or solver.computeError(index) < 1e-6):
                 vector = (real.array_r + 1j * imaginary.array_r).reshape(shape)
                 eigenvalue = shift - 1 / complex(image)
                 modes.append(Mode(eigenvalue, vector, _slides(problem, eigenvalue / shift, vector)))

@@ -118,7 +118,7 @@ class _PseudoTime:
         self.restore()
         problem.linearise()
         self.step_size = 0.5 / problem.fastest_rate(inertia=0)
-        self._shortest = 1e-12 * self.step_size
+        self._shortest = 1e-6 * self.step_size
 
     def restore(self) -> None:
         self._problem.residual(self.scalars, self._residual)

@@ -5,6 +5,7 @@ import inspect
 import math
 import re
 from collections.abc import Callable
+from copy import copy
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -62,7 +63,8 @@ def from_callable(function: Callable[..., Any], lookup: Lookup) -> Formula:
     names = [entry.name for entry in parameters if entry.default is entry.empty]
 
     def by_name(*values: Any) -> Any:
-        return function(**dict(zip(names, values, strict=True)))
+        # Copies, since the function may change its arguments in place.
+        return function(**dict(zip(names, map(copy, values), strict=True)))
 
     return _settled(call("a Python function", by_name, *map(lookup, names)), "the function")
 

@@ -110,6 +110,8 @@ def _build(document: dict[str, Any], folder: Path, problems: list[str], notes: l
                 notes.append(f'time.{key} has no effect: it belongs to step = "auto"')
     solver = sections.read_solver(root.table("solver"))
     output = sections.read_output(root.table("output"), domain)
+    if time and output.every < 1e-9 * time.end:
+        root.table("output").report("every", "would give more than 1e9 snapshots")
     builtin = builtin_diagnostics(names, domain, list(output.probes))
     diagnostics = sections.read_diagnostics(root.table("diagnostics"), builtin)
     unsteady = [

@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import io
+import re
 from functools import lru_cache
 from pathlib import Path
 
@@ -112,6 +113,11 @@ def _read_hdf5(path: Path, dataset: str, name: str, axes: str) -> Data:
 def _read_csv(path: Path, dataset: str, name: str, axes: str) -> Data:
     """A matrix with a row for each y, or a table whose header names the coordinates."""
     text = decode(path.read_bytes())[0].replace("−", "-")
+    # NumPy writes a table's header as a comment.
+    naming = "".join(rf"(?=.*(?<![^\s#,;|]){axis}\s*[,;|\t ])" for axis in axes)
+    text = re.sub(
+        rf"(?im)^#{naming} *(?=(?:\w+[,;|\t ] *){{1,8}}\w+ *\n[-+.\d ])", "", text, count=1
+    )
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
@@ -125,7 +131,13 @@ def _read_csv(path: Path, dataset: str, name: str, axes: str) -> Data:
     if not set(axes) <= set(header):
         if dataset:
             raise InputError("it has no header with x and y, so leave out the key dataset")
-        return _numbers(rows, len(header)), {}
+        matrix = _numbers(rows, len(header))
+        counts = [len(np.unique(column)) for column in matrix.T[: len(axes)]]
+        if len(header) > len(axes) and min(counts) > 1 and np.prod(counts) == len(matrix):
+            raise InputError(
+                f"it looks like a table of points: add a header such as {','.join(axes)},{name}"
+            )
+        return matrix, {}
     columns = dict(zip(header, _numbers(rows[1:], len(header)).T, strict=True))
     values = columns[_chosen([key for key in header if key not in tuple(axes)], dataset, name)]
     given = {axis: np.unique(columns[axis]) for axis in axes}
@@ -191,4 +203,5 @@ def _interpolant(
                 result = make_interp_spline(nodes, result, order, axis=axis)(wanted)
         return np.ascontiguousarray(result.T)
 
-    return call(f"the measured field {name}", interpolate, *map(Formula, AXES[: len(points)]))
+    label = f"the measured field {name}, {' x '.join(map(str, values.shape))} values"
+    return call(label, interpolate, *map(Formula, AXES[: len(points)]))

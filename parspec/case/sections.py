@@ -69,6 +69,9 @@ def read_domain(table: Table) -> Domain:
     degrees = table.per_axis(
         "degree", lambda raw: table.to_count("degree", raw, 2, max(limits)), REQUIRED, 2, True
     )
+    # The degrees count as numbers: a sweep does not follow the parameters behind them.
+    table.scope.values["domain.degree"] = str(list(degrees))
+    table.scope.uses.pop("domain.degree", None)
     if any(degree > limit for degree, limit in zip(degrees, limits, strict=True)):
         table.report("degree", f"may be {MAX_DEGREE} at most along an axis with walls")
     return Domain(tuple(map(table.interval, axes)), degrees, tuple(a in periodic for a in axes))

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import re
 import sys
 import time
 from collections.abc import Sequence
@@ -20,6 +21,8 @@ _COLLECTIVE = ("run", "steady", "stability", "sweep", "check", "verify", "doctor
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if re.search(r"unrecognized.* -[a-z]+_", message):
+            message += ". PETSc options go after --"
         raise InputError(f"{message}. See '{self.prog} --help'")
 
 

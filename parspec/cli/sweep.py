@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 from parspec.cli import options
 from parspec.drivers import signals
-from parspec.errors import EXIT_RESUMABLE
+from parspec.errors import EXIT_RESUMABLE, InputError
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -13,6 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--vary",
         required=True,
+        action="append",
         metavar="NAME=FROM:TO",
         help="a range to follow, or NAME=A,B,C for a table",
     )
@@ -27,12 +28,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
+    if len(arguments.vary) > 1:
+        raise InputError("a sweep varies one parameter: give --vary once")
     with signals.catching():
         case, request = options.case_and_request(arguments)
         from parspec.drivers.sweep import sweep_case
         from parspec.drivers.vary import parse_variation
 
-        vary = parse_variation(arguments.vary)
+        vary = parse_variation(arguments.vary[0])
         return (
             0
             if sweep_case(case, request, vary, arguments.stability, arguments.switch)

@@ -148,17 +148,19 @@ def submit(case: Case, job: Job) -> str:
             "there is no sbatch here. Submit on the cluster's login node, or look at the "
             "script with --dry-run"
         )
+    if _is_queued(home):
+        raise InputError(
+            f"a job for {job.folder} is in the queue already. Cancel it, or choose another "
+            "folder with -o"
+        )
+    has_progress = any(job.folder.glob(f"**/{files.CHECKPOINTS}/*.h5"))
     for earlier in (home / files.CASE, job.folder / files.CASE):
-        if earlier.exists() and (
-            files.numbered(job.folder / files.CHECKPOINTS) or _is_queued(home)
-        ):
-            before = load_case(earlier).identity
-            if changed := [
-                key for key in before | case.identity if before.get(key) != case.identity.get(key)
-            ]:
+        if has_progress and earlier.exists():
+            before, now = load_case(earlier).identity, case.identity
+            if changed := [key for key in before | now if before.get(key) != now.get(key)]:
                 raise InputError(
-                    f"{job.folder} belongs to a run with another {', '.join(changed)}. Choose "
-                    "another folder with -o"
+                    f"{job.folder} belongs to a run with another {', '.join(changed)}. "
+                    "Choose another folder with -o"
                 )
     with files.writing(home):
         home.mkdir(parents=True, exist_ok=True)

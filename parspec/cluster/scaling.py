@@ -14,7 +14,7 @@ from parspec.case.load import with_degrees
 from parspec.case.schema import Case, Domain
 from parspec.errors import InputError, ParspecError
 from parspec.output import files
-from parspec.output.folder import write_case
+from parspec.output.folder import Folder, write_case
 from parspec.output.series import SeriesWriter
 from parspec.parallel.ledger import PARTS
 from parspec.stack import launched
@@ -61,6 +61,8 @@ def run_study(case: Case, study: Study, folder: Path, overwrite: bool) -> None:
             f"{folder} holds a study already. Use -o for another folder, or --overwrite to "
             "replace it"
         )
+    for ranks in cases:
+        Folder(folder / f"ranks-{ranks}", print).require_free("scaling", overwrite=overwrite)
     with files.writing(folder):
         (folder / TABLE).unlink(missing_ok=True)
     table, rows = SeriesWriter(folder / TABLE), list[dict[str, Any]]()
@@ -119,9 +121,15 @@ def time_point(case: Case, ranks: int, study: Study, folder: Path) -> dict[str, 
             f"cannot find the launcher {' '.join(launcher)!r}; name another with --launcher"
         )
     with files.writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-    write_case(folder, case)
-    arguments = [folder / files.CASE, folder, study.steps, 1 + study.repeats, *study.petsc_options]
+        (folder / "input").mkdir(parents=True, exist_ok=True)
+    write_case(folder / "input", case)
+    arguments = [
+        folder / "input" / files.CASE,
+        folder,
+        study.steps,
+        1 + study.repeats,
+        *study.petsc_options,
+    ]
     command = [
         *launcher,
         "-n",

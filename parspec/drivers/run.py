@@ -190,7 +190,7 @@ class Run:
         }
         session.add_row(clock | work | diagnostics)
         self._iterations, self._linear_iterations = self._iterations + step.iterations, linear
-        session.reached = {"time": state.time, "steps": state.step, "diagnostics": diagnostics}
+        session.reached |= {"time": state.time, "steps": state.step, "diagnostics": diagnostics}
         self._note_details()
 
     def _note_details(self) -> None:

@@ -21,6 +21,7 @@ from parspec.case.schema import Case
 from parspec.drivers import cost
 from parspec.drivers.request import Request
 from parspec.errors import InputError, ParspecError
+from parspec.linear.options import check_options
 from parspec.linear.solver import Tally
 from parspec.output import checkpoints, files, hdf5
 from parspec.output.folder import Folder, write_case
@@ -40,6 +41,7 @@ def open_session(command: str, case: Case, request: Request) -> Iterator["Sessio
     """An expected error is raised on all ranks, and recorded. Any other ends all ranks at once."""
     session = Session(command, case, request)
     options = runtime.parse_options(request.petsc_options)
+    check_options(options, assembled=case.solver.operator == "assembled")
     with ExitStack() as stack:
         stack.callback(session.folder.unlock)
         stack.enter_context(runtime.petsc_options(options))
@@ -128,9 +130,14 @@ class Session:
                         f"'{self.command}'"
                     )
                 checkpoints.require_same_model(self.checkpoint, case)
-            elif not request.overwrite:
-                self._on_root(lambda: self.folder.require_unused(request.resume))
+                if request.start_from:
+                    self.log.say("--from is not used, since there is a checkpoint to resume from")
+            else:
+                self._on_root(self._require_free)
         self.model = Model(case, comm, self.tallies)
+
+    def _require_free(self) -> None:
+        self.folder.require_free(self.command, self.request.resume, self.request.overwrite)
 
     def starting_fields(self) -> dict[str, Array]:
         """Those of `--from`, on this grid. A result folder stands for its last snapshot."""
@@ -138,10 +145,13 @@ class Session:
         if given is None:
             return {}
         path = on_root(self.comm, lambda: (files.numbered(given / files.FIELDS) or [given])[-1])
+        if on_root(self.comm, path.is_dir):
+            raise InputError(f"--from {path}: this folder has no snapshots in {files.FIELDS}/")
         if on_root(self.comm, lambda: checkpoints.is_checkpoint(path)):
             checkpoints.read_checkpoint(path, self.comm)
         fields = hdf5.read_interpolated(path, self.model.grid)
         self.log.say(f"starting from {path}")
+        self.reached["started_from"] = str(path.absolute())
         for name in "TC":
             if (name in fields) != (name in self.case.scalar_names):
                 fate = (
@@ -169,8 +179,8 @@ class Session:
             if self.checkpoint:
                 folder.rewind(self.checkpoint.states[0].step, self.snapshots)
             else:
-                if not request.overwrite:
-                    folder.require_unused(request.resume)
+                self._require_free()
+                folder.mark_start(self.command)
                 folder.clear(keep_log=request.resume)
             self.log.attach(folder.path / files.LOG)
             write_case(folder.path, self.case)
@@ -238,6 +248,7 @@ class Session:
             path = checkpoints.write_checkpoint(
                 self.folder.path, self.model, states, common | record
             )
+        self._on_root(lambda: self.folder.mark_start(None))
         self.write_summary("interrupted")
         return path
 
@@ -249,6 +260,7 @@ class Session:
     def finish(self) -> None:
         self.flush()
         self.write_summary("finished")
+        self._on_root(lambda: self.folder.mark_start(None))
         for name, tally in self.tallies.items():
             if tally.solves:
                 self.log.say(

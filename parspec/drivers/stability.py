@@ -45,7 +45,9 @@ def stability_case(case: Case, request: Request, critical: str | None, count: in
             first = Sample(
                 case.parameters[critical], problem.state.scalars, modes, problem.is_motionless()
             )
-            with closing(Family(session.model, critical, problem.means)) as family:
+            with closing(
+                Family(session.model, critical, problem.means, not request.start_from)
+            ) as family:
                 _find_onset(session, family, first, count)
         session.finish()
 
@@ -76,7 +78,10 @@ def _find_onset(session: Session, family: Family, first: Sample, count: int) -> 
 
 def _save_modes(session: Session, problem: SteadyProblem, modes: list[Mode], count: int) -> None:
     if len(modes) < count:
-        session.log.warn(f"only {len(modes)} eigenvalues converged; the next lie close together")
+        session.log.warn(
+            f"only {len(modes)} eigenvalues converged: the next lie close together, or the "
+            "grid has too few nodes"
+        )
     modes = modes[:count]
     session.reached["eigenvalues"] = [
         [mode.eigenvalue.real, mode.eigenvalue.imag] for mode in modes

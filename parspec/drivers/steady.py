@@ -53,6 +53,13 @@ def starting_state(session: Session) -> State:
             posedness.enforce(model.grid, 0.0, list(posedness.flow_requirements(values, inertia=0)))
         except posedness.IllPosed as error:
             raise InputError(f"a steady flow has no inertia, and {error}") from None
+    for i, mean in conserved_means(model, state).items():
+        name = model.transport.names[i]
+        held = f"no wall fixes {name}, so its mean is held at the initial {mean:.8g}"
+        if model.darcy.is_closed and ("capacity", i) not in model.transport.sampler.changing:
+            session.log.say(held)
+        else:
+            session.log.warn(f"{held}. A run does not conserve it, and may settle at another level")
     return state
 
 

@@ -84,9 +84,9 @@ class _Sweep:
 
     def _family(self, means: dict[int, float] | None = None) -> Family:
         means = self._progress.setdefault("means", means)
-        return Family(
-            self._session.model, self._vary.name, {int(i): mean for i, mean in means.items()}
-        )
+        from_case = self._progress.setdefault("from_case", not self._session.request.start_from)
+        by_row = {int(row): mean for row, mean in means.items()}
+        return Family(self._session.model, self._vary.name, by_row, from_case)
 
     def tabulate(self) -> bool:
         """Each value starts from the state before it, unless that is motionless."""

@@ -24,5 +24,8 @@ def parse_variation(text: str) -> Variation:
     except InputError as error:
         raise InputError(f"--vary {text}: expected NAME=FROM:TO or NAME=A,B,C ({error})") from None
     if is_range and (len(values) != 2 or values[0] == values[1]):
-        raise InputError(f"--vary {text}: a range has two different ends, as in Ra=30:100")
+        raise InputError(
+            f"--vary {text}: a range has two different ends and no step, as in Ra=30:100. For "
+            "chosen values, write Ra=30,50,100"
+        )
     return Variation(name.strip(), values, is_range)

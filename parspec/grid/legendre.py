@@ -1,7 +1,6 @@
 """An axis with walls: the Gauss-Lobatto-Legendre nodes."""
 
-import math
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +9,7 @@ from numpy.polynomial.legendre import legvander
 from parspec.case.expression import Array
 from parspec.grid.axis import Axis, Ends, Modes
 from parspec.grid.lines import Dense, Kind, mirrored, parity_bases
+from parspec.grid.modes import stiffness_modes
 
 
 def _reference_nodes(degree: int) -> Array:
@@ -52,41 +52,15 @@ class LegendreAxis(Axis):
         )
         self._modes = lru_cache(maxsize=8)(self._find_modes)
 
-    @cached_property
-    def _root_stiffness(self) -> Array:
-        """R = W^½ D W^−½, so that Rᵀ R is the stiffness matrix in symmetric form."""
-        root = np.sqrt(self.weights)
-        return root[:, None] * self._matrix / root
-
     def modes(self, ends: Ends) -> Modes:
         return self._modes(ends)
 
     def _find_modes(self, ends: Ends) -> Modes:
-        # The singular values of R keep the low eigenvalues of Rᵀ R to twice as many digits as
-        # an eigensolver would.
         symmetric = ends[0] == ends[1]
-        identity = np.eye(self.size)
-        free = np.ones(self.size, bool)
-        rows = [self._root_stiffness]
-        for node, transfer in zip((0, -1), ends, strict=True):
-            free[node] = transfer < math.inf
-            if free[node]:
-                rows.append(math.sqrt(transfer / self.weights[node]) * identity[[node]])
-        eigenvalues, vectors = np.ones(self.size), np.zeros((self.size, self.size))
-        start = 0
-        for basis in parity_bases(self.size) if symmetric else [identity]:
-            kept = basis[:, ~basis[~free].any(axis=0)]
-            if kept.size:
-                _, singular, right = np.linalg.svd(np.vstack(rows) @ kept, full_matrices=False)
-                place = slice(start, start + len(singular))
-                eigenvalues[place], vectors[:, place] = singular[::-1] ** 2, kept @ right[::-1].T
-            start += basis.shape[1]
-        if ends == (0, 0):
-            eigenvalues[0] = 0  # the constant
-        root = np.sqrt(self.weights)
-        forward, backward = vectors.T * root, vectors / root[:, None]
+        bases = list(parity_bases(self.size)) if symmetric else [np.eye(self.size)]
+        eigenvalues, backward = stiffness_modes(self._matrix, self.weights, ends, bases)
         matrices = {
-            Kind(to_nodes=False): forward,
+            Kind(to_nodes=False): backward.T * self.weights,
             Kind(from_nodes=False): backward,
             Kind(to_nodes=False, differentiates=True): (self._matrix @ backward).T * self.weights,
         }

@@ -1,14 +1,26 @@
 """PETSc's KSP, for operators and preconditioners given as functions on NumPy arrays."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from parspec.case.expression import Array
-from parspec.errors import InputError, SolverError
-from parspec.parallel.runtime import Comm, PETSc, petsc_options
+from parspec.errors import ParspecError, SolverError
+from parspec.parallel.runtime import Comm, PETSc, has_options, petsc_options
+
+_GRAM_SCHMIDT = "orthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "gmres"
+#: Rough coefficients need a long memory. PETSc allocates the vectors only as it needs them.
+_GMRES = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 250,
+    "ksp_gmres_breakdown_tolerance": 1e30,
+    f"ksp_{_GRAM_SCHMIDT}_cgs_refinement_type": "refine_ifneeded",
+    "ksp_max_it": 2500,
+    "ksp_divtol": 1e30,
+}
 
 #: Writes the image of its first argument to its second.
 Action = Callable[[Array, Array], Any]
@@ -42,14 +54,25 @@ def reason_name(reasons: Any, code: int) -> str:
     return next(names, str(code)).removeprefix("DIVERGED_").lower().replace("_", " ")
 
 
-def set_from_options(solver: Any) -> None:
+def explain(error: Exception, prefix: str) -> str:
+    reason = str(error).strip().splitlines()[-1].split("] ", 1)[-1].rstrip(". ")
+    return f"PETSc refuses an option that starts with -{prefix}: {reason}"
+
+
+@contextmanager
+def blaming_options(prefix: str) -> Iterator[None]:
+    """If the user has given options to this solve, an error in PETSc is theirs to mend."""
     try:
-        solver.setFromOptions()
+        yield
     except PETSc.Error as error:
-        reason = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
-        raise InputError(
-            f"PETSc refuses an option that starts with -{solver.getOptionsPrefix()}: {reason}"
-        ) from None
+        if not has_options(prefix):
+            raise
+        raise ParspecError(explain(error, prefix)) from None
+
+
+def set_from_options(solver: Any) -> None:
+    with blaming_options(solver.getOptionsPrefix()):
+        solver.setFromOptions()
 
 
 class Krylov:
@@ -59,13 +82,14 @@ class Krylov:
         self, prefix: str, matrix: Any, preconditioner: Shell | None, defaults: dict[str, Any]
     ) -> None:
         self._prefix = prefix
+        self._shell = matrix.getPythonContext() if matrix.getType() == "python" else None
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix)
         if preconditioner:
             self.ksp.pc.setType("python")
             self.ksp.pc.setPythonContext(preconditioner)
-        defaults = {"ksp_type": "gmres", "ksp_max_it": 2000, "ksp_divtol": 1e30} | defaults
+        defaults = _GMRES | defaults
         self._defaults = {prefix + name: value for name, value in defaults.items()}
         given = PETSc.Options(prefix)
         self._pinned = {name for name in ("rtol", "atol") if given.hasName(f"ksp_{name}")}
@@ -82,16 +106,23 @@ class Krylov:
         """The solution. It stays valid until the next solve."""
         self.set_tolerances(rtol, atol)
         self._right.array = right.ravel()
-        with petsc_options(self._defaults):  # inner solvers read theirs when first used
+        # Inner solvers read their options when they are first used.
+        with blaming_options(self._prefix), petsc_options(self._defaults):
             self.ksp.solve(self._right, self._left)
         self._defaults = {}
         code = self.ksp.getConvergedReason()
         if code < 0:
+            self.raise_inner_failure()
             raise SolverError(
                 f"the {self._prefix[:-1]} solve failed after {self.iterations} iterations "
                 f"(PETSc's reason: {reason_name(PETSc.KSP.ConvergedReason, code)})"
             )
         return np.asarray(self._left.array_r).reshape(right.shape)
+
+    def raise_inner_failure(self) -> None:
+        if self._shell and self._shell.failure:
+            failure, self._shell.failure = self._shell.failure, None
+            raise failure
 
     @property
     def iterations(self) -> int:

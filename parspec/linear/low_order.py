@@ -16,6 +16,7 @@ import numpy as np
 from parspec.case.expression import INDICES, Array, Value
 from parspec.grid.grid import Grid
 from parspec.grid.lines import InPlace
+from parspec.linear.krylov import blaming_options
 from parspec.linear.operator import Operator
 from parspec.linear.sparse import SparseMatrix, numbering
 from parspec.parallel.collective import largest
@@ -68,7 +69,8 @@ class LowOrderInverse:
         self._scale = grid.weights / largest(grid.comm, (entries[0] * grid.weights).max())
         entries *= self._scale
         self._sparse.fill(operator)
-        with petsc_options({self._prefix + k: v for k, v in _default_options(grid).items()}):
+        defaults = {self._prefix + name: value for name, value in _default_options(grid).items()}
+        with blaming_options(self._prefix), petsc_options(defaults):
             if self._inverse is None:
                 self._inverse = PETSc.KSP().create(grid.comm)
                 self._inverse.setType("preonly")

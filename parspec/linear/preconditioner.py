@@ -6,6 +6,7 @@ import numpy as np
 
 from parspec.case.expression import Array
 from parspec.grid.grid import Grid
+from parspec.linear.layers import find_layers
 from parspec.linear.low_order import LowOrderInverse
 from parspec.linear.operator import Operator
 from parspec.linear.tensor import TensorInverse
@@ -29,6 +30,8 @@ def _suits_low_order(operator: Operator) -> bool:
         diffusion = operator.diffusion[row, row]
         if not operator.advection and all(isinstance(value, float) for value in diffusion):
             continue
+        product = find_layers(operator).product
+        diffusion = [value / product for value in diffusion]
         local = [speed, -np.min(mass), max(map(np.max, diffusion)), -min(map(np.min, diffusion))]
         fastest, mass, high, low = largest(grid.comm, local) * [1, -1, 1, -1]
         typical = math.sqrt(high * low)

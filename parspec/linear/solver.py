@@ -22,7 +22,7 @@ from parspec.parallel.collective import total
 from parspec.parallel.ledger import LEDGER
 from parspec.parallel.runtime import PETSc, has_options
 
-GMRES_RESTART = 60
+_ROUGH = '. If a coefficient jumps, smooth it, or set solver.preconditioner = "ilu"'
 
 
 @dataclass
@@ -145,7 +145,11 @@ class LinearSolver:
         krylov = self._prepared(operator)
         defect *= grid.weights  # PETSc sees the weak form, which is symmetric without advection
         floor = max(1e-4 * self._settings.tolerance, 1e-16) * size
-        add(fields, 1.0, krylov.solve(defect, rtol, floor))
+        try:
+            add(fields, 1.0, krylov.solve(defect, rtol, floor))
+        except SolverError as error:
+            rough = "" if operator.is_uniform or self._factorises else _ROUGH
+            raise SolverError(f"{error}{rough}") from None
         _impose(operator, values, fields)
         if operator.is_singular:
             fields -= grid.integral(fields) / grid.volume
@@ -182,14 +186,12 @@ class LinearSolver:
         if operator.is_singular:
             self._owned.append(PETSc.NullSpace().create(constant=True, comm=comm))
             matrix.setNullSpace(self._owned[-1])
-        defaults: dict[str, Any] = {"ksp_gmres_restart": GMRES_RESTART}
         if not self._factorises:
-            return Krylov(self._prefix, matrix, Shell(self._precondition, self._shape), defaults)
+            return Krylov(self._prefix, matrix, Shell(self._precondition, self._shape), {})
         ilu = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_shift_type": "nonzero"}
         if self._settings.preconditioner == "ilu" or operator.count == 1:
-            return Krylov(self._prefix, matrix, None, defaults | ilu)
-        for name in "TC":
-            defaults |= {f"fieldsplit_{name}_{key}": value for key, value in ilu.items()}
+            return Krylov(self._prefix, matrix, None, ilu)
+        defaults = {f"fieldsplit_{name}_{key}": ilu[key] for name in "TC" for key in ilu}
         krylov = Krylov(self._prefix, matrix, None, defaults | {"pc_type": "fieldsplit"})
         first, size = matrix.getOwnershipRange()[0], self._grid.size
         splits = [PETSc.IS().createStride(size, first + i * size, 1, comm) for i in range(2)]

@@ -18,7 +18,9 @@ from parspec.case.expression import Array, Value
 from parspec.case.schema import Face
 from parspec.grid.axis import Ends, Modes
 from parspec.grid.grid import Grid
+from parspec.grid.modes import weighted_modes
 from parspec.grid.pointwise import aligned
+from parspec.linear.layers import find_layers
 from parspec.linear.operator import Operator
 from parspec.parallel.collective import total
 
@@ -65,22 +67,35 @@ class TensorInverse:
         self._coupled = len(operator.diffusion) > operator.count and shares_modes(operator)
         pairs = [(i, j) for i in rows for j in rows if i == j or self._coupled]
         absent = [0.0] * grid.dimension
+        layers = find_layers(operator)
         means = {
-            pair: [_mean(grid, value) for value in operator.diffusion.get(pair, absent)]
+            pair: [
+                _mean(grid, value / layers.product)
+                for value in operator.diffusion.get(pair, absent)
+            ]
             for pair in pairs
         }
         mass = [_mean(grid, value) for value in operator.mass]
         ends = [self._ends(operator, i, means[i, i]) for i in rows]
-        if (means, ends) != self._built_for:
-            self._built_for, self._mass = (means, ends), []
+        built_for = means, ends, {a: profile.tobytes() for a, profile in layers.profiles.items()}
+        if built_for != self._built_for:
+            self._built_for, self._mass = built_for, []
             self._modes = [
-                [a.modes(e) for a, e in zip(grid.axes, row, strict=True)] for row in ends
+                [
+                    weighted_modes(axis, row[a], layers.profiles[a])
+                    if a in layers.profiles
+                    else axis.modes(row[a])
+                    for a, axis in enumerate(grid.axes)
+                ]
+                for row in ends
             ]
             self._stiffness = {(i, j): self._eigenvalues(i, means[i, j]) for i, j in pairs}
         if mass != self._mass:
             self._mass = mass
             self._invert()
-        self._scaling = [self._scale(operator, i, means[i, i]) for i in rows]
+        self._scaling = [
+            self._scale(operator, i, [m * layers.product for m in means[i, i]]) for i in rows
+        ]
 
     def _ends(self, operator: Operator, row: int, diffusion: list[float]) -> list[Ends]:
         grid, fixed = self._grid, operator.fixed[row]
@@ -126,7 +141,7 @@ class TensorInverse:
                 inverse[i, i][inverse[i, i] == 0] = np.inf
             np.reciprocal(inverse[i, i], out=inverse[i, i])
 
-    def _scale(self, operator: Operator, row: int, means: list[float]) -> Array | None:
+    def _scale(self, operator: Operator, row: int, means: list[Value]) -> Array | None:
         """The factor, on both sides, that gives the mean operator the diagonal of the true one."""
         grid, diffusion = self._grid, operator.diffusion[row, row]
         if all(isinstance(value, float) for value in (operator.mass[row], *diffusion)):

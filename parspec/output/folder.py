@@ -2,7 +2,6 @@
 
 import errno
 import fcntl
-import json
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +14,7 @@ from parspec.output import files, series
 
 #: The ranks of a run that has just been killed may take a moment to go.
 _LOCK_WAIT = 3.0
+_STARTING = ".starting"
 _SINGLES = (files.SUMMARY, files.INDEX, files.SERIES, files.CASE, files.LOG)
 _NUMBERED = (files.CHECKPOINTS, files.FIELDS, files.MODES)
 
@@ -28,6 +28,8 @@ class Folder:
         """The system drops the lock when its process ends, however it ends."""
         if self._lock:
             return
+        if self.path.is_file():
+            raise InputError(f"{self.path} is a file, so it cannot be the result folder")
         with files.writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = (self.path / ".lock").open("ab")
@@ -60,34 +62,37 @@ class Folder:
         numbered = [path for name in _NUMBERED for path in files.numbered(self.path / name)]
         return numbered + [self.path / name for name in _SINGLES if (self.path / name).exists()]
 
-    def require_unused(self, resuming: bool) -> None:
-        """When `resuming`, what a run left before its first checkpoint does not count."""
-        if not self._contents() or (resuming and self._only_started()):
+    def require_free(self, command: str, resume: bool = False, overwrite: bool = False) -> None:
+        """With `resume`, what the same command left before its first checkpoint does not count."""
+        contents, marker = self._contents(), self.path / _STARTING
+        if not contents or (resume and marker.exists() and marker.read_text() == command):
             return
-        advice = (
-            "It has no checkpoint to resume from. Use"
-            if resuming
-            else "Go on with --resume, or use"
-        )
-        if not resuming and not files.numbered(self.path / files.CHECKPOINTS):
-            advice = "Use"
+        if not (
+            marker.exists()
+            or (self.path / files.SUMMARY).exists()
+            or files.numbered(self.path / files.FIELDS)
+        ):
+            raise InputError(
+                f"{contents[0]} is in the way, and is not part of a result. Choose another "
+                "folder with -o"
+            )
+        if overwrite:
+            return
+        advice = "It has no checkpoint to resume from. Use" if resume else "Use"
+        if command in ("run", "sweep") and files.numbered(self.path / files.CHECKPOINTS):
+            advice = "Go on with --resume, or use"
         raise InputError(
             f"{self.path} holds a result already. {advice} -o for another folder, or "
             "--overwrite to replace it"
         )
 
-    def _only_started(self) -> bool:
-        try:
-            failed = json.loads((self.path / files.SUMMARY).read_bytes())["status"] == "failed"
-        except FileNotFoundError:
-            failed = True
-        except (OSError, ValueError, KeyError, TypeError):
-            failed = False
-        return (
-            failed
-            and (self.path / files.LOG).exists()
-            and len(files.numbered(self.path / files.FIELDS)) < 2
-        )
+    def mark_start(self, command: str | None) -> None:
+        """Note which command has begun here, or with None that it has something to show."""
+        with files.writing(self.path):
+            if command:
+                (self.path / _STARTING).write_text(command)
+            else:
+                (self.path / _STARTING).unlink(missing_ok=True)
 
     def clear(self, keep_log: bool) -> None:
         with files.writing(self.path):
@@ -101,10 +106,12 @@ class Folder:
     def rewind(self, step: int, snapshots: int) -> None:
         """Drop what was written after a checkpoint: it will be written again."""
         with files.writing(self.path):
-            for name, first in ((files.CHECKPOINTS, step + 1), (files.FIELDS, snapshots)):
-                for path in files.numbered(self.path / name):
-                    if int(path.stem) >= first:
-                        path.unlink()
+            for path in files.numbered(self.path / files.CHECKPOINTS):
+                if int(path.stem) > step:
+                    path.replace(path.with_suffix(".unreadable"))
+            for path in files.numbered(self.path / files.FIELDS):
+                if int(path.stem) >= snapshots:
+                    path.unlink()
             self._drop_partial_files()
         series.truncate(self.path / files.SERIES, step)
 

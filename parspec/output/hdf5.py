@@ -2,6 +2,7 @@
 
 import errno
 import os
+import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -133,7 +134,14 @@ def _fill(path: Path, grid: Grid, fields: Mapping[str, Array], collective: bool)
                 if start >= height:
                     memory.select_none()
                     target.select_none()
-                dataset.write(memory, target, block, dxpl=transfer)
+                try:
+                    dataset.write(memory, target, block, dxpl=transfer)
+                except OSError as error:
+                    if not collective:
+                        raise
+                    # The other ranks may be in the next write, and closing would wait for them.
+                    print(f"error: cannot write {path}: {error}", file=sys.stderr, flush=True)
+                    grid.comm.Abort(1)
 
 
 def read_interpolated(path: Path, grid: Grid) -> dict[str, Array]:

@@ -18,15 +18,18 @@ class SeriesWriter:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._has_header = path.exists() and path.stat().st_size > 0
+        self._columns: list[str] = []
+        if path.exists():  # its order stands, even if the case now has another
+            with files.writing(path), path.open(encoding="utf-8") as file:
+                self._columns = next(csv.reader(file), [])
         self._lines: list[str] = []
 
     def add(self, row: Mapping[str, Any]) -> None:
         """Columns are named by identifiers and hold numbers or words, so nothing needs quoting."""
-        if not self._has_header:
+        if not self._columns:
+            self._columns = list(row)
             self._lines.append(",".join(row))
-            self._has_header = True
-        self._lines.append(",".join(map(str, row.values())))
+        self._lines.append(",".join([str(row[name]) for name in self._columns]))
 
     def flush(self, to_disk: bool = False) -> None:
         lines, self._lines = self._lines, []

@@ -120,9 +120,11 @@ def log_view(comm: Comm, options: dict[str, str | None]) -> Iterator[None]:
     if "log_view" not in options:
         yield
         return
+    file = (options["log_view"] or "").removeprefix("ascii").strip(":").partition(":")[0]
+    if not comm.bcast(not file or os.access(os.path.dirname(file) or ".", os.W_OK)):
+        raise InputError(f"-log_view cannot write {file}")
     PETSc.Log.begin()
     yield
-    file = (options["log_view"] or "").removeprefix("ascii").strip(":").partition(":")[0]
     viewer = PETSc.Viewer().createASCII(file or "stdout", comm=comm)
     PETSc.Log.view(viewer)
     viewer.destroy()

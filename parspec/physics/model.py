@@ -108,6 +108,13 @@ class Model:
     def given_state(self, fields: Mapping[str, Array]) -> State:
         """The case's initial fields, or those of `fields`, after checking the data against them."""
         case, state = self.case, self.new_state()
+        for name, prescribed in zip(self.transport.names, self.transport.prescribed, strict=True):
+            for face in prescribed.useless:
+                raise InputError(
+                    f"boundary.{face.name}.{name}.where must be defined on the whole face, "
+                    "and hold "
+                    "at one node at least. Widen the patch, or raise domain.degree"
+                )
         formulas = {scalar.name: scalar.initial for scalar in case.scalars}
         formulas |= zip(velocity_names(self.grid.dimension), case.flow.initial, strict=True)
         requirements = []

@@ -9,6 +9,7 @@ from parspec.case.expression import SCALARS, Array, Formula, Value
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
 from parspec.linear.operator import Fixed
+from parspec.parallel.collective import total
 
 #: A key is a kind and indices, such as ("diffusion", 0, 1). One that ends in a face lives there.
 Key: TypeAlias = tuple[Any, ...]
@@ -76,12 +77,17 @@ class Prescribed:
         numbers = np.arange(grid.size).reshape(grid.shape)
         #: For each face, which of its nodes it fixes.
         self.masks: dict[Face, Array] = {}
-        partial = set()
+        partial: set[Face] = set()
+        #: The faces whose `where` holds at no node, or is undefined at one.
+        self.useless: list[Face] = []
         for face in data:
             inside = where[face](grid.face_variables(face)) if face in where else 1.0
             self.masks[face] = np.broadcast_to(inside, grid.on(face, numbers).shape) != 0
-            if face in where and not all(grid.comm.allgather(bool(self.masks[face].all()))):
-                partial.add(face)
+            if face in where:
+                counts = [self.masks[face].sum(), (~self.masks[face]).sum(), np.isnan(inside).sum()]
+                held, free, undefined = total(grid.comm, counts)
+                partial |= {face} if free else set()
+                self.useless += [face] if undefined or not held else []
         listed = [grid.on(face, numbers)[mask] for face, mask in self.masks.items()]
         nodes, self._places, self.sharing = np.unique(
             np.concatenate([np.empty(0, int), *listed]), return_inverse=True, return_counts=True

@@ -30,6 +30,9 @@ class Choices(NamedTuple):
         if not snapshots:
             raise InputError(f"{result.folder} has no snapshots")
         if (time := self.time) is not None:
+            first, last = snapshots[0].time, snapshots[-1].time
+            if not first <= time <= last + 1e-3 * (last - first):
+                raise InputError(f"--time {time:g}: the snapshots run from {first:g} to {last:g}")
             return min(snapshots, key=lambda snapshot: abs(snapshot.time - time))
         numbers = {int(snapshot.path.stem): snapshot for snapshot in snapshots}
         if self.number is not None and self.number not in numbers:

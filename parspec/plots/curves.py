@@ -23,6 +23,15 @@ def _default_columns(result: Result) -> list[str]:
     return own[-4:] or [*fluxes[:3], "max_speed"]
 
 
+def _label(cell: Any, name: str) -> None:
+    cell.set_ylabel(name)
+    cell.grid(alpha=0.3)
+    low, high = cell.get_ylim()
+    if high - low < 1e-11 * abs(high) + 1e-30:  # constant, but for rounding errors
+        margin = 0.05 * abs(high) if abs(high) > 1e-30 else 1
+        cell.set_ylim(low - margin, high + margin)
+
+
 def series(result: Result, choices: Choices) -> Any:
     names, columns = choices.shown(result.series, _default_columns(result)), result.series
     figure, axes = panels(
@@ -31,8 +40,7 @@ def series(result: Result, choices: Choices) -> Any:
     for cell, name in zip(axes, names, strict=True):
         # The first row is from before any step, when walls and initial fields may still disagree.
         cell.plot(columns["time"][1:], columns[name][1:])
-        cell.set_ylabel(name)
-        cell.grid(alpha=0.3)
+        _label(cell, name)
     axes[-1].set_xlabel("$t$")
     return figure
 
@@ -69,8 +77,7 @@ def branch(result: Result, choices: Choices) -> Any:
                     markerfacecolor="white",
                     label=label,
                 )
-        cell.set_ylabel(name)
-        cell.grid(alpha=0.3)
+        _label(cell, name)
     handles, labels = axes[0].get_legend_handles_labels()
     if labels:
         distinct = dict(zip(labels, handles, strict=True))

@@ -28,7 +28,8 @@ class Imex2(Scheme):
         operator = transport.operator(
             transport.coefficients(self.latest.time, self.latest.scalars), 1.0, None
         )
-        self._rows = _order_of_solves(operator, model.case.solver.preconditioner)
+        is_constant = not any(key[0] == "diffusion" for key in transport.sampler.changing)
+        self._rows = _order_of_solves(operator, model.case.solver.preconditioner, is_constant)
         self._lags = len(self._rows) == 2 and len(operator.diffusion) == 4
         direct = [
             model.scalar_solver(row).is_direct(operator if row is None else operator.block(row))
@@ -70,7 +71,9 @@ class Imex2(Scheme):
         return Step(new, Balance(values, operator, load), 0)
 
 
-def _order_of_solves(operator: Operator, preconditioner: str) -> list[int | None]:
+def _order_of_solves(
+    operator: Operator, preconditioner: str, is_constant: bool
+) -> list[int | None]:
     """The scalars to solve for in turn, or [None] to solve for both together.
 
     If cross diffusion goes one way, solving in turn is exact. If it goes both ways, and T and C
@@ -81,7 +84,7 @@ def _order_of_solves(operator: Operator, preconditioner: str) -> list[int | None
         if operator.count == 2 and preconditioner == "block":
             return [None]
         return [1, 0] if (0, 1) in diffusion else list(range(operator.count))
-    if operator.is_uniform and not shares_modes(operator):
+    if is_constant and operator.is_uniform and not shares_modes(operator):
         ratio = diffusion[0, 1][0] * diffusion[1, 0][0] / (diffusion[0, 0][0] * diffusion[1, 1][0])
         if ratio > _LEAST_CROSS_RATIO:
             return [0, 1]

@@ -62,3 +62,11 @@ def test_no_onset_nearby_keeps_the_eigenvalues(solve, tmp_path):
 def test_an_unknown_parameter_is_refused(solve):
     with pytest.raises(InputError, match="Did you mean 'Ra'"):
         solve(example("onset"), {}, "stability", critical="ra")
+
+
+def test_asking_a_tiny_grid_for_too_many_modes_gives_no_false_ones(solve):
+    few, many = (
+        solve(example("cavity"), {"Ra": 20, "domain.degree": 6}, "stability", count=n).summary
+        for n in (1, 40)
+    )
+    assert many["stable"] and many["eigenvalues"][0] == pytest.approx(few["eigenvalues"][0])

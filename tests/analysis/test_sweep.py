@@ -78,3 +78,25 @@ def test_switching_without_an_onset_is_a_failure(solve):
 def test_a_bad_variation_is_refused(solve, vary):
     with pytest.raises(InputError, match=r"--vary|no parameter"):
         solve(example("onset"), {}, "sweep", vary=vary)
+
+
+@pytest.mark.parametrize("vary", ["N=1,3", "N=1:1.1"])
+def test_a_conserved_amount_follows_its_parameter(solve, vary):
+    changes = {
+        "domain.degree": 6,
+        "Ra": 5,
+        "solute.initial": "N",
+        "boundary": {"xmin": {"T": 1}, "xmax": {"T": 0}},
+    }
+    series = solve(example("cross-diffusion"), changes, "sweep", vary=vary).series
+    np.testing.assert_allclose(series["mean_C"], series["N"])
+
+
+def test_the_degree_cannot_be_swept(solve):
+    with pytest.raises(InputError, match="do not depend on the parameter n"):
+        solve(
+            example("cavity"),
+            {"parameters": {"Ra": 1, "n": 8}, "domain.degree": "n"},
+            "sweep",
+            vary="n=8,16",
+        )

@@ -35,13 +35,15 @@ def write(folder, kind):
             file["x"], file["y"], file["rock/K"] = X, Y[::-1, 0], VALUES[::-1]
     elif kind == "csv-matrix":
         np.savetxt(path, VALUES, delimiter=",")
+    elif kind == "csv-numpy":
+        np.savetxt(path, rows, delimiter=",", header="x,y,K")
     else:
         lines = ["X;Y;K", *(";".join(map(str, row)) for row in rows[::-1])]
         path.write_bytes("\r\n".join(lines).encode("utf-16"))
     return path
 
 
-@pytest.mark.parametrize("kind", ["npy", "h5", "csv-matrix", "csv-table"])
+@pytest.mark.parametrize("kind", ["npy", "h5", "csv-matrix", "csv-numpy", "csv-table"])
 def test_each_format_gives_the_field(tmp_path, kind):
     field = load_case(case_with(write(tmp_path, kind))).scalars[0].diffusion["T"]
     x, y = np.array([[0, 0.3, 1.9]]), np.array([[0.1], [1]])
@@ -95,6 +97,7 @@ def test_it_runs_like_its_formula_and_again_without_the_original(solve, shared_p
         ("1;2,5\n3;4,5", {}, "decimal point"),
         ("1,2\n3", {}, "line 1|line 2"),
         ("1,nan\n3,4", {}, "not a finite"),
+        ("0,0,5\n1,0,6\n0,1,7\n1,1,8", {}, "add a header"),
         ("1,2,3", {}, "2D grid"),
         ("x,y,K\n0,0,1\n1,0,1\n0,1,1", {}, "each point"),
         ("1,2\n3,4", {"x": [0, 0.5]}, "covers x from 0 to 0.5"),

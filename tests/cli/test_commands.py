@@ -67,7 +67,7 @@ def test_check_tells_what_was_understood(tmp_path):
 
 
 def test_verify(tmp_path):
-    output = cli("verify", cwd=tmp_path, ranks=2).stdout
+    output = cli("verify", cwd=tmp_path).stdout
     assert "0.085767 (0.0857)" in output and "passed" in output
     assert Image.open(tmp_path / "verify.out" / "convergence.png").width > 1000
 

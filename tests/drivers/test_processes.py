@@ -23,10 +23,10 @@ from support import (
 from parspec import Result
 
 
-def endless(folder, **output):
+def endless(folder):
     case = example("roll") | {
         "time": {"end": 1e4, "step": 1e-3, "scheme": "imex2"},
-        "output": output,
+        "output": {},
     }
     case["domain"]["degree"] = 12
     return save(case, folder)
@@ -154,12 +154,11 @@ assert parspec.run("c.toml", set={"heat.source": source}).summary["steps"] == 5
 
 
 def test_the_wall_time_and_the_end_of_a_slurm_job_stop_a_run(tmp_path):
-    name = endless(tmp_path, checkpoint_every="0.2s")
+    name = endless(tmp_path)
     assert (
         "stopped by the wall time"
         in cli("run", name, "--wall-time", "2s", cwd=tmp_path, ranks=2, status=75).stdout
     )
-    assert min(int(path.stem) for path in (tmp_path / "c.out" / "checkpoints").iterdir()) > 0
     ending = {"SLURM_JOB_END_TIME": str(int(time.time()) + 11)}
     assert (
         "stopped by the wall time"

@@ -156,3 +156,24 @@ def test_a_new_run_starts_from_a_file_of_another_degree(solve, degree, source):
 
 def test_kill_9(tmp_path):
     assert kill_and_resume(tmp_path, kills=3, seed=1) > 0
+
+
+def test_checkpoints_come_by_wall_time(solve):
+    result = solve(convecting(), {"output.checkpoint_every": 1e-6})
+    assert [path.stem for path in checkpoints(result)] == ["000009", "000010"]
+
+
+def test_reordered_diagnostics_keep_their_columns(solve):
+    part = solve(convecting(), {"diagnostics": {"a": 1, "b": 2}}, steps=1)
+    resumed = solve(
+        convecting(), {"diagnostics": {"b": 2, "a": 1}}, output=part.folder, resume=True
+    )
+    assert set(resumed.series["a"]) == {1}
+
+
+@pytest.mark.parametrize("flag", ["resume", "overwrite"])
+def test_the_users_own_files_are_not_taken_for_a_result(solve, tmp_path, flag):
+    save(convecting(), tmp_path, "case.toml")
+    (tmp_path / "run.log").touch()
+    with pytest.raises(InputError, match="not part of a result"):
+        solve(tmp_path / "case.toml", output=tmp_path, **{flag: True})

@@ -78,13 +78,36 @@ def test_each_solve_has_its_own_options(solve):
 
 
 def test_options_that_do_nothing_or_are_wrong_are_reported(solve, capsys):
-    solve(convecting(end=0.004), petsc_options="-ksp_monitor")
+    first = solve(convecting(end=0.004), petsc_options="-ksp_monitor")
     assert "did not use -ksp_monitor" in capsys.readouterr().err
-    with pytest.raises(InputError, match="nonsense"):
-        solve(convecting(), petsc_options="-heat_ksp_type nonsense")
+    wrong = {
+        "-heat_ksp_type nonsense": "nonsense",
+        "-heat_pc_type lu": "assembled",
+        "-heat_low_pc_type odd": "odd",
+    }
+    for options, message in wrong.items():
+        with pytest.raises(InputError, match=message):
+            solve(convecting(), petsc_options=options, output=first.folder, overwrite=True)
+    assert first.snapshots[-1].step == 1
 
 
 @any_ranks
 def test_a_failed_solve_is_never_ignored(solve):
     with pytest.raises(SolverError, match="heat solve failed after 1 iterations"):
         solve(convecting(), petsc_options="-heat_ksp_max_it 1 -heat_ksp_rtol 1e-14")
+
+
+@any_ranks
+@pytest.mark.parametrize("periodic", [[], ["y"]])
+def test_layers_of_any_contrast_take_a_few_iterations(solve, periodic):
+    """Along the layers, each carries the flow that its own permeability gives."""
+    case = {
+        "domain": {"x": [0, 1], "y": [0, 1], "degree": [12, 40], "periodic": periodic},
+        "flow": {"inertia": 0, "alpha": "where(y < 0.4, 1, 1e6)"},
+        "boundary": {"xmin": {"p": 1}, "xmax": {"p": 0}},
+        "time": {"end": 1, "step": 1},
+    }
+    result = solve(case)
+    assert 0 < result.summary["solver"]["pressure"]["iterations"] <= 4
+    snapshot = result.snapshots[-1]
+    assert snapshot["ux"][:, 3] == pytest.approx([1 if y < 0.4 else 1e-6 for y in snapshot["y"]])

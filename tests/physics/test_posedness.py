@@ -13,6 +13,7 @@ pytestmark = any_ranks
             {"heat.diffusivity": "0.9 - y"},
             r"heat.diffusivity must be above 0, but is .* y = 0.9\d+, t = 0",
         ),
+        ({"boundary.xmin.T": {"value": 1, "where": "y > 2"}}, "hold at one node"),
         ({"heat.dufour": 20}, "diffusion matrix is ill-posed"),
         ({"flow.alpha": -1}, "alpha must not be negative"),
         (

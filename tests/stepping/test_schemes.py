@@ -139,3 +139,27 @@ def test_the_tail_is_the_share_of_the_highest_modes(solve):
         "heat.initial": "5 + cos(pi*x) + 1e-3*sin(15*pi*x)",
     }
     assert solve(example("layer"), changes).series["spectral_tail"][0] == pytest.approx(1e-3)
+
+
+def test_imex2_stays_stable_when_cross_diffusion_turns_strongly_negative(solve):
+    changes = {"domain.degree": 8, "Ra": 0, "heat.dufour": "-min(10*t, 1)", "solute.soret": 1}
+    changes["boundary"] = {"xmin": {"T": 1}, "xmax": {"T": 0}, "ymin": {"C": 1}, "ymax": {"C": 0}}
+    results = [
+        solve(
+            example("cross-diffusion"),
+            changes
+            | {"time": {"end": 1, "step": 0.01, "scheme": scheme}, "solver.preconditioner": choice},
+        )
+        for scheme, choice in (("imex2", "auto"), ("bdf2", "block"))
+    ]
+    assert_same_fields(*results, 1e-7)
+
+
+def test_a_function_may_change_its_argument(solve):
+    def diffusivity(T):
+        T += 1
+        return T
+
+    assert_same_fields(
+        *(solve(convecting(end=0.004), {"heat.diffusivity": d}) for d in (diffusivity, "T + 1")), 0
+    )

@@ -1,0 +1,45 @@
+"""Layered media: the part of a coefficient that is a product of one profile for each axis.
+
+For such a coefficient the pressure operator separates, however sharp its layers are.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from parspec.case.expression import Array, Value
+from parspec.linear.operator import Operator
+from parspec.parallel.collective import largest, total
+
+#: A profile that varies less than this is not worth modes of its own.
+_LEAST_CONTRAST = 10.0
+
+
+class Layers(NamedTuple):
+    profiles: dict[int, Array]  # by axis
+    product: Value  # on this rank's nodes
+
+
+def find_layers(operator: Operator) -> Layers:
+    """Only an operator like the pressure's, which is diffusion alone, gains from them."""
+    grid, coefficient = operator.grid, operator.diffusion[0, 0][0]
+    alone = operator.count == 1 and not (operator.advection or operator.transfer)
+    if (
+        not alone
+        or isinstance(coefficient, float)
+        or not isinstance(operator.mass[0], float)
+        or operator.mass[0]
+    ):
+        return Layers({}, 1.0)
+    high, low = largest(grid.comm, [coefficient.max(), -coefficient.min()]) * [1, -1]
+    profiles = {}
+    if high > _LEAST_CONTRAST * low:
+        logarithm = np.log(np.broadcast_to(coefficient, grid.shape))
+        for axis in range(grid.dimension):
+            mean = total(grid.comm, grid.profile(axis, logarithm))
+            if np.ptp(mean) > np.log(_LEAST_CONTRAST):
+                profiles[axis] = np.exp(mean - mean.mean())
+    return Layers(
+        profiles, reduce(np.multiply, (grid.spread(*item) for item in profiles.items()), 1.0)
+    )

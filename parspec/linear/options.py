@@ -1,0 +1,38 @@
+"""Tries the user's PETSc options on a throwaway solver, before any result is touched."""
+
+import re
+from contextlib import ExitStack
+
+from parspec.errors import InputError
+from parspec.linear.krylov import explain, shell_matrix
+from parspec.parallel.runtime import MPI, PETSc, petsc_options
+
+_NO_MATRIX = '. There is no matrix here; time steps have one with solver.operator = "assembled"'
+_PREFIX = re.compile(r"(pressure|heat|solute|coupled|steady|stability)_(low_)?")
+
+
+def check_options(options: dict[str, str | None], assembled: bool) -> None:
+    for prefix in sorted({match.group() for name in options if (match := _PREFIX.match(name))}):
+        # Under another name, so that they do not count as used. Those that print are left out.
+        own = {
+            f"trial_{name.removeprefix(prefix)}": value
+            for name, value in options.items()
+            if name.startswith(prefix) and not re.search("view|monitor|converged_reason", name)
+        }
+        has_matrix = prefix.endswith("low_") or (assembled and not prefix.startswith("st"))
+        with petsc_options(own), ExitStack() as stack:
+            solver = PETSc.SNES().create(MPI.COMM_SELF)
+            matrix = shell_matrix(MPI.COMM_SELF, lambda source, out: None, (4,))
+            stack.callback(matrix.destroy)
+            stack.callback(solver.destroy)
+            solver.setOptionsPrefix("trial_")
+            advice = ""
+            try:
+                solver.setFromOptions()
+                if "trial_pc_type" in own and not has_matrix:
+                    advice = _NO_MATRIX
+                    solver.ksp.setOperators(matrix)
+                    solver.ksp.setUp()
+                    solver.ksp.setUpOnBlocks()
+            except PETSc.Error as error:
+                raise InputError(explain(error, prefix) + advice) from None
