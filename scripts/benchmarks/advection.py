@@ -22,4 +22,4 @@ for degrees in ([32, 23], [64, 31], [96, 47], [192, 63]):
                 means = (result.average(name, 0.03) for name in ("Nu", "spectral_tail"))
                 print("{}{:8}{:9.2f}{:9.0e}".format(label, summary["steps"], *means), flush=True)
             else:
-                print(f"{label}  blows up at t = {summary['time']:.4f}", flush=True)
+                print(f"{label}  {summary['status']} at t = {summary['time']:.4f}", flush=True)

@@ -11,22 +11,23 @@ from parspec.cluster.scaling import Study, time_point
 
 
 def timed(nodes, ranks, steps):
-    study = Study([ranks], False, steps, 3, "mpiexec", 900, [])
+    study = Study([ranks], False, steps, 5, "mpiexec", 900, [])
     with tempfile.TemporaryDirectory() as folder:
         return time_point(load_case(heated_from_below(nodes)), ranks, study, Path(folder))
 
 
 def step_seconds(ranks):
-    batches = timed([96] * 3, ranks, 10)["batches"][1:]
-    return statistics.median(sum(batch.values()) - batch["output"] for batch in batches)
+    batches = timed([96] * 3, ranks, 6)["batches"][1:]
+    return [sum(batch.values()) - batch["output"] for batch in batches]
 
 
-pairs = [(step_seconds(1), step_seconds(2)) for _ in range(3)]
-one, two = map(statistics.median, zip(*pairs, strict=True))
-ratio = statistics.median(a / b for a, b in pairs)
-print(
-    f"96^3: {1e3 * one:.1f} ms a step on 1 rank, {1e3 * two:.1f} ms on 2: {ratio:.2f} times as fast"
-)
+# On a shared machine, two ranks wait for whichever core is slowed, so the best time tells too.
+seconds = {1: [], 2: []}
+for ranks in [1, 2] * 6:
+    seconds[ranks] += step_seconds(ranks)
+for label, choose in (("best", min), ("median", statistics.median)):
+    one, two = (1e3 * choose(seconds[ranks]) for ranks in (1, 2))
+    print(f"96^3, {label}: {one:.1f} ms a step on 1 rank, {two:.1f} on 2, ratio {one / two:.2f}")
 
 counted = {ranks: timed([50] * 3, ranks, 2)["counts"] for ranks in (1, 2, 3, 4, 8, 16)}
 from parspec.drivers.cost import direct_step_cost  # noqa: E402  (starts MPI, so after the launches)

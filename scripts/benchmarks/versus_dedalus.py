@@ -5,6 +5,7 @@ The first batch is a warm-up. The ratio is the median over the other pairs.
 """
 
 import json
+import math
 import os
 import statistics
 import subprocess
@@ -17,14 +18,15 @@ from parspec.drivers.cost import direct_step_cost
 from parspec.drivers.doctor import product_rate
 
 PYTHON = os.environ["DEDALUS_PYTHON"]
-STEP, STEPS, BATCHES = 2e-5, 20, 12
-SIZES = ["128x128", "256x256", "64x64x64", "1024x128-periodic", "64x64", "512x512"]
+STEP, BATCHES = 2e-5, 12
+SIZES = ["128x128", "256x256", "64x64x64", "1024x128-periodic", "64x64", "512x512", "1024x1024"]
 
 
 def compare(size):
     nodes = [int(n) for n in size.removesuffix("-periodic").split("x")]
+    steps = 20 if math.prod(nodes) < 10**6 else 2
     job = {"nodes": nodes, "width": WIDTH, "Ra": RAYLEIGH, "amplitude": AMPLITUDE}
-    job |= {"step": STEP, "steps": STEPS}
+    job |= {"step": STEP, "steps": steps}
     command = [PYTHON, Path(__file__).with_name("dedalus_peer.py"), json.dumps(job)]
     pairs, rates = [], []
     with (
@@ -34,7 +36,7 @@ def compare(size):
         for _ in range(BATCHES):
             print(file=peer.stdin, flush=True)
             theirs = json.loads(peer.stdout.readline())
-            pairs.append((theirs["seconds"], seconds_a_step(run, STEPS)))
+            pairs.append((theirs["seconds"], seconds_a_step(run, steps)))
             rates.append(product_rate())
         nusselt, flops = (
             session.reached["diagnostics"]["Nu"],
