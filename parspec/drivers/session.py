@@ -1,14 +1,12 @@
 """What every solving command shares: the folder, the log, the summary, and ending well."""
 
 import json
-import math
 import sys
 import time
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -20,6 +18,7 @@ from parspec.case.expression import Array
 from parspec.case.schema import Case
 from parspec.drivers import cost
 from parspec.drivers.request import Request
+from parspec.drivers.summary import summary_text
 from parspec.errors import InputError, ParspecError
 from parspec.linear.options import check_options
 from parspec.linear.solver import Tally
@@ -285,35 +284,7 @@ class Session:
                 self._series.flush()
 
     def _write_summary(self, status: str, more: dict[str, Any]) -> None:
-        seconds = LEDGER.seconds
-        stepping = {f"{name}_s": seconds[name] for name in ("compute", "communication", "solves")}
-        solves = {name: vars(tally) for name, tally in self.tallies.items() if tally.solves}
-        summary = {
-            "status": status,
-            **more,
-            "command": self.command,
-            "title": self.case.title,
-            "ranks": self.comm.size,
-            **self.reached,
-            "solver": asdict(self.case.solver) | self.solver_details | solves,
-            "timing": {
-                "setup_s": seconds["setup"],
-                "stepping_s": sum(stepping.values()),
-                "output_s": seconds["output"],
-                **stepping,
-            },
-            "peak_memory_bytes": self._peak_memory,
-            "versions": runtime.versions(),
-        }
-        files.write_whole(
-            self.folder.path / files.SUMMARY, json.dumps(_finite(summary), indent=2) + "\n"
-        )
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        outcome = {"status": status, **more, "command": self.command, "ranks": self.comm.size}
+        outcome |= self.reached | {"peak_memory_bytes": self._peak_memory}
+        text = summary_text(self.case, outcome, self.solver_details, self.tallies)
+        files.write_whole(self.folder.path / files.SUMMARY, text)

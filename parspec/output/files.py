@@ -37,7 +37,7 @@ def writing(path: Path) -> Iterator[None]:
     except (OSError, RuntimeError) as error:
         code = getattr(error, "errno", None)
         reason = os.strerror(code) if code else str(error)
-        if "lock" in str(error).lower():
+        if code == errno.ENOLCK or "unable to lock" in str(error).lower():
             advice = (
                 "If this file system has no locks (NFS, Lustre), set HDF5_USE_FILE_LOCKING=FALSE"
             )

@@ -95,6 +95,8 @@ def cluster():
         (slurm.home / "slurm.conf").write_text(
             CONFIGURATION.format(host=host, home=name, ports=free_ports())
         )
+        if int(slurm.ask("sinfo", "--version").split()[1].partition(".")[0]) >= 24:
+            (slurm.home / "cgroup.conf").write_text("CgroupPlugin=disabled\n")
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         path = f"{os.environ['PATH']}:/usr/sbin"
         daemons = [

@@ -176,3 +176,5 @@ def test_a_lock_failure_names_the_variable(tmp_path):
 
     with pytest.raises(ParspecError, match="HDF5_USE_FILE_LOCKING"), writing(tmp_path):
         raise OSError("Unable to create file (unable to lock file, errno = 38)")
+    with pytest.raises(ParspecError, match="permissions"), writing(tmp_path):
+        raise PermissionError(13, "Permission denied", ".lock")
