@@ -14,7 +14,7 @@ from parspec import examples
 ROOT = Path(__file__).parent.parent
 example = examples.document
 
-#: Runs in the serial pass, and again on each number of ranks that scripts/test launches.
+#: Runs in the serial pass, and again under mpiexec.
 any_ranks = pytest.mark.any_ranks
 
 
