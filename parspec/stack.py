@@ -16,7 +16,7 @@ _DEBIAN_PACKAGES = {
     "mpi4py": "python3-mpi4py openmpi-bin",
     "petsc4py": "python3-petsc4py python3-petsc4py-real",
     "slepc4py": "python3-slepc4py python3-slepc4py-real",
-    "h5py": "python3-h5py-mpi",
+    "h5py": "python3-h5py-mpi python3-h5py",
 }
 
 # Launchers' variables for the number of ranks and for this one's. mpiexec inside a SLURM job
@@ -45,7 +45,10 @@ def require(name: str) -> ModuleType:
     if package not in sys.modules and package in ("petsc4py", "slepc4py"):
         _find_debian_build(package)
     try:
-        return importlib.import_module(name)
+        module = importlib.import_module(name)
+        if getattr(module, "__file__", None) is None:  # a bare folder imports, as a namespace
+            raise ImportError(f"only a part of it is installed, in {', '.join(module.__path__)}")
+        return module
     except (ImportError, OSError, RuntimeError, ValueError) as error:
         reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
         raise ParspecError(
