@@ -42,6 +42,7 @@ def prepare(
     quiet: bool = False,
 ) -> tuple[Case, Request]:
     """Start MPI, and read the case on all ranks. The command line comes this way too."""
+    from parspec.parallel.aborting import with_guarded_functions
     from parspec.parallel.collective import on_all
     from parspec.parallel.runtime import MPI
 
@@ -55,6 +56,7 @@ def prepare(
         shlex.split(petsc_options) if isinstance(petsc_options, str) else petsc_options,
         quiet,
     )
+    source, overrides = with_guarded_functions(request.comm, [source, list(overrides)])
     return on_all(request.comm, lambda: load_case(source, overrides)), request
 
 

@@ -4,6 +4,7 @@ import glob
 import importlib
 import importlib.util
 import os
+import re
 import sys
 from types import ModuleType
 
@@ -28,17 +29,43 @@ _LAUNCHERS = [
 ]
 
 
+#: What lets an MPI library join the other tasks of a SLURM step.
+_STEP_VARIABLES = r"PMI_|PMIX_(?!MCA_)|SLURM_(STEP_?ID|STEP_NUM_TASKS|PMIX?2?_)"
+
+
+def _in_shell_of_step() -> bool:
+    """Whether this was typed into `srun --pty bash`, and so only inherits the step's variables.
+
+    An interactive shell gives each command a process group of its own. A wrapper script does not.
+    """
+    has_own_launcher = {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"} & os.environ.keys()
+    if has_own_launcher or not any(name.startswith("SLURM_PTY_") for name in os.environ):
+        return False
+    try:
+        return os.getpgid(int(os.environ["SLURM_TASK_PID"])) != os.getpgrp()
+    except (KeyError, ValueError, OSError):
+        return True
+
+
 def launched() -> tuple[int, int]:
     """The number of processes that the launcher started, and this one's rank among them."""
-    for size, rank in _LAUNCHERS:
+    for size, rank in () if _in_shell_of_step() else _LAUNCHERS:
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return int(os.environ[size]), int(os.environ[rank])
     return 1, 0
 
 
+def _leave_inherited_step() -> None:
+    """MPI would wait for ever for the other tasks of the shell's step."""
+    if _in_shell_of_step():
+        for name in [name for name in os.environ if re.match(_STEP_VARIABLES, name)]:
+            del os.environ[name]
+
+
 def require(name: str) -> ModuleType:
     """Import a module of mpi4py, petsc4py, slepc4py or h5py."""
     package = name.partition(".")[0]
+    _leave_inherited_step()
     if package == "h5py" and launched()[0] > 1:
         # Debian's h5py does not know srun, and would pick its serial build.
         os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")

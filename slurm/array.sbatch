@@ -17,8 +17,9 @@ options=()
 parameter=Ra
 values=(50 100 200)
 
+export SLURM_EXPORT_ENV=ALL
 value=${values[$SLURM_ARRAY_TASK_ID]}
-srun "${parspec[@]}" run "$case_file" -o "$folder/$parameter=$value" --set "$parameter=$value" \
+srun --kill-on-bad-exit "${parspec[@]}" run "$case_file" -o "$folder/$parameter=$value" --set "$parameter=$value" \
     --resume "${options[@]}"
 status=$?
 

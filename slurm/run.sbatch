@@ -15,8 +15,10 @@ case_file=cavity.toml
 folder=cavity.out
 options=()
 
+# The ranks need what the lines above have set, even under --export=NONE.
+export SLURM_EXPORT_ENV=ALL
 # srun passes signals on to the ranks. --resume starts afresh if the folder is empty.
-srun "${parspec[@]}" run "$case_file" -o "$folder" --resume "${options[@]}"
+srun --kill-on-bad-exit "${parspec[@]}" run "$case_file" -o "$folder" --resume "${options[@]}"
 status=$?
 
 # 75 means stopped early, with a checkpoint. After any other status the job ends.

@@ -13,5 +13,6 @@ folder=box3d-scaling.out
 ranks=1,2,4,8
 options=()
 
+export SLURM_EXPORT_ENV=ALL
 # No srun here: the study calls it for each number of ranks.
 "${parspec[@]}" scaling "$case_file" -o "$folder" --ranks "$ranks" "${options[@]}"

@@ -1,6 +1,7 @@
 """Cases and launchers that the tests share."""
 
 import os
+import random
 import subprocess
 import sys
 from pathlib import Path
@@ -18,8 +19,14 @@ example = examples.document
 any_ranks = pytest.mark.any_ranks
 
 
+def launcher(ranks):
+    """On one core, for the reason that scripts/test gives."""
+    core = random.choice(sorted(os.sched_getaffinity(0)))
+    return ["taskset", "-c", str(core), "mpiexec", "-n", str(ranks)]
+
+
 def python(*words, ranks=1):
-    return [*(["mpiexec", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *map(str, words)]
+    return [*(launcher(ranks) if ranks > 1 else []), sys.executable, *map(str, words)]
 
 
 def start(command, cwd, env=None, **streams):
@@ -49,6 +56,13 @@ def execute(command, cwd, status=0, env=None, timeout=120):
 
 def cli(*words, cwd, ranks=1, status=0, env=None):
     return execute(python("-m", "parspec", *words, ranks=ranks), cwd, status, env)
+
+
+def script(folder, text, ranks, **options):
+    (folder / "script.py").write_text(
+        "import parspec\nfrom mpi4py import MPI\nrank = MPI.COMM_WORLD.rank\n" + text
+    )
+    return execute(python("script.py", ranks=ranks), folder, **options)
 
 
 def the_message(done):

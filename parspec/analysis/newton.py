@@ -10,7 +10,8 @@ from parspec.errors import SolverError
 from parspec.linear.krylov import Krylov, Shell, reason_name, set_from_options, shell_matrix
 from parspec.linear.solver import Tally
 from parspec.parallel.ledger import LEDGER
-from parspec.parallel.runtime import Comm, PETSc, petsc_options
+from parspec.parallel.options import petsc_options
+from parspec.parallel.runtime import Comm, PETSc
 
 _MAX_ITERATIONS = 12
 _FORCING = 1e-4

@@ -18,6 +18,7 @@ from parspec.errors import SolverError
 from parspec.linear.krylov import set_from_options, shell_matrix
 from parspec.parallel.collective import largest, total
 from parspec.parallel.ledger import LEDGER
+from parspec.parallel.options import petsc_options
 from parspec.physics.state import State
 from parspec.stack import require
 
@@ -82,7 +83,9 @@ def leading_modes(problem: SteadyProblem, count: int) -> list[Mode]:
         solver.setDimensions(wanted, max(2, min(2 * wanted + 20, room - 1)))
         solver.setTolerances(1e-10, 30)
         solver.setInitialSpace([real])
-        set_from_options(solver)
+        # By default each rank solves the small dense problem itself, with its own LAPACK.
+        with petsc_options({"stability_ds_parallel": "synchronized"}):
+            set_from_options(solver)
         try:
             solver.solve()
         finally:

@@ -97,7 +97,7 @@ class SteadyProblem:
         """∂c/∂f_j at each node for each coefficient c, by fourth-order central differences."""
         scalars, slopes = self.state.scalars, []
         for j, size in enumerate(self.grid.norms(scalars) if varies else ()):
-            step = 2.0 ** round(math.log2(1e-4 * (size or 1)))
+            step = 2.0 ** math.frexp(1e-4 * (size or 1))[1]
             samples = []
             for offset in (-2, -1, 0, 1, 2):
                 moved = scalars.copy()

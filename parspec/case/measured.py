@@ -4,6 +4,7 @@ import csv
 import hashlib
 import io
 import re
+from contextlib import ExitStack
 from functools import lru_cache
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from parspec.case.expression import AXES, Array, Formula, call
 from parspec.case.reader import Table
 from parspec.case.schema import Domain
 from parspec.case.text import decode
+from parspec.datasets import opened, read_verified
 from parspec.errors import InputError, suggestion
 from parspec.stack import require
 
@@ -98,7 +100,11 @@ def _chosen(names: list[str], dataset: str, name: str) -> str:
 
 def _read_hdf5(path: Path, dataset: str, name: str, axes: str) -> Data:
     h5py = require("h5py")
-    with h5py.File(path, "r") as file:
+    with ExitStack() as stack:
+        try:  # by its name if the file system allows, so that links to other files work
+            file = stack.enter_context(h5py.File(path, "r"))
+        except OSError:
+            file = stack.enter_context(opened(path))
         found: list[str] = []
         file.visit(found.append)
         arrays = [key for key in found if isinstance(file[key], h5py.Dataset)]
@@ -107,7 +113,7 @@ def _read_hdf5(path: Path, dataset: str, name: str, axes: str) -> Data:
         if 8 * values.size > MAX_BYTES:
             raise InputError("its values take more than the 2 GiB that a data file may have")
         given = {axis: np.asarray(file[axis], float) for axis in axes if axis in arrays}
-        return np.asarray(values), given
+        return read_verified(values), given
 
 
 def _read_csv(path: Path, dataset: str, name: str, axes: str) -> Data:

@@ -206,7 +206,7 @@ def sized_list(raw: Any, count: int, meaning: str) -> list[Any]:
 
 
 def to_seconds(raw: Any) -> float:
-    """A duration: seconds, a form like 1h30m, or SLURM's [days-]hours:minutes:seconds."""
+    """A duration: seconds, a form like 1h30m, or any of SLURM's forms that has a : or a -."""
     text = str(raw).strip().lower()
     amount = r"(\d+\.?\d*(?:e-?\d+)?|\.\d+)"
     part = rf"{amount} *(d(?:ays?)?|h(?:ours?|rs?)?|m(?:in(?:ute)?s?)?|s(?:ec(?:ond)?s?)?) *"
@@ -217,7 +217,9 @@ def to_seconds(raw: Any) -> float:
         seconds = float(text)
     elif re.fullmatch(f"(?:{part})+", text):
         seconds = sum(float(value) * _UNITS[unit[0]] for value, unit in re.findall(part, text))
-    elif clock := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
+    elif clock := re.fullmatch(r"(\d+)-(\d+)(?::(\d+))?(?::(\d+))?", text) or re.fullmatch(
+        r"(0)??(?:(\d+):)?(\d+):(\d+)", text
+    ):  # days-hours[:minutes[:seconds]], or [hours:]minutes:seconds
         parts = zip(clock.groups("0"), _UNITS.values(), strict=True)
         seconds = sum(int(value) * unit for value, unit in parts)
     if not 0 < seconds < math.inf:

@@ -145,6 +145,22 @@ class Case:
     def scalar_names(self) -> list[str]:
         return [scalar.name for scalar in self.scalars]
 
+    def changes_since(self, before: dict[str, str]) -> list[str]:
+        """How this case differs from the one with that identity, key by key."""
+        now = self.identity
+        return [
+            f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
+            for key in before | now
+            if before.get(key) != now.get(key)
+        ]
+
+    def timing(self, purpose: str) -> Time:
+        if self.time is None:
+            raise InputError(
+                f"the case has no [time] section, which {purpose} needs: give end and step"
+            )
+        return self.time
+
 
 def velocity_names(dimension: int) -> list[str]:
     return [f"u{axis}" for axis in AXES[:dimension]]

@@ -7,10 +7,12 @@ import re
 import sys
 import time
 from collections.abc import Sequence
-from typing import NoReturn
+from types import SimpleNamespace
+from typing import Any, NoReturn
 
 from parspec.drivers import signals
 from parspec.errors import EXIT_RESUMABLE, InputError, ParspecError, suggestion
+from parspec.parallel.aborting import ending_all
 from parspec.stack import THREAD_VARIABLES, launched
 from parspec.version import VERSION
 
@@ -24,6 +26,14 @@ class _Parser(argparse.ArgumentParser):
         if re.search(r"unrecognized.* -[a-z]+_", message):
             message += ". PETSc options go after --"
         raise InputError(f"{message}. See '{self.prog} --help'")
+
+
+class _World:
+    """All ranks, once a command has started MPI; until then, this process alone."""
+
+    def __getattr__(self, name: str) -> Any:
+        mpi = sys.modules.get("mpi4py.MPI")
+        return getattr(mpi.COMM_WORLD if mpi else SimpleNamespace(size=1), name)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -63,7 +73,10 @@ def _dispatch(words: list[str], rank: int) -> int:
     if petsc_options and "petsc_options" not in arguments:
         raise InputError(f"'parspec {arguments.command}' takes no PETSc options")
     arguments.petsc_options = petsc_options
-    return int(arguments.execute(arguments) or 0)
+    if arguments.command not in _COLLECTIVE:
+        return int(arguments.execute(arguments) or 0)
+    with ending_all(_World()):
+        return int(arguments.execute(arguments) or 0)
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -84,6 +97,8 @@ def main(words: Sequence[str] | None = None) -> int:
             print(f"error: {error}", file=sys.stderr, flush=True)
         elif not together:
             time.sleep(1)  # a launcher ends all ranks when one exits, so let the first speak
+        if together and size > 1:
+            signals.ignore()  # so that ours is the exit status that the launcher reports
         return error.exit_status
     except MemoryError:
         print("error: out of memory. 'parspec check' tells how much a case needs", file=sys.stderr)

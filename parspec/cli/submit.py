@@ -25,9 +25,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--nodes", metavar="N", type=options.count, help="the number of nodes")
     parser.add_argument(
         "--time",
-        default="1h",
-        help="the time limit of each turn, as in 90m or 02:00:00; a bare number is minutes "
-        "(default: 1h)",
+        help="the time limit of each turn, as in 90m, or any form that sbatch takes (default: 1h)",
     )
     parser.add_argument("--partition", metavar="NAME", help="the partition")
     parser.add_argument("--account", metavar="NAME", help="the account")

@@ -1,17 +1,21 @@
 """Fills in the scripts of `slurm/` for a case, and submits them."""
 
 import math
+import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 from parspec.case.load import load_case, with_parameter
 from parspec.case.reader import to_seconds
 from parspec.case.schema import Case
+from parspec.cluster.scaling import study_cases
+from parspec.drivers.memory import STARTED_BYTES, memory_needed
 from parspec.drivers.vary import parse_variation
 from parspec.errors import InputError, ParspecError
 from parspec.output import files
@@ -19,6 +23,10 @@ from parspec.output.folder import write_case
 
 #: Within the result folder: the script, the case as it was submitted, and SLURM's logs.
 JOB = "job"
+_SCRIPT = "job.sbatch"
+_DEFAULT_TIME = "1h"
+#: The model is good to about a tenth, but a hard solve keeps more vectors, and MPI has buffers.
+_MEMORY_MARGIN = 2.0
 
 
 class Job(NamedTuple):
@@ -26,7 +34,7 @@ class Job(NamedTuple):
     start_from: Path | None
     ranks: int | None
     nodes: int | None
-    time: str
+    time: str | None
     partition: str | None
     account: str | None
     sbatch: list[str]
@@ -64,10 +72,31 @@ def _directive(option: str) -> str:
     return f"#SBATCH {name}{sign}{value}"
 
 
-def _settings(case: Case, job: Job) -> tuple[str, dict[str, object], dict[str, str]]:
+def _minutes(limit: str) -> int:
+    """0 is no limit."""
+    if limit.strip().upper() in ("UNLIMITED", "INFINITE", "-1") or re.fullmatch("0[0:-]*", limit):
+        return 0
+    return int(limit) if limit.isdecimal() else math.ceil(to_seconds(limit) / 60)
+
+
+def _memory(case: Case, job: Job, ranks: int) -> str | None:
+    """For each rank, unless the user has asked for memory in a way of their own."""
+    if any(word.startswith("--mem") and "-bind" not in word for word in job.sbatch) or any(
+        name.startswith("SBATCH_MEM_PER_") for name in os.environ
+    ):
+        return None
+    points = [(case, ranks)]
+    if job.scaling:
+        points = [(point, n) for n, point in study_cases(case, job.scaling, job.weak).items()]
+    needed = max(memory_needed(*point) for point in points) + STARTED_BYTES
+    return f"{math.ceil(_MEMORY_MARGIN * needed / 2**20)}M"
+
+
+def _settings(
+    case: Case, job: Job, asks_memory: bool
+) -> tuple[str, dict[str, object], dict[str, str]]:
     """The template's name, its #SBATCH options and its variables."""
-    if case.time is None:
-        raise InputError("the case has no [time] section, which a job needs: give end and step")
+    case.timing("a job")
     if job.weak and not job.scaling:
         raise InputError("--weak belongs to --scaling")
     if job.scaling and (job.ranks or job.start_from):
@@ -79,7 +108,7 @@ def _settings(case: Case, job: Job) -> tuple[str, dict[str, object], dict[str, s
         raise InputError(f"{job.nodes} nodes need at least as many ranks, not {ranks}")
     if not job.weak:
         case.domain.require_planes(ranks)
-    minutes = int(job.time) if job.time.isdecimal() else math.ceil(to_seconds(job.time) / 60)
+    minutes = _minutes(job.time or _DEFAULT_TIME)
     folder = job.folder.absolute()
     name = re.sub(r"[^\w.-]+", "-", case.title or folder.stem, flags=re.ASCII).strip("-")[:40]
     directives: dict[str, object] = {
@@ -89,6 +118,7 @@ def _settings(case: Case, job: Job) -> tuple[str, dict[str, object], dict[str, s
         "nodes": job.nodes,
         "partition": job.partition,
         "account": job.account,
+        "mem-per-cpu": _memory(case, job, ranks) if asks_memory else None,
     }
     options = ["--weak"] * job.weak + (
         ["--from", str(job.start_from.absolute())] if job.start_from else []
@@ -102,7 +132,7 @@ def _settings(case: Case, job: Job) -> tuple[str, dict[str, object], dict[str, s
     if job.scaling:
         return "scaling", directives, variables | {"ranks": ",".join(map(str, job.scaling))}
     # SLURM may send the signal up to a minute early, so a short job relies on parspec's own clock.
-    directives["signal"] = f"USR1@{min(120, max(1, 6 * minutes))}"
+    directives["signal"] = f"USR1@{min(120, 6 * minutes or 120)}"
     if not job.array:
         return "run", directives, variables
     vary = parse_variation(job.array)
@@ -119,8 +149,8 @@ def _settings(case: Case, job: Job) -> tuple[str, dict[str, object], dict[str, s
     )
 
 
-def script(case: Case, job: Job) -> str:
-    template, directives, variables = _settings(case, job)
+def script(case: Case, job: Job, asks_memory: bool = True) -> str:
+    template, directives, variables = _settings(case, job, asks_memory)
     lines = (Path(__file__).parent / "templates" / f"{template}.sbatch").read_text().splitlines()
     pending = {name: _directive(f"--{name}={value}") for name, value in directives.items() if value}
     last = max(i for i, line in enumerate(lines) if line.startswith("#SBATCH"))
@@ -155,38 +185,61 @@ def submit(case: Case, job: Job) -> str:
         )
     has_progress = any(job.folder.glob(f"**/{files.CHECKPOINTS}/*.h5"))
     for earlier in (home / files.CASE, job.folder / files.CASE):
-        if has_progress and earlier.exists():
-            before, now = load_case(earlier).identity, case.identity
-            if changed := [key for key in before | now if before.get(key) != now.get(key)]:
-                raise InputError(
-                    f"{job.folder} belongs to a run with another {', '.join(changed)}. "
-                    "Choose another folder with -o"
-                )
-    with files.writing(home):
-        home.mkdir(parents=True, exist_ok=True)
-    write_case(home, case)
-    files.write_whole(home / "job.sbatch", text + "\n")
-    # From within `job`, SLURM's own logs land there, and no path has to survive its patterns.
-    try:
-        done = subprocess.run(
-            ["sbatch", "--parsable", "job.sbatch"],
-            cwd=home,
-            capture_output=True,
-            text=True,
-            timeout=300,
-        )
-    except subprocess.TimeoutExpired:
-        raise ParspecError(
-            "sbatch did not answer. Look with squeue before you submit again"
-        ) from None
+        before = load_case(earlier) if has_progress and earlier.exists() else case
+        if changes := case.changes_since(before.identity):
+            raise InputError(
+                f"{job.folder} belongs to another run: {'; '.join(changes)}. "
+                "Choose another folder with -o"
+            )
+    _write_job(home, case, text)
+    done, note = _sbatch(home, text, job), ""
+    if done.returncode and (plain := script(case, job, asks_memory=False)) != text:
+        # Some clusters do not count memory, and refuse any request for it.
+        note = f"\nIt asks for no memory, since sbatch refused that: {done.stderr.strip()}"
+        _write_job(home, case, plain)
+        done = _sbatch(home, plain, job)
     if done.returncode:
-        raise ParspecError(f"sbatch refused {home / 'job.sbatch'}: {done.stderr.strip()}")
+        raise ParspecError(f"sbatch refused {home / _SCRIPT}: {done.stderr.strip()}")
     number = done.stdout.strip().partition(";")[0]
     files.write_whole(home / "id", number)
     return (
         f"Submitted batch job {number}. Its script and SLURM's log are in {home}, "
-        f"and the result will be in {job.folder}"
+        f"and the result will be in {job.folder}{note}"
     )
+
+
+def _write_job(home: Path, case: Case, text: str) -> None:
+    with files.writing(home):
+        taken = [home / name for name in (_SCRIPT, files.CASE, "id") if (home / name).exists()]
+        ours = f"/{JOB}/{files.CASE}".encode()  # the case that our script runs
+        if taken and not (taken[0].name == _SCRIPT and ours in taken[0].read_bytes()):
+            raise InputError(
+                f"{taken[0]} is in the way, and is not from 'parspec submit'. Choose another "
+                "folder with -o"
+            )
+        home.mkdir(parents=True, exist_ok=True)
+    files.write_whole(home / _SCRIPT, text + "\n")
+    write_case(home, case)
+
+
+def _sbatch(home: Path, text: str, job: Job) -> subprocess.CompletedProcess[str]:
+    """SBATCH_ variables beat the script's own options, so those go on the command line too."""
+    options = [
+        word
+        for line in takewhile(lambda line: line.startswith("#"), text.splitlines())
+        if line.startswith("#SBATCH ")
+        for word in shlex.split(line)[1:]
+    ]
+    if job.time is None:  # our default is no flag of the user's
+        options.remove(next(word for word in options if word.startswith("--time=")))
+    # From within `job`, SLURM's own logs land there, and no path has to survive its patterns.
+    command = ["sbatch", "--parsable", *options, _SCRIPT]
+    try:
+        return subprocess.run(command, cwd=home, capture_output=True, text=True, timeout=300)
+    except subprocess.TimeoutExpired:
+        raise ParspecError(
+            "sbatch did not answer. Look with squeue before you submit again"
+        ) from None
 
 
 def _is_queued(home: Path) -> bool:

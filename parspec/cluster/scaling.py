@@ -46,16 +46,21 @@ def weak_case(case: Case, ratio: float) -> Case:
     )
 
 
+def study_cases(case: Case, ranks: list[int], weak: bool) -> dict[int, Case]:
+    return {count: weak_case(case, count / ranks[0]) if weak else case for count in ranks}
+
+
 def run_study(case: Case, study: Study, folder: Path, overwrite: bool) -> None:
     if launched()[0] > 1:
         raise InputError(
             "'parspec scaling' starts the ranks itself: run it without mpiexec or srun"
         )
-    if case.time is None:
-        raise InputError("the case has no [time] section, which a scaling study needs")
-    cases = {n: weak_case(case, n / study.ranks[0]) if study.weak else case for n in study.ranks}
+    case.timing("a scaling study")
+    cases = study_cases(case, study.ranks, study.weak)
     for ranks, point in cases.items():
         point.domain.require_planes(ranks)
+    if (folder / TABLE).exists() and not (folder / TABLE).read_bytes().startswith(b"ranks,nodes,"):
+        raise InputError(f"{folder / TABLE} is in the way. Choose another folder with -o")
     if (folder / TABLE).exists() and not overwrite:
         raise InputError(
             f"{folder} holds a study already. Use -o for another folder, or --overwrite to "
@@ -108,13 +113,14 @@ def run_study(case: Case, study: Study, folder: Path, overwrite: bool) -> None:
         )
     from parspec.plots.studies import scaling  # matplotlib is slow to import
 
-    scaling(rows, PARTS, f"{case.title}, {kind} scaling".removeprefix(", "), folder / PICTURE)
-    print(f"{folder / TABLE}\n{folder / PICTURE}")
+    picture = files.unclaimed(folder / PICTURE, files.is_our_picture)
+    scaling(rows, PARTS, f"{case.title}, {kind} scaling".removeprefix(", "), picture)
+    print(f"{folder / TABLE}\n{picture}")
 
 
 def time_point(case: Case, ranks: int, study: Study, folder: Path) -> dict[str, Any]:
     launcher = shlex.split(
-        study.launcher or ("srun" if "SLURM_JOB_ID" in os.environ else "mpiexec")
+        study.launcher or ("srun --kill-on-bad-exit" if "SLURM_JOB_ID" in os.environ else "mpiexec")
     )
     if not launcher or not shutil.which(launcher[0]):
         raise ParspecError(

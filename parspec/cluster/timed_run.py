@@ -7,7 +7,6 @@ The figures go to FOLDER/timing.json.
 """
 
 import json
-import os
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,6 +16,7 @@ from typing import Any
 from parspec.case.load import load_case
 from parspec.case.schema import Case
 from parspec.drivers.request import Request
+from parspec.drivers.room import is_crowded
 from parspec.drivers.run import Run
 from parspec.drivers.session import open_session
 from parspec.errors import InputError, ParspecError
@@ -44,10 +44,7 @@ def time_batches(case: Case, request: Request, steps: int, batches: int) -> dict
             seconds = total(comm, [LEDGER.seconds[part] for part in PARTS]) / (comm.size * steps)
             timings.append(dict(zip(PARTS, seconds.tolist(), strict=True)))
         run.close("the end of the timing")
-        hosts = dict(comm.allgather((MPI.Get_processor_name(), os.cpu_count() or 1)))
-        names = comm.allgather(MPI.Get_processor_name())
-        crowded = any(names.count(host) > cores for host, cores in hosts.items())
-        return {"batches": timings, "counts": counts, "oversubscribed": crowded}
+        return {"batches": timings, "counts": counts, "oversubscribed": is_crowded(comm)}
 
 
 def main(words: Sequence[str]) -> int:

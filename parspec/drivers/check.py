@@ -8,7 +8,9 @@ from parspec.case.describe import describe
 from parspec.case.expression import AXES
 from parspec.case.load import with_degrees
 from parspec.case.schema import Case
-from parspec.drivers import cost
+from parspec.drivers.memory import memory_needed
+from parspec.drivers.room import require_indices
+from parspec.parallel import machine
 from parspec.parallel.runtime import MPI
 from parspec.physics.model import Model
 
@@ -18,8 +20,8 @@ _MOST_NODES = 300_000
 
 def check_case(case: Case, ranks: int) -> str:
     case.domain.require_planes(ranks)
-    cost.require_indices(case, ranks)
-    memory = cost.peak_memory() + cost.memory_needed(case, ranks)
+    require_indices(case, ranks)
+    memory = machine.peak_memory() + memory_needed(case, ranks)
     domain = case.domain
     shrink = min(1.0, (_MOST_NODES / math.prod(domain.nodes)) ** (1 / domain.dimension))
     sample = with_degrees(
@@ -44,8 +46,7 @@ def check_case(case: Case, ranks: int) -> str:
         "",
         *(f"warning: {note}" for note in case.notes),
     ]
-    if ranks * memory > cost.machine_memory():
-        lines.append(
-            f"warning: that does not fit into this machine's {cost.machine_memory() / 1e9:.3g} GB"
-        )
+    limit, holder = machine.memory_limit(ranks)
+    if ranks * memory > limit:
+        lines.append(f"warning: that does not fit here, since {holder} {limit / 1e9:.3g} GB")
     return "\n".join([*lines, "The case is valid."])

@@ -2,7 +2,9 @@
 
 import math
 import time
-from dataclasses import asdict
+from copy import deepcopy
+from dataclasses import asdict, replace
+from typing import Any
 
 from parspec.analysis.diagnostics import Diagnostics
 from parspec.analysis.resolution import COARSE, spectral_tail
@@ -12,12 +14,13 @@ from parspec.drivers.report import conclude
 from parspec.drivers.request import Request
 from parspec.drivers.session import Session, open_session
 from parspec.drivers.stops import Stops
-from parspec.errors import InputError, SolverError
+from parspec.errors import InputError, ParspecError, SolverError
 from parspec.parallel.runtime import stage
 from parspec.physics.posedness import IllPosed
 from parspec.physics.state import State
 from parspec.stepping.control import NEAR, AutomaticSteps, ControlState, GivenSteps, make_scheme
 from parspec.stepping.scheme import Step
+from parspec.stepping.soundness import Soundness
 
 #: Steps between two looks at the spectrum, each of which costs about a fifth of a step.
 _TAIL_EVERY = 25
@@ -25,10 +28,9 @@ _TAIL_EVERY = 25
 
 def run_case(case: Case, request: Request, steps: int | None = None) -> bool:
     """Returns whether the run reached its end, rather than stopping early."""
-    if case.time is None:
-        raise InputError(
-            "the case has no [time] section, which 'parspec run' needs: give end and step"
-        )
+    case.timing("'parspec run'")
+    if steps is not None and steps < 0:
+        raise InputError(f"steps must not be negative, but is {steps}")
     with signals.catching(), open_session("run", case, request) as session:
         run = Run(session)
         return run.close(run.advance(steps))
@@ -67,7 +69,12 @@ class Run:
             )
         self._iterations: int = record.get("iterations", 0)
         self._tail: float = record.get("tail", 0.0)
-        self._warned = COARSE / 10
+        self._warned: float = record.get("warned", COARSE / 10)
+        # Converged iterations and a controlled error leave no doubt about a state.
+        is_unchecked = case.time.scheme == "imex2" and case.time.step
+        self._soundness = Soundness(model.comm) if is_unchecked else None
+        #: While the steps look unstable: the states before they did, and their record.
+        self._last_sound: tuple[list[State], dict[str, Any]] | None = None
         self._linear_iterations = 0
         self._saved_step = -1
         session.begin()
@@ -102,6 +109,8 @@ class Run:
         first = scheme.latest.step + 1
         with stage("parspec stepping"):
             while scheme.latest.time < end:
+                if scheme.latest.step >= last:
+                    return "--steps"
                 is_output, state = self._step(self._next_output()), scheme.latest
                 if state.step == first:
                     self._tell_methods()
@@ -110,8 +119,8 @@ class Run:
                     self._warn_if_coarse()
                 session.log.progress(state.time / end, state.time, state.step, always=is_output)
                 decision = self._stops.poll()
-                if state.time < end and (decision.stop or state.step >= last):
-                    return decision.stop or "--steps"
+                if state.time < end and decision.stop:
+                    return decision.stop
                 if decision.checkpoint:
                     self._checkpoint()
                 elif decision.flush:
@@ -142,13 +151,41 @@ class Run:
         """Returns whether it has reached `target`, the next output time."""
         before = self.state
         try:
-            step = self._control.advance(target)
+            step = self._control.propose(target)
+            self._watch(step.state)
             is_output = step.state.time >= target - NEAR * step.state.step_size
             self._record(step, is_output)
         except SolverError as error:
             where = f"step {before.step + 1}, from t = {before.time:.8g}"
-            raise SolverError(f"{where}, failed: {self._cause(error)}") from None
+            raise SolverError(f"{where}, failed: {self._cause(error)}. {self._rescue()}") from None
+        except BaseException as error:  # any other error of one rank among several ends them all
+            if isinstance(error, ParspecError) or self._model.comm.size == 1:
+                self._session.log.say(self._rescue())
+            raise
+        self._scheme.accept(step)
         return is_output
+
+    def _watch(self, new: State) -> None:
+        states = self._scheme.states
+        if not self._soundness or self._soundness.holds(new, states):
+            self._last_sound = None
+        elif not self._last_sound:
+            self._last_sound = (
+                [replace(state, fields=state.fields.copy()) for state in states],
+                deepcopy(self._session.record() | self._own_record()),
+            )
+
+    def _rescue(self) -> str:
+        """After a failure, checkpoint the last sound state. Returns what to tell the user."""
+        states, record = self._last_sound or (self._scheme.states, self._own_record())
+        try:
+            path = self._session.write_checkpoint(states, record)
+        except ParspecError as error:
+            return f"No checkpoint could be saved: {error}"
+        return (
+            f"The last sound state, at t = {states[0].time:.8g}, is saved: --resume goes on "
+            f"from it with another step or [solver], and --from {path} with any other change"
+        )
 
     def _cause(self, error: SolverError) -> str:
         """The data's fault if it is theirs, with what to try."""
@@ -216,15 +253,18 @@ class Run:
             advice = tail.advice(self._model.case.domain.degrees)
             self._session.log.warn(f"at t = {self.state.time:.6g}, {advice}")
 
+    def _own_record(self) -> dict[str, Any]:
+        return {
+            "control": asdict(self._memory),
+            "tail": self._tail,
+            "warned": self._warned,
+            "skew": self._scheme.skew,
+            "iterations": self._iterations,
+        }
+
     def _checkpoint(self) -> None:
         if self.state.step != self._saved_step:
             start = time.monotonic()
-            record = {
-                "control": asdict(self._memory),
-                "tail": self._tail,
-                "skew": self._scheme.skew,
-                "iterations": self._iterations,
-            }
-            self._session.write_checkpoint(self._scheme.states, record)
+            self._session.write_checkpoint(self._scheme.states, self._own_record())
             self._saved_step = self.state.step
             self._stops.saved(time.monotonic() - start)

@@ -1,12 +1,11 @@
 """What every solving command shares: the folder, the log, the summary, and ending well."""
 
 import json
-import sys
 import time
-import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -16,74 +15,85 @@ import numpy as np
 from parspec.analysis.diagnostics import profiles
 from parspec.case.expression import Array
 from parspec.case.schema import Case
-from parspec.drivers import cost
+from parspec.drivers import room
+from parspec.drivers.memory import STEPPING, Workload
 from parspec.drivers.request import Request
 from parspec.drivers.summary import summary_text
 from parspec.errors import InputError, ParspecError
 from parspec.linear.options import check_options
 from parspec.linear.solver import Tally
 from parspec.output import checkpoints, files, hdf5
-from parspec.output.folder import Folder, write_case
+from parspec.output.folder import Folder, earlier_summary, write_case
 from parspec.output.format import Header
-from parspec.output.log import Log
+from parspec.output.log import Log, logged_warnings
 from parspec.output.series import SeriesWriter
 from parspec.output.xdmf import Index
-from parspec.parallel import runtime
-from parspec.parallel.collective import largest, on_root
+from parspec.parallel import machine, runtime
+from parspec.parallel import options as petsc
+from parspec.parallel.aborting import describe_failure, ending_all, recording_aborts
+from parspec.parallel.collective import agreed, largest, on_root
 from parspec.parallel.ledger import LEDGER
 from parspec.physics.model import Model, Tallies
 from parspec.physics.state import State
 
 
 @contextmanager
-def open_session(command: str, case: Case, request: Request) -> Iterator["Session"]:
+def open_session(
+    command: str, case: Case, request: Request, workload: Workload = STEPPING
+) -> Iterator["Session"]:
     """An expected error is raised on all ranks, and recorded. Any other ends all ranks at once."""
-    session = Session(command, case, request)
-    options = runtime.parse_options(request.petsc_options)
-    check_options(options, assembled=case.solver.operator == "assembled")
+    session = Session(command, case, request, workload)
+    comm = session.comm
+    options = on_root(comm, lambda: petsc.parse_options(request.petsc_options))
+    on_root(comm, lambda: check_options(options, assembled=case.solver.operator == "assembled"))
     with ExitStack() as stack:
         stack.callback(session.folder.unlock)
-        stack.enter_context(runtime.petsc_options(options))
-        stack.enter_context(runtime.log_view(session.comm, options))
+        stack.enter_context(petsc.petsc_options(options))
+        stack.enter_context(petsc.log_view(comm, options))
         stack.enter_context(np.errstate(all="ignore"))  # fields are checked for NaN instead
+        stack.enter_context(recording_aborts(lambda reason: session.record_failure(reason, True)))
         try:
-            with session.setting_up():
-                session.prepare()
-            with session.model, LEDGER.timing("compute"):
-                yield session
-        except ParspecError as error:
-            session.record_failure(str(error), session.comm.rank == 0)
-            raise
-        except Exception as error:
-            message = f"rank {session.comm.rank} failed: {type(error).__name__}: {error}"
-            session.record_failure(message, True)
-            if session.comm.size == 1:
-                raise
-            print(
-                f"{traceback.format_exc()}error: {message}\n{UNEXPECTED}",
-                file=sys.stderr,
-                flush=True,
+            with ending_all(comm):
+                with session.setting_up():
+                    session.prepare()
+                with session.model, LEDGER.timing("compute"):
+                    yield session
+        except BaseException as error:
+            reason = (
+                str(error) if isinstance(error, ParspecError) else describe_failure(comm, error)
             )
-            session.comm.Abort(1)
-        if unused := runtime.unused_options(options):
+            session.record_failure(reason, comm.rank == 0)
+            raise
+        if unused := petsc.unused_options(options):
             session.log.warn(
                 f"PETSc did not use {' '.join(unused)}. The options of a solve start with its "
                 "prefix: " + ", ".join(f"-{name}_" for name in session.tallies)
             )
 
 
-UNEXPECTED = (
-    "What was written is whole. If the traceback ends in a function of yours, mend that; if memory "
-    "ran out, lower the degree; otherwise run 'parspec doctor', and report this as a bug."
-)
+def _same_on_all(comm: runtime.Comm, case: Case) -> Case:
+    """Each rank has read the case itself. The numbers that steer a run become rank 0's."""
+    changes = case.changes_since(agreed(comm, case.identity))
+    for rank, differences in enumerate(comm.allgather(changes)):
+        if differences:
+            raise InputError(
+                f"rank {rank} has read another case than rank 0: {'; '.join(differences)}. "
+                "If you have just edited a file, another host may not have seen the change yet"
+            )
+    parts = {name: getattr(case, name) for name in ("parameters", "domain", "solver", "output")}
+    case = replace(case, **agreed(comm, parts))
+    timing = agreed(comm, case.time and replace(case.time, step=None))
+    return replace(case, time=timing and case.time and replace(timing, step=case.time.step))
 
 
 class Session:
     model: Model
 
-    def __init__(self, command: str, case: Case, request: Request) -> None:
-        self.command, self.case, self.request = command, case, request
+    def __init__(self, command: str, case: Case, request: Request, workload: Workload) -> None:
+        self._workload = workload
+        self.command, self.request = command, request
         self.comm = request.comm or runtime.MPI.COMM_WORLD
+        self.case = _same_on_all(self.comm, case)
         self.started = time.monotonic()
         self.log = Log(self.comm.rank == 0, request.quiet, request.warns)
         self.folder = Folder(request.output, self.log.warn)
@@ -95,6 +105,7 @@ class Session:
         self.checkpoint: checkpoints.Checkpoint | None = None
         self._begun = False
         self._peak_memory = 0
+        self._status: dict[str, str] = {}
         LEDGER.reset()
 
     @contextmanager
@@ -116,7 +127,7 @@ class Session:
         if request.overwrite and request.resume:
             raise InputError("--overwrite and --resume contradict each other; give one")
         case.domain.require_planes(comm.size)
-        cost.require_room(case, comm)
+        room.require_room(case, comm, self._workload)
         if on_root(comm, request.output.exists):
             self._on_root(self.folder.lock)
             if request.resume:
@@ -177,6 +188,9 @@ class Session:
             folder.lock()
             if self.checkpoint:
                 folder.rewind(self.checkpoint.states[0].step, self.snapshots)
+                # A kill may have come between a warning's line in the log and the next summary.
+                earlier = earlier_summary(folder.path).get("warnings", [])
+                self.log.warnings[:0] = earlier + logged_warnings(folder.path / files.LOG)
             else:
                 self._require_free()
                 folder.mark_start(self.command)
@@ -190,8 +204,9 @@ class Session:
 
         with self.writing():
             self._on_root(take_over)
-        self._begun = True
+        self._begun, self.log.on_warning = True, self._rewrite_summary
         self._introduce()
+        self.writer = hdf5.Writer(self.comm, self.folder.path, self.log.warn)
 
     def _introduce(self) -> None:
         case, ranks, say = self.case, self.comm.size, self.log.say
@@ -205,10 +220,6 @@ class Session:
         say(f"operator: {case.solver.operator}, preconditioner: {case.solver.preconditioner}")
         for note in case.notes:
             self.log.warn(note)
-        if ranks > 1 and not hdf5.is_parallel():
-            self.log.warn(
-                "this h5py has no MPI support, so ranks write in turn. The files are the same"
-            )
 
     def add_row(self, row: dict[str, Any]) -> None:
         if self.comm.rank == 0:
@@ -229,32 +240,35 @@ class Session:
         with self.writing():
             means = profiles(model, state) if model.case.output.profiles else {}
             small = {f"profile_{name}": mean for name, mean in means.items()}
-            hdf5.write_state(path, model.grid, state, small=small, more_attributes=attributes)
+            self.writer.write(path, model.grid, state, small=small, more_attributes=attributes)
             self._on_root(index)
         self.snapshots += 1
 
-    def write_checkpoint(self, states: list[State], record: dict[str, Any]) -> Path:
-        """The summary then says `interrupted`, which stays true if the run is killed."""
-        self.flush(to_disk=True)
+    def record(self) -> dict[str, Any]:
+        """The session's own part of a checkpoint's record."""
         tallies = {name: vars(tally) for name, tally in self.tallies.items()}
-        common = {
+        return {
             "command": self.command,
             "snapshots": self.snapshots,
             "tallies": tallies,
             "reached": self.reached,
         }
+
+    def write_checkpoint(self, states: list[State], record: dict[str, Any]) -> Path:
+        """The summary then says `interrupted`, which stays true if the run is killed."""
+        self.flush(to_disk=True)
         with self.writing():
             path = checkpoints.write_checkpoint(
-                self.folder.path, self.model, states, common | record
+                self.writer, self.folder.path, self.model, states, self.record() | record
             )
         self._on_root(lambda: self.folder.mark_start(None))
         self.write_summary("interrupted")
         return path
 
     def write_summary(self, status: str) -> None:
-        self._peak_memory = int(largest(self.comm, cost.peak_memory()))
+        self._peak_memory = int(largest(self.comm, machine.peak_memory()))
         with self.writing():
-            self._on_root(lambda: self._write_summary(status, {}))
+            self._on_root(lambda: self._write_summary(status=status))
 
     def finish(self) -> None:
         self.flush()
@@ -277,14 +291,24 @@ class Session:
         if not (self._begun and responsible):
             return
         with suppress(ParspecError):
-            self.log.attach(self.folder.path / files.LOG)
+            if self.comm.rank:  # which has neither the log nor the warnings of rank 0 alone
+                self.log.attach(self.folder.path / files.LOG)
+                self.log.warnings[:0] = earlier_summary(self.folder.path).get("warnings", [])
             self.log.record(f"error: {message}")
-            self._write_summary("failed", {"error": message})
+            self._write_summary(status="failed", error=message)
             if self.comm.rank == 0:
                 self._series.flush()
 
-    def _write_summary(self, status: str, more: dict[str, Any]) -> None:
-        outcome = {"status": status, **more, "command": self.command, "ranks": self.comm.size}
+    def _rewrite_summary(self) -> None:
+        """On rank 0, which alone has written one. A failure shows at the next ordinary write."""
+        if self._status:
+            with suppress(ParspecError):
+                self._write_summary(**self._status)
+
+    def _write_summary(self, **status: str) -> None:
+        self._status = status
+        outcome: dict[str, Any] = {**status, "command": self.command, "ranks": self.comm.size}
+        outcome["warnings"] = list(dict.fromkeys(self.log.warnings))
         outcome |= self.reached | {"peak_memory_bytes": self._peak_memory}
         text = summary_text(self.case, outcome, self.solver_details, self.tallies)
         files.write_whole(self.folder.path / files.SUMMARY, text)

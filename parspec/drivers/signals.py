@@ -8,6 +8,7 @@ from contextlib import contextmanager
 _STOPS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _received: list[int] = []
 _depth: list[None] = []
+_continued: list[int] = []
 
 
 def _note(number: int, frame: object) -> None:
@@ -17,9 +18,20 @@ def _note(number: int, frame: object) -> None:
     _received.append(number)
 
 
+def _note_continuation(number: int, frame: object) -> None:
+    _continued.append(number)
+
+
 def received() -> int:
     """The number of the first signal since `catching` began, or 0."""
     return _received[0] if _received else 0
+
+
+def was_suspended() -> bool:
+    """Whether this process has been stopped and continued since the last call."""
+    suspended = bool(_continued)
+    _continued.clear()
+    return suspended
 
 
 def ignore() -> None:
@@ -32,7 +44,8 @@ def ignore() -> None:
 def catching() -> Iterator[None]:
     """It may be nested: once around start-up, and again after MPI and PETSc have had their say."""
     is_main = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, _note) for number in _STOPS if is_main}
+    handlers = dict.fromkeys(_STOPS, _note) | {signal.SIGCONT: _note_continuation}
+    before = {number: signal.signal(number, handlers[number]) for number in handlers if is_main}
     _depth.append(None)
     try:
         yield

@@ -16,12 +16,13 @@ from parspec.analysis.stability import (
 )
 from parspec.analysis.steady_problem import SteadyProblem
 from parspec.case.schema import Case
+from parspec.drivers.memory import Workload
 from parspec.drivers.report import conclude
 from parspec.drivers.request import Request
 from parspec.drivers.session import Session, open_session
 from parspec.drivers.steady import first_steady_state, require_steady, save
 from parspec.errors import InputError
-from parspec.output import files, hdf5
+from parspec.output import files
 from parspec.parallel.runtime import stage
 
 
@@ -32,7 +33,8 @@ def stability_case(case: Case, request: Request, critical: str | None, count: in
     if critical:
         require_parameter(case, critical)
     require_eigensolver()
-    with open_session("stability", case, request) as session, stage("parspec stability"):
+    workload = Workload(steady=True, eigenvalues=count, problems=3 if critical else 1)
+    with open_session("stability", case, request, workload) as session, stage("parspec stability"):
         problem = first_steady_state(session)
         save(session, problem)
         conclude(session, problem.model, problem.state)
@@ -94,7 +96,7 @@ def _save_modes(session: Session, problem: SteadyProblem, modes: list[Mode], cou
         )
         real, imaginary = mode_fields(problem, mode)
         with session.writing():
-            hdf5.write_state(
+            session.writer.write(
                 files.numbered_path(session.folder.path / files.MODES, number),
                 problem.grid,
                 real,

@@ -10,6 +10,7 @@ from parspec.analysis.steady import find_steady, regrid
 from parspec.analysis.steady_problem import SteadyProblem, conserved_means
 from parspec.case.load import with_degrees
 from parspec.case.schema import Case
+from parspec.drivers.memory import Workload
 from parspec.drivers.report import conclude
 from parspec.drivers.request import Request
 from parspec.drivers.session import Session, open_session
@@ -22,7 +23,8 @@ from parspec.physics.state import State
 
 def steady_case(case: Case, request: Request, estimate_error: bool = False) -> None:
     require_steady(case)
-    with open_session("steady", case, request) as session, stage("parspec steady"):
+    workload = Workload(steady=True, finer=_finer(case) if estimate_error else None)
+    with open_session("steady", case, request, workload) as session, stage("parspec steady"):
         problem = first_steady_state(session)
         save(session, problem)
         if estimate_error:
@@ -113,13 +115,15 @@ def save(session: Session, problem: SteadyProblem) -> None:
         session.log.say("the steady state is motionless")
 
 
+def _finer(case: Case) -> Case:
+    degrees = case.domain.degrees
+    return with_degrees(case, [2 * math.ceil(max(1.4 * n, n + 6) / 2) for n in degrees])
+
+
 def _estimate_errors(session: Session, problem: SteadyProblem) -> None:
     """Each diagnostic's change at a higher degree, where its error is much smaller."""
     model = problem.model
-    degrees = [
-        2 * math.ceil(max(1.4 * degree, degree + 6) / 2) for degree in model.case.domain.degrees
-    ]
-    with Model(with_degrees(model.case, degrees), model.comm, model.tallies) as fine:
+    with Model(_finer(model.case), model.comm, model.tallies) as fine:
         finer = SteadyProblem(fine, problem.means)
         find_steady(
             finer, regrid(problem.state.scalars, model, fine), session.log.say, is_close=True

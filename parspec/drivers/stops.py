@@ -22,22 +22,30 @@ class Decision(NamedTuple):
     flush: bool
 
 
-def _slurm_seconds_left() -> float:
-    """SLURM sets SLURM_JOB_END_TIME from version 23.02 on. Before that, squeue knows."""
-    end, job = os.environ.get("SLURM_JOB_END_TIME", ""), os.environ.get("SLURM_JOB_ID", "")
-    if end.isdigit():
-        return int(end) - time.time()
+def _ask_slurm() -> float | None:
+    """The seconds that the job has left, or None if SLURM does not tell."""
+    job = os.environ.get("SLURM_JOB_ID", "")
     if not job.isdigit():
-        return math.inf
+        return None
     if task := os.environ.get("SLURM_ARRAY_TASK_ID"):
         job = f"{os.environ.get('SLURM_ARRAY_JOB_ID', job)}_{task}"
     try:
         command = ["squeue", "--noheader", f"--jobs={job}", "--format=%L"]
-        return to_seconds(
-            subprocess.run(command, capture_output=True, text=True, timeout=10).stdout
-        )
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=10).stdout
+        return math.inf if answer.strip() == "UNLIMITED" else to_seconds(answer)
     except (OSError, subprocess.TimeoutExpired, InputError):
-        return math.inf
+        return None
+
+
+def _slurm_seconds_left() -> float:
+    """From version 23.02 on, SLURM_JOB_END_TIME has the end as it stood when the job began.
+
+    If that has passed while the job lives, it has been suspended or given more time.
+    """
+    end = os.environ.get("SLURM_JOB_END_TIME", "")
+    if end.isdigit() and int(end) > time.time():
+        return int(end) - time.time()
+    return _ask_slurm() or math.inf
 
 
 class Stops:
@@ -46,20 +54,27 @@ class Stops:
     ) -> None:
         self._comm, self._interval = comm, checkpoint_every
         now = time.monotonic()
-        job_end = now + _slurm_seconds_left() - _SLURM_MARGIN if comm.rank == 0 else math.inf
-        self._deadline = min(job_end, started + (wall_time or math.inf))
+        self._job_end = now + _slurm_seconds_left() if comm.rank == 0 else math.inf
+        self._deadline = started + (wall_time or math.inf)
         self._polled = self._saved = self._flushed = now
         self._longest_step = self._longest_save = 0.0
 
+    def _is_late(self, now: float) -> bool:
+        """Whether there is no time for another step and a checkpoint, with some to spare."""
+        needed = 1.5 * self._longest_step + 3 * self._longest_save + 0.5
+        if now + needed + _SLURM_MARGIN > self._job_end and (left := _ask_slurm()):
+            self._job_end = now + left
+        return now + needed > min(self._deadline, self._job_end - _SLURM_MARGIN)
+
     def poll(self) -> Decision:
-        """After each step. It stops while there is still time for a step and a checkpoint."""
+        """After each step."""
         now = time.monotonic()
-        self._longest_step = max(now - self._polled, 0.9 * self._longest_step)
+        if not signals.was_suspended():
+            self._longest_step = max(now - self._polled, 0.9 * self._longest_step)
         self._polled = now
-        late = now + 1.5 * self._longest_step + 3 * self._longest_save + 0.5 > self._deadline
         votes = [
             signals.received(),
-            late,
+            self._is_late(now),
             now - self._saved > self._interval,
             now - self._flushed > 1,
         ]
@@ -70,5 +85,6 @@ class Stops:
         return Decision(reason, bool(save), bool(flush))
 
     def saved(self, seconds: float) -> None:
-        self._longest_save = max(self._longest_save, seconds)
+        if not signals.was_suspended():
+            self._longest_save = max(self._longest_save, seconds)
         self._saved = self._polled = time.monotonic()

@@ -13,8 +13,9 @@ from parspec.analysis.steady import find_steady
 from parspec.analysis.steady_problem import SteadyProblem, conserved_means
 from parspec.case.expression import Array
 from parspec.case.load import with_parameter
-from parspec.case.schema import Case
+from parspec.case.schema import Case, builtin_diagnostics
 from parspec.drivers import signals
+from parspec.drivers.memory import Workload
 from parspec.drivers.report import headline
 from parspec.drivers.request import Request
 from parspec.drivers.session import Session, open_session
@@ -45,9 +46,10 @@ def sweep_case(
     cases = [with_parameter(case, vary.name, value) for value in vary.values]
     if stability or switch:
         require_eigensolver()
+    workload = Workload(steady=True, eigenvalues=2 * (stability or switch), problems=3)
     with (
         signals.catching(),
-        open_session("sweep", cases[0], request) as session,
+        open_session("sweep", cases[0], request, workload) as session,
         stage("parspec sweep"),
     ):
         sweep = _Sweep(session, vary, stability or switch, switch)
@@ -56,6 +58,13 @@ def sweep_case(
             return False
         session.finish()
         return True
+
+
+def parameter_column(case: Case, name: str) -> str:
+    """Its own name, unless the series has another column of that name."""
+    taken = ["point", "kind", "stable", "growth_rate", "angular_frequency"]
+    taken += builtin_diagnostics(case.scalar_names, case.domain, list(case.output.probes))
+    return f"parameters.{name}" if name in taken else name
 
 
 class _Sweep:
@@ -70,6 +79,7 @@ class _Sweep:
         }
         #: All that a checkpoint needs besides the last point and its tangent.
         self._progress: dict[str, Any] = {"asked": asked, "switch": switch}
+        self._column = parameter_column(session.case, vary.name)
         session.reached |= {"parameter": vary.name, "special_points": []}
         if session.checkpoint:
             record = session.checkpoint.record
@@ -177,10 +187,10 @@ class _Sweep:
     def _save(
         self, problem: SteadyProblem, value: float, kind: str, modes: list[Mode], crossing: int = 0
     ) -> None:
-        session, state, name = self._session, problem.state, self._vary.name
+        session, state = self._session, problem.state
         state.step, state.time = session.snapshots, float(session.snapshots)
         diagnostics = measure(problem)
-        row: dict[str, Any] = {"point": state.step, name: value, "kind": kind}
+        row: dict[str, Any] = {"point": state.step, self._column: value, "kind": kind}
         if modes:
             rate = modes[0].eigenvalue
             stable = rate.real < (1e-6 * problem.diffusive_rate if kind != "regular" else 0)
@@ -209,7 +219,7 @@ class _Sweep:
             note = f"Hopf point, angular frequency {frequency:.8g}" if frequency else kind
         if not self._has_heading:
             self._columns, self._has_heading = headline(session, diagnostics), True
-            session.log.say(" ".join(f"{column:>16}" for column in (name, *self._columns)))
+            session.log.say(" ".join(f"{column:>16}" for column in (self._column, *self._columns)))
         numbers = (value, *(diagnostics[column] for column in self._columns))
         notes = [note] * bool(note) + ["motionless"] * session.reached["motionless"]
         session.log.say(

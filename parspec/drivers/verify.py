@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from parspec import examples
@@ -9,6 +10,7 @@ from parspec.case.load import load_case
 from parspec.drivers.request import Request
 from parspec.drivers.run import run_case
 from parspec.errors import SolverError
+from parspec.output import files
 from parspec.output.result import Result
 from parspec.parallel.collective import on_root
 from parspec.parallel.runtime import MPI
@@ -65,13 +67,14 @@ def verify(request: Request) -> None:
         in_space[degree] = errors("paper-space", f"space-{degree}", "domain.degree", degree)
         say(f"{degree:6}" + "".join(f"{error:11.2e}" for error in in_space[degree]))
 
-    def draw() -> None:
+    def draw() -> Path:
         from parspec.plots.studies import convergence
 
-        convergence(in_time, PAPER, in_space, request.output / "convergence.png")
+        path = files.unclaimed(request.output / "convergence.png", files.is_our_picture)
+        convergence(in_time, PAPER, in_space, path)
+        return path
 
-    on_root(comm, draw)
-    say(f"\npicture: {request.output / 'convergence.png'}")
+    say(f"\npicture: {on_root(comm, draw)}")
     worst = max(abs(in_time[steps][0] / PAPER[steps][0] - 1) for steps in PAPER)
     fall = min(a / b for a, b in zip(in_space[10], in_space[30], strict=True))
     verdict = (

@@ -15,7 +15,7 @@
 #define USABLE (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
 #else
 #define TUNED
-#define USABLE 1
+#define USABLE 0 /* the tiles are laid out for AVX2's registers, and elsewhere spill to the stack */
 #endif
 #define INLINE static inline __attribute__((always_inline)) TUNED
 

@@ -3,19 +3,31 @@
 from functools import lru_cache
 
 from parspec.case.schema import Domain
-from parspec.grid.axis import Axis
+from parspec.grid.axis import Axis, Once
+
+#: Enough for the coarse and fine grids of a steady search in 3D.
+_KEPT = 12
 
 
-def make_axes(domain: Domain) -> tuple[Axis, ...]:
-    return tuple(map(_axis, domain.bounds, domain.degrees, domain.periodic))
+class AxisStore:
+    """Builds axes, and keeps the latest. The ranks that share one ask for the same in turn."""
+
+    def __init__(self, once: Once) -> None:
+        self._once = once
+        self._axis = lru_cache(maxsize=_KEPT)(self._build)
+
+    def axes(self, domain: Domain) -> tuple[Axis, ...]:
+        return tuple(map(self._axis, domain.bounds, domain.degrees, domain.periodic))
+
+    def _build(self, bounds: tuple[float, float], degree: int, periodic: bool) -> Axis:
+        if periodic:
+            from parspec.grid.fourier import FourierAxis  # the FFT is slow to import
+
+            return FourierAxis(bounds, degree)
+        from parspec.grid.legendre import LegendreAxis
+
+        return LegendreAxis(bounds, degree, self._once)
 
 
-@lru_cache(maxsize=12)
-def _axis(bounds: tuple[float, float], degree: int, periodic: bool) -> Axis:
-    if periodic:
-        from parspec.grid.fourier import FourierAxis  # the FFT is slow to import
-
-        return FourierAxis(bounds, degree)
-    from parspec.grid.legendre import LegendreAxis
-
-    return LegendreAxis(bounds, degree)
+#: The axes of a domain, for this process alone.
+make_axes = AxisStore(lambda work: work()).axes

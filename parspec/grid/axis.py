@@ -1,13 +1,16 @@
 """What is one-dimensional about the method, behind one type."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from parspec.case.expression import Array
 from parspec.grid.lines import LineMap
 
 #: The condition at each end, as h in ∂f/∂n + h f = 0: zero is Neumann, infinity Dirichlet.
 Ends = tuple[float, float]
+#: Runs a computation on one rank, and gives its result to all that share the axis.
+Once = Callable[[Callable[[], Any]], Any]
 
 
 class Modes(NamedTuple):

@@ -5,27 +5,40 @@ one (y in 2D, z in 3D) is split across the ranks.
 """
 
 import math
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 
 from parspec.case.expression import AXES, INDICES, Array, Value
 from parspec.case.schema import Domain, Face
-from parspec.grid.axes import make_axes
+from parspec.grid.axes import AxisStore, make_axes
+from parspec.grid.axis import Axis
 from parspec.grid.lines import LineMap
 from parspec.grid.pointwise import aligned
 from parspec.grid.slabs import Transposer
-from parspec.parallel.collective import total
+from parspec.parallel.collective import agreed, on_root, total
 from parspec.parallel.ledger import LEDGER
-from parspec.parallel.runtime import Comm
+from parspec.parallel.runtime import MPI, Comm
+
+_STORE = MPI.Comm.Create_keyval()
+
+
+def _shared_axes(domain: Domain, comm: Comm) -> tuple[Axis, ...]:
+    """The store hangs on the communicator, so an axis is new to all of its ranks or to none."""
+    if comm.size == 1:
+        return make_axes(domain)
+    if comm.Get_attr(_STORE) is None:
+        comm.Set_attr(_STORE, AxisStore(partial(on_root, comm)))
+    return comm.Get_attr(_STORE).axes(domain)
 
 
 class Grid:
     def __init__(self, domain: Domain, comm: Comm) -> None:
+        domain = agreed(comm, domain)
         domain.require_planes(comm.size)
         self.domain, self.comm = domain, comm
-        self.axes = make_axes(domain)
+        self.axes = _shared_axes(domain, comm)
         self.dimension = domain.dimension
         self.split, self.is_split = self.dimension - 1, comm.size > 1
         self.global_shape = domain.nodes[::-1]

@@ -7,7 +7,7 @@ import scipy.linalg
 from numpy.polynomial.legendre import legvander
 
 from parspec.case.expression import Array
-from parspec.grid.axis import Axis, Ends, Modes
+from parspec.grid.axis import Axis, Ends, Modes, Once
 from parspec.grid.lines import Dense, Kind, mirrored, parity_bases
 from parspec.grid.modes import stiffness_modes
 
@@ -27,9 +27,11 @@ def _reference_nodes(degree: int) -> Array:
 class LegendreAxis(Axis):
     periodic = False
 
-    def __init__(self, bounds: tuple[float, float], degree: int) -> None:
-        self.bounds = bounds
-        reference = _reference_nodes(degree)
+    def __init__(
+        self, bounds: tuple[float, float], degree: int, once: Once = lambda work: work()
+    ) -> None:
+        self.bounds, self._once = bounds, once
+        reference = once(lambda: _reference_nodes(degree))
         self.nodes = (bounds[0] * (1 - reference) + bounds[1] * (1 + reference)) / 2
         self.gaps = np.diff(reference) * self.length / 2
         # w_i = 2 / (N (N + 1) L_N(x_i)²) on [−1, 1]
@@ -58,7 +60,9 @@ class LegendreAxis(Axis):
     def _find_modes(self, ends: Ends) -> Modes:
         symmetric = ends[0] == ends[1]
         bases = list(parity_bases(self.size)) if symmetric else [np.eye(self.size)]
-        eigenvalues, backward = stiffness_modes(self._matrix, self.weights, ends, bases)
+        eigenvalues, backward = self._once(
+            lambda: stiffness_modes(self._matrix, self.weights, ends, bases)
+        )
         matrices = {
             Kind(to_nodes=False): backward.T * self.weights,
             Kind(from_nodes=False): backward,

@@ -3,6 +3,7 @@
 An array is viewed as [before, along, after], so one routine serves every axis in 2D and 3D.
 """
 
+import os
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -14,8 +15,8 @@ from parspec.grid.pointwise import aligned
 try:
     from parspec.grid import _folded
 
-    HAS_KERNEL = True
-except ImportError:  # there was no compiler at installation, or the processor is too old
+    HAS_KERNEL = os.environ.get("PARSPEC_KERNEL") != "0"
+except ImportError:  # there was no compiler at installation, or the processor has no AVX2
     HAS_KERNEL = False
 
 

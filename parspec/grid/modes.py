@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from parspec.case.expression import Array
-from parspec.grid.axis import Axis, Ends, Modes
+from parspec.grid.axis import Axis, Ends, Modes, Once
 from parspec.grid.lines import Dense, along
 
 
@@ -16,7 +16,8 @@ def stiffness_modes(
     orthonormal `bases` in turn.
 
     The singular values of R = W^½ D W^−½ keep the low eigenvalues of Rᵀ R to twice as many
-    digits as an eigensolver would.
+    digits as an eigensolver would. Signs, and the bases of repeated eigenvalues, depend on the
+    processor, so one rank must find them for all.
     """
     size, root = len(weights), np.sqrt(weights)
     rows, free = [root[:, None] * derivative / root], np.ones(size, bool)
@@ -37,9 +38,11 @@ def stiffness_modes(
     return eigenvalues, vectors / root[:, None]
 
 
-def weighted_modes(axis: Axis, ends: Ends, coefficient: Array) -> Modes:
+def weighted_modes(axis: Axis, ends: Ends, coefficient: Array, once: Once) -> Modes:
     """The modes of −(λ f')' = μ λ f, for a coefficient λ that varies along the axis."""
     identity = np.eye(axis.size)
     derivative = along(axis.derivative, identity)
-    eigenvalues, vectors = stiffness_modes(derivative, axis.weights * coefficient, ends, [identity])
+    eigenvalues, vectors = once(
+        lambda: stiffness_modes(derivative, axis.weights * coefficient, ends, [identity])
+    )
     return Modes(eigenvalues, Dense(vectors.T * axis.weights), Dense(vectors))

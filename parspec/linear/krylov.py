@@ -9,7 +9,8 @@ import numpy as np
 
 from parspec.case.expression import Array
 from parspec.errors import ParspecError, SolverError
-from parspec.parallel.runtime import Comm, PETSc, has_options, petsc_options
+from parspec.parallel.options import has_options, petsc_options, petsc_reason
+from parspec.parallel.runtime import Comm, PETSc
 
 _GRAM_SCHMIDT = "orthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "gmres"
 #: Rough coefficients need a long memory. PETSc allocates the vectors only as it needs them.
@@ -55,8 +56,7 @@ def reason_name(reasons: Any, code: int) -> str:
 
 
 def explain(error: Exception, prefix: str) -> str:
-    reason = str(error).strip().splitlines()[-1].split("] ", 1)[-1].rstrip(". ")
-    return f"PETSc refuses an option that starts with -{prefix}: {reason}"
+    return f"PETSc refuses an option that starts with -{prefix}: {petsc_reason(error)}"
 
 
 @contextmanager

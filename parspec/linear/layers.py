@@ -10,7 +10,7 @@ import numpy as np
 
 from parspec.case.expression import Array, Value
 from parspec.linear.operator import Operator
-from parspec.parallel.collective import largest, total
+from parspec.parallel.collective import agreed, largest, total
 
 #: A profile that varies less than this is not worth modes of its own.
 _LEAST_CONTRAST = 10.0
@@ -40,6 +40,7 @@ def find_layers(operator: Operator) -> Layers:
             mean = total(grid.comm, grid.profile(axis, logarithm))
             if np.ptp(mean) > np.log(_LEAST_CONTRAST):
                 profiles[axis] = np.exp(mean - mean.mean())
+        profiles = agreed(grid.comm, profiles)
     return Layers(
         profiles, reduce(np.multiply, (grid.spread(*item) for item in profiles.items()), 1.0)
     )

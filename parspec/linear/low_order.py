@@ -20,7 +20,8 @@ from parspec.linear.krylov import blaming_options
 from parspec.linear.operator import Operator
 from parspec.linear.sparse import SparseMatrix, numbering
 from parspec.parallel.collective import largest
-from parspec.parallel.runtime import PETSc, petsc_options
+from parspec.parallel.options import petsc_options
+from parspec.parallel.runtime import PETSc
 
 
 def _default_options(grid: Grid) -> dict[str, Any]:

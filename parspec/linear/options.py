@@ -5,7 +5,8 @@ from contextlib import ExitStack
 
 from parspec.errors import InputError
 from parspec.linear.krylov import explain, shell_matrix
-from parspec.parallel.runtime import MPI, PETSc, petsc_options
+from parspec.parallel.options import petsc_options
+from parspec.parallel.runtime import MPI, PETSc
 
 _NO_MATRIX = '. There is no matrix here; time steps have one with solver.operator = "assembled"'
 _PREFIX = re.compile(r"(pressure|heat|solute|coupled|steady|stability)_(low_)?")

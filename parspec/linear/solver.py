@@ -20,7 +20,8 @@ from parspec.linear.preconditioner import Preconditioner
 from parspec.linear.tensor import is_separable
 from parspec.parallel.collective import total
 from parspec.parallel.ledger import LEDGER
-from parspec.parallel.runtime import PETSc, has_options
+from parspec.parallel.options import has_options
+from parspec.parallel.runtime import PETSc
 
 _ROUGH = '. If a coefficient jumps, smooth it, or set solver.preconditioner = "ilu"'
 

@@ -10,7 +10,7 @@ coefficients the same formula, for their means, is the `tensor` preconditioner.
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from parspec.grid.modes import weighted_modes
 from parspec.grid.pointwise import aligned
 from parspec.linear.layers import find_layers
 from parspec.linear.operator import Operator
-from parspec.parallel.collective import total
+from parspec.parallel.collective import agreed, on_root, total
 
 
 def shares_modes(operator: Operator) -> bool:
@@ -77,12 +77,13 @@ class TensorInverse:
         }
         mass = [_mean(grid, value) for value in operator.mass]
         ends = [self._ends(operator, i, means[i, i]) for i in rows]
+        ends = ends if operator.is_uniform else agreed(grid.comm, ends)
         built_for = means, ends, {a: profile.tobytes() for a, profile in layers.profiles.items()}
         if built_for != self._built_for:
             self._built_for, self._mass = built_for, []
             self._modes = [
                 [
-                    weighted_modes(axis, row[a], layers.profiles[a])
+                    weighted_modes(axis, row[a], layers.profiles[a], partial(on_root, grid.comm))
                     if a in layers.profiles
                     else axis.modes(row[a])
                     for a, axis in enumerate(grid.axes)

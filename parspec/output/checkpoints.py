@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from parspec.errors import InputError, ParspecError
 from parspec.grid.slabs import share
 from parspec.output import files
 from parspec.output.format import Unreadable, reading
-from parspec.output.hdf5 import write_state
+from parspec.output.hdf5 import Writer, whole_sums
 from parspec.parallel.collective import on_all, on_root
 from parspec.parallel.runtime import Comm
 from parspec.physics.model import Model
@@ -34,10 +33,7 @@ class Checkpoint(NamedTuple):
 
 def _checksum(comm: Comm, states: list[State], record: bytes) -> str:
     """SHA-256 of the record and of each plane's CRC-32, so the same on any number of ranks."""
-    sums = [
-        [zlib.crc32(plane.data) for plane in field] for state in states for field in state.fields
-    ]
-    planes = np.concatenate(comm.allgather(np.array(sums, "<u4")), axis=1)
+    planes = whole_sums(comm, [field for state in states for field in state.fields])
     return hashlib.sha256(record + planes.astype("<u4").tobytes()).hexdigest()
 
 
@@ -46,9 +42,9 @@ def _dataset(level: int, name: str) -> str:
 
 
 def write_checkpoint(
-    folder: Path, model: Model, states: list[State], record: dict[str, Any]
+    writer: Writer, folder: Path, model: Model, states: list[State], record: dict[str, Any]
 ) -> Path:
-    """Write the new one first, and only then drop all but the last two."""
+    """Write the new one first, and only then drop all but the last two up to it."""
     levels = [{"time": s.time, "step": s.step, "step_size": s.step_size} for s in states]
     case = {"case": case_text(model.case, {}), "identity": model.case.identity}
     text = model.comm.bcast(json.dumps({**record, **case, "levels": levels}).encode())
@@ -59,7 +55,7 @@ def write_checkpoint(
     }
     path = files.numbered_path(folder / files.CHECKPOINTS, states[0].step)
     checksum = np.bytes_(_checksum(model.comm, states, text))
-    write_state(
+    writer.write(
         path,
         model.grid,
         states[0],
@@ -70,8 +66,10 @@ def write_checkpoint(
 
     def prune() -> None:
         with files.writing(path.parent):
-            for old in files.numbered(path.parent)[:-_KEPT]:
-                old.unlink()
+            paths = files.numbered(path.parent)
+            end = paths.index(path) + 1
+            for other in paths[end:] + paths[:end][:-_KEPT]:
+                other.unlink()
 
     on_root(model.comm, prune)
     return path
@@ -126,13 +124,7 @@ def newest_checkpoint(folder: Path, comm: Comm, warn: Callable[[str], None]) -> 
 
 
 def require_same_model(checkpoint: Checkpoint, case: Case) -> None:
-    before, now = checkpoint.record["identity"], case.identity
-    changes = [
-        f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
-        for key in {**before, **now}
-        if before.get(key) != now.get(key)
-    ]
-    if changes:
+    if changes := case.changes_since(checkpoint.record["identity"]):
         raise InputError(
             f"cannot resume, since the model has changed: {'; '.join(changes)}. "
             f"To go on with these changes, start a new run with --from {checkpoint.path} and "

@@ -1,8 +1,11 @@
 """The names in a result folder, and writing that a kill or a full disk cannot leave half done."""
 
 import errno
+import fcntl
+import itertools
 import os
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -17,12 +20,17 @@ CASE, LOG, SERIES, SUMMARY, INDEX = (
 )
 FIELDS, MODES, CHECKPOINTS, PLOTS, DATA = "fields", "modes", "checkpoints", "plots", "data"
 PICTURES = ("fields", "series", "branch", "modes", "profiles", "animation")
-PARTIAL = ".partial"
+PARTIAL, LOCK = ".partial", ".lock"
+#: In the metadata of every picture, so that ours can be told from a user's.
+PICTURE_MARK = "drawn by parspec"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def numbered(folder: Path) -> list[Path]:
     """The finished HDF5 files of a folder such as `fields`, in order."""
-    return sorted((p for p in folder.glob("*.h5") if p.stem.isdigit()), key=lambda p: int(p.stem))
+    paths = (path for path in folder.glob("*.h5") if path.stem.isdecimal())
+    ours = (path for path in paths if path == numbered_path(folder, int(path.stem)))
+    return sorted(ours, key=lambda path: int(path.stem))
 
 
 def numbered_path(folder: Path, number: int) -> Path:
@@ -41,11 +49,59 @@ def writing(path: Path) -> Iterator[None]:
             advice = (
                 "If this file system has no locks (NFS, Lustre), set HDF5_USE_FILE_LOCKING=FALSE"
             )
-        elif code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        elif code in _NO_ROOM:
             advice = "The disk or your quota is full. Make room, and go on with --resume"
         else:
             advice = "Check the folder's permissions, or choose another with -o"
         raise ParspecError(f"cannot write {path}: {reason}. {advice}") from None
+
+
+def unclaimed(path: Path, may_replace: Callable[[Path], bool]) -> Path:
+    """`path`, or if a file that must stay has that name, the first free one of NAME-2, NAME-3..."""
+    others = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+    with writing(path):
+        names = itertools.chain([path], others)
+        return next(name for name in names if not os.path.lexists(name) or may_replace(name))
+
+
+def is_our_picture(path: Path) -> bool:
+    return path.is_file() and PICTURE_MARK.encode() in path.read_bytes()
+
+
+def reserve(path: Path, size: int) -> bool:
+    """Claim the room for a file. Where that cannot be done, look that there is room, and say so."""
+    # With a file that is open to append, glibc refuses to imitate a missing fallocate, which it
+    # would do by writing a byte to every block.
+    with path.open("ab") as file:
+        try:
+            os.posix_fallocate(file.fileno(), 0, size)
+            return True
+        except (OSError, AttributeError) as error:
+            if getattr(error, "errno", None) in _NO_ROOM:
+                raise
+        disk = os.fstatvfs(file.fileno())
+    if disk.f_blocks and disk.f_bavail * disk.f_frsize < size:
+        raise OSError(errno.ENOSPC, "no room")
+    return False
+
+
+def has_record_locks(folder: Path) -> bool:
+    """These are the locks that MPI-IO takes. A file system may have them without `flock`."""
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
+
+
+def sync(descriptor: int) -> None:
+    """Wait for the disk, if the file system can."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP):
+            raise
 
 
 def partial_name(path: Path) -> Path:
@@ -64,7 +120,7 @@ def publish(partial: Path, path: Path) -> None:
 def _flush(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        sync(descriptor)
     finally:
         os.close(descriptor)
 

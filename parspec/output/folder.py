@@ -2,15 +2,19 @@
 
 import errno
 import fcntl
+import json
+import re
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from parspec.case.load import case_text
 from parspec.case.schema import Case
 from parspec.errors import InputError
 from parspec.output import files, series
+from parspec.output.format import Unreadable, reading
 
 #: The ranks of a run that has just been killed may take a moment to go.
 _LOCK_WAIT = 3.0
@@ -23,6 +27,7 @@ class Folder:
     def __init__(self, path: Path, warn: Callable[[str], None]) -> None:
         self.path, self._warn = path, warn
         self._lock: IO[bytes] | None = None
+        self.is_locked = False
 
     def lock(self) -> None:
         """The system drops the lock when its process ends, however it ends."""
@@ -32,11 +37,12 @@ class Folder:
             raise InputError(f"{self.path} is a file, so it cannot be the result folder")
         with files.writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = (self.path / ".lock").open("ab")
+            self._lock = (self.path / files.LOCK).open("ab")
         deadline = time.monotonic() + _LOCK_WAIT
         while True:
             try:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self.is_locked = True
                 return
             except OSError as error:
                 if error.errno not in (errno.EAGAIN, errno.EACCES):
@@ -55,7 +61,7 @@ class Folder:
     def unlock(self) -> None:
         if self._lock:
             self._lock.close()
-            self._lock = None
+            self._lock, self.is_locked = None, False
 
     def _contents(self) -> list[Path]:
         """parspec's own files, checkpoints first. Nothing else in the folder is ever removed."""
@@ -67,11 +73,7 @@ class Folder:
         contents, marker = self._contents(), self.path / _STARTING
         if not contents or (resume and marker.exists() and marker.read_text() == command):
             return
-        if not (
-            marker.exists()
-            or (self.path / files.SUMMARY).exists()
-            or files.numbered(self.path / files.FIELDS)
-        ):
+        if not (marker.exists() or earlier_summary(self.path) or self._has_our_snapshot()):
             raise InputError(
                 f"{contents[0]} is in the way, and is not part of a result. Choose another "
                 "folder with -o"
@@ -86,6 +88,12 @@ class Folder:
             "--overwrite to replace it"
         )
 
+    def _has_our_snapshot(self) -> bool:
+        for path in files.numbered(self.path / files.FIELDS):
+            with suppress(Unreadable), reading(path):
+                return True
+        return False
+
     def mark_start(self, command: str | None) -> None:
         """Note which command has begun here, or with None that it has something to show."""
         with files.writing(self.path):
@@ -96,10 +104,9 @@ class Folder:
 
     def clear(self, keep_log: bool) -> None:
         with files.writing(self.path):
-            for path in [*self._contents(), *(self.path / files.PLOTS).glob("*")]:
-                is_picture = path.parent.name == files.PLOTS
-                ours = not is_picture or path.stem.partition("-")[0] in files.PICTURES
-                if ours and not (keep_log and path.name == files.LOG):
+            pictures = [p for p in (self.path / files.PLOTS).glob("*") if is_our_plot(p)]
+            for path in [*self._contents(), *pictures]:
+                if not (keep_log and path.name == files.LOG):
                     path.unlink()
             self._drop_partial_files()
 
@@ -121,12 +128,39 @@ class Folder:
                 path.unlink()
 
 
+def earlier_summary(folder: Path) -> dict[str, Any]:
+    """Empty if there is none, or it is not parspec's."""
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        summary = json.loads((folder / files.SUMMARY).read_bytes())
+        if "parspec" in summary["versions"]:
+            return dict(summary)
+    return {}
+
+
+def is_our_plot(path: Path) -> bool:
+    """Whether `parspec plot` drew and named this file in the `plots` of a result."""
+    if not re.fullmatch(rf"({'|'.join(files.PICTURES)})(-\d+)?\.(png|pdf|gif)", path.name):
+        return False
+    summary = earlier_summary(path.parent.parent)
+    is_unmarked = bool(summary) and "warnings" not in summary  # as results of format 1 are
+    return files.is_our_picture(path) or (is_unmarked and "-" not in path.name)
+
+
 def write_case(folder: Path, case: Case) -> None:
-    """With copies of its data files, so that the folder runs again on its own."""
+    """With copies of its data files, so that the folder runs again on its own.
+
+    A file in `data` may be the user's own, so none is ever replaced.
+    """
     copies = {}
     for name, source in case.data_files.items():
-        copies[name] = f"{files.DATA}/{name}{source.suffix}"
-        with files.writing(folder / copies[name]):
+        with files.writing(folder / files.DATA):
             (folder / files.DATA).mkdir(exist_ok=True)
-            files.write_whole(folder / copies[name], source.read_bytes())
+            content = source.read_bytes()
+        copy = files.unclaimed(
+            folder / files.DATA / f"{name}{source.suffix}",
+            lambda path: path.is_file() and path.read_bytes() == content,  # noqa: B023
+        )
+        if not copy.exists():
+            files.write_whole(copy, content)
+        copies[name] = f"{files.DATA}/{copy.name}"
     files.write_whole(folder / files.CASE, case_text(case, copies))

@@ -9,10 +9,10 @@ import numpy as np
 
 from parspec.case.expression import AXES
 from parspec.case.schema import Domain, field_names
+from parspec.datasets import opened
 from parspec.errors import InputError, ParspecError
-from parspec.stack import require
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Unreadable(InputError):
@@ -38,12 +38,11 @@ def attributes(header: Header) -> dict[str, Any]:
 
 @contextmanager
 def reading(path: Path) -> Iterator[tuple[Any, Header]]:
-    """Open a file on this process alone. A finished file never changes, so it needs no lock."""
-    h5py = require("h5py")
+    """Open a file on this process alone."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with opened(path) as file:
             yield file, _header(file, path)
-    except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+    except (OSError, KeyError, ValueError, RuntimeError, TypeError, OverflowError) as error:
         reason = error if path.exists() else "there is no such file"
         raise Unreadable(f"cannot read {path} as a snapshot or checkpoint: {reason}") from None
 

@@ -1,127 +1,176 @@
 """Writes and reads slabs as parts of global HDF5 arrays."""
 
-import errno
-import os
 import sys
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parspec import datasets
 from parspec.case.expression import AXES, Array
 from parspec.errors import InputError, ParspecError
 from parspec.grid.grid import Grid
 from parspec.grid.resample import resample
 from parspec.grid.slabs import share
 from parspec.output import files
-from parspec.output.format import Header, attributes, reading
-from parspec.parallel.collective import largest, on_all, on_root
+from parspec.output.format import Header, Unreadable, attributes, reading
+from parspec.parallel.collective import agreed, largest, on_all, on_root
+from parspec.parallel.runtime import Comm
 from parspec.physics.state import State
 from parspec.stack import require
 
 #: No single write is larger, since MPI-IO counts bytes in an int.
 CHUNK_BYTES = 2**30
+#: More than the metadata of any of our files, for each dataset and in all.
+_METADATA_BYTES = 2**12, 2**16
 
 
 def is_parallel() -> bool:
     return bool(require("h5py").get_config().mpi)
 
 
-def write_state(
-    path: Path,
-    grid: Grid,
-    state: State,
-    more_fields: Mapping[str, Array] = {},
-    small: Mapping[str, Array] = {},
-    more_attributes: Mapping[str, Any] = {},
-) -> None:
-    """Write the file under another name, and rename it when it is whole.
-
-    Rank 0 lays the file out and reserves its space, so that a full disk shows on one rank
-    before any collective write. `small` are arrays that every rank has whole.
-    """
-    fields = {**state.named(), **more_fields}
-    header = attributes(Header(grid.domain, state.names, state.time, state.step))
-    partial = grid.comm.bcast(files.partial_name(path))
-
-    def lay_out() -> None:
-        with files.writing(path):
-            path.parent.mkdir(exist_ok=True)
-            size = 8 * len(fields) * np.prod(grid.global_shape, dtype=np.int64)
-            # HDF5 may crash if it runs out of room itself, so look first.
-            _reserve(partial, int(size) + sum(array.nbytes for array in small.values()) + 2**17)
-            _create(partial, grid, list(fields), small, {**header, **more_attributes})
-            _reserve(partial, partial.stat().st_size)
-
-    def fill() -> None:
-        with files.writing(path):
-            _fill(partial, grid, fields, collective)
-
-    def publish() -> None:
-        with files.writing(path):
-            files.publish(partial, path)
-
-    collective = grid.comm.size > 1 and is_parallel()
-    try:
-        on_root(grid.comm, lay_out)
-        for turn in [grid.comm.rank] if collective else range(grid.comm.size):
-            on_all(grid.comm, fill if turn == grid.comm.rank else lambda: None)
-        on_root(grid.comm, publish)
-    except ParspecError:
-        with suppress(OSError):
-            partial.unlink()
-        raise
+def obstacle_to_writing_together(comm: Comm, folder: Path) -> str:
+    """Why MPI-IO cannot be used in a folder that exists, or an empty string."""
+    if not all(comm.allgather(is_parallel())):
+        return "this h5py has no MPI support"
+    if agreed(comm, ":" in str(folder)):
+        return "MPI-IO would take the colon in the folder's path for the prefix of a file system"
+    if not all(comm.allgather(files.has_record_locks(folder))):
+        return "this file system has no locks, without which MPI-IO may abort"
+    return ""
 
 
-def _reserve(path: Path, size: int) -> None:
-    with path.open("ab") as file:
+def whole_sums(comm: Comm, slabs: list[Array]) -> Array:
+    """For each field, the checksums of all its planes."""
+    own = np.array([datasets.plane_sums(slab) for slab in slabs])
+    return np.concatenate(comm.allgather(own), axis=1)
+
+
+class Writer:
+    """Ranks write together by MPI-IO, or in turn where that does not work."""
+
+    def __init__(self, comm: Comm, folder: Path, warn: Callable[[str], None]) -> None:
+        self._comm, self._warn = comm, warn
+        self.together = comm.size > 1
+        if self.together and (obstacle := obstacle_to_writing_together(comm, folder)):
+            self._take_turns(obstacle)
+
+    def _take_turns(self, reason: str) -> None:
+        self.together = False
+        self._warn(f"{reason}, so ranks write in turn. The files are the same")
+
+    def write(
+        self,
+        path: Path,
+        grid: Grid,
+        state: State,
+        more_fields: Mapping[str, Array] = {},
+        small: Mapping[str, Array] = {},
+        more_attributes: Mapping[str, Any] = {},
+    ) -> None:
+        """Write the file under another name, read it back, and rename it when it is right.
+
+        Rank 0 lays the file out and reserves its space, so that a full disk shows on one rank
+        before any collective write. `small` are arrays that every rank has whole.
+        """
+        comm, fields = self._comm, {**state.named(), **more_fields}
+        header = attributes(Header(grid.domain, state.names, state.time, state.step))
+        partial = agreed(comm, files.partial_name(path))
+        sums = dict(zip(fields, whole_sums(comm, list(fields.values())), strict=True))
+
+        def lay_out() -> None:
+            with files.writing(path):
+                path.parent.mkdir(exist_ok=True)
+                size = len(fields) * (8 * int(np.prod(grid.global_shape)) + _METADATA_BYTES[0])
+                size += sum(array.nbytes for array in small.values()) + _METADATA_BYTES[1]
+                files.reserve(partial, size)  # HDF5 may crash if it runs out of room itself
+                _create(partial, grid, sums, small, {**header, **more_attributes})
+                files.reserve(partial, partial.stat().st_size)
+
+        def fill() -> None:
+            with files.writing(path):
+                _fill(partial, grid, fields, self.together)
+
+        def fill_and_check() -> None:
+            for turn in [comm.rank] if self.together else range(comm.size):
+                on_all(comm, fill if turn == comm.rank else lambda: None)
+            on_all(comm, lambda: _read_back(partial, comm, sums))
+
+        def publish() -> None:
+            with files.writing(path):
+                files.publish(partial, path)
+
         try:
-            if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(file.fileno(), 0, size)
-        except OSError as error:
-            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
-                raise
+            on_root(comm, lay_out)
+            try:
+                fill_and_check()
+            except ParspecError as error:
+                if not self.together:
+                    raise
+                reason = str(error).partition(". ")[0]
+                self._take_turns(f"writing together by MPI-IO failed ({reason})")
+                on_root(comm, lay_out)
+                fill_and_check()
+            on_root(comm, publish)
+        except ParspecError:
+            with suppress(OSError):
+                partial.unlink()
+            raise
 
 
 def _create(
-    path: Path, grid: Grid, names: list[str], small: Mapping[str, Array], attrs: Mapping[str, Any]
+    path: Path,
+    grid: Grid,
+    sums: Mapping[str, Array],
+    small: Mapping[str, Array],
+    attrs: Mapping[str, Any],
 ) -> None:
     h5py = require("h5py")
     # The 1.8 format has checksums on its metadata, and every reader in use opens it.
-    with h5py.File(path, "w", libver=("v108", "v108")) as file:
+    with datasets.opened(path, "w", libver=("v108", "v108")) as file:
         file.attrs.update(attrs)
+        coordinates = {name: axis.nodes for name, axis in zip(AXES, grid.axes, strict=False)}
         scales: list[Any] = []
-        for name, axis in zip(AXES, grid.axes, strict=False):
-            scales.insert(0, file.create_dataset(name, data=axis.nodes))
-            scales[0].make_scale(name)
-        for name, array in small.items():
+        for name, array in {**coordinates, **small}.items():
             dataset = file.create_dataset(name, data=array)
-            if name.startswith("profile_"):
+            dataset.attrs[datasets.ATTRIBUTE] = datasets.combined(datasets.plane_sums(array))
+            if name in coordinates:
+                dataset.make_scale(name)
+                scales.insert(0, dataset)
+            elif name.startswith("profile_"):
                 dataset.dims[0].attach_scale(scales[0])
-        for name in names:
+        for name, planes in sums.items():
             properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
             dataset = file.create_dataset(name, grid.global_shape, "f8", dcpl=properties)
+            dataset.attrs[datasets.ATTRIBUTE] = datasets.combined(planes)
             if "/" not in name:
                 for dimension, scale in zip(dataset.dims, scales, strict=True):
                     dimension.attach_scale(scale)
+        end = file.id.get_filesize()
+    with path.open("r+b") as stream:  # the last dataset has its place, but no bytes yet
+        stream.truncate(max(end, path.stat().st_size))
 
 
-def _fill(path: Path, grid: Grid, fields: Mapping[str, Array], collective: bool) -> None:
+def _fill(path: Path, grid: Grid, fields: Mapping[str, Array], together: bool) -> None:
     h5py = require("h5py")
     height = grid.shape[0]
     thickness = max(1, CHUNK_BYTES * height // (8 * grid.size))
     rounds = -(-height // thickness)
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
-    if collective:
-        rounds = int(largest(grid.comm, rounds))
-        transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-    with h5py.File(
-        path, "r+", **({"driver": "mpio", "comm": grid.comm} if collective else {})
-    ) as file:
+    with ExitStack() as stack:
+        if together:
+            rounds = int(largest(grid.comm, rounds))
+            transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+            # Split drops a Cartesian topology, with which Open MPI's MPI-IO writes garbage.
+            plain = grid.comm.Split(0, grid.comm.rank)
+            stack.callback(plain.Free)
+            file = stack.enter_context(h5py.File(path, "r+", driver="mpio", comm=plain))
+        else:
+            file = stack.enter_context(datasets.opened(path, "r+"))
         for name, field in fields.items():
             dataset = file[name].id
             for start in range(0, rounds * thickness, thickness):
@@ -137,24 +186,46 @@ def _fill(path: Path, grid: Grid, fields: Mapping[str, Array], collective: bool)
                 try:
                     dataset.write(memory, target, block, dxpl=transfer)
                 except OSError as error:
-                    if not collective:
+                    if not together:
                         raise
                     # The other ranks may be in the next write, and closing would wait for them.
                     print(f"error: cannot write {path}: {error}", file=sys.stderr, flush=True)
                     grid.comm.Abort(1)
 
 
+def _read_back(path: Path, comm: Comm, sums: Mapping[str, Array]) -> None:
+    """Each rank checks the slab of another, since its own might come from its host's cache."""
+    with files.writing(path), datasets.opened(path) as file:
+        for name, expected in sums.items():
+            planes = share(len(expected), comm.size, (comm.rank + comm.size // 2) % comm.size)
+            if not np.array_equal(datasets.plane_sums(file[name][planes]), expected[planes]):
+                raise ParspecError(
+                    f"{name} in {path} does not read back as it was written. The file system "
+                    "loses data: try it with 'parspec doctor', or choose another with -o"
+                )
+
+
 def read_interpolated(path: Path, grid: Grid) -> dict[str, Array]:
     """The fields of a snapshot or checkpoint of any degree, on this grid."""
 
-    def read() -> tuple[Header, dict[str, Array]]:
+    def read() -> tuple[Header, list[Array], list[Any]]:
         with reading(path) as (file, header):
             planes = share(header.domain.nodes[-1], grid.comm.size, grid.comm.rank)
-            return header, {name: file[name][planes] for name in header.names}
+            stored = [file[name] for name in header.names]
+            expected = [dataset.attrs.get(datasets.ATTRIBUTE) for dataset in stored]
+            return header, [dataset[planes] for dataset in stored], expected
 
-    header, slabs = on_all(grid.comm, read)
+    header, slabs, expected = on_all(grid.comm, read)
+    try:
+        for entry in zip(header.names, expected, whole_sums(grid.comm, slabs), strict=True):
+            datasets.verify(*entry)
+    except ValueError as error:
+        raise Unreadable(f"cannot start from {path}: {error}") from None
     if header.domain.periodic != grid.domain.periodic:
         raise InputError(
             f"{path} does not have the same axes as the case, or not the same periodic ones"
         )
-    return {name: resample(slab, header.domain, grid) for name, slab in slabs.items()}
+    return {
+        name: resample(slab, header.domain, grid)
+        for name, slab in zip(header.names, slabs, strict=True)
+    }

@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic
@@ -11,6 +12,11 @@ from parspec.output import files
 
 _LINE_SECONDS = 10.0
 _BAR_SECONDS = 0.2
+_WARNING = "warning: "
+_TERMINALS = ("/dev/pts/", "/dev/tty")
+#: Erases the rest of the line, and ends in a newline without leaving it. Open MPI 5 passes no
+#: output on before a newline.
+_STAY = "\033[K\033[A\n"
 
 
 def clock(seconds: float) -> str:
@@ -19,21 +25,34 @@ def clock(seconds: float) -> str:
 
 
 def _shows_on_terminal() -> bool:
-    """Open MPI gives each rank a terminal of its own, wherever mpiexec's output goes."""
-    if not sys.stdout.isatty() or "OMPI_COMM_WORLD_SIZE" not in os.environ:
+    """mpiexec gives each rank a terminal or a pipe of its own, wherever its own output goes."""
+    if not {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"} & os.environ.keys():
         return sys.stdout.isatty()
-    try:
+    with suppress(OSError):
         process = Path("/proc/self")
         ours = (process / "fd/1").readlink()
-        while (theirs := (process / "fd/1").readlink()) == ours:
+        while True:  # up to the first process that does not merely pass the output on
             process = Path("/proc", (process / "status").read_text().split("PPid:")[1].split()[0])
-    except OSError:
-        return False
-    return str(theirs).startswith(("/dev/pts/", "/dev/tty"))
+            name, theirs = (process / "comm").read_text(), (process / "fd/1").readlink()
+            if theirs != ours and not name.startswith("hydra_pmi"):
+                break
+        is_launcher = name.startswith(("mpiexec", "mpirun", "orterun", "prte"))
+        return is_launcher and str(theirs).startswith(_TERMINALS) and not ours.is_file()
+    return False
+
+
+def logged_warnings(path: Path) -> list[str]:
+    with suppress(OSError):
+        lines = path.read_text(encoding="utf-8", errors="replace").split("\n")
+        return [line.removeprefix(_WARNING) for line in lines if line.startswith(_WARNING)]
+    return []
 
 
 class Log:
     def __init__(self, is_root: bool, quiet: bool, warns: bool) -> None:
+        self.warnings: list[str] = []
+        #: Called after each new warning.
+        self.on_warning: Callable[[], None] = lambda: None
         self._warns = is_root and warns
         self._is_root, self._prints = is_root, is_root and not quiet
         self._path: Path | None = None
@@ -68,14 +87,17 @@ class Log:
         self._print(f"{line}\n")
 
     def warn(self, message: str) -> None:
-        self.record(f"warning: {message}")
+        message = " ".join(message.split("\n"))
+        self.record(_WARNING + message)
         self.clear_bar()
         if self._warns:
-            print(f"warning: {message}", file=sys.stderr, flush=True)
+            print(_WARNING + message, file=sys.stderr, flush=True)
+        self.warnings.append(message)
+        self.on_warning()
 
     def clear_bar(self) -> None:
         if self._bar_shown:
-            self._print("\r\033[K")
+            self._print(f"\r{_STAY}")
             self._bar_shown = False
 
     def _print(self, text: str) -> None:
@@ -100,4 +122,4 @@ class Log:
         if bar_due:
             self._last_bar, self._bar_shown = now, True
             bar = f"[{'#' * round(24 * done):-<24}] {text}"
-            self._print(f"\r{bar[: shutil.get_terminal_size().columns - 1]}\033[K")
+            self._print(f"\r{bar[: shutil.get_terminal_size().columns - 1]}{_STAY}")

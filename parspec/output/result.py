@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parspec.case.expression import AXES, Array
+from parspec.datasets import read_verified
 from parspec.errors import InputError, suggestion
 from parspec.grid.axes import make_axes
 from parspec.output import files
@@ -40,7 +41,7 @@ class Snapshot:
         if name not in self:
             raise InputError(f"{self.path} has no '{name}'. {suggestion(name, self._datasets)}")
         with reading(self.path) as (file, _):
-            return np.asarray(file[name])
+            return read_verified(file[name])
 
     def _interpolation(self, coordinates: tuple[ArrayLike, ...]) -> list[Any]:
         if len(coordinates) != len(self.bounds):
@@ -136,3 +137,9 @@ class Result:
         knots = np.concatenate([[low], times[(times > low) & (times < high)], [high]])
         values = np.interp(knots, times, self.series[name])
         return float(np.diff(knots) @ (values[1:] + values[:-1]) / (2 * (high - low)))
+
+
+def swept_values(result: Result) -> Array:
+    """The column of a sweep's parameter, which has a prefix if a diagnostic has its name."""
+    name, series = result.summary["parameter"], result.series
+    return series[f"parameters.{name}" if f"parameters.{name}" in series else name]

@@ -1,7 +1,6 @@
 """series.csv: a row for each step, or for each point of a sweep."""
 
 import csv
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -37,7 +36,7 @@ class SeriesWriter:
             file.write("".join(f"{line}\n" for line in lines))
             if to_disk:
                 file.flush()
-                os.fsync(file.fileno())
+                files.sync(file.fileno())
 
 
 def truncate(path: Path, last: int) -> None:

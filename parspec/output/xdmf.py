@@ -42,7 +42,7 @@ class Index:
 def _grid(file: str, header: Header) -> Element:
     """A 2D grid is one plane of a 3D one: readers disagree on which plane a 2D mesh lies in."""
     nodes = header.domain.nodes
-    shape = " ".join(map(str, (*nodes, 1)[2::-1]))
+    shape, stored = (" ".join(map(str, counts)) for counts in ((*nodes, 1)[2::-1], nodes[::-1]))
 
     def data(parent: Element, dimensions: str, text: str, form: str = "HDF") -> None:
         SubElement(
@@ -64,7 +64,11 @@ def _grid(file: str, header: Header) -> Element:
         data(geometry, "1", "0", "XML")
     for name in header.names:
         attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
-        data(attribute, shape, f"{file}:/{name}")
+        if stored != shape:  # a reader can take a piece or a stride only of what has all axes
+            attribute = SubElement(
+                attribute, "DataItem", ItemType="Function", Function="$0", Dimensions=shape
+            )
+        data(attribute, stored, f"{file}:/{name}")
     vector = SubElement(grid, "Attribute", Name="u", AttributeType="Vector", Center="Node")
     parts = "$0, $1, $2" if len(nodes) == 3 else "$0, $1, 0 * $0"
     joined = SubElement(

@@ -1,4 +1,10 @@
-"""Decisions and failures that all ranks must share."""
+"""Decisions and failures that all ranks must share.
+
+Ranks may have different processors, on which BLAS, LAPACK and even exp or pow round differently,
+and eigenvectors have other signs. So whatever steers a branch, or must match between ranks, is
+either the result of a reduction, which MPI makes the same on all, or passes through `agreed` or
+`on_root`. Only + − × / and sqrt may be applied to it afterwards.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,6 +13,7 @@ import numpy as np
 
 from parspec.case.expression import Array
 from parspec.errors import ParspecError
+from parspec.parallel.aborting import ending_all
 from parspec.parallel.ledger import LEDGER
 from parspec.parallel.runtime import MPI, Comm
 
@@ -30,11 +37,20 @@ def largest(comm: Comm, values: Any) -> Array:
     return _reduce(comm, np.fmin(values, np.inf) if comm.size > 1 else values, MPI.MAX)
 
 
+def agreed(comm: Comm, value: Outcome) -> Outcome:
+    """Rank 0's version of a value that every rank has worked out for itself."""
+    if comm.size == 1:
+        return value
+    with LEDGER.timing("communication"):
+        return comm.bcast(value)
+
+
 def on_all(comm: Comm, action: Callable[[], Outcome]) -> Outcome:
     """Run `action` on each rank. If it raises a ParspecError on one, all raise it."""
     failure = None
     try:
-        outcome = action()
+        with ending_all(comm):
+            outcome = action()
     except ParspecError as error:
         failure = error
     for failed in comm.allgather(failure):
@@ -45,4 +61,5 @@ def on_all(comm: Comm, action: Callable[[], Outcome]) -> Outcome:
 
 def on_root(comm: Comm, action: Callable[[], Outcome]) -> Outcome:
     """Run `action` on rank 0, and share its outcome or its ParspecError."""
-    return comm.bcast(on_all(comm, lambda: action() if comm.rank == 0 else None))
+    outcome: Any = on_all(comm, lambda: action() if comm.rank == 0 else None)
+    return agreed(comm, outcome)

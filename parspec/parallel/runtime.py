@@ -1,10 +1,9 @@
 """Starts MPI and PETSc. Every other module takes them from here."""
 
-import ctypes
 import os
 import platform
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -12,7 +11,7 @@ import numpy
 import scipy.linalg
 import threadpoolctl
 
-from parspec.errors import InputError, ParspecError
+from parspec.errors import ParspecError
 from parspec.stack import THREAD_VARIABLES, launched, require
 from parspec.version import VERSION
 
@@ -69,40 +68,6 @@ def versions() -> dict[str, str]:
     }
 
 
-def parse_options(words: Sequence[str]) -> dict[str, str | None]:
-    """PETSc's `-name value` and `-name`, as a dictionary."""
-    options: dict[str, str | None] = {}
-    name = None
-    for word in words:
-        if word.startswith("-") and word[1:2].isalpha():
-            name = word[1:]
-            options[name] = None
-        elif name is not None:
-            options[name], name = word, None
-        else:
-            raise InputError(f"'{word}' after -- is not a PETSc option such as -heat_ksp_monitor")
-    return options
-
-
-@contextmanager
-def petsc_options(options: dict[str, Any]) -> Iterator[None]:
-    """Hold `options` in PETSc's database for a while. Those that are there already win."""
-    database = PETSc.Options()
-    present = database.getAll()
-    added = [name for name in options if name not in present]
-    for name in added:
-        database[name] = options[name]
-    try:
-        yield
-    finally:
-        for name in added:
-            del database[name]
-
-
-def has_options(prefix: str) -> bool:
-    return any(name.startswith(prefix) for name in PETSc.Options().getAll())
-
-
 @contextmanager
 def stage(name: str) -> Iterator[None]:
     """A stage of PETSc's -log_view."""
@@ -112,33 +77,3 @@ def stage(name: str) -> Iterator[None]:
         yield
     finally:
         logged.pop()
-
-
-@contextmanager
-def log_view(comm: Comm, options: dict[str, str | None]) -> Iterator[None]:
-    """Honour -log_view, which PETSc itself reads only as it starts."""
-    if "log_view" not in options:
-        yield
-        return
-    file = (options["log_view"] or "").removeprefix("ascii").strip(":").partition(":")[0]
-    if not comm.bcast(not file or os.access(os.path.dirname(file) or ".", os.W_OK)):
-        raise InputError(f"-log_view cannot write {file}")
-    PETSc.Log.begin()
-    yield
-    viewer = PETSc.Viewer().createASCII(file or "stdout", comm=comm)
-    PETSc.Log.view(viewer)
-    viewer.destroy()
-
-
-def unused_options(options: dict[str, str | None]) -> list[str]:
-    """Those of the user's options that nothing has read."""
-    database = PETSc.Options()
-    if hasattr(database, "used"):
-        unused = [name for name in options if not database.used(name)]
-    else:  # petsc4py has no way to ask before 3.22, but the library does
-        library, flag = ctypes.CDLL(PETSc.__file__), ctypes.c_int()
-        unused = []
-        for name in options:
-            library.PetscOptionsUsed(None, name.encode(), ctypes.byref(flag))
-            unused += [] if flag.value else [name]
-    return [f"-{name}" for name in unused if name != "log_view"]

@@ -5,7 +5,7 @@ import numpy as np
 from parspec.case.expression import AXES, INDICES, Array, Formula
 from parspec.case.schema import Domain, Face
 from parspec.grid.grid import Grid
-from parspec.parallel.collective import total
+from parspec.parallel.collective import on_root, total
 from parspec.physics.posedness import IllPosed
 from parspec.physics.sampling import Coefficients
 
@@ -19,7 +19,9 @@ def balance(grid: Grid, data: dict[Face, Formula], time: float, values: Coeffici
         return
     # The floor is for a flow along the walls, which leaves only rounding errors across them.
     if abs(net) > 1e-10 * gross + 1e-14 * sum(map(grid.area, data)):
-        true_net = sum(_fine_integral(grid.domain, face, data[face], time) for face in data)
+        true_net = on_root(
+            grid.comm, lambda: sum(_fine_integral(grid.domain, f, data[f], time) for f in data)
+        )
         if abs(true_net) > 0.25 * abs(net) + 1e-10 * gross:
             raise IllPosed(
                 f"the inflow is unbalanced at t = {time:.6g}: u_normal integrates to "

@@ -9,7 +9,7 @@ from parspec.case.expression import SCALARS, Array, Formula, Value
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
 from parspec.linear.operator import Fixed
-from parspec.parallel.collective import total
+from parspec.parallel.collective import agreed, total
 
 #: A key is a kind and indices, such as ("diffusion", 0, 1). One that ends in a face lives there.
 Key: TypeAlias = tuple[Any, ...]
@@ -35,6 +35,8 @@ class Sampler:
                 self._changing[key] = bound
             else:
                 self._settled[key] = self._spread(key, bound.value)
+        self._uniform = [key for key, names in self.variables.items() if names == {"t"}]
+        self._agree(self._settled, [key for key, names in self.variables.items() if not names])
         #: The keys whose values depend on time or on the scalars.
         self.changing = list(self._changing)
         self.is_nonlinear = any(names & SCALARS for names in self.variables.values())
@@ -52,7 +54,13 @@ class Sampler:
             # The formula "T" gives the field itself, which a solve is about to change.
             is_view = isinstance(value, np.ndarray) and value.base is not None
             values[key] = np.array(value) if is_view else value
+        self._agree(values, self._uniform)
         return values
+
+    def _agree(self, values: Coefficients, keys: list[Key]) -> None:
+        """Uniform values choose methods and decide what is rebuilt, so all ranks need the same."""
+        if keys:
+            values |= agreed(self._grid.comm, {key: values[key] for key in keys})
 
     def _spread(self, key: Key, value: Value) -> Value:
         """A Python function may return one number on some ranks only. All must take one path."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parspec.case.expression import AXES
-from parspec.output.result import Result
+from parspec.output.result import Result, swept_values
 from parspec.plots.choices import Choices
 from parspec.plots.style import panels
 
@@ -47,7 +47,7 @@ def series(result: Result, choices: Choices) -> Any:
 
 def branch(result: Result, choices: Choices) -> Any:
     columns, parameter = result.series, result.summary["parameter"]
-    names, values = choices.shown(columns, _default_columns(result)), columns[parameter]
+    names, values = choices.shown(columns, _default_columns(result)), swept_values(result)
     figure, axes = panels(
         len(names), 1, 5.0, 2.2 + 1.0 / len(names), result.summary["title"], sharex=True
     )

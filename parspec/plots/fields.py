@@ -11,7 +11,8 @@ from PIL import Image
 from scipy.integrate import cumulative_trapezoid
 
 from parspec.case.expression import AXES, Array
-from parspec.output.result import Result, Snapshot
+from parspec.output.files import PICTURE_MARK
+from parspec.output.result import Result, Snapshot, swept_values
 from parspec.plots.choices import Choices, Plane
 from parspec.plots.style import panels
 
@@ -132,9 +133,7 @@ def _caption(result: Result, snapshot: Snapshot) -> str:
     summary = result.summary
     moment = f"t = {snapshot.time:g}" if summary["command"] == "run" else "steady state"
     if summary["command"] == "sweep" and snapshot.step < len(result.series["point"]):
-        moment = (
-            f"{summary['parameter']} = {result.series[summary['parameter']][snapshot.step]:.6g}"
-        )
+        moment = f"{summary['parameter']} = {swept_values(result)[snapshot.step]:.6g}"
     return f"{summary['title']}, {moment}".removeprefix(", ")
 
 
@@ -186,7 +185,8 @@ def animation(result: Result, choices: Choices) -> io.BytesIO:
             .quantize(method=Image.Quantize.MAXCOVERAGE)
         )
     buffer = io.BytesIO()
-    frames[0].save(buffer, "GIF", save_all=True, append_images=frames[1:], duration=120, loop=0)
+    settings = {"duration": 120, "loop": 0, "comment": PICTURE_MARK}
+    frames[0].save(buffer, "GIF", save_all=True, append_images=frames[1:], **settings)
     return buffer
 
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from parspec.errors import InputError
 from parspec.output import files
+from parspec.output.folder import is_our_plot
 from parspec.output.result import Result
 from parspec.plots import curves, fields, style
 from parspec.plots.choices import Choices
@@ -52,10 +53,8 @@ def draw(
     written = []
     with style.styled():
         for name in kinds:
-            target = (
-                path
-                or result.folder / files.PLOTS / f"{name}.{'gif' if name == 'animation' else form}"
-            )
+            file = f"{name}.{'gif' if name == 'animation' else form}"
+            target = path or files.unclaimed(result.folder / files.PLOTS / file, is_our_plot)
             if name == "animation":
                 style.write(fields.animation(result, choices), target)
             else:

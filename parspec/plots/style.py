@@ -38,7 +38,8 @@ def panels(
 
 def save(figure: Any, path: Path) -> None:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=path.suffix[1:].lower(), dpi=200, bbox_inches="tight")
+    form, mark = path.suffix[1:].lower(), {"Creator": files.PICTURE_MARK}
+    figure.savefig(buffer, format=form, dpi=200, bbox_inches="tight", metadata=mark)
     write(buffer, path)
 
 

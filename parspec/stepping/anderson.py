@@ -6,7 +6,7 @@ import numpy as np
 
 from parspec.case.expression import Array
 from parspec.grid.pointwise import add
-from parspec.parallel.collective import total
+from parspec.parallel.collective import agreed, total
 from parspec.parallel.runtime import Comm
 
 DEPTH = 5
@@ -33,5 +33,6 @@ class Anderson:
         sizes = np.sqrt(products.diagonal()) + 1e-300
         gram = products[:, :-1] / sizes / sizes[:, None]
         gamma = np.linalg.lstsq(gram, products[:, -1] / sizes, rcond=1e-10)[0] / sizes
+        gamma = agreed(self._comm, gamma)
         for weight, (_, difference) in zip(gamma, self._differences, strict=True):
             add(image, -float(weight), difference)

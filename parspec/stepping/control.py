@@ -1,4 +1,4 @@
-"""Chooses each step, and takes it. Choosing is separate from the scheme that computes it."""
+"""Chooses each step. Choosing is separate from the scheme that computes it."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from parspec.case.expression import Array
 from parspec.case.schema import Time
 from parspec.errors import SolverError
 from parspec.grid.pointwise import add, combine
-from parspec.parallel.collective import largest
+from parspec.parallel.collective import agreed, largest
 from parspec.physics.model import Model
 from parspec.physics.state import State
 from parspec.stepping.imex import Imex2
@@ -49,19 +49,17 @@ class GivenSteps:
     def __init__(self, scheme: Scheme, settings: Time) -> None:
         self._scheme, self._settings = scheme, settings
 
-    def advance(self, target: float) -> Step:
+    def propose(self, target: float) -> Step:
         assert self._settings.step
         now, end = self._scheme.latest.time, self._settings.end
-        size = float(self._settings.step({"t": now}))
+        size = agreed(self._scheme.model.comm, float(self._settings.step({"t": now})))
         if not 0 < size < math.inf or _later(now, size) <= now:
             raise SolverError(f"time.step is {size:g}, but must be above 0 and advance the time")
         if now + size > end + NEAR * size:
             size = end - now
-        step = self._scheme.attempt(
+        return self._scheme.attempt(
             size, end if now + size >= end - NEAR * size else _later(now, size)
         )
-        self._scheme.accept(step)
-        return step
 
 
 class AutomaticSteps:
@@ -98,8 +96,8 @@ class AutomaticSteps:
             first = 0.1 * settings.tolerance / max(rate, 1 / settings.end)
             memory.next_step = state.step_size or min(first, self._cfl_step(state, values))
 
-    def advance(self, target: float) -> Step:
-        """Take a step that does not pass `target`, and leaves no sliver before it."""
+    def propose(self, target: float) -> Step:
+        """Compute a step that does not pass `target`, and leaves no sliver before it."""
         scheme, memory = self._scheme, self._memory
         now, size = scheme.latest.time, min(memory.next_step, self._longest)
         for _ in range(_MAX_RETRIES):
@@ -110,15 +108,13 @@ class AutomaticSteps:
                 break
             try:
                 step = scheme.attempt(size, target if steps_left <= 1 else now + size)
-                allowed = self._allowed(step)
+                allowed = agreed(self._grid.comm, self._allowed(step))
             except SolverError as error:
                 reason, allowed = str(error), size / 4
             else:
                 if allowed > 0.6 * size:
-                    memory.next_step = min(
-                        allowed, self._growth_limit(step.state), _MAX_GROWTH * size
-                    )
-                    scheme.accept(step)
+                    limit = agreed(self._grid.comm, self._growth_limit(step.state))
+                    memory.next_step = min(allowed, limit, _MAX_GROWTH * size)
                     return step
                 reason = "the error estimate or the CFL number stays too large"
             memory.rejected += 1

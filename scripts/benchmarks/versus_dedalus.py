@@ -14,8 +14,8 @@ from pathlib import Path
 
 from common import AMPLITUDE, RAYLEIGH, WIDTH, heated_from_below, running, seconds_a_step
 
+from parspec.doctor.libraries import product_rate
 from parspec.drivers.cost import direct_step_cost
-from parspec.drivers.doctor import product_rate
 
 PYTHON = os.environ["DEDALUS_PYTHON"]
 STEP, BATCHES = 2e-5, 12

@@ -100,3 +100,10 @@ def test_the_degree_cannot_be_swept(solve):
             "sweep",
             vary="n=8,16",
         )
+
+
+def test_a_parameter_and_a_diagnostic_of_one_name_both_keep_a_column(solve):
+    case = example("cavity") | {"parameters": {"Ra": 0, "mean_T": 1}}
+    changes = {"boundary.xmin.T": "mean_T", "domain.degree": 4}
+    series = solve(case, changes, "sweep", vary="mean_T=2,6").series
+    np.testing.assert_allclose([series["parameters.mean_T"], series["mean_T"]], [[2, 6], [1, 3]])

@@ -1,3 +1,6 @@
+import sys
+import types
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -5,6 +8,7 @@ from support import cli, convecting, example, execute, python, save, the_message
 
 import parspec
 from parspec.cli.main import main
+from parspec.stack import require
 
 
 def test_help_and_new_load_nothing_heavy(tmp_path):
@@ -73,7 +77,9 @@ def test_verify(tmp_path):
 
 
 def test_doctor(tmp_path):
-    output = cli("doctor", cwd=tmp_path, ranks=2).stdout
+    output = cli("doctor", tmp_path, cwd=tmp_path.parent, ranks=2).stdout
+    assert f"rename in {tmp_path}" in output and "each alone agrees" in output
+    assert "not a folder" in the_message(cli("doctor", "none", cwd=tmp_path, status=2))
     assert "2 rank(s)" in output and "1 thread(s)" in output and "a trial run was solved" in output
     assert not any(tmp_path.iterdir())
 
@@ -88,6 +94,13 @@ def test_a_broken_library_gets_its_mend(tmp_path, package):
     assert f"cannot load {package}: libmpi.so.40" in message and "scripts/setup" in message
     if package == "slepc4py":
         cli("steady", name, cwd=tmp_path)
+
+
+def test_a_library_that_is_only_a_folder_does_not_count(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", types.ModuleType("h5py"))
+    sys.modules["h5py"].__path__ = [str(tmp_path)]
+    with pytest.raises(parspec.ParspecError, match="only a part of it is installed"):
+        require("h5py")
 
 
 def test_a_launcher_that_does_not_match_is_noticed_before_writing(tmp_path):

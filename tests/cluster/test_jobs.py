@@ -3,13 +3,78 @@ import os
 import shlex
 
 import pytest
-from support import ROOT, cli, convecting, execute, save, the_message
+from support import ROOT, cli, convecting, execute, launcher, save, the_message
+
+from parspec.cli.main import main
+from parspec.parallel.machine import usable_cores
 
 AWKWARD = "a b'c\"$(touch hacked)`x`\n#SBATCH --é"
 
 
 def script(folder, *words):
     return cli("submit", "c.toml", "--dry-run", *words, cwd=folder).stdout
+
+
+@pytest.fixture
+def submit(tmp_path, monkeypatch, capsys):
+    """In this process, to an sbatch that notes its arguments and may refuse to count memory."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    (tmp_path / "sbatch").write_text(
+        f'#!/bin/sh\nprintf "%s\\n" "$@" > {tmp_path}/words\n'
+        'case "$NO_MEMORY$*" in yes*--mem*) exit 1;; esac\necho 7\n'
+    )
+    (tmp_path / "sbatch").chmod(0o755)
+    save(convecting(), tmp_path)
+
+    def call(*words, status=0):
+        assert main(["submit", "c.toml", *words]) == status
+        return capsys.readouterr().err if status else (tmp_path / "words").read_text().split("\n")
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("given", "limit"),
+    [
+        ("90", "01:30:00"),
+        ("5:30", "00:06:00"),
+        ("2:03:00", "02:03:00"),
+        ("2-12", "60:00:00"),
+        ("1-12:05", "36:05:00"),
+        ("1-0:0:1", "24:01:00"),
+        ("UNLIMITED", "00:00:00"),
+    ],
+)
+def test_flags_beat_sbatchs_variables_in_every_form_of_time(submit, given, limit):
+    words = submit("--time", given, "--account", "a b", "--sbatch=--qos=x")
+    assert {f"--time={limit}", "--account=a b", "--qos=x", "--requeue"} <= set(words)
+
+
+def test_a_job_asks_for_its_memory_unless_the_user_or_the_cluster_will_not(submit, monkeypatch):
+    def asked(*words):
+        return [word for word in submit(*words) if word.startswith("--mem")]
+
+    (word,) = asked("--set", "domain.degree=2000", "--ranks", "2")
+    fields = int(word.removeprefix("--mem-per-cpu=")[:-1]) * 2**20 / (8 * 2001 * 1001)
+    assert 50 < fields < 500
+    assert asked("--sbatch=--mem=1G") == ["--mem=1G"]
+    monkeypatch.setenv("NO_MEMORY", "yes")
+    assert asked() == []
+
+
+def test_the_users_own_job_folder_is_left_alone(submit, tmp_path):
+    (tmp_path / "job").mkdir()
+    (tmp_path / "job" / "job.sbatch").write_text("mine")
+    assert "in the way" in submit("-o", ".", status=2)
+    assert (tmp_path / "job" / "job.sbatch").read_text() == "mine"
+
+
+def test_ranks_that_are_confined_to_one_core_are_marked(tmp_path):
+    words = ["--ranks", 2, "--steps", 1, "--repeats", 1]
+    words += ["--launcher", shlex.join(launcher(2)[:-2])]
+    name = save(convecting("imex2", step=1e-4), tmp_path)
+    assert "more ranks than cores" in cli("scaling", name, *words, cwd=tmp_path).stdout
 
 
 @pytest.mark.parametrize(
@@ -72,7 +137,7 @@ def test_a_bad_job_is_refused_before_it_queues(tmp_path, words, message):
 
 @pytest.mark.parametrize("weak", [False, True])
 def test_a_scaling_study(tmp_path, weak):
-    many = min(os.cpu_count() + 1, 8)
+    many = min(len(usable_cores()) + 1, 8)
     words = ["--ranks", f"1,{many}", "--steps", 2, "--repeats", 2, *["--weak"] * weak]
     output = cli(
         "scaling", save(convecting("imex2", step=1e-4), tmp_path), *words, cwd=tmp_path
@@ -90,7 +155,7 @@ def test_a_scaling_study(tmp_path, weak):
     assert (
         ("more ranks than cores" in output)
         == (more["oversubscribed"] == "1")
-        == (many > os.cpu_count())
+        == (many > len(usable_cores()))
     )
     assert (tmp_path / "c-scaling.out" / "scaling.png").read_bytes().startswith(b"\x89PNG")
     assert "--overwrite" in the_message(cli("scaling", "c.toml", cwd=tmp_path, status=2))

@@ -4,9 +4,11 @@ It has no authentication and runs as root, so it starts only if PARSPEC_TEST_SLU
 """
 
 import os
+import pty
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -39,6 +41,7 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 ReturnToService=2
+KillWait=2
 MailProg=/bin/true
 StateSaveLocation={home}/state
 SlurmdSpoolDir={home}/spool
@@ -178,3 +181,31 @@ def test_the_shipped_script_works_as_it_is_and_knows_when_the_job_ends(cluster, 
         )
         <= 300
     )
+
+
+def test_a_rank_that_crashes_ends_the_job_and_modules_reach_the_ranks(cluster, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os\nif os.environ.get('SLURM_PROCID') == '1':\n    os._exit(9)\n"
+    )
+    words = ["--ranks", 2, "--sbatch=--export=NONE", "--setup", f"export PYTHONPATH={tmp_path}"]
+    words += ["--setup", f"export SLURM_CONF={cluster.env['SLURM_CONF']}"]
+    job = cluster.submit(tmp_path, save(convecting(), tmp_path), *words)
+    assert (
+        cluster.outcome(job)[::2] == ("FAILED", 0) and not (tmp_path / "c.out" / "run.log").exists()
+    )
+
+
+@pytest.mark.parametrize("mpi", ["pmix", "pmi2", "none"])
+def test_a_command_in_the_shell_of_a_step_runs_alone(cluster, tmp_path, mpi):
+    ours, theirs = pty.openpty()
+    command = ["srun", f"--mpi={mpi}", "-n", "2", "--pty", "bash", "--norc"]
+    shell = subprocess.Popen(
+        command, cwd=tmp_path, env=os.environ | cluster.env, stdin=theirs, stdout=theirs
+    )
+    name = save(convecting(end=0.004), tmp_path)
+    try:
+        os.write(ours, f"{sys.executable} -m parspec run {name}; exit\n".encode())
+        assert finish(shell, 60).returncode == 0
+    finally:
+        os.close(ours), os.close(theirs)
+    assert Result(tmp_path / "c.out").summary["ranks"] == 1

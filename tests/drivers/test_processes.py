@@ -2,6 +2,7 @@
 
 import os
 import pty
+import select
 import signal
 import time
 
@@ -12,10 +13,10 @@ from support import (
     cli,
     convecting,
     example,
-    execute,
     finish,
     python,
     save,
+    script,
     start,
     the_message,
 )
@@ -41,13 +42,6 @@ def started(folder, ranks=1, **streams):
         assert process.poll() is None and time.monotonic() < deadline
         time.sleep(0.02)
     return process
-
-
-def script(folder, text, ranks, **options):
-    (folder / "script.py").write_text(
-        "import parspec\nfrom mpi4py import MPI\nrank = MPI.COMM_WORLD.rank\n" + text
-    )
-    return execute(python("script.py", ranks=ranks), folder, timeout=60, **options)
 
 
 @pytest.mark.parametrize("ranks", [2, 3, 4])
@@ -98,15 +92,18 @@ def test_a_nan_on_one_rank_ends_all_and_keeps_the_output(tmp_path):
     assert result.summary["status"] == "failed" and np.isfinite(result.snapshots[-1]["T"]).all()
 
 
-def test_an_exception_on_one_rank_ends_all(tmp_path):
-    text = """
+@pytest.mark.parametrize("error", ["ZeroDivisionError", "SystemExit", "parspec.SolverError"])
+def test_an_exception_on_one_rank_ends_all(tmp_path, error):
+    text = f"""
 def source(t, T):
-    return 1 / (not (rank == 1 and t > 0.021)) + 0 * T
-parspec.run("c.toml", set={"heat.source": source})
+    if rank == 1 and t > 0.021:
+        raise {error}
+    return 0 * T
+parspec.run("c.toml", set={{"heat.source": source}})
 """
     save(convecting(), tmp_path)
     done = script(tmp_path, text, ranks=3, status=1)
-    assert "rank 1 failed: ZeroDivisionError" in done.stderr
+    assert f"rank 1 failed: {error.removeprefix('parspec.')}" in done.stderr
     result = Result(tmp_path / "c.out")
     assert result.summary["status"] == "failed" and result.snapshots[-1].time == 0.02
 
@@ -183,12 +180,14 @@ def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path, ranks):
     ours, theirs = pty.openpty()
     process, shown = started(tmp_path, ranks, stdout=theirs), b""
     os.close(theirs)
-    while b"left" not in shown:
-        shown += os.read(ours, 1000)
+    deadline = time.monotonic() + 20
+    while b"left" not in shown and time.monotonic() < deadline:
+        shown += os.read(ours, 1000) if select.select([ours], [], [], 1)[0] else b""
     process.send_signal(signal.SIGUSR1)
     finish(process)
     os.close(ours)
-    assert b"\r[---" in shown and "\r" not in (tmp_path / "c.out" / "run.log").read_text()
+    assert b"left" in shown and b"\r[---" in shown
+    assert "\r" not in (tmp_path / "c.out" / "run.log").read_text()
 
 
 def test_no_room_to_write_is_an_error_that_leaves_the_last_checkpoint_good(solve, tmp_path):
@@ -223,3 +222,17 @@ def test_log_view_names_our_stages(tmp_path):
     ).stdout
     for name in ("parspec setup", "parspec stepping", "parspec output", "parspec heat"):
         assert name in output
+
+
+def test_an_options_file_and_the_formats_of_log_view_work_as_in_any_petsc_program(tmp_path):
+    (tmp_path / "options").write_text(
+        "# ours\n-heat_ksp_type bcgs\n-log_view :f:ascii_flamegraph\n"
+    )
+    words = ["--", "-heat_ksp_type", "cg", "-options_file", "options"]
+    done = cli("run", save(convecting(end=0.004), tmp_path), *words, cwd=tmp_path)
+    assert "bcgs with tensor" in done.stdout and "did not use" not in done.stderr
+    stacks = (tmp_path / "f").read_text().splitlines()
+    assert all(line.rpartition(" ")[2].isdigit() for line in stacks)
+    assert any("parspec heat;KSPSolve" in line for line in stacks)
+    words[-1] = "none"
+    assert "no such file" in the_message(cli("run", "c.toml", *words, cwd=tmp_path, status=2))

@@ -3,7 +3,7 @@ import pytest
 from faults import kill_and_resume
 from support import any_ranks, assert_same_fields, cli, convecting, example, last_fields, save
 
-from parspec import InputError, ParspecError, Result
+from parspec import InputError, ParspecError, Result, Snapshot, SolverError
 
 
 def checkpoints(result):
@@ -177,3 +177,42 @@ def test_the_users_own_files_are_not_taken_for_a_result(solve, tmp_path, flag):
     (tmp_path / "run.log").touch()
     with pytest.raises(InputError, match="not part of a result"):
         solve(tmp_path / "case.toml", output=tmp_path, **{flag: True})
+
+
+@any_ranks
+@pytest.mark.parametrize("scheme", ["euler", "imex2"])
+def test_a_failure_leaves_a_checkpoint_of_the_step_before(solve, shared_path, scheme):
+    case, out = convecting(scheme), shared_path / "out"
+    with pytest.raises(SolverError, match=r"step 9, from t = 0\.032.*--resume"):
+        solve(case, {"time.step": "0.004*(t < 0.03)"}, output=out)
+    resumed = solve(case, output=out, resume=True)
+    assert "t = 0.032, step 8\n" in (out / "run.log").read_text()
+    assert_identical(resumed, solve(case))
+
+
+@any_ranks
+def test_after_an_instability_the_run_resumes_from_before_it(solve, shared_path):
+    """A wave in a flow that speeds up, until the given step is beyond the CFL limit."""
+    case = {
+        "domain": {"x": [0, 1], "y": [0, 1], "degree": [16, 2], "periodic": ["x"]},
+        "flow": {"inertia": 0, "force": ["0.1 + 40*(t > 0.8995)", 0]},
+        "heat": {"diffusivity": 1e-3, "initial": "sin(2*pi*x) + 1e-9*noise(1)"},
+        "time": {"end": 9, "step": 1e-3, "scheme": "imex2"},
+        "output": {"every": 0.1, "checkpoint_every": "0.2s"},
+    }
+    with pytest.raises(SolverError, match="last sound state"):
+        solve(case, output=shared_path / "out")
+    last = Snapshot(checkpoints(Result(shared_path / "out"))[-1])
+    waves = abs(np.fft.rfft(last["T"]))  # a step turns the first by 1/4; the others are errors
+    assert 0.899 <= last.time < 0.93
+    assert np.linalg.norm(waves[:, 2:]) < 0.25 * np.linalg.norm(waves[:, 1])
+    changes = {"time.step": 1e-4, "time.end": 0.95}
+    resumed = solve(case, changes, output=shared_path / "out", resume=True)
+    assert [snapshot.time for snapshot in resumed.snapshots[:9]] == [n / 10 for n in range(9)]
+    amplitude = np.sqrt(2 * np.mean(resumed.snapshots[-1]["T"] ** 2))
+    assert amplitude == pytest.approx(np.exp(-0.95e-3 * 4 * np.pi**2), rel=0.05)
+
+
+def test_no_steps_means_none(solve):
+    summary = solve(convecting(), steps=0).summary
+    assert (summary["status"], summary["steps"]) == ("interrupted", 0)

@@ -6,6 +6,7 @@ import pytest
 from support import ROOT, any_ranks, assert_same_fields, cli, convecting, example, last_fields, save
 
 from parspec import InputError, ParspecError, Result, Snapshot
+from parspec.cli.main import main
 from parspec.output import hdf5
 from parspec.stack import require
 
@@ -26,15 +27,16 @@ def marked(dimension):
     }
 
 
-def read_with_vtk(path, time):
+def read_with_vtk(path, time, stride=1, piece=(0, 1)):
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
     reader = vtkXdmfReader()
     reader.SetFileName(str(path))
+    reader.SetStride(stride, stride, 1)
     reader.UpdateInformation()
     times = reader.GetOutputInformation(0).Get(reader.GetExecutive().TIME_STEPS())
-    reader.UpdateTimeStep(time)
+    reader.UpdateTimeStep(time, *piece)
     grid = reader.GetOutputDataObject(0)
     points = np.array([grid.GetPoint(i) for i in range(grid.GetNumberOfPoints())])
     return (
@@ -53,6 +55,10 @@ def test_vtk_finds_the_right_value_at_the_right_point(tmp_path, dimension, ranks
     assert (x.max(), y.min(), y.max()) == (1, 1, 3)
     np.testing.assert_allclose(fields["T"], x + 10 * y**2 + 100 * z, rtol=1e-6)
     np.testing.assert_allclose(fields["u"].T, [y, 2 * x, x * y * (dimension == 3)], rtol=1e-6)
+    for part in ({"stride": 2}, {"piece": (1, 2)}):  # as parallel ParaView reads
+        _, (x, y, z), some = read_with_vtk(folder / "fields.xdmf", 0.0, **part)
+        assert 0 < len(x) < len(fields["T"])
+        np.testing.assert_allclose(some["T"], x + 10 * y**2 + 100 * z, rtol=1e-6)
     later = read_with_vtk(folder / "fields.xdmf", 0.002)[2]["T"]
     np.testing.assert_array_equal(later, Result(folder).snapshots[-1]["T"].ravel())
 
@@ -62,6 +68,7 @@ def test_xarray_opens_a_snapshot_with_its_coordinates(solve):
     import xarray
 
     with xarray.open_dataset(solve(marked(3)).snapshots[0].path, engine="h5netcdf") as data:
+        assert Snapshot(data.encoding["source"])["T"].shape == data["T"].shape  # while it is open
         assert data["T"].dims == ("z", "y", "x") and data.attrs["time"] == 0
         np.testing.assert_allclose(
             data["T"], (100 * data.z + 10 * data.y**2 + data.x).transpose("z", "y", "x")
@@ -178,3 +185,34 @@ def test_a_lock_failure_names_the_variable(tmp_path):
         raise OSError("Unable to create file (unable to lock file, errno = 38)")
     with pytest.raises(ParspecError, match="permissions"), writing(tmp_path):
         raise PermissionError(13, "Permission denied", ".lock")
+
+
+def test_a_damaged_snapshot_cannot_pass_for_a_good_one(solve):
+    snapshot = solve(marked(2)).snapshots[-1]
+    with require("h5py").File(snapshot.path, "r+") as file:
+        file["T"][2, 1] += 1e-9
+    assert snapshot["p"].shape == (6, 4)
+    for use in (
+        lambda: snapshot["T"],
+        lambda: solve(marked(2), start_from=snapshot.path),
+        lambda: solve(marked(2), {"fields.K": {"file": snapshot.path, "dataset": "T"}}),
+    ):
+        with pytest.raises(InputError, match="T is damaged"):
+            use()
+
+
+def test_no_file_of_the_users_is_replaced(solve, tmp_path):
+    own = {"data/k.npy": None, "plots/fields.png": b"a", "plots/series-old.png": b"b"}
+    own["fields/1.h5"] = b"c"
+    for name, content in own.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_bytes(content or b"d")
+    np.save(tmp_path / "k.npy", np.full((2, 2), 3.0))
+    changes = {"fields.k.file": tmp_path / "k.npy", "heat.diffusivity": "k"}
+    for overwrite in (False, True):
+        result = solve(marked(2), changes, output=tmp_path, overwrite=overwrite)
+        assert not (tmp_path / "plots" / "fields-2.png").exists()
+        assert main(["plot", str(tmp_path), "fields"]) == 0
+        assert (tmp_path / "plots" / "fields-2.png").exists()
+    assert [(tmp_path / name).read_bytes() for name in own] == [b"d", b"a", b"b", b"c"]
+    assert_same_fields(solve(tmp_path / "case.toml"), result, 0)
