@@ -20,7 +20,7 @@ from parspec.physics.posedness import IllPosed
 from parspec.physics.state import State
 from parspec.stepping.control import NEAR, AutomaticSteps, ControlState, GivenSteps, make_scheme
 from parspec.stepping.scheme import Step
-from parspec.stepping.soundness import Soundness
+from parspec.stepping.soundness import PATIENCE, Soundness
 
 #: Steps between two looks at the spectrum, each of which costs about a fifth of a step.
 _TAIL_EVERY = 25
@@ -73,7 +73,8 @@ class Run:
         # Converged iterations and a controlled error leave no doubt about a state.
         is_unchecked = case.time.scheme == "imex2" and case.time.step
         self._soundness = Soundness(model.comm) if is_unchecked else None
-        #: While the steps look unstable: the states before they did, and their record.
+        self._is_suspect = False
+        #: The states from before the steps began to look unstable, and their record.
         self._last_sound: tuple[list[State], dict[str, Any]] | None = None
         self._linear_iterations = 0
         self._saved_step = -1
@@ -166,10 +167,16 @@ class Run:
         return is_output
 
     def _watch(self, new: State) -> None:
-        states = self._scheme.states
-        if not self._soundness or self._soundness.holds(new, states):
+        """An instability often follows a first jolt, so a copy from just before is kept on."""
+        states, was_suspect = self._scheme.states, self._is_suspect
+        self._is_suspect = bool(self._soundness and not self._soundness.holds(new, states))
+        if (
+            self._last_sound
+            and not was_suspect
+            and new.step > self._last_sound[0][0].step + PATIENCE
+        ):
             self._last_sound = None
-        elif not self._last_sound:
+        if self._is_suspect and not self._last_sound:
             self._last_sound = (
                 [replace(state, fields=state.fields.copy()) for state in states],
                 deepcopy(self._session.record() | self._own_record()),
@@ -177,7 +184,8 @@ class Run:
 
     def _rescue(self) -> str:
         """After a failure, checkpoint the last sound state. Returns what to tell the user."""
-        states, record = self._last_sound or (self._scheme.states, self._own_record())
+        kept = self._last_sound if self._is_suspect else None
+        states, record = kept or (self._scheme.states, self._own_record())
         try:
             path = self._session.write_checkpoint(states, record)
         except ParspecError as error:

@@ -16,7 +16,7 @@ _SAMPLES = 500
 _ROUGH = 0.3
 #: Roughness is harmless, as after a sudden change of the data, if it grows by less than this
 #: factor in this many steps.
-_GROWTH, _PATIENCE = 2.0, 25
+_GROWTH, PATIENCE = 2.0, 25
 #: Relative to a field's size, a smaller second difference may be a rounding or solver error.
 _NOISE = 1e-9
 
@@ -45,7 +45,7 @@ class Soundness:
 
     def _judge(self, i: int, step: int, size: float, first: float, second: float) -> None:
         since, marked = self._marks.setdefault(i, (step, second))
-        is_due = step - since >= _PATIENCE
+        is_due = step - since >= PATIENCE
         if not size < np.inf:
             return
         if second <= max(_ROUGH**2 * first, _NOISE**2 * size):
