@@ -1,20 +1,28 @@
 """Follows a branch of steady states, and locates its folds and onsets."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
 
 from parspec.analysis.arclength import Arclength, Vector
-from parspec.analysis.stability import Mode, decisive, leading_modes
-from parspec.analysis.steady_problem import SteadyProblem
+from parspec.analysis.jacobian import Linearisation
+from parspec.analysis.stability import Mode, Spectrum, spectrum_of
 from parspec.errors import SolverError
 
-FIRST_STEP = 0.02
-_LONGEST_STEP = 0.08
-_SHORTEST_STEP = 1e-6
+#: Steps along the branch, as parts of the range.
+FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.02, 0.08, 1e-6
+#: A step that took fewer Newton iterations than this is followed by one so much longer.
+_EASY, _LENGTHENING = 5, 1.5
 _STRAIGHT = 0.95  # the cosine of the largest turn in one step
+#: As parts of a step: how exactly a special point is located, and how near two must be to be one.
+_LOCATED, _SAME_POINT = 1e-7, 1e-3
+#: At a true crossing the growth rate is below this part of its change over the step. Otherwise
+#: the eigenvalues have only changed places.
+_CROSSES = 1e-3
+#: Enough modes are known once so many of them decay.
+_DECAYING = 4
 
 
 @dataclass(frozen=True)
@@ -23,30 +31,38 @@ class Point:
     tangent: Vector
     #: "regular", "fold", "onset" (a real eigenvalue crosses zero) or "hopf" (a pair does).
     kind: str = "regular"
-    #: Those that decide on stability, if it was asked for.
-    modes: list[Mode] = field(default_factory=list)
-    #: Which of them is the neutral one, at an onset.
+    #: If stability was asked for.
+    spectrum: Spectrum | None = None
+    #: Which of its decisive modes is the neutral one, at an onset.
     crossing: int = 0
 
+    @property
+    def modes(self) -> list[Mode]:
+        return self.spectrum.decisive if self.spectrum else []
+
+    @property
+    def margin(self) -> float:
+        return self.spectrum.margin if self.spectrum else 0.0
+
     def oscillates(self, index: int) -> bool:
-        return abs(self.modes[index].eigenvalue.imag) > 1e-6 * abs(self.modes[-1].eigenvalue)
+        return bool(self.spectrum and self.spectrum.frequency(self.modes[index].eigenvalue))
 
     @property
     def unstable(self) -> tuple[int, int]:
         """The numbers of real and of complex eigenvalues that grow."""
-        kinds = [
-            self.oscillates(k) for k, mode in enumerate(self.modes) if mode.eigenvalue.real > 0
-        ]
+        growing = [k for k, mode in enumerate(self.modes) if mode.eigenvalue.real > self.margin]
+        kinds = list(map(self.oscillates, growing))
         return kinds.count(False), kinds.count(True)
 
 
-def deciding_modes(problem: SteadyProblem) -> list[Mode]:
-    """All the unstable modes, and some more."""
+def deciding_spectrum(linear: Linearisation) -> Spectrum:
+    """With all the unstable modes, and some more."""
     for count in (2, 16, 64):
-        modes = decisive(leading_modes(problem, count))
-        if len(modes) < count or sum(mode.eigenvalue.real <= 0 for mode in modes) > 3:
+        spectrum = spectrum_of(linear, count)
+        decaying = sum(mode.eigenvalue.real <= 0 for mode in spectrum.decisive)
+        if len(spectrum.decisive) < count or decaying >= _DECAYING:
             break
-    return modes
+    return spectrum
 
 
 class Branch:
@@ -56,11 +72,21 @@ class Branch:
     def with_modes(self, point: Point) -> Point:
         if not self._stability:
             return point
-        return replace(point, modes=deciding_modes(self._arclength.problem_at(point.place)))
+        linear = Linearisation(self._arclength.at(point.place))
+        return replace(point, spectrum=deciding_spectrum(linear))
+
+    def start(self, place: Vector) -> Point:
+        """The first point, heading into the range."""
+        arclength = self._arclength
+        arclength.rescale(place)
+        slope = arclength.direction(place, Vector(0 * place.scalars, 1.0))
+        arclength.rescale(place, slope.scalars)
+        return self.with_modes(Point(place, arclength.unit(slope)))
 
     def advance(self, last: Point) -> list[Point]:
         """The next point, after the folds and onsets on the way to it."""
-        self._arclength.rescale(last.place.scalars)
+        self._arclength.rescale(last.place)
+        self._arclength.family.reference = last.place.scalars
         last = replace(last, tangent=self._arclength.unit(last.tangent))
         new = self.with_modes(self._step(last))
         if last.kind == "onset":  # a branch has just been left, and there is nothing to compare
@@ -76,11 +102,11 @@ class Branch:
 
         found: dict[float, Point] = {}
         if last.tangent.position * new.tangent.position < 0:
-            fold = brentq(lambda s: at(s).tangent.position, 0, distance, xtol=1e-7 * distance)
+            fold = brentq(lambda s: at(s).tangent.position, 0, distance, xtol=_LOCATED * distance)
             found[fold] = replace(at(fold), kind="fold")
         for s, index in _crossings(at, 0.0, distance, halvings=10):
             # A fold, the two halves of a pair and a double eigenvalue are each met twice.
-            if all(abs(s - other) > 1e-3 * distance for other in found):
+            if all(abs(s - other) > _SAME_POINT * distance for other in found):
                 kind = "hopf" if at(s).oscillates(index) else "onset"
                 found[s] = replace(at(s), kind=kind, crossing=index)
         return [*(found[s] for s in sorted(found)), new]
@@ -94,26 +120,34 @@ class Branch:
         return replace(onset, tangent=self._arclength.unit(heading))
 
     def _with_tangent(self, point: Point) -> Point:
-        return replace(point, tangent=self._arclength.tangent(point.place, point.tangent))
+        direction = self._arclength.direction(point.place, point.tangent)
+        return replace(point, tangent=self._arclength.unit(direction))
 
     def _step(self, last: Point) -> Point:
         arclength = self._arclength
         while self.step_size > _SHORTEST_STEP:
             try:
                 place, iterations = self._corrected(last)
-                new = self._with_tangent(Point(place, last.tangent))
+                new = Point(place, last.tangent)
+                if place.position not in (0, 1) or self._is_regular(place):
+                    new = self._with_tangent(new)
             except SolverError as error:
                 reason = str(error)
             else:
                 if arclength.dot(new.tangent, last.tangent) > _STRAIGHT or last.kind == "onset":
                     self.step_size = min(
-                        self.step_size * (1.5 if iterations < 5 else 1), _LONGEST_STEP
+                        self.step_size * (_LENGTHENING if iterations < _EASY else 1), _LONGEST_STEP
                     )
                     return new
                 reason = "it turns too sharply"
             self.step_size /= 2
         value = arclength.value(last.place.position)
         raise SolverError(f"the branch cannot be followed beyond {value:.8g}: {reason}")
+
+    def _is_regular(self, end: Vector) -> bool:
+        """An end of the range that conserves more than the branch has no tangent of its own."""
+        family = self._arclength.family
+        return len(family.at(self._arclength.value(end.position)).amounts) == family.usual_amounts
 
     def _corrected(self, last: Point) -> tuple[Vector, int]:
         """A step along the branch, or the end of the range if that comes first."""
@@ -142,7 +176,15 @@ def _crossings(
         return
     first, last = sorted((sum(before), sum(after)))
     for index in range(first, min(last, len(at(low).modes), len(at(high).modes))):
-        root = brentq(
-            lambda s, k: at(s).modes[k].eigenvalue.real, low, high, (index,), 1e-7 * (high - low)
-        )
-        yield root, index
+
+        def growth(s: float, k: int = index) -> float:
+            modes = at(s).modes
+            return modes[min(k, len(modes) - 1)].eigenvalue.real
+
+        ends = growth(low), growth(high)
+        if ends[0] * ends[1] > 0:  # one of them is too near zero to count as growth
+            yield (low, high)[np.argmin(np.abs(ends))], index
+            continue
+        root = brentq(growth, low, high, xtol=_LOCATED * (high - low))
+        if abs(growth(root)) <= _CROSSES * abs(ends[1] - ends[0]) + at(root).margin:
+            yield root, index

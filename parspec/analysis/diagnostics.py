@@ -4,14 +4,15 @@ import math
 
 import numpy as np
 
-from parspec.case.expression import Array
-from parspec.case.schema import builtin_diagnostics, velocity_names
+from parspec.arrays import Array
+from parspec.case.schema import velocity_names
 from parspec.grid.pointwise import add
-from parspec.parallel.collective import largest, total
-from parspec.physics.fluxes import Balance, WallFluxes
+from parspec.parallel.collective import total
+from parspec.physics.coefficient import nodal
+from parspec.physics.fluxes import WallFluxes
 from parspec.physics.model import Model
-from parspec.physics.sampling import nodal
 from parspec.physics.state import State
+from parspec.physics.transport import Balance
 
 
 class Diagnostics:
@@ -19,9 +20,7 @@ class Diagnostics:
         case, grid = model.case, model.grid
         self._grid, self._formulas = grid, case.diagnostics
         self._fluxes = WallFluxes(grid, model.transport)
-        self._builtin = builtin_diagnostics(
-            case.scalar_names, case.domain, list(case.output.probes)
-        )
+        self._builtin = case.builtin_diagnostics
         self.names = [*self._builtin, *self._formulas]
         #: For each probe and axis, the weights of this rank's nodes in the interpolant.
         self._probes = [
@@ -43,10 +42,11 @@ class Diagnostics:
                 fields = fields @ along_axis
             shares += list(fields)
         sums = total(grid.comm, shares).tolist()
-        squares = np.square(state.velocity[0], out=grid.work("slope"))
-        for component in state.velocity[1:]:
-            add(squares, 1.0, np.square(component, out=grid.work("flux")))
-        max_speed = math.sqrt(largest(grid.comm, squares.max()))
+        with grid.scratch(2) as (squares, square):
+            np.square(state.velocity[0], out=squares)
+            for component in state.velocity[1:]:
+                add(squares, 1.0, np.square(component, out=square))
+            max_speed = math.sqrt(grid.largest(squares))
         numbers = [*sums[:probed_from], max_speed, tail, *sums[probed_from:]]
         values = dict(zip(self._builtin, numbers, strict=True))
         for name, formula in self._formulas.items():

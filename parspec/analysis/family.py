@@ -1,11 +1,14 @@
 """The steady problems of one case at different values of one parameter."""
 
-from parspec.analysis.steady_problem import SteadyProblem, conserved_means
+from parspec.analysis.conserved import conserved_amounts, conserved_weights
+from parspec.analysis.steady_problem import SteadyProblem
+from parspec.arrays import Array
 from parspec.case.load import with_parameter
 from parspec.case.schema import Case
 from parspec.errors import InputError, SolverError, suggestion
 from parspec.physics.model import Model
 
+#: A derivative with respect to the parameter needs two.
 _KEPT = 2
 
 
@@ -21,10 +24,14 @@ def require_parameter(case: Case, name: str) -> None:
 class Family:
     """Any part of the case may depend on the parameter, the box too. The nodes stay the same."""
 
-    def __init__(self, model: Model, name: str, means: dict[int, float], from_case: bool) -> None:
-        """If `from_case`, the conserved means are those of the initial fields at each value."""
-        self._from_case = from_case and bool(means)
-        self.model, self.name, self._means = model, name, means
+    def __init__(self, model: Model, name: str, reference: Array, from_case: bool) -> None:
+        """Conserved amounts are those of the case's initial fields at each value if `from_case`,
+        and otherwise those of the `reference` scalars.
+        """
+        self.model, self.name, self.reference, self._from_case = model, name, reference, from_case
+        #: On a branch: how many amounts are conserved along it. A value that conserves more, as a
+        #: transfer coefficient of 0 does, takes them from the `reference` that leads up to it.
+        self.usual_amounts: int | None = None
         self._problems: dict[float, SteadyProblem] = {}
 
     def at(self, value: float) -> SteadyProblem:
@@ -40,15 +47,17 @@ class Family:
             case = with_parameter(self.model.case, self.name, float(value))
         except InputError as error:
             raise SolverError(f"at {self.name} = {value:.8g}, {error}") from None
-        model, means = Model(case, self.model.comm, self.model.tallies), self._means
+        model = Model(case, self.model.comm, self.model.tallies)
         try:
-            model.check_data(0.0)
-            if self._from_case:
-                means = conserved_means(model, model.given_state({}))
+            source, usual = self.reference, self.usual_amounts
+            given = {} if self._from_case else dict(zip(case.scalar_names, source, strict=True))
+            initial = model.given_state(given).scalars
+            if usual is None or len(conserved_weights(model, initial)) == usual:
+                source = initial
+            return SteadyProblem(model, conserved_amounts(model, source))
         except (InputError, SolverError) as error:
             model.close()
             raise SolverError(f"at {self.name} = {value:.8g}, {error}") from None
-        return SteadyProblem(model, means)
 
     def close(self) -> None:
         while self._problems:

@@ -6,42 +6,48 @@ from typing import NamedTuple
 from scipy.optimize import brentq
 
 from parspec.analysis.family import Family
-from parspec.analysis.stability import Mode, decisive, leading_modes
+from parspec.analysis.jacobian import Linearisation
+from parspec.analysis.stability import Spectrum, spectrum_of
 from parspec.analysis.steady import Report, find_steady
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.errors import SolverError
 
 #: The search stays within this factor of the case's value.
 REACH = 10.0
-_MAX_TRIES = 30
+#: Steps, as parts of the value: the first, the longest and the shortest.
+_FIRST, _LONGEST, _SHORTEST = 0.02, 0.4, 4e-4
+#: A step goes this far past the secant's root, so as to bracket it.
+_OVERSHOOT = 1.1
+_RTOL = 1e-10
+#: At a true root the growth rate is below this part of its change across the bracket.
+_CROSSES = 1e-3
 
 
 class Sample(NamedTuple):
     value: float
     scalars: Array
-    modes: list[Mode]
+    spectrum: Spectrum
     is_motionless: bool
-
-    @property
-    def eigenvalue(self) -> complex:
-        return decisive(self.modes)[0].eigenvalue
 
 
 class OnsetSearch:
-    """Secant steps until the leading growth rate changes sign, then Brent's method."""
+    """Steps outwards until the leading growth rate changes sign, then Brent's method.
+
+    The leading mode may not feel the parameter at all until another overtakes it. So where the
+    secant points nowhere, both sides are searched in turn.
+    """
 
     def __init__(self, family: Family, first: Sample, count: int, report: Report) -> None:
         self._family, self._count, self._report = family, count, report
         self._samples = {first.value: first}
-        self._start = first.value
+        self._start, self._unit = first.value, abs(first.value) or 1.0
 
     def _growth(self, value: float) -> float:
         if value not in self._samples:
             nearest = self._samples[min(self._samples, key=lambda known: abs(known - value))]
-            problem = self._family.at(value)
-            find_steady(problem, nearest.scalars, lambda line: None, is_close=True)
-            modes = leading_modes(problem, self._count)
-            sample = Sample(value, problem.state.scalars.copy(), modes, problem.is_motionless())
+            point = find_steady(self._family.at(value), nearest.scalars, lambda line: None, True)
+            spectrum = spectrum_of(Linearisation(point), self._count)
+            sample = Sample(value, point.state.scalars, spectrum, point.is_motionless())
             if sample.is_motionless and not nearest.is_motionless:
                 self._report(
                     "the flow has died out, so the search goes on with the motionless state"
@@ -49,41 +55,67 @@ class OnsetSearch:
                 self._samples.clear()
             self._samples[value] = sample
             self._report(
-                f"{self._family.name} = {value:.10g}: leading eigenvalue {sample.eigenvalue:.8g}"
+                f"{self._family.name} = {value:.10g}: leading eigenvalue {spectrum.leading:.8g}"
             )
-        return self._samples[value].eigenvalue.real
+        return self._samples[value].spectrum.leading.real
 
     def run(self) -> Sample:
         start = self._start
-        scale = abs(start) or 1.0
-        low, high = sorted((start / REACH, start * REACH)) if start else (-REACH, REACH)
-        here, ahead = start, start + 0.02 * scale
-        for _ in range(_MAX_TRIES):
-            new, old = self._growth(ahead), self._growth(here)
-            if new * old <= 0:
-                root = brentq(self._growth, here, ahead, xtol=1e-10 * scale, rtol=1e-10)
-                self._growth(root)
-                if abs(self._samples[root].eigenvalue.real) > 1e-3 * abs(new - old):
-                    raise SolverError(
-                        f"the steady state jumps to another branch near {self._family.name} = "
-                        f"{root:.6g}, where there may be a fold. Follow it with parspec sweep "
-                        "--stability"
-                    )
-                return self._samples[root]
-            if abs(new) > abs(old) and here == start:
-                here, ahead, old, new = ahead, here, new, old
-            # A little past the secant's root, so as to bracket it.
-            distance = 1.1 * new / (old - new) if abs(new) < abs(old) else math.inf
-            longest = 0.4 * max(abs(ahead), 0.0 if start else 1.0)
-            step = math.copysign(
-                min(max(abs(distance * (ahead - here)), 1e-3 * longest), longest), ahead - here
+        limits = sorted((start / REACH, start * REACH)) if start else [-REACH, REACH]
+        #: The values that have been tried, in order.
+        tried, failure = [start], ""
+        while side := self._next_side(tried, limits):
+            end = tried[-1] if side > 0 else tried[0]
+            ahead = min(max(end + side * self._step(tried[::side]), limits[0]), limits[1])
+            try:
+                if self._growth(ahead) * self._growth(end) <= 0:
+                    break
+                tried = sorted([*tried, ahead])
+            except SolverError as error:
+                limits[side > 0] = end
+                failure = f" At {ahead:.6g}, {error}."
+        else:
+            name, state = self._family.name, "unstable" if self._growth(tried[0]) > 0 else "stable"
+            raise SolverError(
+                f"no onset nearby: the steady state is {state} for {name} from {tried[0]:.6g} to "
+                f"{tried[-1]:.6g}.{failure} Start from another value (--set {name}=...), or scan "
+                "a range with parspec sweep --stability"
             )
-            here, ahead = ahead, min(max(ahead + step, low), high)
-            if ahead == here:
-                break
-        tried = sorted(self._samples)
-        raise SolverError(
-            f"no onset nearby: the steady state is {'unstable' if old > 0 else 'stable'} for "
-            f"{self._family.name} from {tried[0]:.6g} to {tried[-1]:.6g}. Start from another value "
-            f"(--set {self._family.name}=...), or scan a range with parspec sweep --stability"
-        )
+        return self._located(end, ahead)
+
+    def _to_root(self, outwards: list[float]) -> float:
+        """How far beyond the last of these values their secant crosses zero."""
+        if len(outwards) < 2:
+            return math.inf
+        old, new = map(self._growth, outwards[-2:])
+        if abs(old) - abs(new) <= self._samples[outwards[-1]].spectrum.margin:
+            return math.inf
+        return abs(new / (old - new) * (outwards[-1] - outwards[-2]))
+
+    def _next_side(self, tried: list[float], limits: list[float]) -> int:
+        """1 for upwards, −1 for downwards, and 0 if both have reached their limits."""
+
+        def promise(side: int) -> tuple[bool, float]:
+            end = tried[::side][-1]
+            root = end + side * self._to_root(tried[::side])
+            gone = abs(math.log(end / self._start)) if self._start else abs(end)
+            return not limits[0] <= root <= limits[1], gone
+
+        sides = [side for side in (1, -1) if tried[::side][-1] != limits[side > 0]]
+        return min(sides, key=promise, default=0)
+
+    def _step(self, outwards: list[float]) -> float:
+        if len(outwards) == 1:
+            return _FIRST * self._unit
+        size = abs(outwards[-1]) if self._start else max(abs(outwards[-1]), 1.0)
+        return min(max(_OVERSHOOT * self._to_root(outwards), _SHORTEST * size), _LONGEST * size)
+
+    def _located(self, one: float, other: float) -> Sample:
+        change = abs(self._growth(one) - self._growth(other))
+        root = brentq(self._growth, one, other, xtol=_RTOL * self._unit, rtol=_RTOL)
+        if abs(self._growth(root)) > _CROSSES * change:
+            raise SolverError(
+                f"the steady state jumps to another branch near {self._family.name} = "
+                f"{root:.6g}, where there may be a fold. Follow it with parspec sweep --stability"
+            )
+        return self._samples[root]

@@ -1,141 +1,187 @@
-"""The leading eigenvalues of a steady state, by SLEPc's Krylov-Schur method.
+"""The leading eigenvalues of a steady state, and the verdict on its stability.
 
-Disturbances e^{λt} v obey λ M v = −J v. The eigenvalues of largest modulus of (J + s M)⁻¹ M are
-1/(s − λ) for the λ nearest to s. The shift s is well to the right of the fastest rate in the
-flow, so that from there the nearest are also the rightmost, oscillating ones included.
+A search near a shift to the right of the likely rates finds them. A second, with a shift beyond
+all possible rates, checks that no eigenvalue lies further right than the first one found.
 """
 
-from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from parspec.analysis.newton import jacobian_solver
-from parspec.analysis.steady_problem import SteadyProblem
-from parspec.case.expression import INDICES, Array
-from parspec.case.functions import noise
+from parspec.analysis import eigensolver
+from parspec.analysis.conserved import stored
+from parspec.analysis.eigensolver import Pair, search
+from parspec.analysis.jacobian import Linearisation
+from parspec.analysis.rates import rates_of
+from parspec.analysis.resolution import COARSE, Tail, tail_of
+from parspec.analysis.sliding import slides
+from parspec.arrays import Array
 from parspec.errors import SolverError
-from parspec.linear.krylov import set_from_options, shell_matrix
-from parspec.parallel.collective import largest, total
-from parspec.parallel.ledger import LEDGER
-from parspec.parallel.options import petsc_options
 from parspec.physics.state import State
-from parspec.stack import require
+from parspec.physics.stiffness import reaction_rate
 
+#: So many more eigenvalues than were asked for are found, since nearest is not quite rightmost.
 _EXTRA = 10
+#: A shift is this much above the rate that it must exceed.
+_BEYOND = 1.5
+#: Eigenvalues below this part of the shift crowd together, and get a search with a smaller one.
+_CROWDED = 1e-3
+#: A growth rate within this many tolerances of the eigensolver cannot be told from zero.
+_NEUTRAL = 100.0
+#: Two eigenvalues within this part of the shift are the same, found twice.
+_SAME = 1e-7
+#: A mode whose spectral tail is above this may be nothing like the true one.
+_UNRESOLVED = 0.1
+#: A mode changes a conserved amount if it does so by this part of what it could.
+_CHANGES_AMOUNT = 1e-3
+
+Freedom = Literal["", "slides the pattern", "changes a conserved amount"]
+Verdict = Literal["stable", "unstable", "neutral", "undecided"]
 
 
 class Mode(NamedTuple):
     eigenvalue: complex
     #: Complex scalars, and with inertia then the velocity.
     vector: Array
-    #: Whether it only slides the pattern along a periodic axis, which costs nothing.
-    is_translation: bool
+    #: Why it is neutral whatever the parameters, if it is.
+    freedom: Freedom
 
 
-def require_eigensolver() -> Any:
-    return require("slepc4py.SLEPc")
+class Spectrum(NamedTuple):
+    #: Largest real part first.
+    modes: list[Mode]
+    #: The least growth rate that can be told from zero.
+    margin: float
+    #: Why the search may have missed a growing mode, if it may.
+    doubt: str
+
+    @property
+    def decisive(self) -> list[Mode]:
+        """The modes that a parameter can make grow."""
+        return [mode for mode in self.modes if not mode.freedom]
+
+    @property
+    def leading(self) -> complex:
+        return self.decisive[0].eigenvalue
+
+    def frequency(self, eigenvalue: complex) -> float:
+        """Zero for a double real eigenvalue, which rounding splits by far more than it
+        moves one.
+        """
+        return abs(eigenvalue.imag) if abs(eigenvalue.imag) > _NEUTRAL * self.margin else 0.0
 
 
-def decisive(modes: list[Mode]) -> list[Mode]:
-    """The modes that decide on stability."""
-    return [mode for mode in modes if not mode.is_translation]
+def spectrum_of(linear: Linearisation, count: int) -> Spectrum:
+    """At least `count` modes, if they converge."""
+    point, wanted = linear.point, count + _EXTRA
+    rates = rates_of(linear, linear.model.darcy.inertia)
+    shift = smallest = _BEYOND * rates.typical
 
+    def classified(pairs: list[Pair]) -> list[Mode]:
+        modes = (Mode(*pair, _freedom(linear, pair, shift)) for pair in pairs)
+        return sorted(modes, key=lambda mode: (-mode.eigenvalue.real, -mode.eigenvalue.imag))
 
-def leading_modes(problem: SteadyProblem, count: int) -> list[Mode]:
-    """At least `count` modes of `problem.state` if they converge, largest real part first."""
-    slepc, model, grid = require_eigensolver(), problem.model, problem.grid
-    inertia, scalars = model.darcy.inertia, problem.shape[0]
-    shape = (scalars + (grid.dimension if inertia else 0), *grid.shape)
-    problem.linearise()
-    shift = 1.5 * problem.fastest_rate(inertia)
-    problem.set_shift(shift, inertial=True)
+    def leading(modes: list[Mode]) -> complex | None:
+        return next((mode.eigenvalue for mode in modes if not mode.freedom), None)
 
-    def resolvent(source: Array, out: Array) -> None:
-        right = problem.times_capacity(source[:scalars])
-        if inertia:
-            pushed = np.empty_like(right)
-            problem.multiply(np.zeros_like(right), pushed, source[scalars:])
-            right -= pushed
-        out[:scalars] = krylov.solve(problem.balance.operator.clear_fixed(right), 1e-11)
-        model.tallies["stability"].count(f"GMRES with {problem.method}", krylov.iterations)
-        if inertia:
-            out[scalars:] = problem.flow_change(out[:scalars], source[scalars:]).velocity
-
-    with ExitStack() as stack, LEDGER.timing("solves"):
-        jacobian, krylov = jacobian_solver(grid.comm, problem, problem.shape, "stability_")
-        matrix = shell_matrix(grid.comm, resolvent, shape)
-        real, imaginary = matrix.createVecs()
-        solver = slepc.EPS().create(grid.comm)
-        stack.callback(krylov.close)
-        for thing in (jacobian, matrix, real, imaginary, solver):
-            stack.callback(thing.destroy)
-        indices = [grid.variables[name] for name in INDICES[: grid.dimension]]
-        resolvent(
-            np.array([noise(i, *indices) for i in range(shape[0])]), real.array.reshape(shape)
-        )
-        free = problem.balance.operator.clear_fixed(np.ones(problem.shape)).sum()
-        room = int(total(grid.comm, free)) * (2 if inertia else 1)
-        wanted = max(1, min(count + _EXTRA, room // 2))
-        solver.setOptionsPrefix("stability_")
-        solver.setOperators(matrix)
-        solver.setProblemType(slepc.EPS.ProblemType.NHEP)
-        solver.setDimensions(wanted, max(2, min(2 * wanted + 20, room - 1)))
-        solver.setTolerances(1e-10, 30)
-        solver.setInitialSpace([real])
-        # By default each rank solves the small dense problem itself, with its own LAPACK.
-        with petsc_options({"stability_ds_parallel": "synchronized"}):
-            set_from_options(solver)
-        try:
-            solver.solve()
-        finally:
-            if failure := matrix.getPythonContext().failure:
-                raise failure
-        modes = []
-        for index in range(solver.getConverged()):
-            image = solver.getEigenpair(index, real, imaginary)
-            # An image of zero belongs to a fixed node or a gradient flow. If the Krylov space has
-            # run out, as on a tiny grid, a pair may also be reported that is none.
-            if abs(image) * shift > 1e-8 and (room > 1000 or solver.computeError(index) < 1e-6):
-                vector = (real.array_r + 1j * imaginary.array_r).reshape(shape)
-                eigenvalue = shift - 1 / complex(image)
-                modes.append(Mode(eigenvalue, vector, _slides(problem, eigenvalue / shift, vector)))
-    if not decisive(modes):
+    modes = classified(search(linear, shift, wanted).pairs)
+    first, slowest = leading(modes), _BEYOND * float(point.diffusive_rates.min())
+    if slowest < _CROWDED * shift and (first is None or abs(first) < _CROWDED * shift):
+        smallest = max(slowest, _BEYOND * first.real if first else 0.0)
+        near = classified(search(linear, smallest, wanted).pairs)
+        reach = max((abs(mode.eigenvalue - smallest) for mode in near), default=0) + _SAME * shift
+        far = [mode for mode in modes if abs(mode.eigenvalue - smallest) > reach]
+        modes = classified([Pair(*mode[:2]) for mode in near + far])
+    if (first := leading(modes)) is None:
         raise SolverError("no eigenvalue converged. Try -- -stability_eps_max_it 200")
-    return sorted(modes, key=lambda mode: (-mode.eigenvalue.real, -mode.eigenvalue.imag))
+    outer = _BEYOND * max(rates.utmost, first.real)
+    missed = search(linear, outer, wanted, line=first.real + _SAME * outer)
+
+    def is_new(value: complex) -> bool:
+        return all(abs(value - mode.eigenvalue) > _SAME * outer for mode in modes)
+
+    if new := [pair for pair in missed.pairs if is_new(pair.eigenvalue)]:
+        modes = classified([*new, *(Pair(*mode[:2]) for mode in modes)])
+    # A stiff source is a small difference of large terms.
+    rounding = np.finfo(float).eps * reaction_rate(linear.grid, point.terms, linear.supplies)
+    margin = _NEUTRAL * (eigensolver.TOLERANCE * smallest + rounding)
+    growing = [value for value in missed.doubts if value.real > margin and is_new(value)]
+    doubt = f"an eigenvalue near {growing[0]:.4g} would not converge" if growing else ""
+    return Spectrum(modes, float(margin), doubt)
 
 
-def _slides(problem: SteadyProblem, relative_rate: complex, vector: Array) -> bool:
-    """Whether a nearly neutral mode is a combination of the state's periodic derivatives."""
-    grid, scalars = problem.grid, problem.state.scalars
-    if abs(relative_rate) > 1e-3:
-        return False
-    shape, overlap = vector[: len(scalars)], 0.0
-    for a in (a for a, axis in enumerate(grid.axes) if axis.periodic):
-        slide = np.array([grid.derivative(a, field) for field in scalars])
-        size = grid.integral(slide**2)
-        if size * grid.axes[a].length ** 2 > 1e-12 * grid.integral(scalars**2):
-            overlap += (
-                sum(grid.integral(slide * part) ** 2 for part in (shape.real, shape.imag)) / size
-            )
-    return overlap > 0.99 * grid.integral(np.abs(shape) ** 2)
+def _freedom(linear: Linearisation, pair: Pair, shift: float) -> Freedom:
+    point, scalars = linear.point, pair.vector[: len(linear.point.terms)]
+    if abs(pair.eigenvalue) > _CROWDED * shift:
+        return ""
+    for amount in point.problem.amounts:  # every mode that is not neutral leaves it as it is
+        change = [
+            stored(linear.model, point.terms, amount.weights, p)
+            for p in (scalars.real, scalars.imag)
+        ]
+        most = stored(linear.model, point.terms, abs(amount.weights), abs(scalars))
+        if len(amount.members) > 1 and np.abs(change).max() > _CHANGES_AMOUNT * most:
+            return "changes a conserved amount"
+    return "slides the pattern" if slides(linear, scalars) else ""
 
 
-def mode_fields(problem: SteadyProblem, mode: Mode) -> tuple[State, State]:
-    """The real and imaginary parts of all its fields. The largest scalar value is 1."""
-    model, count = problem.model, problem.shape[0]
-    vector = mode.vector
-    peak = vector[:count].flat[np.argmax(np.abs(vector[:count]))]
-    peak = max(model.comm.allgather(peak), key=abs)
-    vector = vector / (peak if abs(peak) > 1e-8 * largest(model.comm, np.abs(vector).max()) else 1)
-    problem.set_shift(problem.diffusive_rate, inertial=True)
-    # The flow solves Darcy's law with ∂t u = λ u, written as shift · u − (shift − λ) u.
-    past = (problem.diffusive_rate - mode.eigenvalue) * vector[count:]
+def mode_tail(linear: Linearisation, mode: Mode) -> Tail:
+    """Of the scalars that take a real part in the mode."""
+    point, names = linear.point, linear.model.transport.names
+    scalars = _normalised(linear, mode)[: len(names)]
+    sizes = linear.grid.norms(abs(scalars))
+    shares = np.divide(sizes, point.scales, out=np.zeros(len(sizes)), where=point.scales > 0)
+    # What the eigensolver leaves in a scalar that takes no part is noise, and rough.
+    floors = np.where(point.scales > 0, np.maximum(sizes, shares.max() * point.scales), sizes.max())
+    return tail_of(linear.grid, scalars.real, names, floors)
+
+
+def judge(linear: Linearisation, spectrum: Spectrum) -> tuple[Verdict, str]:
+    """The verdict, and a warning that gives the reason if it is undecided or doubtful."""
+    grid, mode = linear.grid, spectrum.decisive[0]
+    growth, tail, warning = mode.eigenvalue.real, mode_tail(linear, mode), ""
+    if tail.size > COARSE:
+        warning = "for the leading mode, " + tail.advice(grid.domain)
+        # An eigenvalue errs by about the energy in the highest modes, times their rate of decay.
+        waves = max(
+            t * a.size * grid.shortest_side / a.length
+            for t, a in zip(tail.by_axis, grid.axes, strict=True)
+        )
+        error = (
+            waves**2 * linear.point.diffusive_rates[linear.model.transport.names.index(tail.field)]
+        )
+        if tail.size > _UNRESOLVED or error > abs(growth) > spectrum.margin:
+            return "undecided", warning
+    if growth > spectrum.margin:
+        return "unstable", warning
+    if spectrum.doubt:
+        return "undecided", spectrum.doubt
+    is_conserved = any(mode.freedom == "changes a conserved amount" for mode in spectrum.modes)
+    return "neutral" if is_conserved or growth >= -spectrum.margin else "stable", warning
+
+
+def _normalised(linear: Linearisation, mode: Mode) -> Array:
+    """The largest scalar value becomes 1."""
+    point, comm, vector = linear.point, linear.grid.comm, mode.vector
+    scalars = vector[: len(point.terms)]
+    peak = max(
+        comm.allgather(scalars.flat[np.argmax(np.abs(scalars))]),
+        key=lambda z: z.real**2 + z.imag**2,
+    )
+    return vector / (peak or 1)
+
+
+def mode_fields(linear: Linearisation, mode: Mode) -> tuple[State, State]:
+    """The real and imaginary parts of all its fields."""
+    model, count, rate = linear.model, len(linear.point.terms), linear.point.diffusive_rate
+    vector = _normalised(linear, mode)
+    # The flow solves Darcy's law with ∂t u = λ u, written as rate · u − (rate − λ) u.
+    past = (rate - mode.eigenvalue) * vector[count:]
     parts = model.new_state(), model.new_state()
+    model.refresh()
     for state, part in zip(parts, (np.real, np.imag), strict=True):
         scalars = part(vector[:count]).copy()
-        state.fields[...] = problem.flow_change(
-            scalars, part(past).copy() if len(past) else None
-        ).fields
+        flow = linear.flow_change(scalars, rate, part(past).copy() if len(past) else None)
+        state.fields[...] = flow.fields
         state.scalars[...] = scalars
     return parts

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from parspec.case.expression import AXES
+from parspec.arrays import AXES
 from parspec.case.reader import Table, is_word
-from parspec.case.schema import SECTIONS, Condition, Domain, Face
+from parspec.case.schema import PAPER_SCALARS, Condition, Domain, Face
 
 FLOW = "flow"
 _FORMS = {
@@ -43,10 +43,12 @@ def _read_face(table: Table, scalars: list[str], exact: bool) -> dict[str, Condi
     if "p" in table and "u_normal" in table:
         table.report("", "give u_normal or p, not both")
     for key in table.entries:
-        if key not in SECTIONS:
+        if key in ("p", "u_normal"):
             conditions[FLOW] = _condition(table, key, key, exact)
         elif key not in scalars:
-            table.report(key, f"the case has no [{SECTIONS[key]}] section, so it has no {key}")
+            if key in PAPER_SCALARS:  # any other is a mistake under [scalars], and reported there
+                section = PAPER_SCALARS[key].section
+                table.report(key, f"the case has no [{section}] section, so it has no {key}")
         elif isinstance(table.entries[key], dict):
             conditions[key] = _read_form(table.table(key), exact)
         else:

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from parspec.case.expression import AXES, Formula
-from parspec.case.schema import SECTIONS, Case, Condition
+from parspec.arrays import AXES
+from parspec.case.expression import Formula
+from parspec.case.schema import Case, Condition
 
 #: For each operator, its sign and how tightly it binds.
 _INFIX = {
@@ -96,12 +97,14 @@ def describe(case: Case) -> list[str]:
             f"{formula_text(c, 6)} grad {other}" for other, c in scalar.diffusion.items()
         )
         equation = (
-            f"{formula_text(scalar.capacity, 6)} d{name}/dt + u.grad {name} - "
+            f"{formula_text(scalar.capacity, 6)} d{name}/dt"
+            f"{f' + u.grad {name}' * scalar.advected} - "
             f"div({flux}) = {formula_text(scalar.source)}"
         )
         section(
-            f"{SECTIONS[name].capitalize()}:  {equation}",
-            {"initial = ": formula_text(scalar.initial)},
+            f"{name if scalar.label == name else scalar.label.capitalize()}:  {equation}",
+            {"initial = ": formula_text(scalar.initial)}
+            | ({"scale = ": f"{scalar.scale:g}"} if scalar.scale else {}),
         )
     unknowns = {"": flow.boundary} | {scalar.name: scalar.boundary for scalar in case.scalars}
     section(

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from parspec.case.expression import AXES, Formula, call, number
+from parspec.arrays import AXES
+from parspec.case.expression import Formula, call, number
 from parspec.case.schema import Case, Condition, Face, Flow, Scalar, velocity_names
 from parspec.errors import InputError
 
@@ -63,6 +64,7 @@ def manufacture(case: Case, fields: dict[str, Formula]) -> Case:
 class _Solution:
     def __init__(self, case: Case, fields: dict[str, Formula]) -> None:
         self._domain, self._given = case.domain, fields
+        self._end = case.time.end if case.time else 0.0
         self._symbols = {name: sympy.Symbol(name, real=True) for name in (*AXES, "t")}
         self._position = [self._symbols[name] for name in AXES[: case.domain.dimension]]
         self._time = self._symbols["t"]
@@ -103,10 +105,10 @@ class _Solution:
 
     def require_no_divergence(self) -> None:
         random = np.random.default_rng(0)
-        bounds = dict(zip(AXES, self._domain.bounds, strict=False), t=(0.0, 1.0))
+        bounds = dict(zip(AXES, self._domain.bounds, strict=False), t=(0.0, self._end))
         points = {name: random.uniform(*ends, 50) for name, ends in bounds.items()}
         terms = [self.numeric(term)(points) for term in self._divergence(self._velocity)]
-        if np.any(np.abs(sum(terms)) > 1e-9 * (1 + sum(map(np.abs, terms)))):
+        if np.any(np.abs(sum(terms)) > 1e-9 * np.max(sum(map(np.abs, terms)))):
             raise InputError(
                 "exact.u: its divergence is not zero, so no force can make it the flow"
             )
@@ -141,7 +143,7 @@ class _Solution:
         ]
         needed = (
             self.symbolic(scalar.capacity) * field.diff(self._time)
-            + sum(map(operator.mul, self._velocity, slopes))
+            + int(scalar.advected) * sum(map(operator.mul, self._velocity, slopes))
             - sum(self._divergence(flux))
         )
 

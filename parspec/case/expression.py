@@ -4,21 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
-#: A float if uniform in space (on every rank alike), else an array that broadcasts to the nodes.
-Value: TypeAlias = float | Array
+from parspec.arrays import Value
+
 Variables: TypeAlias = Mapping[str, Any]
-
-AXES = "xyz"
-SCALARS = frozenset("TC")
-#: The global node indices along x, y and z. Only `noise` reads them.
-INDICES = ("#x", "#y", "#z")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +29,12 @@ class Formula:
             return frozenset([self.name] if self.name else [])
         return frozenset().union(*(argument.variables for argument in self.arguments))
 
+    def is_number(self, value: float) -> bool:
+        return isinstance(self.value, float) and self.value == value
+
     @property
     def is_zero(self) -> bool:
-        return isinstance(self.value, float) and self.value == 0
+        return self.is_number(0)
 
     def __call__(self, variables: Variables) -> Value:
         """Evaluate. An undefined result is NaN, for the caller to report with its place."""
@@ -79,3 +75,29 @@ def call(name: str, function: Callable[..., Any], *arguments: Formula) -> Formul
 
 
 ZERO = number(0)
+ONE = number(1)
+
+
+def plus(*terms: Formula) -> Formula:
+    kept = [term for term in terms if not term.is_zero]
+    return reduce(lambda a, b: _operate("Add", np.add, a, b), kept) if kept else ZERO
+
+
+def times(*factors: Formula) -> Formula:
+    if any(factor.is_zero for factor in factors):
+        return ZERO
+    kept = [factor for factor in factors if not factor.is_number(1)]
+    return reduce(lambda a, b: _operate("Mult", np.multiply, a, b), kept) if kept else ONE
+
+
+def minus(a: Formula, b: Formula) -> Formula:
+    return plus(a, times(number(-1), b))
+
+
+def over(a: Formula, b: Formula) -> Formula:
+    return a if a.is_zero or b.is_number(1) else _operate("Div", np.divide, a, b)
+
+
+def _operate(name: str, function: Callable[..., Any], a: Formula, b: Formula) -> Formula:
+    formula = call(name, function, a, b)
+    return formula if formula.variables else number(float(formula({})))

@@ -10,7 +10,8 @@ from functools import reduce
 from itertools import pairwise
 from typing import Any
 
-from parspec.case.expression import AXES, INDICES, Formula, call, number
+from parspec.arrays import AXES, INDICES
+from parspec.case.expression import Formula, call, number
 from parspec.case.functions import ALIASES, FUNCTIONS, OPERATORS
 from parspec.errors import InputError
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parspec.case.expression import Array, Value
+from parspec.arrays import Array, Value
 
 
 def _special(name: str) -> Callable[[Value], Value]:

@@ -1,7 +1,9 @@
 """Every key of a case file, and the one spelling of each."""
 
+from collections.abc import Iterable
 from typing import Any
 
+from parspec.case.schema import PAPER_SCALARS
 from parspec.errors import InputError, suggestion
 
 ANY = "*"  # a name of the user's own
@@ -12,7 +14,15 @@ def _leaves(names: str) -> dict[str, Any]:
 
 
 _CONDITION = _leaves("value where gradient flux transfer ambient")
-_FACE = {"T": _CONDITION, "C": _CONDITION, "u_normal": None, "p": None}
+_SCALAR = _leaves("capacity diffusivity source initial advected scale") | {"cross": {ANY: None}}
+_FACES = ["all", "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"]
+
+
+def _keys_of_scalars(names: list[str]) -> dict[str, Any]:
+    """The sections in which each scalar is a key."""
+    face = dict.fromkeys(names, _CONDITION) | _leaves("u_normal p")
+    return {"boundary": dict.fromkeys(_FACES, face), "exact": _leaves(" ".join(["u p", *names]))}
+
 
 KEYS: dict[str, Any] = {
     "title": None,
@@ -20,10 +30,10 @@ KEYS: dict[str, Any] = {
     "fields": {ANY: _leaves("file dataset x y z interpolation")},
     "domain": _leaves("x y z degree periodic"),
     "flow": _leaves("inertia alpha force initial"),
-    "heat": _leaves("capacity diffusivity dufour source initial"),
-    "solute": _leaves("porosity diffusivity soret source initial"),
-    "boundary": dict.fromkeys(["all", "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"], _FACE),
-    "exact": _leaves("u p T C"),
+    "heat": _SCALAR | _leaves("dufour"),
+    "solute": _SCALAR | _leaves("porosity soret"),
+    "scalars": {ANY: _SCALAR},
+    **_keys_of_scalars(list(PAPER_SCALARS)),
     "time": _leaves("end step scheme cfl tolerance max_step"),
     "solver": _leaves("operator preconditioner tolerance iteration max_iterations advection"),
     "output": _leaves("every checkpoint_every profiles") | {"probes": {ANY: None}},
@@ -31,9 +41,17 @@ KEYS: dict[str, Any] = {
 }
 
 
+def keys_for(document: dict[str, Any], overridden: Iterable[str] = ()) -> dict[str, Any]:
+    """KEYS, with the scalars that a document or the keys of its `--set` name."""
+    tables = [table for key, table in document.items() if str(key).strip().lower() == "scalars"]
+    own = [str(name) for table in tables if isinstance(table, dict) for name in table]
+    own += [key.split(".")[1] for key in overridden if key.strip().lower().startswith("scalars.")]
+    return KEYS | _keys_of_scalars([*PAPER_SCALARS, *own])
+
+
 def spelling(key: str, known: dict[str, Any], path: str) -> str:
     """The proper spelling of `key` in the table at `path`, whose keys are `known`."""
-    if ANY in known:
+    if ANY in known or key in known:
         return key
     for name in known:
         if name.lower() == key.strip().lower():
@@ -74,7 +92,9 @@ def _plain(value: Any) -> Any:
     return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
 
 
-def override(document: dict[str, Any], key: str, value: Any, problems: list[str]) -> None:
+def override(
+    document: dict[str, Any], key: str, value: Any, problems: list[str], known: Any
+) -> None:
     """Apply `--set key=value` to a normalised document. A bare name is a parameter's."""
     parameters = document.get("parameters")
     parameters = parameters if isinstance(parameters, dict) else {}
@@ -86,7 +106,6 @@ def override(document: dict[str, Any], key: str, value: Any, problems: list[str]
             f"--set {key}: the case has no such parameter. {suggestion(parts[1], parameters)}"
         )
         return
-    known: Any = KEYS
     table, path = document, "--set "
     for depth, part in enumerate(parts, 1):
         if known is None:

@@ -1,7 +1,7 @@
 """Builds a case from a file or a dictionary, and reports all its mistakes together."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,10 +12,11 @@ import tomli_w
 from parspec.case import sections
 from parspec.case.boundaries import FLOW, read_boundaries
 from parspec.case.expression import Formula
-from parspec.case.keys import normalised, override
+from parspec.case.keys import keys_for, normalised, override
 from parspec.case.measured import read_field
-from parspec.case.reader import REQUIRED, Scope, Table
-from parspec.case.schema import SECTIONS, Case, builtin_diagnostics, velocity_names
+from parspec.case.reader import REQUIRED, Scope, Table, is_word
+from parspec.case.scalars import read_scalar, require_distinct, scalar_spellings, section_of
+from parspec.case.schema import PAPER_SCALARS, Case, Spelling, builtin_diagnostics, velocity_names
 from parspec.case.text import read_document
 from parspec.errors import InputError
 
@@ -23,7 +24,7 @@ CaseSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 Overrides: TypeAlias = Iterable[tuple[str, Any]]
 
 _MOST_SHOWN = 30
-_EQUATIONS = ("flow.", "heat.", "solute.", "boundary.", "exact.")
+_EQUATIONS = ("flow.", "heat.", "solute.", "scalars.", "boundary.", "exact.")
 _IDENTITY = (*_EQUATIONS, "domain.", "fields.", "time.scheme", "diagnostics.", "output.probes.")
 
 
@@ -35,9 +36,12 @@ def load_case(source: CaseSource, overrides: Overrides = ()) -> Case:
     else:
         label, folder = str(source), Path(source).parent
         document = read_document(Path(source), problems, notes)
-    document = normalised(document, problems)
-    for key, value in overrides:
-        override(document, key, value, problems)
+    changes = list(overrides)
+    sections_set = {key: value for key, value in changes if "." not in key}
+    keys = keys_for(document | sections_set, [key for key, _ in changes])
+    document = normalised(document, problems, keys)
+    for key, value in changes:
+        override(document, key, value, problems, keys)
     try:
         with np.errstate(all="ignore"):  # what is not finite is reported instead
             case = _build(document, folder, problems, notes)
@@ -83,7 +87,8 @@ def case_text(case: Case, data_files: Mapping[str, str]) -> str:
 
 
 def _build(document: dict[str, Any], folder: Path, problems: list[str], notes: list[str]) -> Case:
-    names = [name for name, section in SECTIONS.items() if section in document]
+    spellings = scalar_spellings(document, problems)
+    names = list(spellings)
     three = isinstance(document.get("domain"), dict) and "z" in document["domain"]
     scope = Scope(3 if three else 2, names, problems)
     root = Table(document, scope)
@@ -101,8 +106,9 @@ def _build(document: dict[str, Any], folder: Path, problems: list[str], notes: l
     flow = sections.read_flow(root.table("flow"), boundaries[FLOW])
     if flow.inertia == 0 and not all(part.is_zero for part in flow.initial):
         notes.append("flow.initial has no effect: with inertia = 0 the force sets the flow")
-    scalars = [sections.read_scalar(root.table(SECTIONS[n]), n, boundaries[n]) for n in names]
-    exact = _read_exact(root, names) if "exact" in root else {}
+    root.table("scalars")  # which must be a section
+    scalars = [read_scalar(root, n, spellings[n], boundaries[n], notes) for n in names]
+    exact = _read_exact(root, spellings) if "exact" in root else {}
     time = sections.read_time(root.table("time")) if "time" in root else None
     if time and time.step is not None:
         for key in ("cfl", "tolerance", "max_step"):
@@ -113,6 +119,7 @@ def _build(document: dict[str, Any], folder: Path, problems: list[str], notes: l
     if time and output.every < 1e-9 * time.end:
         root.table("output").report("every", "would give more than 1e9 snapshots")
     builtin = builtin_diagnostics(names, domain, list(output.probes))
+    require_distinct(root, builtin if "scalars" in root else [])
     diagnostics = sections.read_diagnostics(root.table("diagnostics"), builtin)
     unsteady = [
         key
@@ -135,6 +142,7 @@ def _build(document: dict[str, Any], folder: Path, problems: list[str], notes: l
         identity=_identity(scope),
         unsteady_keys=tuple(unsteady),
         notes=tuple(notes),
+        remarks=tuple(_remarks(root)),
     )
     if exact and not problems:
         from parspec.case.exact import manufacture  # SymPy is slow to import
@@ -146,14 +154,28 @@ def _build(document: dict[str, Any], folder: Path, problems: list[str], notes: l
     return case
 
 
-def _read_exact(root: Table, scalars: list[str]) -> dict[str, Formula]:
+def _remarks(root: Table) -> Iterator[str]:
+    if "inertia" not in root.table("flow"):
+        yield (
+            "flow.inertia is left at 1, as in the paper, so the flow lags behind the force. "
+            "For the classical Darcy law, set it to 0"
+        )
+    time = root.table("time")
+    if is_word(time.entries.get("step"), "auto") and "scheme" not in time:
+        yield (
+            'automatic steps use the first-order default, "euler", whose errors add up over a '
+            'run and smear fronts. time.scheme = "bdf2" is far more accurate'
+        )
+
+
+def _read_exact(root: Table, scalars: dict[str, Spelling]) -> dict[str, Formula]:
     table, scope = root.table("exact"), root.scope
-    for name, section in SECTIONS.items():
+    for name, spelling in PAPER_SCALARS.items():
         if name in table and name not in scalars:
-            table.report(name, f"the case has no [{section}] section")
-    for section in ("flow", *SECTIONS.values()):
-        if "initial" in root.table(section):
-            root.table(section).report("initial", "with [exact], the run starts from that solution")
+            table.report(name, f"the case has no [{spelling.section}] section")
+    for section in (root.table("flow"), *(section_of(root, keys) for keys in scalars.values())):
+        if "initial" in section:
+            section.report("initial", "with [exact], the run starts from that solution")
     velocity = table.formulas("u", scope.position_time, REQUIRED)
     fields = {name: table.formula(name, scope.position_time) for name in ("p", *scalars)}
     return dict(zip(velocity_names(scope.dimension), velocity, strict=True)) | fields

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from parspec.case.expression import AXES, Array, Formula, call
+from parspec.arrays import AXES, Array
+from parspec.case.expression import Formula, call
 from parspec.case.reader import Table
 from parspec.case.schema import Domain
 from parspec.case.text import decode

@@ -7,13 +7,15 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
-from parspec.case.expression import AXES, SCALARS, Formula, number
+from parspec.arrays import AXES
+from parspec.case.expression import Formula, number
 from parspec.case.formula import KEYWORDS, from_callable, parse, quoted
+from parspec.case.schema import PAPER_SCALARS
 from parspec.errors import InputError, suggestion
 
 Item = TypeVar("Item")
 REQUIRED: Any = object()
-_RESERVED = {*AXES, "t", *SCALARS, "pi", *KEYWORDS}
+_RESERVED = {*AXES, "t", *PAPER_SCALARS, "pi", *KEYWORDS}
 _UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 
 
@@ -25,7 +27,7 @@ class Scope:
     """What the names in a case's formulas stand for, and what reading has found so far."""
 
     def __init__(self, dimension: int, scalars: Sequence[str], problems: list[str]) -> None:
-        self.dimension = dimension
+        self.dimension, self.scalars = dimension, list(scalars)
         self.position = frozenset(AXES[:dimension])
         self.position_time = self.position | {"t"}
         self.everything = self.position_time | set(scalars)
@@ -34,6 +36,10 @@ class Scope:
         self.values: dict[str, str] = {}  # by key, with defaults, in one spelling
         self.uses: dict[str, set[str]] = {}  # by key, the names in its formulas
         self.define: Callable[[str], None] = lambda name: None
+
+    def forget(self, key: str) -> None:
+        """Leave a key out of the case's identity."""
+        self.values.pop(key, None)
 
     def lookup(self, name: str, allowed: Iterable[str], key: str) -> Formula:
         self.uses.setdefault(key, set()).add(name)
@@ -48,8 +54,8 @@ class Scope:
                 return formula
         elif name.lower() == "pi":
             return number(math.pi)
-        elif name in SCALARS - self.everything:
-            section = "heat" if name == "T" else "solute"
+        elif name in PAPER_SCALARS.keys() - self.everything:
+            section = PAPER_SCALARS[name].section
             raise InputError(f"uses {name}, but the case has no [{section}] section")
         elif name == "z" and self.dimension == 2:
             raise InputError("uses z, but the domain is 2D: its vertical axis is y")
@@ -87,7 +93,7 @@ class Table:
         for name in self.entries:
             if not name.isidentifier():
                 self.report(name, "a name has letters, digits and _, and starts with no digit")
-            elif name in _RESERVED or name in taken:
+            elif name in _RESERVED or name in taken or name in self.scope.scalars:
                 self.report(name, "this name has a meaning already; choose another")
             else:
                 names.append(name)
@@ -105,6 +111,13 @@ class Table:
             self.report(key, str(error))
             return stand_in
         self.scope.values[self.path + key] = _canonical(raw)
+        return value
+
+    def optional(self, key: str, convert: Callable[[Any], Item], default: Item) -> Item:
+        """For a key that older releases lack: at its default, it is no part of the identity."""
+        value = self.read(key, convert, REQUIRED, default) if key in self else default
+        if value == default:
+            self.scope.forget(self.path + key)
         return value
 
     def to_formula(self, key: str, raw: Any, allowed: Iterable[str] = ()) -> Formula:
@@ -195,6 +208,10 @@ def to_choice(raw: Any, choices: Sequence[str]) -> str:
     if word not in choices:
         raise InputError(f"{quoted(raw)} is not a choice. {suggestion(word, choices)}")
     return word
+
+
+def to_switch(raw: Any) -> bool:
+    return to_choice(raw, ("true", "false")) == "true"
 
 
 def sized_list(raw: Any, count: int, meaning: str) -> list[Any]:

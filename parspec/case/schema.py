@@ -5,13 +5,25 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from parspec.case.expression import AXES, ZERO, Formula
+from parspec.arrays import AXES
+from parspec.case.expression import ZERO, Formula
 from parspec.errors import InputError
 
-SECTIONS = {"T": "heat", "C": "solute"}
-#: The key of the coefficient of the time derivative, and of the other scalar's gradient.
-CAPACITY_KEYS = {"T": "capacity", "C": "porosity"}
-CROSS_KEYS = {"T": "dufour", "C": "soret"}
+
+class Spelling(NamedTuple):
+    """How a case file names the keys of a scalar."""
+
+    section: str
+    capacity: str = "capacity"
+    #: Keys of their own for the coefficients of other scalars' gradients.
+    cross: tuple[tuple[str, str], ...] = ()
+
+
+#: The paper's two scalars, which have sections of their own.
+PAPER_SCALARS = {
+    "T": Spelling("heat", "capacity", (("C", "dufour"),)),
+    "C": Spelling("solute", "porosity", (("T", "soret"),)),
+}
 
 
 class Face(NamedTuple):
@@ -84,11 +96,27 @@ class Flow:
 @dataclass(frozen=True)
 class Scalar:
     name: str
+    spelling: Spelling
     capacity: Formula
     diffusion: dict[str, Formula]  # this scalar's row of λ, by the name of the column
     source: Formula
     initial: Formula
     boundary: dict[Face, Condition]
+    advected: bool
+    #: The size of variation that matters, or None to find it from the data.
+    scale: float | None
+
+    @property
+    def label(self) -> str:
+        """The name of its solve: heat, solute, or its own."""
+        return self.spelling.section.rpartition(".")[2]
+
+    def key(self, name: str) -> str:
+        return f"{self.spelling.section}.{self.spelling.capacity if name == 'capacity' else name}"
+
+    def diffusion_key(self, column: str) -> str:
+        keys = {self.name: "diffusivity", **dict(self.spelling.cross)}
+        return self.key(keys.get(column, f"cross.{column}"))
 
 
 @dataclass(frozen=True)
@@ -139,11 +167,18 @@ class Case:
     identity: dict[str, str]
     #: The keys whose formulas depend on time.
     unsteady_keys: tuple[str, ...]
+    #: Warnings about the case.
     notes: tuple[str, ...]
+    #: Defaults that surprise people, which are no reason for a warning.
+    remarks: tuple[str, ...]
 
     @property
     def scalar_names(self) -> list[str]:
         return [scalar.name for scalar in self.scalars]
+
+    @property
+    def builtin_diagnostics(self) -> list[str]:
+        return builtin_diagnostics(self.scalar_names, self.domain, list(self.output.probes))
 
     def changes_since(self, before: dict[str, str]) -> list[str]:
         """How this case differs from the one with that identity, key by key."""

@@ -3,17 +3,23 @@
 import math
 from typing import Any
 
-from parspec.case.expression import AXES, Formula
-from parspec.case.reader import REQUIRED, Table, is_word, sized_list, to_choice, to_seconds
+from parspec.arrays import AXES
+from parspec.case.expression import Formula
+from parspec.case.reader import (
+    REQUIRED,
+    Table,
+    is_word,
+    sized_list,
+    to_choice,
+    to_seconds,
+    to_switch,
+)
 from parspec.case.schema import (
-    CAPACITY_KEYS,
-    CROSS_KEYS,
     Condition,
     Domain,
     Face,
     Flow,
     Output,
-    Scalar,
     Solver,
     Time,
 )
@@ -91,25 +97,6 @@ def read_flow(table: Table, boundary: dict[Face, Condition]) -> Flow:
     )
 
 
-def read_scalar(table: Table, name: str, boundary: dict[Face, Condition]) -> Scalar:
-    everything = table.scope.everything
-    other, cross_key = "C" if name == "T" else "T", CROSS_KEYS[name]
-    diffusion = {name: table.formula("diffusivity", everything)}
-    cross = table.formula(cross_key, everything, 0)
-    if not cross.is_zero:
-        diffusion[other] = cross
-        if other not in everything:
-            table.report(cross_key, f"needs both [heat] and [solute], but the case has no {other}")
-    return Scalar(
-        name,
-        capacity=table.formula(CAPACITY_KEYS[name], everything, 1),
-        diffusion=diffusion,
-        source=table.formula("source", everything, 0),
-        initial=table.formula("initial", table.scope.position_time, 0),
-        boundary=boundary,
-    )
-
-
 def read_time(table: Table) -> Time:
     def step(raw: Any) -> Formula | None:
         if is_word(raw, "auto"):
@@ -173,14 +160,11 @@ def read_output(table: Table, domain: Domain) -> Output:
 
         return probes.read(name, convert, REQUIRED, ())
 
-    def switch(raw: Any) -> bool:
-        return to_choice(raw, ("true", "false")) == "true"
-
     return Output(
         every=table.positive("every", math.inf),
         checkpoint_every=table.read("checkpoint_every", to_seconds, "30m", 1.0),
         probes={name: point(name) for name in probes.own_names()},
-        profiles=table.read("profiles", switch, False, False),
+        profiles=table.read("profiles", to_switch, False, False),
     )
 
 

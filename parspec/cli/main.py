@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
-from parspec.drivers import signals
 from parspec.errors import EXIT_RESUMABLE, InputError, ParspecError, suggestion
+from parspec.parallel import signals
 from parspec.parallel.aborting import ending_all
 from parspec.stack import THREAD_VARIABLES, launched
 from parspec.version import VERSION

@@ -3,8 +3,8 @@
 from argparse import ArgumentParser, Namespace
 
 from parspec.cli import options
-from parspec.drivers import signals
 from parspec.errors import EXIT_RESUMABLE
+from parspec.parallel import signals
 
 
 def add_arguments(parser: ArgumentParser) -> None:

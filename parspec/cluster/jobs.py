@@ -15,11 +15,11 @@ from parspec.case.load import load_case, with_parameter
 from parspec.case.reader import to_seconds
 from parspec.case.schema import Case
 from parspec.cluster.scaling import study_cases
-from parspec.drivers.memory import STARTED_BYTES, memory_needed
 from parspec.drivers.vary import parse_variation
 from parspec.errors import InputError, ParspecError
 from parspec.output import files
 from parspec.output.folder import write_case
+from parspec.planning.memory import STARTED_BYTES, memory_needed
 
 #: Within the result folder: the script, the case as it was submitted, and SLURM's logs.
 JOB = "job"

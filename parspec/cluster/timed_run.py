@@ -16,7 +16,6 @@ from typing import Any
 from parspec.case.load import load_case
 from parspec.case.schema import Case
 from parspec.drivers.request import Request
-from parspec.drivers.room import is_crowded
 from parspec.drivers.run import Run
 from parspec.drivers.session import open_session
 from parspec.errors import InputError, ParspecError
@@ -24,6 +23,7 @@ from parspec.output import files
 from parspec.parallel.collective import on_root, total
 from parspec.parallel.ledger import LEDGER, PARTS
 from parspec.parallel.runtime import MPI
+from parspec.planning.room import is_crowded
 
 
 def time_batches(case: Case, request: Request, steps: int, batches: int) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
-from parspec.case.expression import INDICES
+from parspec.arrays import INDICES
 from parspec.case.functions import noise
 from parspec.case.schema import Domain
 from parspec.doctor.finding import Finding

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 import threadpoolctl
 
-from parspec.analysis.stability import require_eigensolver
+from parspec.analysis.eigensolver import require_eigensolver
 from parspec.doctor.finding import Finding
-from parspec.drivers.room import is_crowded
 from parspec.errors import ParspecError
 from parspec.grid import lines
 from parspec.output import hdf5
 from parspec.parallel.runtime import MPI, Comm, PETSc, versions
+from parspec.planning.room import is_crowded
 
 #: In flops a second. The reference BLAS stays below this, and any tuned one is far above.
 _SLOW_BLAS = 5e9

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
+from parspec.arrays import AXES
 from parspec.case.describe import describe
-from parspec.case.expression import AXES
 from parspec.case.load import with_degrees
 from parspec.case.schema import Case
-from parspec.drivers.memory import memory_needed
-from parspec.drivers.room import require_indices
 from parspec.parallel import machine
 from parspec.parallel.runtime import MPI
 from parspec.physics.model import Model
+from parspec.planning.memory import memory_needed
+from parspec.planning.room import require_indices
 
 #: The data of a larger grid are checked on this many nodes, so that a laptop can check any case.
 _MOST_NODES = 300_000
@@ -44,6 +44,7 @@ def check_case(case: Case, ranks: int) -> str:
         f"  slabs: {slabs} planes along {AXES[domain.dimension - 1]}",
         f"  memory: about {memory / 1e6:.0f} MB on the largest rank, for 'parspec run'",
         "",
+        *(f"note: {remark}" for remark in case.remarks),
         *(f"warning: {note}" for note in case.notes),
     ]
     limit, holder = machine.memory_limit(ranks)

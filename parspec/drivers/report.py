@@ -17,13 +17,13 @@ def headline(session: Session, diagnostics: dict[str, float]) -> list[str]:
 
 def conclude(session: Session, model: Model, state: State) -> None:
     """Tell the last diagnostics, and with [exact] add the errors to the summary."""
-    diagnostics = session.reached["diagnostics"]
-    estimates = session.reached.get("error_estimates", {})
+    diagnostics = session.reached.diagnostics
+    estimates = session.reached.error_estimates or {}
     for name in headline(session, diagnostics):
         error = f" +- {estimates[name]:.1e}" if name in estimates else ""
         session.log.say(f"{name} = {diagnostics[name]:.10g}{error}")
     if model.case.exact:
-        errors = session.reached["errors"] = exact_errors(model, state)
+        errors = session.reached.errors = exact_errors(model, state)
         session.log.say(
             "errors: " + ", ".join(f"{name} = {error:.4e}" for name, error in errors.items())
         )

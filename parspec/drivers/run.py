@@ -2,25 +2,25 @@
 
 import math
 import time
-from copy import deepcopy
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 from parspec.analysis.diagnostics import Diagnostics
 from parspec.analysis.resolution import COARSE, spectral_tail
 from parspec.case.schema import Case
-from parspec.drivers import signals
+from parspec.drivers.health import Health
 from parspec.drivers.report import conclude
 from parspec.drivers.request import Request
 from parspec.drivers.session import Session, open_session
 from parspec.drivers.stops import Stops
 from parspec.errors import InputError, ParspecError, SolverError
+from parspec.parallel import signals
 from parspec.parallel.runtime import stage
 from parspec.physics.posedness import IllPosed
 from parspec.physics.state import State
-from parspec.stepping.control import NEAR, AutomaticSteps, ControlState, GivenSteps, make_scheme
+from parspec.stepping.automatic import AutomaticSteps, ControlState
+from parspec.stepping.control import NEAR, GivenSteps, make_scheme
 from parspec.stepping.scheme import Step
-from parspec.stepping.soundness import PATIENCE, Soundness
 
 #: Steps between two looks at the spectrum, each of which costs about a fifth of a step.
 _TAIL_EVERY = 25
@@ -69,13 +69,7 @@ class Run:
             )
         self._iterations: int = record.get("iterations", 0)
         self._tail: float = record.get("tail", 0.0)
-        self._warned: float = record.get("warned", COARSE / 10)
-        # Converged iterations and a controlled error leave no doubt about a state.
-        is_unchecked = case.time.scheme == "imex2" and case.time.step
-        self._soundness = Soundness(model.comm) if is_unchecked else None
-        self._is_suspect = False
-        #: The states from before the steps began to look unstable, and their record.
-        self._last_sound: tuple[list[State], dict[str, Any]] | None = None
+        self._health = Health(session, self._scheme, record.get("warned"))
         self._linear_iterations = 0
         self._saved_step = -1
         session.begin()
@@ -84,7 +78,7 @@ class Run:
             f"to t = {case.time.end:g}"
         )
         if checkpoint:
-            session.checkpoint, session.reached = None, record["reached"]
+            session.checkpoint = None
             self._saved_step = states[0].step
             self._linear_iterations = sum(tally.iterations for tally in session.tallies.values())
             self._note_details()
@@ -95,7 +89,9 @@ class Run:
             )
         else:
             with session.setting_up():
-                self._record(Step(states[0], model.steady_balance(states[0]), 0), is_output=True)
+                start = Step(states[0], model.steady_balance(states[0]), 0)
+                self._record(start, is_output=True)
+                self._health.warn_of_inflow(start)
             session.write_snapshot(model, states[0])
             self._checkpoint()
 
@@ -117,7 +113,7 @@ class Run:
                     self._tell_methods()
                 if is_output:
                     session.write_snapshot(self._model, state)
-                    self._warn_if_coarse()
+                    self._health.warn_if_coarse(state)
                 session.log.progress(state.time / end, state.time, state.step, always=is_output)
                 decision = self._stops.poll()
                 if state.time < end and decision.stop:
@@ -153,8 +149,9 @@ class Run:
         before = self.state
         try:
             step = self._control.propose(target)
-            self._watch(step.state)
             is_output = step.state.time >= target - NEAR * step.state.step_size
+            closely = is_output or step.state.step % _TAIL_EVERY == 0
+            self._health.inspect(step, closely, lambda: self._session.record() | self._own_record())
             self._record(step, is_output)
         except SolverError as error:
             where = f"step {before.step + 1}, from t = {before.time:.8g}"
@@ -166,26 +163,9 @@ class Run:
         self._scheme.accept(step)
         return is_output
 
-    def _watch(self, new: State) -> None:
-        """An instability often follows a first jolt, so a copy from just before is kept on."""
-        states, was_suspect = self._scheme.states, self._is_suspect
-        self._is_suspect = bool(self._soundness and not self._soundness.holds(new, states))
-        if (
-            self._last_sound
-            and not was_suspect
-            and new.step > self._last_sound[0][0].step + PATIENCE
-        ):
-            self._last_sound = None
-        if self._is_suspect and not self._last_sound:
-            self._last_sound = (
-                [replace(state, fields=state.fields.copy()) for state in states],
-                deepcopy(self._session.record() | self._own_record()),
-            )
-
     def _rescue(self) -> str:
         """After a failure, checkpoint the last sound state. Returns what to tell the user."""
-        kept = self._last_sound if self._is_suspect else None
-        states, record = kept or (self._scheme.states, self._own_record())
+        states, record = self._health.last_sound or (self._scheme.states, self._own_record())
         try:
             path = self._session.write_checkpoint(states, record)
         except ParspecError as error:
@@ -211,7 +191,7 @@ class Run:
             tips.append('the implicit scheme "bdf2"')
         if "solve failed" in str(error):
             tips.append("another solver.preconditioner")
-        formulas = "formulas that hold for all values that t, T and C take"
+        formulas = "formulas that hold for all values that t and the scalars take"
         tips.insert(0 if isinstance(error, IllPosed) else len(tips), formulas)
         return f"{error}. Try {'; or '.join(tips)}"
 
@@ -219,7 +199,7 @@ class Run:
         session, state, tail = self._session, step.state, self._tail
         is_review = state.step % _TAIL_EVERY == 0
         if is_review or is_output:
-            tail = spectral_tail(self._model.grid, state).size
+            tail = spectral_tail(self._model, state).size
         diagnostics = self._diagnostics.measure(state, step.balance, tail)
         means = (diagnostics[f"mean_{name}"] for name in self._model.transport.names)
         if not math.isfinite(diagnostics["max_speed"] + sum(means) + tail):
@@ -235,7 +215,8 @@ class Run:
         }
         session.add_row(clock | work | diagnostics)
         self._iterations, self._linear_iterations = self._iterations + step.iterations, linear
-        session.reached |= {"time": state.time, "steps": state.step, "diagnostics": diagnostics}
+        reached = session.reached
+        reached.time, reached.steps, reached.diagnostics = state.time, state.step, diagnostics
         self._note_details()
 
     def _note_details(self) -> None:
@@ -253,19 +234,11 @@ class Run:
             "; ".join(f"{name}: {' and '.join(methods)}" for name, methods in used.items())
         )
 
-    def _warn_if_coarse(self) -> None:
-        """Once, and again whenever it has become ten times worse."""
-        if self._session.reached["diagnostics"]["spectral_tail"] > 10 * self._warned:
-            tail = spectral_tail(self._model.grid, self.state)
-            self._warned = tail.size
-            advice = tail.advice(self._model.case.domain.degrees)
-            self._session.log.warn(f"at t = {self.state.time:.6g}, {advice}")
-
     def _own_record(self) -> dict[str, Any]:
         return {
             "control": asdict(self._memory),
             "tail": self._tail,
-            "warned": self._warned,
+            "warned": self._health.warned,
             "skew": self._scheme.skew,
             "iterations": self._iterations,
         }

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 
 from parspec.analysis.diagnostics import profiles
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.case.schema import Case
-from parspec.drivers import room
-from parspec.drivers.memory import STEPPING, Workload
+from parspec.drivers.outcome import Outcome
 from parspec.drivers.request import Request
 from parspec.drivers.summary import summary_text
 from parspec.errors import InputError, ParspecError
@@ -35,6 +34,8 @@ from parspec.parallel.collective import agreed, largest, on_root
 from parspec.parallel.ledger import LEDGER
 from parspec.physics.model import Model, Tallies
 from parspec.physics.state import State
+from parspec.planning import room
+from parspec.planning.memory import STEPPING, Workload
 
 
 @contextmanager
@@ -45,7 +46,8 @@ def open_session(
     session = Session(command, case, request, workload)
     comm = session.comm
     options = on_root(comm, lambda: petsc.parse_options(request.petsc_options))
-    on_root(comm, lambda: check_options(options, assembled=case.solver.operator == "assembled"))
+    solves = ["heat", "solute", *(scalar.label for scalar in case.scalars)]
+    on_root(comm, lambda: check_options(options, case.solver.operator == "assembled", solves))
     with ExitStack() as stack:
         stack.callback(session.folder.unlock)
         stack.enter_context(petsc.petsc_options(options))
@@ -98,8 +100,7 @@ class Session:
         self.log = Log(self.comm.rank == 0, request.quiet, request.warns)
         self.folder = Folder(request.output, self.log.warn)
         self.tallies: Tallies = defaultdict(Tally)
-        #: What the summary says of the state reached so far.
-        self.reached: dict[str, Any] = {"time": 0.0, "steps": 0, "diagnostics": {}}
+        self.reached = Outcome()
         self.solver_details: dict[str, Any] = {}
         self.snapshots = 0
         self.checkpoint: checkpoints.Checkpoint | None = None
@@ -145,6 +146,13 @@ class Session:
             else:
                 self._on_root(self._require_free)
         self.model = Model(case, comm, self.tallies)
+        if self.checkpoint:
+            record = self.checkpoint.record
+            self.reached = Outcome(**record["reached"])
+            if "scales" in record:
+                self.model.scales.restore(record["scales"])
+            else:  # format 1
+                self.model.given_state(self.checkpoint.states[0].named())
 
     def _require_free(self) -> None:
         self.folder.require_free(self.command, self.request.resume, self.request.overwrite)
@@ -161,8 +169,9 @@ class Session:
             checkpoints.read_checkpoint(path, self.comm)
         fields = hdf5.read_interpolated(path, self.model.grid)
         self.log.say(f"starting from {path}")
-        self.reached["started_from"] = str(path.absolute())
-        for name in "TC":
+        self.reached.started_from = str(path.absolute())
+        stored = list(fields)[: list(fields).index("p")]
+        for name in dict.fromkeys(stored + self.case.scalar_names):
             if (name in fields) != (name in self.case.scalar_names):
                 fate = (
                     f"its {name} is not used"
@@ -220,6 +229,9 @@ class Session:
         say(f"operator: {case.solver.operator}, preconditioner: {case.solver.preconditioner}")
         for note in case.notes:
             self.log.warn(note)
+        for remark in case.remarks:
+            if self.command == "run" or remark.startswith("flow."):
+                say(f"note: {remark}")
 
     def add_row(self, row: dict[str, Any]) -> None:
         if self.comm.rank == 0:
@@ -240,6 +252,7 @@ class Session:
         with self.writing():
             means = profiles(model, state) if model.case.output.profiles else {}
             small = {f"profile_{name}": mean for name, mean in means.items()}
+            attributes["motionless"] = int(model.is_at_rest(state))
             self.writer.write(path, model.grid, state, small=small, more_attributes=attributes)
             self._on_root(index)
         self.snapshots += 1
@@ -251,7 +264,8 @@ class Session:
             "command": self.command,
             "snapshots": self.snapshots,
             "tallies": tallies,
-            "reached": self.reached,
+            "reached": self.reached.entries(),
+            "scales": self.model.scales.record(),
         }
 
     def write_checkpoint(self, states: list[State], record: dict[str, Any]) -> Path:
@@ -309,6 +323,6 @@ class Session:
         self._status = status
         outcome: dict[str, Any] = {**status, "command": self.command, "ranks": self.comm.size}
         outcome["warnings"] = list(dict.fromkeys(self.log.warnings))
-        outcome |= self.reached | {"peak_memory_bytes": self._peak_memory}
+        outcome |= self.reached.entries() | {"peak_memory_bytes": self._peak_memory}
         text = summary_text(self.case, outcome, self.solver_details, self.tallies)
         files.write_whole(self.folder.path / files.SUMMARY, text)

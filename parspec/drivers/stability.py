@@ -3,20 +3,12 @@
 import math
 from contextlib import closing
 
-import numpy as np
-
+from parspec.analysis.eigensolver import require_eigensolver
 from parspec.analysis.family import Family, require_parameter
+from parspec.analysis.jacobian import Linearisation
 from parspec.analysis.onset import OnsetSearch, Sample
-from parspec.analysis.stability import (
-    Mode,
-    decisive,
-    leading_modes,
-    mode_fields,
-    require_eigensolver,
-)
-from parspec.analysis.steady_problem import SteadyProblem
+from parspec.analysis.stability import Spectrum, judge, mode_fields, spectrum_of
 from parspec.case.schema import Case
-from parspec.drivers.memory import Workload
 from parspec.drivers.report import conclude
 from parspec.drivers.request import Request
 from parspec.drivers.session import Session, open_session
@@ -24,6 +16,7 @@ from parspec.drivers.steady import first_steady_state, require_steady, save
 from parspec.errors import InputError
 from parspec.output import files
 from parspec.parallel.runtime import stage
+from parspec.planning.memory import Workload
 
 
 def stability_case(case: Case, request: Request, critical: str | None, count: int) -> None:
@@ -35,36 +28,43 @@ def stability_case(case: Case, request: Request, critical: str | None, count: in
     require_eigensolver()
     workload = Workload(steady=True, eigenvalues=count, problems=3 if critical else 1)
     with open_session("stability", case, request, workload) as session, stage("parspec stability"):
-        problem = first_steady_state(session)
-        save(session, problem)
-        conclude(session, problem.model, problem.state)
-        modes = leading_modes(problem, count)
-        _save_modes(session, problem, modes, count)
-        growth = decisive(modes)[0].eigenvalue.real
-        session.reached["stable"] = growth <= 0
-        session.log.say(f"the steady state is {'stable' if growth <= 0 else 'unstable'}")
+        point, reached = first_steady_state(session), session.reached
+        save(session, point)
+        conclude(session, point.model, point.state)
+        linear = Linearisation(point)
+        spectrum = spectrum_of(linear, count)
+        _save_modes(session, linear, spectrum, count)
+        reached.verdict, warning = judge(linear, spectrum)
+        reached.stable = reached.verdict in ("stable", "neutral")
+        if reached.verdict == "undecided":
+            reached.reason = warning
+            session.log.warn(f"the stability of the steady state is undecided: {warning}")
+        else:
+            session.log.say(f"the steady state is {reached.verdict}")
+            if warning:
+                session.log.warn(warning)
         if critical:
+            scalars = point.state.scalars
             first = Sample(
-                case.parameters[critical], problem.state.scalars, modes, problem.is_motionless()
+                session.case.parameters[critical], scalars, spectrum, point.is_motionless()
             )
             with closing(
-                Family(session.model, critical, problem.means, not request.start_from)
+                Family(session.model, critical, scalars, not request.start_from)
             ) as family:
                 _find_onset(session, family, first, count)
         session.finish()
 
 
 def _find_onset(session: Session, family: Family, first: Sample, count: int) -> None:
-    onset = OnsetSearch(family, first, count, session.log.say).run()
-    problem = family.at(onset.value)
-    problem.residual(onset.scalars, np.empty_like(onset.scalars))
-    problem.linearise()
-    save(session, problem)
-    _save_modes(session, problem, onset.modes, count)
-    frequency = abs(onset.eigenvalue.imag)
-    frequency *= frequency > 1e-7 * problem.diffusive_rate
-    del session.reached["stable"]
-    session.reached["critical"] = {
+    onset, reached = OnsetSearch(family, first, count, session.log.say).run(), session.reached
+    linear = Linearisation(family.at(onset.value).at(onset.scalars))
+    save(session, linear.point)
+    _save_modes(session, linear, onset.spectrum, count)
+    if warning := judge(linear, onset.spectrum)[1]:
+        session.log.warn(f"at the onset: {warning}")
+    frequency = onset.spectrum.frequency(onset.spectrum.leading)
+    reached.stable = reached.verdict = reached.reason = None
+    reached.critical = {
         "parameter": family.name,
         "value": onset.value,
         "angular_frequency": frequency,
@@ -78,27 +78,26 @@ def _find_onset(session: Session, family: Family, first: Sample, count: int) -> 
     session.log.say(f"onset at {family.name} = {onset.value:.10g}: {kind}")
 
 
-def _save_modes(session: Session, problem: SteadyProblem, modes: list[Mode], count: int) -> None:
+def _save_modes(session: Session, linear: Linearisation, spectrum: Spectrum, count: int) -> None:
+    modes = spectrum.modes
     if len(modes) < count:
         session.log.warn(
             f"only {len(modes)} eigenvalues converged: the next lie close together, or the "
             "grid has too few nodes"
         )
     modes = modes[:count]
-    session.reached["eigenvalues"] = [
-        [mode.eigenvalue.real, mode.eigenvalue.imag] for mode in modes
-    ]
+    session.reached.eigenvalues = [[mode.eigenvalue.real, mode.eigenvalue.imag] for mode in modes]
     session.log.say(f"{'growth rate':>18} {'angular frequency':>18}")
     for number, mode in enumerate(modes):
         rate = mode.eigenvalue
         session.log.say(
-            f"{rate.real:18.9g} {rate.imag:18.9g}{'  (slides the pattern)' * mode.is_translation}"
+            f"{rate.real:18.9g} {rate.imag:18.9g}{mode.freedom and f'  ({mode.freedom})'}"
         )
-        real, imaginary = mode_fields(problem, mode)
+        real, imaginary = mode_fields(linear, mode)
         with session.writing():
             session.writer.write(
                 files.numbered_path(session.folder.path / files.MODES, number),
-                problem.grid,
+                linear.grid,
                 real,
                 {f"{name}_imag": field for name, field in imaginary.named().items()},
                 more_attributes={"eigenvalue": [rate.real, rate.imag]},

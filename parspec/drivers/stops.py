@@ -8,8 +8,8 @@ import time
 from typing import NamedTuple
 
 from parspec.case.reader import to_seconds
-from parspec.drivers import signals
 from parspec.errors import InputError
+from parspec.parallel import signals
 from parspec.parallel.collective import largest
 from parspec.parallel.runtime import Comm
 

@@ -1,38 +1,49 @@
 """`sweep`: steady states along a branch, or at a list of values, saved as they come."""
 
 from contextlib import closing
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-import numpy as np
-
 from parspec.analysis.arclength import Arclength, Vector
-from parspec.analysis.branch import FIRST_STEP, Branch, Point, deciding_modes
+from parspec.analysis.branch import FIRST_STEP, Branch, Point, deciding_spectrum
+from parspec.analysis.eigensolver import require_eigensolver
 from parspec.analysis.family import Family, require_parameter
-from parspec.analysis.stability import Mode, require_eigensolver
+from parspec.analysis.jacobian import Linearisation
 from parspec.analysis.steady import find_steady
-from parspec.analysis.steady_problem import SteadyProblem, conserved_means
-from parspec.case.expression import Array
+from parspec.analysis.steady_problem import Evaluation
+from parspec.arrays import Array
 from parspec.case.load import with_parameter
-from parspec.case.schema import Case, builtin_diagnostics
-from parspec.drivers import signals
-from parspec.drivers.memory import Workload
-from parspec.drivers.report import headline
+from parspec.case.schema import Case
+from parspec.drivers.points import Points
 from parspec.drivers.request import Request
 from parspec.drivers.session import Session, open_session
-from parspec.drivers.steady import (
-    first_steady_state,
-    measure,
-    require_steady,
-    starting_state,
-    warn_if_coarse,
-)
-from parspec.drivers.stops import Stops
+from parspec.drivers.steady import first_steady_state, require_steady, starting_state
 from parspec.drivers.vary import Variation
 from parspec.errors import InputError, SolverError
+from parspec.parallel import signals
 from parspec.parallel.runtime import stage
-from parspec.physics.state import State
+from parspec.planning.memory import Workload
 
 MAX_POINTS = 1000
+#: Where the branch does not reach the first value, it is taken up at this part of the range.
+_BESIDE_THE_START = 1e-3
+#: A part of the range at which no parameter is likely to be special, as 0 is.
+_ORDINARY = 0.382
+
+
+@dataclass
+class Progress:
+    """All that a checkpoint needs besides the last point's scalars and those of its tangent."""
+
+    asked: dict[str, Any]
+    #: Whether the branch has yet to be left.
+    switch: bool
+    from_case: bool
+    scales: list[float] = field(default_factory=list)
+    step_size: float = FIRST_STEP
+    position: float = 0.0
+    heading: float = 0.0
+    kind: str = "regular"
 
 
 def sweep_case(
@@ -44,194 +55,146 @@ def sweep_case(
     if switch and not vary.is_range:
         raise InputError("--switch needs a range, as in --vary Ra=30:100")
     cases = [with_parameter(case, vary.name, value) for value in vary.values]
-    if stability or switch:
+    stability = stability or switch
+    if stability:
         require_eigensolver()
-    workload = Workload(steady=True, eigenvalues=2 * (stability or switch), problems=3)
+    workload = Workload(steady=True, eigenvalues=2 * stability, problems=3)
     with (
         signals.catching(),
         open_session("sweep", cases[0], request, workload) as session,
         stage("parspec sweep"),
     ):
-        sweep = _Sweep(session, vary, stability or switch, switch)
-        if not (sweep.follow() if vary.is_range else sweep.tabulate()):
+        asked = {"vary": [vary.name, list(vary.values), vary.is_range], "stability": stability}
+        progress = _progress(session, asked | {"switch": switch})
+        if not (_follow if vary.is_range else _tabulate)(session, vary, stability, progress):
             session.log.say("stopped early. The same command with --resume goes on from here")
             return False
         session.finish()
         return True
 
 
-def parameter_column(case: Case, name: str) -> str:
-    """Its own name, unless the series has another column of that name."""
-    taken = ["point", "kind", "stable", "growth_rate", "angular_frequency"]
-    taken += builtin_diagnostics(case.scalar_names, case.domain, list(case.output.probes))
-    return f"parameters.{name}" if name in taken else name
+def _progress(session: Session, asked: dict[str, Any]) -> Progress:
+    """Begins the session if it resumes."""
+    if not session.checkpoint:
+        return Progress(asked, asked["switch"], not session.request.start_from)
+    known, record = {part.name for part in fields(Progress)}, session.checkpoint.record["progress"]
+    progress = Progress(**{name: value for name, value in record.items() if name in known})
+    if progress.asked != asked:
+        raise InputError(
+            "cannot resume, since --vary, --stability or --switch has changed. Use another -o"
+        )
+    session.begin()
+    session.log.say(f"resuming after {session.snapshots} points")
+    return progress
 
 
-class _Sweep:
-    def __init__(self, session: Session, vary: Variation, stability: bool, switch: bool) -> None:
-        self._session, self._vary, self._stability = session, vary, stability
-        self._stops = Stops(session.comm, session.started, session.request.wall_time, np.inf)
-        self._is_coarse = self._has_heading = False
-        asked = {
-            "vary": [vary.name, list(vary.values), vary.is_range],
-            "stability": stability,
-            "switch": switch,
-        }
-        #: All that a checkpoint needs besides the last point and its tangent.
-        self._progress: dict[str, Any] = {"asked": asked, "switch": switch}
-        self._column = parameter_column(session.case, vary.name)
-        session.reached |= {"parameter": vary.name, "special_points": []}
-        if session.checkpoint:
-            record = session.checkpoint.record
-            self._progress, session.reached = record["progress"], record["reached"]
-            if self._progress["asked"] != asked:
-                raise InputError(
-                    "cannot resume, since --vary, --stability or --switch has changed. Use "
-                    "another -o"
-                )
-            session.begin()
-            session.log.say(f"resuming after {session.snapshots} points")
+def _solved(session: Session, family: Family, value: float, guess: Array) -> Evaluation:
+    try:
+        return find_steady(family.at(value), guess, session.log.record)
+    except SolverError as error:
+        raise SolverError(
+            f"at {family.name} = {value:g}, {error}. The points before it are saved"
+        ) from None
 
-    def _family(self, means: dict[int, float] | None = None) -> Family:
-        means = self._progress.setdefault("means", means)
-        from_case = self._progress.setdefault("from_case", not self._session.request.start_from)
-        by_row = {int(row): mean for row, mean in means.items()}
-        return Family(self._session.model, self._vary.name, by_row, from_case)
 
-    def tabulate(self) -> bool:
-        """Each value starts from the state before it, unless that is motionless."""
-        session = self._session
-        start = starting_state(session)
-        previous = session.checkpoint.states[0].scalars if session.checkpoint else start.scalars
-        if not session.checkpoint:
-            session.begin()
-        with closing(self._family(conserved_means(session.model, start))) as family:
-            for value in self._vary.values[session.snapshots :]:
-                problem = family.at(value)
-                guess = start.scalars if session.reached.get("motionless") else previous
-                try:
-                    find_steady(problem, guess, session.log.record)
-                except SolverError as error:
-                    raise SolverError(
-                        f"at {family.name} = {value:g}, {error}. The points before it are saved"
-                    ) from None
-                self._save(
-                    problem, value, "regular", deciding_modes(problem) if self._stability else []
-                )
-                previous = problem.state.scalars.copy()
-                if self._checkpoint([previous]) and session.snapshots < len(self._vary.values):
-                    return False
-        return True
-
-    def follow(self) -> bool:
-        session, progress = self._session, self._progress
-        if session.checkpoint:
-            family = self._family()
-            scalars, heading = (state.scalars for state in session.checkpoint.states)
-        else:
-            problem = first_steady_state(session)
-            family, scalars = self._family(problem.means), problem.state.scalars
-            progress |= {"scales": [0.0] * len(scalars), "step_size": FIRST_STEP}
-        ends = self._vary.values[0], self._vary.values[1]
-        with closing(family), closing(Arclength(family, ends, progress["scales"])) as arclength:
-            arclength.rescale(scalars)
-            branch = Branch(arclength, self._stability, progress["step_size"])
-            if session.checkpoint:
-                place, tangent = (
-                    Vector(scalars, progress["position"]),
-                    Vector(heading, progress["heading"]),
-                )
-                last = branch.with_modes(Point(place, tangent, progress["kind"]))
-            else:
-                place = Vector(scalars, 0.0)
-                last = branch.with_modes(
-                    Point(place, arclength.tangent(place, Vector(0 * scalars, 1.0)))
-                )
-                self._save_point(arclength, last)
-            while True:
-                progress |= {
-                    "position": last.place.position,
-                    "heading": last.tangent.position,
-                    "kind": last.kind,
-                    "scales": arclength.scales,
-                    "step_size": branch.step_size,
-                }
-                stop = self._checkpoint([last.place.scalars, last.tangent.scalars])
-                if session.snapshots > 1 and last.place.position in (0, 1):
-                    break
-                if stop:
-                    return False
-                if session.snapshots >= MAX_POINTS:
-                    raise SolverError(
-                        f"the branch has not left the range after {MAX_POINTS} points; it may "
-                        "be a closed loop"
-                    )
-                for last in branch.advance(last):  # noqa: B020
-                    self._save_point(arclength, last)
-                    if progress["switch"] and last.kind == "onset":
-                        progress["switch"], last = False, branch.leave(last)
-                        session.log.say("leaving along the neutral mode")
-                        break
-        if progress["switch"]:
-            raise SolverError(
-                "there is no steady onset in this range to switch at. The branch itself is saved"
+def _tabulate(session: Session, vary: Variation, stability: bool, progress: Progress) -> bool:
+    """Each value starts from the state before it, unless that is motionless."""
+    start, points = starting_state(session)[1].scalars, Points(session, vary.name)
+    previous = session.checkpoint.states[0].scalars if session.checkpoint else start
+    if not session.checkpoint:
+        session.begin()
+    with closing(Family(session.model, vary.name, start, progress.from_case)) as family:
+        for value in vary.values[session.snapshots :]:
+            point = _solved(
+                session, family, value, start if session.reached.motionless else previous
             )
-        return True
+            points.save(
+                point, value, deciding_spectrum(Linearisation(point)) if stability else None
+            )
+            previous = point.state.scalars
+            stop = points.checkpoint([previous], asdict(progress))
+            if stop and session.snapshots < len(vary.values):
+                return False
+    return True
 
-    def _save_point(self, arclength: Arclength, point: Point) -> None:
-        value = arclength.value(point.place.position)
-        self._save(
-            arclength.problem_at(point.place), value, point.kind, point.modes, point.crossing
+
+def _follow(session: Session, vary: Variation, stability: bool, progress: Progress) -> bool:
+    points, ends = Points(session, vary.name), (vary.values[0], vary.values[1])
+    first = None if session.checkpoint else first_steady_state(session)
+    arrays = [state.scalars for state in session.checkpoint.states] if session.checkpoint else []
+    scalars = first.state.scalars if first else arrays[0]
+    family = Family(session.model, vary.name, scalars, progress.from_case)
+    scales = progress.scales or [0.0] * len(scalars)
+    with closing(family), closing(Arclength(family, ends, scales)) as arclength:
+        family.usual_amounts = len(family.at(arclength.value(_ORDINARY)).amounts)
+        branch = Branch(arclength, stability, progress.step_size)
+        if first:
+            last = branch.start(_start_of_branch(session, points, arclength, first, stability))
+            _save(points, arclength, last)
+        else:
+            place, tangent = Vector(scalars, progress.position), Vector(arrays[1], progress.heading)
+            arclength.rescale(place)
+            last = branch.with_modes(Point(place, tangent, progress.kind))
+        while not (session.snapshots > 1 and last.place.position in (0, 1)):
+            if _checkpoint(points, progress, branch, arclength, last):
+                return False
+            if session.snapshots >= MAX_POINTS:
+                raise SolverError(
+                    f"the branch has not left the range after {MAX_POINTS} points; it may be a "
+                    "closed loop"
+                )
+            last = _advance(session, points, branch, arclength, last, progress)
+        _checkpoint(points, progress, branch, arclength, last)
+    if progress.switch:
+        raise SolverError(
+            "there is no steady onset in this range to switch at. The branch itself is saved"
         )
+    return True
 
-    def _save(
-        self, problem: SteadyProblem, value: float, kind: str, modes: list[Mode], crossing: int = 0
-    ) -> None:
-        session, state = self._session, problem.state
-        state.step, state.time = session.snapshots, float(session.snapshots)
-        diagnostics = measure(problem)
-        row: dict[str, Any] = {"point": state.step, self._column: value, "kind": kind}
-        if modes:
-            rate = modes[0].eigenvalue
-            stable = rate.real < (1e-6 * problem.diffusive_rate if kind != "regular" else 0)
-            row |= {
-                "stable": int(stable),
-                "growth_rate": rate.real,
-                "angular_frequency": abs(rate.imag),
-            }
-        session.add_row(row | diagnostics)
-        session.write_snapshot(problem.model, state, parameter=value)
-        session.reached |= {
-            "steps": session.snapshots,
-            "diagnostics": diagnostics,
-            "motionless": problem.is_motionless(),
-        }
-        note = ("stable" if row["stable"] else "unstable") if modes else ""
-        if kind != "regular":
-            frequency = abs(modes[crossing].eigenvalue.imag) if kind == "hopf" else 0.0
-            special = {
-                "kind": kind,
-                "point": state.step,
-                "value": value,
-                "angular_frequency": frequency,
-            }
-            session.reached["special_points"].append(special)
-            note = f"Hopf point, angular frequency {frequency:.8g}" if frequency else kind
-        if not self._has_heading:
-            self._columns, self._has_heading = headline(session, diagnostics), True
-            session.log.say(" ".join(f"{column:>16}" for column in (self._column, *self._columns)))
-        numbers = (value, *(diagnostics[column] for column in self._columns))
-        notes = [note] * bool(note) + ["motionless"] * session.reached["motionless"]
-        session.log.say(
-            " ".join(f"{number:16.9g}" for number in numbers) + f"  {', '.join(notes)}".rstrip()
-        )
-        self._is_coarse = self._is_coarse or warn_if_coarse(session, problem)
 
-    def _checkpoint(self, arrays: list[Array]) -> bool:
-        """Returns whether to stop."""
-        session, states = self._session, list[State]()
-        for scalars in arrays:
-            states.append(session.model.new_state())
-            states[-1].scalars[...], states[-1].step = scalars, session.snapshots - 1
-        session.write_checkpoint(states, {"progress": self._progress})
-        return bool(self._stops.poll().stop)
+def _start_of_branch(
+    session: Session, points: Points, arclength: Arclength, first: Evaluation, stability: bool
+) -> Vector:
+    """A first value that conserves more than the others, as an insulated box does, stands alone."""
+    family = arclength.family
+    if len(first.problem.amounts) == family.usual_amounts:
+        return Vector(first.state.scalars, 0.0)
+    spectrum = deciding_spectrum(Linearisation(first)) if stability else None
+    points.save(first, arclength.value(0.0), spectrum)
+    beside = _solved(session, family, arclength.value(_BESIDE_THE_START), first.state.scalars)
+    return Vector(beside.state.scalars, _BESIDE_THE_START)
+
+
+def _advance(
+    session: Session,
+    points: Points,
+    branch: Branch,
+    arclength: Arclength,
+    last: Point,
+    progress: Progress,
+) -> Point:
+    """Save the points of one step, up to the onset at which the branch is to be left."""
+    for point in branch.advance(last):
+        _save(points, arclength, point)
+        if progress.switch and point.kind == "onset":
+            progress.switch = False
+            session.log.say("leaving along the neutral mode")
+            return branch.leave(point)
+    return point
+
+
+def _save(points: Points, arclength: Arclength, point: Point) -> None:
+    value = arclength.value(point.place.position)
+    points.save(arclength.at(point.place), value, point.spectrum, point.kind, point.crossing)
+
+
+def _checkpoint(
+    points: Points, progress: Progress, branch: Branch, arclength: Arclength, last: Point
+) -> bool:
+    progress.position, progress.heading = last.place.position, last.tangent.position
+    progress.kind, progress.scales, progress.step_size = (
+        last.kind,
+        arclength.scales,
+        branch.step_size,
+    )
+    return points.checkpoint([last.place.scalars, last.tangent.scalars], asdict(progress))

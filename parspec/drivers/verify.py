@@ -24,6 +24,11 @@ PAPER = {
     80: (0.0112, 0.0018, 0.0002, 0.0006),
     160: (0.0056, 0.0011, 0.0001, 0.0005),
 }
+#: The same errors from a separate serial program, for 10 and for 160 steps.
+INDEPENDENT = {
+    10: (0.085767, 0.012961, 0.001514, 0.006178),
+    160: (0.005620, 0.000872, 0.000096, 0.004092),
+}
 DEGREES = (5, 10, 15, 20, 25, 30)
 _EXPLANATION = """\
 The paper does not state its boundary conditions. Its velocity column appears only with the
@@ -77,10 +82,16 @@ def verify(request: Request) -> None:
     say(f"\npicture: {on_root(comm, draw)}")
     worst = max(abs(in_time[steps][0] / PAPER[steps][0] - 1) for steps in PAPER)
     fall = min(a / b for a, b in zip(in_space[10], in_space[30], strict=True))
+    apart = max(
+        abs(ours / theirs - 1)
+        for steps, row in INDEPENDENT.items()
+        for ours, theirs in zip(in_time[steps], row, strict=True)
+    )
     verdict = (
-        f"the velocity errors are within {worst:.2%} of the paper's, and from degree 10 "
+        f"the velocity errors are within {worst:.2%} of the paper's, all four errors are within "
+        f"{apart:.2%} of an independent program's, and from degree 10 "
         f"to 30 every error falls by {fall:.0e} or more"
     )
-    if not (worst < 0.01 and fall > 1e5):
-        raise SolverError(f"verification failed: {verdict}; 1% and 1e+05 are needed")
+    if not (worst < 0.01 and apart < 0.01 and fall > 1e5):
+        raise SolverError(f"verification failed: {verdict}; 1%, 1% and 1e+05 are needed")
     say(f"passed: {verdict}")

@@ -1,4 +1,4 @@
-from parspec.case.expression import Array
+from parspec.arrays import Array
 
 def apply(
     matrices: Array,

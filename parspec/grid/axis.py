@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.grid.lines import LineMap
 
 #: The condition at each end, as h in ∂f/∂n + h f = 0: zero is Neumann, infinity Dirichlet.
@@ -33,7 +33,7 @@ class Axis(ABC):
     bounds: tuple[float, float]
     nodes: Array
     weights: Array
-    #: The distance from each node to the next. A periodic axis has one more, that closes it.
+    #: The distance from each node to the next, which is infinite beyond a wall.
     gaps: Array
     derivative: LineMap
     #: W⁻¹ Dᵀ W. This is −d/dx in weak form: the flux through the ends is left out.

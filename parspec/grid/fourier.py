@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 import scipy.fftpack
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.grid.axis import Axis, Ends, Modes
 from parspec.grid.lines import Dense, InPlace, LineMap, along
 

@@ -5,19 +5,21 @@ one (y in 2D, z in 3D) is split across the ranks.
 """
 
 import math
+from collections.abc import Iterable
 from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 
-from parspec.case.expression import AXES, INDICES, Array, Value
+from parspec.arrays import AXES, INDICES, Array, Value
+from parspec.case.functions import noise
 from parspec.case.schema import Domain, Face
 from parspec.grid.axes import AxisStore, make_axes
 from parspec.grid.axis import Axis
 from parspec.grid.lines import LineMap
 from parspec.grid.pointwise import aligned
 from parspec.grid.slabs import Transposer
-from parspec.parallel.collective import agreed, on_root, total
+from parspec.parallel.collective import agreed, largest, on_root, total
 from parspec.parallel.ledger import LEDGER
 from parspec.parallel.runtime import MPI, Comm
 
@@ -31,6 +33,22 @@ def _shared_axes(domain: Domain, comm: Comm) -> tuple[Axis, ...]:
     if comm.Get_attr(_STORE) is None:
         comm.Set_attr(_STORE, AxisStore(partial(on_root, comm)))
     return comm.Get_attr(_STORE).axes(domain)
+
+
+class Loan:
+    """Takes the fields that were used last, which are the likeliest to be in the cache."""
+
+    __slots__ = ("_fields", "_pool")
+
+    def __init__(self, pool: list[Array], count: int) -> None:
+        self._pool, self._fields = pool, pool[-count:]
+        del pool[-count:]
+
+    def __enter__(self) -> list[Array]:
+        return self._fields
+
+    def __exit__(self, *exception: object) -> None:
+        self._pool += self._fields
 
 
 class Grid:
@@ -47,6 +65,8 @@ class Grid:
         self.shape = (self.transposer.slab_shape[0], *self.global_shape[1:])
         self.size = math.prod(self.shape)
         self.volume = math.prod(axis.length for axis in self.axes)
+        self.shortest_side = min(axis.length for axis in self.axes)
+        self.longest_side = max(axis.length for axis in self.axes)
         #: Each axis's view of a field as [before, along, after].
         self.views = [
             (math.prod(self.shape[:index]), self.shape[index], math.prod(self.shape[index + 1 :]))
@@ -55,7 +75,7 @@ class Grid:
         #: The length of an array that can hold a slab or a pencil.
         self.capacity = max(self.size, math.prod(self.transposer.pencil_shape))
         self.pencils = aligned((self.capacity,)), aligned((self.capacity,))
-        self._work: dict[str, Array] = {}
+        self._scratch: list[Array] = []
         self._averaging = [
             self.spread(a, axis.weights / axis.length).ravel() for a, axis in enumerate(self.axes)
         ]
@@ -64,11 +84,11 @@ class Grid:
     def close(self) -> None:
         self.transposer.close()
 
-    def work(self, name: str) -> Array:
-        """A field for intermediate results. It is the same array each time for the same name."""
-        if name not in self._work:
-            self._work[name] = aligned(self.shape)
-        return self._work[name]
+    def scratch(self, count: int = 1) -> "Loan":
+        """Fields for intermediate results, which nobody else gets until the `with` block ends."""
+        while len(self._scratch) < count:
+            self._scratch.insert(0, aligned(self.shape))
+        return Loan(self._scratch, count)
 
     def spread(self, axis: int, vector: Array) -> Array:
         """This rank's part of a vector along an axis, shaped to broadcast over a field."""
@@ -90,6 +110,10 @@ class Grid:
         return reduce(
             np.multiply, (self.spread(a, axis.weights) for a, axis in enumerate(self.axes))
         )
+
+    def noise(self, seed: int) -> Array:
+        """A field that is uniform in (−1, 1) at each node, and the same on any number of ranks."""
+        return noise(seed, *(self.variables[name] for name in INDICES[: self.dimension]))
 
     # Maps along an axis
 
@@ -145,6 +169,22 @@ class Grid:
         """The root mean square over the box of each of a stack of fields."""
         squares = np.square(fields).reshape(len(fields), self.size) @ self.weights.ravel()
         return np.sqrt(total(self.comm, squares) / self.volume)
+
+    def mean(self, value: Value) -> float:
+        return value if isinstance(value, float) else self.integral(value) / self.volume
+
+    def extremes(self, values: Iterable[Value]) -> tuple[Array, Array]:
+        """The least and the largest of each of some values, over all ranks."""
+        local = [
+            (-v, v) if isinstance(v, float) else (-v.min(initial=np.inf), v.max(initial=-np.inf))
+            for v in values
+        ]
+        low, high = largest(self.comm, np.reshape(local, (-1, 2))).T
+        return -low, high
+
+    def largest(self, value: Value) -> float:
+        local = value if isinstance(value, float) else value.max(initial=-np.inf)
+        return float(largest(self.comm, local))
 
     # Faces
 

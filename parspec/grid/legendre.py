@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from numpy.polynomial.legendre import legvander
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.grid.axis import Axis, Ends, Modes, Once
 from parspec.grid.lines import Dense, Kind, mirrored, parity_bases
 from parspec.grid.modes import stiffness_modes
@@ -33,7 +33,7 @@ class LegendreAxis(Axis):
         self.bounds, self._once = bounds, once
         reference = once(lambda: _reference_nodes(degree))
         self.nodes = (bounds[0] * (1 - reference) + bounds[1] * (1 + reference)) / 2
-        self.gaps = np.diff(reference) * self.length / 2
+        self.gaps = np.diff(reference, append=np.inf) * self.length / 2
         # w_i = 2 / (N (N + 1) L_N(x_i)²) on [−1, 1]
         legendre = legvander(reference, degree)
         self._top = legendre[:, -1].copy()

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.grid.pointwise import aligned
 
 try:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.grid.axis import Axis, Ends, Modes, Once
 from parspec.grid.lines import Dense, along
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from parspec.case.expression import Array, Value
+from parspec.arrays import Array, Value
 
 
 def aligned(shape: tuple[int, ...]) -> Array:

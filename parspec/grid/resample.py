@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.case.schema import Domain
 from parspec.grid.axes import make_axes
 from parspec.grid.grid import Grid

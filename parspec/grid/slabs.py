@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.parallel.ledger import LEDGER
 from parspec.parallel.runtime import MPI, Comm
 

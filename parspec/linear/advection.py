@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import add
 
@@ -33,20 +33,21 @@ class Advection:
             drift = grid.contract(axis, np.full(count, 1 / count), speed)
             spurious = drift * grid.contract(axis, nyquist / count, slope)
             np.multiply(speed, slope, out=out)
-            out -= np.multiply(spurious, grid.spread(axis, nyquist), out=grid.work("term"))
+            with grid.scratch() as (term,):
+                out -= np.multiply(spurious, grid.spread(axis, nyquist), out=term)
             return out
         np.multiply(speed, slope, out=out)
         if self.skew:
-            product = np.multiply(speed, field, out=grid.work("carried"))
-            out -= grid.adjoint(axis, product, grid.work("term"))
-            if axis == 0 and self.outflow is not None:
-                out += np.multiply(self.outflow, field, out=product)
+            with grid.scratch(2) as (carried, term):
+                out -= grid.adjoint(axis, np.multiply(speed, field, out=carried), term)
+                if axis == 0 and self.outflow is not None:
+                    out += np.multiply(self.outflow, field, out=term)
             out *= 0.5
         return out
 
     def apply(self, field: Array, out: Array) -> None:
         grid = self.grid
         self.along(0, field, grid.derivative(0, field, out), out)
-        for axis in range(1, grid.dimension):
-            slope = grid.derivative(axis, field, grid.work("slope"))
-            add(out, 1.0, self.along(axis, field, slope, slope))
+        with grid.scratch() as (slope,):
+            for axis in range(1, grid.dimension):
+                add(out, 1.0, self.along(axis, field, grid.derivative(axis, field, slope), slope))

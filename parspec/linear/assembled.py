@@ -10,42 +10,48 @@ from itertools import product
 
 import numpy as np
 
-from parspec.case.expression import INDICES, Array
-from parspec.grid.grid import Grid
+from parspec.arrays import INDICES
 from parspec.grid.lines import along
 from parspec.linear.operator import Operator
 from parspec.linear.sparse import SparseMatrix, numbering
+from parspec.linear.units import Units
 
 
 class AssembledMatrix:
-    def __init__(self, grid: Grid, count: int) -> None:
-        self._grid, self._count = grid, count
+    """For operators that have the same diffusion terms as the first."""
+
+    def __init__(self, operator: Operator) -> None:
+        grid, count = operator.grid, operator.count
         self._derivatives = [along(axis.derivative, np.eye(axis.size)) for axis in grid.axes]
         own = [grid.variables[name] for name in INDICES[: grid.dimension]]
         columns = [
-            numbering(grid, count, column, [*own[:axis], np.array(k), *own[axis + 1 :]])
-            for column, axis, k in self._slots()
+            [numbering(grid, count, j, own) for j in range(count)]
+            + [
+                numbering(grid, count, j, [*own[:axis], np.array(k), *own[axis + 1 :]])
+                for j, axis, k in _line_slots(operator, row)
+            ]
+            for row in range(count)
         ]
-        self._sparse = SparseMatrix(grid, count, np.tile(np.stack(columns, axis=1), (count, 1)))
+        self._sparse = SparseMatrix(grid, columns)
         self.matrix = self._sparse.matrix
 
-    def _slots(self) -> Iterator[tuple[int, int, int]]:
-        for column, axis in product(range(self._count), range(self._grid.dimension)):
-            for k in range(self._grid.axes[axis].size):
-                yield column, axis, k
-
-    def update(self, operator: Operator) -> None:
-        grid = self._grid
-        entries = self._sparse.entries.reshape(-1, self._count, *grid.shape)
+    def update(self, operator: Operator, units: Units) -> None:
+        grid, count = operator.grid, operator.count
         unit, slope = np.empty(grid.shape), np.empty(grid.shape)
-        for rows, (column, axis, k) in zip(entries, self._slots(), strict=True):
-            derivative: Array = self._derivatives[axis]
-            unit[...] = grid.spread(axis, np.arange(len(derivative)) == k)
-            slope[...] = grid.spread(axis, derivative[:, k])
-            rows.fill(0)
-            if axis == 0:
-                operator.add_local(column, unit, rows[column])
-            for row, out in enumerate(rows):
-                operator.add_along(row, column, axis, unit, slope, out)
-            rows *= grid.weights
+        for row, entries in enumerate(self._sparse.entries):
+            entries.fill(0)
+            for j, out in enumerate(entries[:count]):
+                operator.add_local(row, j, np.full(grid.shape, units.columns[j]), out)
+            for out, (j, axis, k) in zip(entries[count:], _line_slots(operator, row), strict=True):
+                derivative = self._derivatives[axis]
+                unit[...] = units.columns[j] * grid.spread(axis, np.arange(len(derivative)) == k)
+                slope[...] = units.columns[j] * grid.spread(axis, derivative[:, k])
+                operator.add_along(row, j, axis, unit, slope, out)
+            entries *= units.rows[row] * grid.weights
         self._sparse.fill(operator)
+
+
+def _line_slots(operator: Operator, row: int) -> Iterator[tuple[int, int, int]]:
+    for column, (a, axis) in product(operator.rows[row].diffusion, enumerate(operator.grid.axes)):
+        for k in range(axis.size):
+            yield column, a, k

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.errors import ParspecError, SolverError
 from parspec.parallel.options import has_options, petsc_options, petsc_reason
 from parspec.parallel.runtime import Comm, PETSc
@@ -22,6 +22,7 @@ _GMRES = {
     "ksp_max_it": 2500,
     "ksp_divtol": 1e30,
 }
+_HUGE = 1e300
 
 #: Writes the image of its first argument to its second.
 Action = Callable[[Array, Array], Any]
@@ -97,16 +98,27 @@ class Krylov:
             set_from_options(self.ksp)
         self._right, self._left = matrix.createVecs()
 
-    def set_tolerances(self, rtol: float, atol: float) -> None:
-        """Those that the user's options set stay as they are."""
-        tolerances = {"rtol": rtol, "atol": max(atol, 1e-300)}
+    def aim(self, right: Any, rtol: float, floor: float) -> None:
+        """Stop once the error has fallen by `rtol`, or its 2-norm is below `floor`.
+
+        Only the preconditioned residual measures the error. For a method that watches another
+        norm, the floor becomes the fall that would reach it. The user's tolerances stand.
+        """
+        # Inner solvers read their options when they are first used.
+        with blaming_options(self._prefix), petsc_options(self._defaults):
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
+            if floor and self.ksp.getNormType() != PETSc.KSP.NormType.PRECONDITIONED:
+                self.ksp.pc.apply(right, self._left)
+                error = self._left.norm()
+                rtol, floor = (max(rtol, floor / error), 0.0) if error > floor else (rtol, _HUGE)
+        tolerances = {"rtol": min(rtol, 0.5), "atol": max(floor, 1 / _HUGE)}
         self.ksp.setTolerances(**{k: v for k, v in tolerances.items() if k not in self._pinned})
 
-    def solve(self, right: Array, rtol: float, atol: float = 0.0) -> Array:
+    def solve(self, right: Array, rtol: float, floor: float = 0.0) -> Array:
         """The solution. It stays valid until the next solve."""
-        self.set_tolerances(rtol, atol)
         self._right.array = right.ravel()
-        # Inner solvers read their options when they are first used.
+        self.aim(self._right, rtol, floor)
         with blaming_options(self._prefix), petsc_options(self._defaults):
             self.ksp.solve(self._right, self._left)
         self._defaults = {}

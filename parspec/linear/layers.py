@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parspec.case.expression import Array, Value
+from parspec.arrays import Array, Value
+from parspec.grid.pointwise import is_zero
 from parspec.linear.operator import Operator
 from parspec.parallel.collective import agreed, largest, total
 
@@ -23,14 +24,10 @@ class Layers(NamedTuple):
 
 def find_layers(operator: Operator) -> Layers:
     """Only an operator like the pressure's, which is diffusion alone, gains from them."""
-    grid, coefficient = operator.grid, operator.diffusion[0, 0][0]
-    alone = operator.count == 1 and not (operator.advection or operator.transfer)
-    if (
-        not alone
-        or isinstance(coefficient, float)
-        or not isinstance(operator.mass[0], float)
-        or operator.mass[0]
-    ):
+    grid, row = operator.grid, operator.rows[0]
+    coefficient = row.diffusion[0][0]
+    alone = operator.count == 1 and not (operator.advection or row.transfer or row.reaction)
+    if not alone or isinstance(coefficient, float) or not is_zero(row.mass):
         return Layers({}, 1.0)
     high, low = largest(grid.comm, [coefficient.max(), -coefficient.min()]) * [1, -1]
     profiles = {}

@@ -5,7 +5,8 @@ Between neighbours i and j at distance h, with λ the mean of their coefficients
     (λ / (h w_i) + max(speed from j towards i, 0) / h) (f_i − f_j)
 
 This operator is spectrally equivalent to the high-order one, and it knows the flow. It is
-factorised in 2D, and given to algebraic multigrid in 3D. Cross diffusion is left out.
+factorised in 2D, and given to algebraic multigrid in 3D. Reactions are kept, and cross
+diffusion is left out.
 """
 
 from itertools import product
@@ -13,22 +14,27 @@ from typing import Any
 
 import numpy as np
 
-from parspec.case.expression import INDICES, Array, Value
+from parspec.arrays import INDICES, Array, Value
 from parspec.grid.grid import Grid
 from parspec.grid.lines import InPlace
 from parspec.linear.krylov import blaming_options
 from parspec.linear.operator import Operator
 from parspec.linear.sparse import SparseMatrix, numbering
-from parspec.parallel.collective import largest
+from parspec.linear.units import Units
 from parspec.parallel.options import petsc_options
 from parspec.parallel.runtime import PETSc
 
+#: A matrix with the constants in its null space must factorise too.
+_REGULARISATION = 1e-10
 
-def _default_options(grid: Grid) -> dict[str, Any]:
+
+def _default_options(grid: Grid, is_coupled: bool) -> dict[str, Any]:
     """Every PETSc has these. hypre takes fewer iterations, but no less time."""
     if grid.dimension == 2:
         # Each rank factorises its slab, and a few planes of its neighbours'.
         return {"pc_type": "asm", "pc_asm_overlap": 4, "sub_pc_type": "lu"}
+    if is_coupled:  # multigrid would gather different fields into one coarse unknown
+        return {"pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": 2}
     # Smoothed aggregation with Chebyshev smoothers, the default, fails on advection.
     return {
         "pc_type": "gamg",
@@ -40,9 +46,17 @@ def _default_options(grid: Grid) -> dict[str, Any]:
     }
 
 
+def couplings(operator: Operator) -> list[list[int]]:
+    """For each row, the other fields that react with it."""
+    return [sorted(row.reaction.keys() - {i}) for i, row in enumerate(operator.rows)]
+
+
 class LowOrderInverse:
-    def __init__(self, grid: Grid, count: int, prefix: str) -> None:
-        self._grid, self._prefix = grid, f"{prefix}low_"
+    """For operators that have the same couplings as the first."""
+
+    def __init__(self, operator: Operator, prefix: str) -> None:
+        grid, count = operator.grid, operator.count
+        self._grid, self._prefix, self.couplings = grid, f"{prefix}low_", couplings(operator)
         self._neighbours = list(product(range(grid.dimension), (-1, 1)))
         own = [grid.variables[name] for name in INDICES[: grid.dimension]]
         nodes = [own]
@@ -50,27 +64,32 @@ class LowOrderInverse:
             size, moved = grid.axes[axis].size, own[axis] + direction
             moved = moved % size if grid.axes[axis].periodic else moved.clip(0, size - 1)
             nodes.append([*own[:axis], moved, *own[axis + 1 :]])
-        columns = [[numbering(grid, count, i, indices) for indices in nodes] for i in range(count)]
-        self._sparse = SparseMatrix(grid, count, np.concatenate(columns, axis=1).T)
+        columns = [
+            [numbering(grid, count, i, indices) for indices in nodes]
+            + [numbering(grid, count, j, own) for j in others]
+            for i, others in enumerate(self.couplings)
+        ]
+        self._sparse = SparseMatrix(grid, columns)
         self._right, self._left = self._sparse.matrix.createVecs()
         self._inverse: Any = None
 
-    def update(self, operator: Operator) -> None:
-        grid = self._grid
-        entries = self._sparse.entries.reshape(-1, operator.count, *grid.shape)
-        for row, diagonal in enumerate(entries[0]):
-            diagonal.fill(0)
-            operator.add_local(row, np.ones(grid.shape), diagonal)
+    def update(self, operator: Operator, units: Units) -> None:
+        grid, self._units = self._grid, units
+        for row, entries in enumerate(self._sparse.entries):
+            entries.fill(0)
+            diagonal, first = entries[0], 1 + len(self._neighbours)
+            operator.add_local(row, row, np.ones(grid.shape), diagonal)
             for slot, (axis, direction) in enumerate(self._neighbours, 1):
-                link = self._link(operator, row, axis, direction)
-                entries[slot, row] = -link
-                diagonal += link
-            diagonal *= 1 + 1e-10  # a matrix with constants in its null space must factorise too
-        # PETSc's test for a zero pivot is absolute, so bring the entries near 1 in any units.
-        self._scale = grid.weights / largest(grid.comm, (entries[0] * grid.weights).max())
-        entries *= self._scale
+                entries[slot] = -self._link(operator, row, axis, direction)
+                diagonal -= entries[slot]
+            diagonal *= 1 + _REGULARISATION * (not operator.rows[row].reaction)
+            entries *= units.columns[row]
+            for out, j in zip(entries[first:], self.couplings[row], strict=True):
+                operator.add_local(row, j, np.full(grid.shape, units.columns[j]), out)
+            entries *= units.rows[row] * grid.weights  # PETSc's test for a zero pivot is absolute
         self._sparse.fill(operator)
-        defaults = {self._prefix + name: value for name, value in _default_options(grid).items()}
+        options = _default_options(grid, any(self.couplings))
+        defaults = {self._prefix + name: value for name, value in options.items()}
         with blaming_options(self._prefix), petsc_options(defaults):
             if self._inverse is None:
                 self._inverse = PETSc.KSP().create(grid.comm)
@@ -83,9 +102,8 @@ class LowOrderInverse:
 
     def _link(self, operator: Operator, row: int, a: int, direction: int) -> Array:
         grid, axis = self._grid, self._grid.axes[a]
-        gaps = axis.gaps if axis.periodic else np.append(axis.gaps, np.inf)
-        distance = grid.spread(a, gaps if direction > 0 else np.roll(gaps, 1))
-        coefficient: Value = operator.diffusion[row, row][a]
+        distance = grid.spread(a, axis.gaps if direction > 0 else np.roll(axis.gaps, 1))
+        coefficient: Value = operator.rows[row].diffusion[row][a]
         if not isinstance(coefficient, float):
 
             def shift(lines: Array) -> None:
@@ -94,14 +112,14 @@ class LowOrderInverse:
             here = np.ascontiguousarray(np.broadcast_to(coefficient, grid.shape))
             coefficient = (here + grid.apply(a, InPlace(shift, flops=0), here)) / 2
         link = coefficient / grid.spread(a, axis.weights)
-        if operator.advection:
+        if operator.advection and operator.advects(row):
             link = link + np.maximum(-direction * operator.advection.velocity[a], 0)
         return link / distance
 
     def apply(self, fields: Array, out: Array) -> None:
-        self._right.array = (fields * self._scale).ravel()
+        self._right.array = (fields * self._grid.weights * self._units.rows).ravel()
         self._inverse.solve(self._right, self._left)
-        out[...] = self._left.array_r.reshape(out.shape)
+        np.multiply(self._left.array_r.reshape(out.shape), self._units.columns, out=out)
 
     def close(self) -> None:
         for thing in (self._inverse, self._right, self._left, self._sparse.matrix):

@@ -9,18 +9,22 @@ from parspec.parallel.options import petsc_options
 from parspec.parallel.runtime import MPI, PETSc
 
 _NO_MATRIX = '. There is no matrix here; time steps have one with solver.operator = "assembled"'
-_PREFIX = re.compile(r"(pressure|heat|solute|coupled|steady|stability)_(low_)?")
 
 
-def check_options(options: dict[str, str | None], assembled: bool) -> None:
-    for prefix in sorted({match.group() for name in options if (match := _PREFIX.match(name))}):
+def check_options(options: dict[str, str | None], assembled: bool, scalars: list[str]) -> None:
+    """`scalars` are the names of the scalars' own solves."""
+    solves = ["pressure", "coupled", "steady", "stability", *sorted(scalars, key=len)[::-1]]
+    pattern = re.compile(rf"({'|'.join(map(re.escape, solves))})_(low_)?")
+    for prefix in sorted({match.group() for name in options if (match := pattern.match(name))}):
         # Under another name, so that they do not count as used. Those that print are left out.
         own = {
             f"trial_{name.removeprefix(prefix)}": value
             for name, value in options.items()
             if name.startswith(prefix) and not re.search("view|monitor|converged_reason", name)
         }
-        has_matrix = prefix.endswith("low_") or (assembled and not prefix.startswith("st"))
+        has_matrix = prefix.endswith("low_") or (
+            assembled and prefix not in ("steady_", "stability_")
+        )
         with petsc_options(own), ExitStack() as stack:
             solver = PETSc.SNES().create(MPI.COMM_SELF)
             matrix = shell_matrix(MPI.COMM_SELF, lambda source, out: None, (4,))

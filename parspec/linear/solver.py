@@ -2,28 +2,41 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from parspec.case.expression import Array, Value
+from parspec.arrays import Array, Value
 from parspec.case.schema import Solver
 from parspec.errors import SolverError
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import add
 from parspec.linear.assembled import AssembledMatrix
 from parspec.linear.krylov import Krylov, Shell, shell_matrix
-from parspec.linear.operator import Operator
+from parspec.linear.operator import Operator, Row
 from parspec.linear.preconditioner import Preconditioner
-from parspec.linear.tensor import is_separable
-from parspec.parallel.collective import total
+from parspec.linear.separable import SeparableInverse, is_separable
+from parspec.linear.units import balanced, sizes_of_blocks, units_for
 from parspec.parallel.ledger import LEDGER
 from parspec.parallel.options import has_options
 from parspec.parallel.runtime import PETSc
 
 _ROUGH = '. If a coefficient jumps, smooth it, or set solver.preconditioner = "ilu"'
+_ILU = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_shift_type": "nonzero"}
+#: An error of this part of the tolerance, in a field's own scale, is not worth an iteration.
+_NEGLIGIBLE = 1e-4
+#: Reactions change fast between Newton iterations. After this many, the preconditioner is rebuilt.
+_OUTDATED = 15
+
+
+class Accuracy(NamedTuple):
+    """The error is to fall by `rtol`, unless it is negligible beside the scales of the fields."""
+
+    rtol: float
+    #: A direct solve does not ask for them.
+    scales: Callable[[], Array]
 
 
 @dataclass
@@ -43,9 +56,11 @@ class Tally:
 class LinearSolver:
     """Its PETSc objects are made once, when first needed, under the options prefix `name_`."""
 
-    def __init__(self, grid: Grid, name: str, count: int, settings: Solver, tally: Tally) -> None:
+    def __init__(
+        self, grid: Grid, name: str, fields: Sequence[str], settings: Solver, tally: Tally
+    ) -> None:
         self._grid, self._name, self._settings, self._tally = grid, name, settings, tally
-        self._shape = (count, *grid.shape)
+        self._fields, self._shape = fields, (len(fields), *grid.shape)
         self._prefix = f"{name}_"
         self._customised = has_options(self._prefix)
         self._factorises = settings.preconditioner in ("ilu", "block")
@@ -54,12 +69,13 @@ class LinearSolver:
             and settings.preconditioner != "low-order"
             and not self._customised
         )
-        self._preconditioner = Preconditioner(grid, count, self._prefix, settings.preconditioner)
+        choice = settings.preconditioner
+        self._preconditioner = Preconditioner(grid, len(fields), self._prefix, choice)
+        self._direct: SeparableInverse | None = None
         self._assembled: AssembledMatrix | None = None
         self._krylov: Krylov | None = None
         self._owned: list[Any] = []
         self._event = PETSc.Log.Event(f"parspec {name}")
-        self._operator: Operator | None = None
         self._stale = True
         self._lifted: tuple[Any, Sequence[Value], Array | None] = (None, (), None)
 
@@ -77,29 +93,28 @@ class LinearSolver:
         load: Array,
         values: Sequence[Value],
         fields: Array,
-        rtol: float,
+        accuracy: Accuracy,
         adjoint_along: int | None = None,
     ) -> None:
-        """Improve the guess in `fields` by the factor `rtol`. Its fixed nodes get `values`.
+        """Improve the guess in `fields`. Its fixed nodes get `values`.
 
         With `adjoint_along`, the load is that adjoint derivative of `load`. A direct solve can
         then save a product.
         """
         grid, direct = self._grid, self.is_direct(operator)
         if adjoint_along is not None and (
-            not direct or operator.fixed[0].faces or grid.axes[adjoint_along].periodic
+            not direct or operator.rows[0].fixed.faces or grid.axes[adjoint_along].periodic
         ):
-            load, adjoint_along = (
-                grid.adjoint(adjoint_along, load[0], grid.work("load"))[None],
-                None,
-            )
+            with grid.scratch() as (whole,):
+                grid.adjoint(adjoint_along, load[0], whole)
+                return self.solve(operator, whole[None], values, fields, accuracy)
         with LEDGER.timing("solves"):
             self._event.begin()
             try:
                 if direct:
                     self._solve_directly(operator, load, values, fields, adjoint_along)
                 else:
-                    self._iterate(operator, load, values, fields, rtol)
+                    self._iterate(operator, load, values, fields, accuracy)
             finally:
                 self._event.end()
 
@@ -111,50 +126,61 @@ class LinearSolver:
         fields: Array,
         adjoint_along: int | None,
     ) -> None:
-        tensor = self._preconditioner.tensor
-        tensor.update(operator)
+        self._direct = self._direct or SeparableInverse(self._grid, operator.count)
+        self._direct.update(operator)
         lifted = self._lift(operator, values)
         if lifted is not None:
             load = np.subtract(load, lifted, out=fields)
-        tensor.apply(load, fields, adjoint_along)
+        self._direct.apply(load, fields, adjoint_along)
         _impose(operator, values, fields)
         self._tally.count("direct (fast diagonalisation)", 0)
 
     def _lift(self, operator: Operator, values: Sequence[Value]) -> Array | None:
-        """A applied to the fixed values alone. The mass plays no part, so it is seldom redone."""
-        if not any(fixed.faces for fixed in operator.fixed):
+        """A applied to the fixed values alone. Only diffusion counts, so it is seldom redone."""
+        if not any(row.fixed.faces for row in operator.rows):
             return None
-        diffusion, known, lifted = self._lifted
-        if diffusion != operator.diffusion or any(
-            a is not b for a, b in zip(values, known, strict=True)
-        ):
-            lifted = operator.apply(_impose(operator, values, np.zeros(self._shape)))
-            self._lifted = operator.diffusion, values, lifted
+        (diffusion, known, lifted), now = self._lifted, [row.diffusion for row in operator.rows]
+        if diffusion != now or any(a is not b for a, b in zip(values, known, strict=True)):
+            rows = [Row(row.fixed, 0.0, row.diffusion) for row in operator.rows]
+            walls = _impose(operator, values, np.zeros(self._shape))
+            lifted = Operator(self._grid, rows).apply(walls)
+            self._lifted = now, values, lifted
         return lifted
 
     def _iterate(
-        self, operator: Operator, load: Array, values: Sequence[Value], fields: Array, rtol: float
+        self,
+        operator: Operator,
+        load: Array,
+        values: Sequence[Value],
+        fields: Array,
+        accuracy: Accuracy,
     ) -> None:
         grid = self._grid
         defect = operator.apply(_impose(operator, values, fields))
         operator.clear_fixed(np.subtract(load, defect, out=defect))
-        size, defect_size = np.sqrt(total(grid.comm, [np.vdot(v, v) for v in (fields, defect)]))
-        if not math.isfinite(defect_size):
-            raise SolverError(f"the {self._name} equation has values that are not finite (NaN)")
         if operator.is_singular:
-            defect -= grid.integral(defect) / grid.volume
-        krylov = self._prepared(operator)
-        defect *= grid.weights  # PETSc sees the weak form, which is symmetric without advection
-        floor = max(1e-4 * self._settings.tolerance, 1e-16) * size
+            defect -= grid.mean(defect)
+        defects = grid.norms(defect)
+        if not np.isfinite(defects).all():
+            raise SolverError(f"the {self._name} equation has values that are not finite (NaN)")
+        scales = accuracy.scales()
+        krylov = self._prepared(operator, scales, defects)
+        columns = self._units.columns
+        floor = _NEGLIGIBLE * self._settings.tolerance * math.sqrt(math.prod(grid.global_shape))
+        floor *= min(scales / columns.ravel())
         try:
-            add(fields, 1.0, krylov.solve(defect, rtol, floor))
+            change = krylov.solve(self._weak(defect), accuracy.rtol, floor)
         except SolverError as error:
             rough = "" if operator.is_uniform or self._factorises else _ROUGH
             raise SolverError(f"{error}{rough}") from None
+        for one, unit, part in zip(fields, columns.ravel().tolist(), change, strict=True):
+            add(one, unit, part)
         _impose(operator, values, fields)
         if operator.is_singular:
-            fields -= grid.integral(fields) / grid.volume
+            fields -= grid.mean(fields)
         self._tally.count(self._method(krylov), krylov.iterations)
+        has_reaction = any(row.reaction for row in operator.rows)
+        self._stale = has_reaction and krylov.iterations > _OUTDATED
 
     def _method(self, krylov: Krylov) -> str:
         preconditioner = krylov.ksp.pc.getType()
@@ -164,16 +190,21 @@ class LinearSolver:
             preconditioner = "block" if preconditioner == "fieldsplit" else "ilu"
         return f"{krylov.ksp.getType()} with {preconditioner}"
 
-    def _prepared(self, operator: Operator) -> Krylov:
+    def _prepared(self, operator: Operator, scales: Array, defects: Array) -> Krylov:
         self._operator = operator
+        if self._stale:
+            sizes = sizes_of_blocks(operator)
+            diagonal = sizes.diagonal()
+            # A field that has yet to vary is about to move by as much as its defect asks for.
+            wanted = np.where(scales > 0, scales, defects / diagonal)
+            self._units = units_for(operator, balanced(wanted, sizes / diagonal[:, None]), diagonal)
         if self._settings.operator == "assembled":
-            self._assembled = self._assembled or AssembledMatrix(self._grid, operator.count)
-            self._assembled.update(operator)
+            self._assembled = self._assembled or AssembledMatrix(operator)
+            self._assembled.update(operator, self._units)
         self._krylov = self._krylov or self._make_krylov(operator)
         if self._stale and not self._factorises:
-            self._preconditioner.update(operator)
+            self._preconditioner.update(operator, self._units)
         self._krylov.ksp.pc.setReusePreconditioner(not self._stale)
-        self._stale = False
         return self._krylov
 
     def _make_krylov(self, operator: Operator) -> Krylov:
@@ -189,27 +220,33 @@ class LinearSolver:
             matrix.setNullSpace(self._owned[-1])
         if not self._factorises:
             return Krylov(self._prefix, matrix, Shell(self._precondition, self._shape), {})
-        ilu = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_shift_type": "nonzero"}
         if self._settings.preconditioner == "ilu" or operator.count == 1:
-            return Krylov(self._prefix, matrix, None, ilu)
-        defaults = {f"fieldsplit_{name}_{key}": ilu[key] for name in "TC" for key in ilu}
+            return Krylov(self._prefix, matrix, None, _ILU)
+        defaults = {f"fieldsplit_{name}_{key}": _ILU[key] for name in self._fields for key in _ILU}
         krylov = Krylov(self._prefix, matrix, None, defaults | {"pc_type": "fieldsplit"})
         first, size = matrix.getOwnershipRange()[0], self._grid.size
-        splits = [PETSc.IS().createStride(size, first + i * size, 1, comm) for i in range(2)]
+        splits = [
+            PETSc.IS().createStride(size, first + i * size, 1, comm) for i in range(operator.count)
+        ]
         self._owned += splits
-        krylov.ksp.pc.setFieldSplitIS(*zip("TC", splits, strict=True))
+        krylov.ksp.pc.setFieldSplitIS(*zip(self._fields, splits, strict=True))
         return krylov
+
+    def _weak(self, residual: Array) -> Array:
+        residual *= self._grid.weights
+        residual *= self._units.rows
+        return residual
 
     def _multiply(self, fields: Array, out: Array) -> None:
         """Corrections are zero at the fixed nodes, whose rows are the identity's."""
-        assert self._operator
-        self._operator.apply(fields, out)
-        out *= self._grid.weights
-        for fixed, source, target in zip(self._operator.fixed, fields, out, strict=True):
-            fixed.put(target, source.reshape(-1)[fixed.nodes])
+        self._weak(self._operator.apply(fields * self._units.columns, out))
+        self._operator.copy_fixed(fields, out)
 
     def _precondition(self, fields: Array, out: Array) -> None:
-        self._preconditioner.apply(np.divide(fields, self._grid.weights, out=out), out)
+        np.divide(fields, self._grid.weights, out=out)
+        out /= self._units.rows
+        self._preconditioner.apply(out, out)
+        out /= self._units.columns
 
     def close(self) -> None:
         if self._krylov:
@@ -220,6 +257,6 @@ class LinearSolver:
 
 
 def _impose(operator: Operator, values: Sequence[Value], fields: Array) -> Array:
-    for fixed, value, one in zip(operator.fixed, values, fields, strict=True):
-        fixed.put(one, value)
+    for row, value, one in zip(operator.rows, values, fields, strict=True):
+        row.fixed.put(one, value)
     return fields

@@ -1,10 +1,11 @@
 """A distributed AIJ matrix whose pattern is laid out once and filled from arrays."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.grid.grid import Grid
 from parspec.grid.slabs import share, size_of
 from parspec.linear.operator import Operator
@@ -28,40 +29,51 @@ def numbering(grid: Grid, count: int, field: int, indices: list[Array]) -> Array
 
 
 class SparseMatrix:
-    """`columns[row, slot]` is the column of each entry of this rank's rows. Repeats add up."""
+    """For each field, `columns[slot]` is the column of an entry of its rows. Repeats add up."""
 
-    def __init__(self, grid: Grid, count: int, columns: Array) -> None:
-        rows, slots = columns.shape
-        first_row = count * grid.planes.start * math.prod(grid.shape[1:])
-        # PETSc takes a row fastest in the order of its columns.
-        order = np.argsort(columns, axis=1, kind="stable")
-        self._columns = np.take_along_axis(columns, order, axis=1)
-        order *= rows
-        order += np.arange(rows)[:, None]
-        self._order = order
-        self._starts = np.arange(0, columns.size + 1, slots, dtype=PETSc.IntType)
-        new = np.ones(columns.shape, bool)
-        new[:, 1:] = self._columns[:, 1:] != self._columns[:, :-1]
-        own = (self._columns >= first_row) & (self._columns < first_row + rows)
-        counts = [(new & part).sum(axis=1).astype(PETSc.IntType) for part in (own, ~own)]
-        self.matrix = PETSc.Mat().createAIJ([(rows, None)] * 2, nnz=tuple(counts), comm=grid.comm)
+    def __init__(self, grid: Grid, columns: Sequence[Sequence[Array]]) -> None:
+        self._grid, rows = grid, len(columns) * grid.size
+        self._first_row = first = len(columns) * grid.planes.start * math.prod(grid.shape[1:])
+        self._values = np.zeros((sum(map(len, columns)), *grid.shape))
+        ends = np.cumsum([len(slots) for slots in columns])
+        #: To be written before each `fill`: for each field, an array indexed [slot, z, y, x].
+        self.entries = np.split(self._values, ends[:-1])
+        orders, sorted_columns, counts = [], [], []
+        for slots, end in zip(columns, ends, strict=True):
+            table = np.stack(slots, axis=1)
+            order = np.argsort(table, axis=1, kind="stable")  # PETSc takes a row fastest so
+            table = np.take_along_axis(table, order, axis=1)
+            order += end - len(slots)
+            order *= grid.size
+            order += np.arange(grid.size)[:, None]
+            new = np.ones(table.shape, bool)
+            new[:, 1:] = table[:, 1:] != table[:, :-1]
+            own = (table >= first) & (table < first + rows)
+            counts.append([(new & part).sum(axis=1) for part in (own, ~own)])
+            orders.append(order.ravel())
+            sorted_columns.append(table.ravel())
+        self._order, self._columns = map(_joined, (orders, sorted_columns))
+        lengths = np.repeat([len(slots) for slots in columns], grid.size)
+        self._starts = np.append(0, np.cumsum(lengths)).astype(PETSc.IntType)
+        room = tuple(np.concatenate(counts, axis=1).astype(PETSc.IntType))
+        self.matrix = PETSc.Mat().createAIJ([(rows, None)] * 2, nnz=room, comm=grid.comm)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self.matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
-        self._first_row = first_row
-        #: To be written before each `fill`, indexed [slot, row].
-        self.entries = np.zeros((slots, rows))
 
     def fill(self, operator: Operator) -> None:
         """Take `entries`, but make each fixed node's row and column the identity's."""
         matrix = self.matrix
         if matrix.assembled:
             matrix.zeroEntries()
-        values = self.entries.take(self._order)
-        matrix.setValuesCSR(self._starts, self._columns.ravel(), values.ravel(), addv=True)
+        matrix.setValuesCSR(self._starts, self._columns, self._values.take(self._order), addv=True)
         matrix.assemble()
-        if any(fixed.faces or fixed.partial_faces for fixed in operator.fixed):
-            size = operator.grid.size
+        if any(row.fixed.anywhere for row in operator.rows):
+            size = self._grid.size
             rows = np.concatenate(
-                [fixed.nodes + i * size for i, fixed in enumerate(operator.fixed)]
+                [row.fixed.nodes + i * size for i, row in enumerate(operator.rows)]
             )
             matrix.zeroRowsColumns((rows + self._first_row).astype(PETSc.IntType), 1.0)
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.case.load import case_text
 from parspec.case.schema import Case, Domain
 from parspec.errors import InputError, ParspecError

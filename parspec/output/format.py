@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parspec.case.expression import AXES
-from parspec.case.schema import Domain, field_names
+from parspec.arrays import AXES
+from parspec.case.schema import PAPER_SCALARS, Domain, field_names
 from parspec.datasets import opened
 from parspec.errors import InputError, ParspecError
 
@@ -31,6 +31,7 @@ def attributes(header: Header) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "time": header.time,
         "step": header.step,
+        "scalars": np.bytes_(" ".join(header.names[: header.names.index("p")]).encode() or b" "),
         "bounds": np.ravel(header.domain.bounds),
         "periodic": np.array(header.domain.periodic, np.int8),
     }
@@ -59,7 +60,11 @@ def _header(file: Any, path: Path) -> Header:
         len(file[axis]) - (not wraps) for axis, wraps in zip(AXES, periodic, strict=False)
     )
     bounds = tuple((float(low), float(high)) for low, high in file.attrs["bounds"].reshape(-1, 2))
-    names = field_names([name for name in "TC" if name in file], len(periodic))
+    if "scalars" in file.attrs:
+        scalars = bytes(file.attrs["scalars"]).decode().split()
+    else:  # format 1
+        scalars = [name for name in PAPER_SCALARS if name in file]
+    names = field_names(scalars, len(periodic))
     return Header(
         Domain(bounds, degrees, periodic), names, float(file.attrs["time"]), int(file.attrs["step"])
     )

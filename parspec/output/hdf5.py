@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parspec import datasets
-from parspec.case.expression import AXES, Array
+from parspec.arrays import AXES, Array
 from parspec.errors import InputError, ParspecError
 from parspec.grid.grid import Grid
 from parspec.grid.resample import resample

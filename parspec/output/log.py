@@ -51,6 +51,7 @@ def logged_warnings(path: Path) -> list[str]:
 class Log:
     def __init__(self, is_root: bool, quiet: bool, warns: bool) -> None:
         self.warnings: list[str] = []
+        self._said: set[str] = set()
         #: Called after each new warning.
         self.on_warning: Callable[[], None] = lambda: None
         self._warns = is_root and warns
@@ -88,6 +89,9 @@ class Log:
 
     def warn(self, message: str) -> None:
         message = " ".join(message.split("\n"))
+        if message in self._said:
+            return
+        self._said.add(message)
         self.record(_WARNING + message)
         self.clear_bar()
         if self._warns:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parspec.case.expression import AXES, Array
+from parspec.arrays import AXES, Array
 from parspec.datasets import read_verified
 from parspec.errors import InputError, suggestion
 from parspec.grid.axes import make_axes
@@ -143,3 +143,9 @@ def swept_values(result: Result) -> Array:
     """The column of a sweep's parameter, which has a prefix if a diagnostic has its name."""
     name, series = result.summary["parameter"], result.series
     return series[f"parameters.{name}" if f"parameters.{name}" in series else name]
+
+
+def is_at_rest(snapshot: Snapshot) -> bool:
+    """Whether its velocity is nothing but rounding errors. Format 1 does not say."""
+    with reading(snapshot.path) as (file, _):
+        return bool(file.attrs.get("motionless", 0))

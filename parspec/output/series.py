@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.errors import InputError
 from parspec.output import files
 

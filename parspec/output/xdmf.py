@@ -3,7 +3,7 @@
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from parspec.case.expression import AXES
+from parspec.arrays import AXES
 from parspec.case.schema import velocity_names
 from parspec.output import files
 from parspec.output.format import Header, Unreadable, reading

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.errors import ParspecError
 from parspec.parallel.aborting import ending_all
 from parspec.parallel.ledger import LEDGER

@@ -62,6 +62,9 @@ def _read_file(option: str, path: str) -> Options:
 @contextmanager
 def petsc_options(options: dict[str, Any]) -> Iterator[None]:
     """Hold `options` in PETSc's database for a while. Those that are there already win."""
+    if not options:
+        yield
+        return
     database = PETSc.Options()
     present = database.getAll()
     added = [name for name in options if name not in present]
@@ -75,7 +78,7 @@ def petsc_options(options: dict[str, Any]) -> Iterator[None]:
 
 
 def has_options(prefix: str) -> bool:
-    return any(name.startswith(prefix) for name in PETSc.Options().getAll())
+    return any(name.lower().startswith(prefix.lower()) for name in PETSc.Options().getAll())
 
 
 def _format_number(name: str) -> int:

@@ -1,58 +1,97 @@
 """Darcy's law:  inertia ∂t u + alpha u + ∇p = force,  ∇·u = 0."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from parspec.case.expression import Array, Value
-from parspec.case.schema import Case
+from parspec.arrays import Array, Value
+from parspec.case.schema import Case, Face
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import add, is_zero
 from parspec.linear.advection import Advection
-from parspec.linear.operator import Operator
-from parspec.linear.solver import LinearSolver
+from parspec.linear.operator import Operator, Row
+from parspec.linear.solver import Accuracy, LinearSolver
 from parspec.physics import inflow, posedness
-from parspec.physics.sampling import Coefficients, Key, Prescribed, Sampler
+from parspec.physics.coefficient import Coefficient
+from parspec.physics.prescribed import Prescribed
+from parspec.physics.scales import ROUNDING
+
+
+@dataclass(eq=False)
+class FlowTerms:
+    """The values of the coefficients, along each axis or on each face."""
+
+    alpha: Sequence[Value]
+    force: Sequence[Value]
+    u_normal: dict[Face, Value] = field(default_factory=dict)
 
 
 class Darcy:
     def __init__(self, case: Case, grid: Grid, solver: LinearSolver) -> None:
-        flow = case.flow
+        flow, names = case.flow, case.scalar_names
         self._grid, self.solver, self.inertia = grid, solver, flow.inertia
+        self._tolerance = case.solver.tolerance
         conditions = flow.boundary.items()
-        self.pressure = Prescribed(grid, {f: c.datum for f, c in conditions if c.kind == "p"}, {})
-        self._inflow = {f: c.datum for f, c in conditions if c.kind != "p" and not c.datum.is_zero}
-        self.is_closed = not self._inflow and not self.pressure.fixed.faces
-        formulas = {("u_normal", face): datum for face, datum in self._inflow.items()}
-        self.sampler = Sampler(
-            grid,
-            {("alpha", axis): alpha for axis, alpha in enumerate(flow.alpha)}
-            | {("force", axis): force for axis, force in enumerate(flow.force)}
-            | formulas,
-            case.scalar_names,
-        )
-        self._alpha_changes = any(key[0] == "alpha" for key in self.sampler.changing)
-        self._inflow_changes = any(key[0] == "u_normal" for key in self.sampler.changing)
+        self.pressure = Prescribed(grid, "p", {f: c for f, c in conditions if c.kind == "p"})
+        self.u_normal = {
+            face: Coefficient(grid, given.datum, f"boundary.{face.name}.u_normal", face=face)
+            for face, given in conditions
+            if given.kind != "p" and not given.datum.is_zero
+        }
+        self.is_closed = not self.u_normal and not self.pressure.fixed.anywhere
+        distinct = {alpha: Coefficient(grid, alpha, "flow.alpha", names) for alpha in flow.alpha}
+        self.alpha = [distinct[alpha] for alpha in flow.alpha]
+        self.force = [Coefficient(grid, force, "flow.force", names) for force in flow.force]
+        self.coefficients = [*distinct.values(), *self.force, *self.u_normal.values()]
         uniform = all(alpha.variables <= {"t"} for alpha in flow.alpha)
         self.is_direct = uniform and solver.may_be_direct
-        self._balanced: tuple[float, Coefficients] | None = None
+        self._balanced: tuple[float, dict[Face, Value]] | None = None
 
-    def coefficients(self, time: float, scalars: Array | None, check: bool = True) -> Coefficients:
-        values = self.sampler(time, scalars)
-        if check and self._alpha_changes:
-            requirements = posedness.flow_requirements(values, self.inertia)
-            posedness.enforce(self._grid, time, list(requirements))
-        if self._inflow and not self.pressure.fixed.faces:
-            if not self._balanced or (self._inflow_changes and self._balanced[0] != time):
-                inflow.balance(self._grid, self._inflow, time, values)
-                keys: list[Key] = [("u_normal", face) for face in self._inflow]
-                self._balanced = time, {key: values[key] for key in keys}
-            values |= self._balanced[1]
-        return values
+    def terms(self, time: float, scalars: Array) -> FlowTerms:
+        alpha = {c: c(time, scalars) for c in dict.fromkeys(self.alpha)}
+        if any(coefficient.changes for coefficient in alpha):
+            posedness.enforce(self._grid, time, self.requirements(alpha, self.inertia))
+        force = [coefficient(time, scalars) for coefficient in self.force]
+        return FlowTerms([alpha[c] for c in self.alpha], force, self.wall_speeds(time))
+
+    def requirements(
+        self, values: posedness.Values, inertia: float
+    ) -> Iterator[posedness.Requirement]:
+        for alpha in dict.fromkeys(self.alpha):
+            for holds, value, complaint, face in posedness.positive(alpha, values, inertia > 0):
+                yield holds, value, complaint + " without inertia" * (not inertia), face
+
+    def wall_speeds(self, time: float) -> dict[Face, Value]:
+        if not self.u_normal or self.pressure.fixed.anywhere:
+            return {face: datum(time) for face, datum in self.u_normal.items()}
+        changes = any(datum.changes for datum in self.u_normal.values())
+        if not self._balanced or (changes and self._balanced[0] != time):
+            self._balanced = time, inflow.balanced(self._grid, self.u_normal, time)
+        return self._balanced[1]
+
+    def driven_speed(
+        self, terms: FlowTerms, rate: float, pressure: Array, tolerance: float
+    ) -> float:
+        """The velocity is a difference of terms of this size, even where the fluid is at rest.
+
+        A uniform force, which the pressure bears, counts only by the rounding errors it leaves.
+        """
+        grid = self._grid
+        least = grid.extremes(terms.alpha)[0].min()
+        force = self._force_scale(terms, pressure, tolerance, grid.shortest_side)
+        return float(force / (self.inertia * rate + least))
+
+    def _force_scale(
+        self, terms: FlowTerms, pressure: Array, tolerance: float, length: float
+    ) -> float:
+        lows, highs = self._grid.extremes([*terms.force, pressure / length])
+        rounding = ROUNDING / tolerance * np.maximum(highs, -lows).max()
+        return float(max((highs - lows)[:-1].max(), rounding))
 
     def solve(
         self,
-        values: Coefficients,
+        terms: FlowTerms,
         rate: float,
         past: Array | None,
         boundary_pressure: Value,
@@ -66,37 +105,45 @@ class Darcy:
         is u = (r − ∇p)/σ. Eliminating it leaves (∇p/σ, ∇q) = (r/σ, ∇q) − ⟨u·n, q⟩.
         """
         grid, axes = self._grid, range(self._grid.dimension)
-        mobility = [1 / (self.inertia * rate + values["alpha", axis]) for axis in axes]
-        driven = [a for a in axes if past is not None or not is_zero(values["force", a])]
+        mobility = [1 / (self.inertia * rate + alpha) for alpha in terms.alpha]
+        driven = [a for a in axes if past is not None or not is_zero(terms.force[a])]
         for axis in driven:
-            np.multiply(mobility[axis], values["force", axis], out=velocity[axis])
+            np.multiply(mobility[axis], terms.force[axis], out=velocity[axis])
             if past is not None:
                 add(velocity[axis], self.inertia * mobility[axis], past[axis])
-        only = driven[0] if len(driven) == 1 and not self._inflow else None
-        load = self._load(values, driven, velocity) if only is None else velocity[only]
-        operator = Operator(grid, [self.pressure.fixed], [0.0], {(0, 0): mobility})
-        self.solver.solve(operator, load[None], [boundary_pressure], pressure[None], rtol, only)
-        self._subtract_gradient(pressure, mobility, driven, velocity)
 
-    def _load(self, values: Coefficients, driven: list[int], velocity: Array) -> Array:
-        grid, load = self._grid, self._grid.work("load")
-        load.fill(0)
-        for axis in driven:
-            add(load, 1.0, grid.adjoint(axis, velocity[axis], grid.work("slope")))
-        for face in self._inflow:
-            grid.add_flux(face, -values.get(("u_normal", face), 0.0), load)
-        return load
+        def scales() -> Array:
+            length = grid.shortest_side
+            return np.array([length * self._force_scale(terms, pressure, self._tolerance, length)])
 
-    def _subtract_gradient(
-        self, pressure: Array, mobility: Sequence[Value], driven: list[int], velocity: Array
-    ) -> None:
+        operator = Operator(grid, [Row(self.pressure.fixed, 0.0, {0: mobility})])
+        only = driven[0] if len(driven) == 1 and not terms.u_normal else None
+        with grid.scratch() as (work,):
+            load = self._load(terms, driven, velocity, work) if only is None else velocity[only]
+            self.solver.solve(
+                operator,
+                load[None],
+                [boundary_pressure],
+                pressure[None],
+                Accuracy(rtol, scales),
+                only,
+            )
+            for axis, component in enumerate(velocity):
+                if axis in driven:
+                    add(component, -mobility[axis], grid.derivative(axis, pressure, work))
+                else:
+                    grid.derivative(axis, pressure, component)
+                    component *= -mobility[axis]
+
+    def _load(self, terms: FlowTerms, driven: list[int], velocity: Array, load: Array) -> Array:
         grid = self._grid
-        for axis, component in enumerate(velocity):
-            if axis in driven:
-                add(component, -mobility[axis], grid.derivative(axis, pressure, grid.work("slope")))
-            else:
-                grid.derivative(axis, pressure, component)
-                component *= -mobility[axis]
+        load.fill(0)
+        with grid.scratch() as (term,):
+            for axis in driven:
+                add(load, 1.0, grid.adjoint(axis, velocity[axis], term))
+        for face, speed in terms.u_normal.items():
+            grid.add_flux(face, -speed, load)
+        return load
 
     def advection(self, velocity: Array, skew: bool) -> Advection:
         """Advection by a velocity that `solve` has found."""

@@ -4,25 +4,14 @@ Where a value is prescribed, the flux is the residual of the weak form at the fi
 balances the discrete equations exactly, and converges much faster than a derivative does.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
 from parspec.grid.lines import along
 from parspec.linear.operator import Operator
-from parspec.physics.sampling import Coefficients
-from parspec.physics.transport import Transport
-
-
-class Balance(NamedTuple):
-    """The transport equations that a state satisfies: operator · scalars = load."""
-
-    values: Coefficients
-    operator: Operator
-    load: Array
+from parspec.physics.transport import Balance, Transport
 
 
 class WallFluxes:
@@ -40,21 +29,19 @@ class WallFluxes:
     def shares(self, balance: Balance, scalars: Array) -> list[float]:
         """This rank's share of each flux, scalar by scalar and face by face."""
         fluxes = []
-        for i, fixed in enumerate(self._transport.fixed):
-            operator = balance.operator
-            one_axis = len({face.axis for face in fixed.faces}) == 1
-            if not fixed.faces and not fixed.partial_faces:
+        operator = balance.operator
+        for i, row in enumerate(operator.rows):
+            one_axis = len({face.axis for face in row.fixed.faces}) == 1
+            is_plain = not (operator.advects(i) or row.transfer or row.leaks or row.reaction)
+            if not row.fixed.anywhere:
                 held = {}
-            elif (
-                one_axis
-                and not (operator.advection or operator.transfer or operator.leaks)
-                and operator.is_uniform
-            ):
+            elif one_axis and is_plain and operator.is_uniform:
                 held = self._from_profiles(balance, scalars, i)
             else:
                 held = self._from_residual(balance, scalars, i)
+            given = {*balance.terms[i].flux, *row.transfer, *(face for _, face in row.leaks)}
             for face in self._grid.domain.faces:
-                if face not in held and ("flux", i, face) in balance.values:
+                if face not in held and face in given:
                     held[face] = self._prescribed(balance, scalars, i, face)
                 fluxes.append(held[face] / self._grid.area(face) if face in held else 0.0)
         return fluxes
@@ -63,28 +50,29 @@ class WallFluxes:
         """λ_ij ∂f_j/∂n, from the derivative."""
         grid = self._grid
         slope = grid.on(face, grid.derivative(face.axis, scalars[j]))
-        return face.normal * grid.on(face, operator.diffusion[i, j][face.axis]) * slope
+        return face.normal * grid.on(face, operator.rows[i].diffusion[j][face.axis]) * slope
 
     def _prescribed(self, balance: Balance, scalars: Array, i: int, face: Face) -> float:
-        grid, operator = self._grid, balance.operator
-        flux = balance.values["flux", i, face]
-        if (i, face) in operator.transfer:
-            flux = flux - operator.transfer[i, face] * grid.on(face, scalars[i])
-        if (i, 1 - i, face) in operator.leaks:
-            flux = flux + self._normal_flux(operator, scalars, i, 1 - i, face)
+        grid, row = self._grid, balance.operator.rows[i]
+        flux = balance.terms[i].flux.get(face, 0.0)
+        if face in row.transfer:
+            flux = flux - row.transfer[face] * grid.on(face, scalars[i])
+        for j in row.diffusion:
+            if (j, face) in row.leaks:
+                flux = flux + self._normal_flux(balance.operator, scalars, i, j, face)
         return grid.face_sum(face, flux)
 
     def _from_residual(self, balance: Balance, scalars: Array, i: int) -> dict[Face, float]:
-        grid, operator, prescribed = self._grid, balance.operator, self._transport.prescribed[i]
-        residual = -balance.load[i]
-        for j, field in enumerate(scalars):
-            operator.add_block(i, j, field, residual)
+        grid, operator = self._grid, balance.operator
+        prescribed, residual = self._transport.equations[i].prescribed, -balance.load[i]
+        for j in operator.columns(i):
+            operator.add_block(i, j, scalars[j], residual)
         estimates = dict.fromkeys(prescribed.masks, np.zeros(1))
         if len({face.axis for face in prescribed.masks}) > 1:
             # A node on an edge has one residual for two faces. Each face gets what the derivative
             # says, and they share the rest.
             for face, mask in prescribed.masks.items():
-                columns = [j for row, j in operator.diffusion if row == i]
+                columns = operator.rows[i].diffusion
                 estimates[face] = mask * sum(
                     self._normal_flux(operator, scalars, i, j, face) for j in columns
                 )
@@ -102,16 +90,16 @@ class WallFluxes:
 
         Summed over a face, the terms along it cancel, and leave those of the mean profile.
         """
-        grid, operator = self._grid, balance.operator
-        faces = self._transport.fixed[i].faces
+        grid, row = self._grid, balance.operator.rows[i]
+        faces = row.fixed.faces
         axis = next(iter(faces)).axis
-        profiles = {j: grid.profile(axis, scalars[j]) for row, j in operator.diffusion if row == i}
+        profiles = {j: grid.profile(axis, scalars[j]) for j in row.diffusion}
         fluxes = {}
         for face in faces:
             thickness = grid.thickness(face)
-            mean = thickness * operator.mass[i] * profiles[i].item(-face.side)
+            mean = thickness * row.mass * profiles[i].item(-face.side)
             for j, profile in profiles.items():
-                mean += operator.diffusion[i, j][axis] * float(self._stiffness[face].dot(profile))
+                mean += row.diffusion[j][axis] * float(self._stiffness[face].dot(profile))
             supplied = thickness * grid.face_sum(face, grid.on(face, balance.load[i]))
             fluxes[face] = float(grid.area(face) * mean - supplied)
         return fluxes

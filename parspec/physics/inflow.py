@@ -2,35 +2,47 @@
 
 import numpy as np
 
-from parspec.case.expression import AXES, INDICES, Array, Formula
+from parspec.arrays import AXES, INDICES, Array, Value
+from parspec.case.expression import Formula
 from parspec.case.schema import Domain, Face
 from parspec.grid.grid import Grid
 from parspec.parallel.collective import on_root, total
+from parspec.physics.coefficient import Coefficient, nodal
 from parspec.physics.posedness import IllPosed
-from parspec.physics.sampling import Coefficients
+
+#: Of the flow through the walls, a net part below this is a rounding error.
+_ROUNDING = 1e-10
+#: An imbalance is put down to the grid if finer quadrature leaves less than this part of it.
+_QUADRATURE = 0.25
 
 
-def balance(grid: Grid, data: dict[Face, Formula], time: float, values: Coefficients) -> None:
-    """Remove the imbalance of `u_normal` that quadrature causes, and refuse any other."""
-    speeds = {face: values["u_normal", face] for face in data}
+def balanced(grid: Grid, data: dict[Face, Coefficient], time: float) -> dict[Face, Value]:
+    """`u_normal` without the imbalance that quadrature causes. Any other is refused."""
+    speeds = {face: datum(time) for face, datum in data.items()}
     sums = [[grid.face_sum(face, f) for f in (speed, abs(speed))] for face, speed in speeds.items()]
     net, gross = total(grid.comm, np.sum(sums, axis=0))
     if net == 0:
-        return
-    # The floor is for a flow along the walls, which leaves only rounding errors across them.
-    if abs(net) > 1e-10 * gross + 1e-14 * sum(map(grid.area, data)):
+        return speeds
+    if abs(net) > _ROUNDING * gross and abs(net) > _rounding_along_walls(grid, data, time):
         true_net = on_root(
-            grid.comm, lambda: sum(_fine_integral(grid.domain, f, data[f], time) for f in data)
+            grid.comm,
+            lambda: sum(_fine_integral(grid.domain, f, data[f].formula, time) for f in data),
         )
-        if abs(true_net) > 0.25 * abs(net) + 1e-10 * gross:
+        if abs(true_net) > _QUADRATURE * abs(net) + _ROUNDING * gross:
             raise IllPosed(
                 f"the inflow is unbalanced at t = {time:.6g}: u_normal integrates to "
                 f"{true_net:.6g} "
                 "over the boundary, but must sum to 0, since the fluid is incompressible. "
                 "Balance it (u_normal is negative for inflow), or prescribe p on a face"
             )
-    for face, speed in speeds.items():
-        values["u_normal", face] = speed - float(net / gross) * abs(speed)
+    return {face: speed - float(net / gross) * abs(speed) for face, speed in speeds.items()}
+
+
+def _rounding_along_walls(grid: Grid, data: dict[Face, Coefficient], time: float) -> float:
+    """A formula such as sin(pi*x) vanishes on a wall only to a rounding of its size inside."""
+    inside = [np.abs(nodal(grid, datum.formula, time)) for datum in data.values()]
+    sizes = grid.extremes(np.where(np.isfinite(field), field, 0) for field in inside)[1]
+    return 1e-14 * float(sizes @ list(map(grid.area, data)))
 
 
 def _fine_integral(domain: Domain, face: Face, datum: Formula, time: float) -> float:

@@ -1,25 +1,31 @@
 """A case on a grid: its equations, their solvers and its initial state."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 
 import numpy as np
 
-from parspec.case.expression import Array
-from parspec.case.schema import SECTIONS, Case, velocity_names
+from parspec.arrays import Array
+from parspec.case.schema import Case, velocity_names
 from parspec.errors import InputError
 from parspec.grid.grid import Grid
 from parspec.linear.operator import Operator
-from parspec.linear.solver import LinearSolver, Tally
+from parspec.linear.solver import Accuracy, LinearSolver, Tally
 from parspec.parallel.runtime import Comm
 from parspec.physics import posedness
-from parspec.physics.darcy import Darcy
-from parspec.physics.fluxes import Balance
-from parspec.physics.sampling import Coefficients, face_of, nodal
+from parspec.physics.coefficient import nodal
+from parspec.physics.darcy import Darcy, FlowTerms
+from parspec.physics.scales import Scales
 from parspec.physics.state import State
-from parspec.physics.transport import Transport
+from parspec.physics.stiffness import Slopes, slopes_of
+from parspec.physics.transport import Balance, Transport
 
 Tallies = defaultdict[str, Tally]
+#: The times at which data are looked at before a run. A prime, so that few periods fit.
+_LOOKS_AHEAD = 17
+#: Of all that a later source could add to a scalar, this part is too little to matter.
+_NEGLIGIBLE_SUPPLY = 1e-6
 
 
 class Model:
@@ -29,10 +35,11 @@ class Model:
         self.case, self.comm = case, comm
         self.grid = Grid(case.domain, comm)
         self.tallies: Tallies = defaultdict(Tally) if tallies is None else tallies
-        self._solvers: dict[str, LinearSolver] = {}
+        self._solvers: dict[tuple[str, ...], LinearSolver] = {}
         self._closing = [self.grid.close]
-        self.darcy = Darcy(case, self.grid, self._solver("pressure"))
+        self.darcy = Darcy(case, self.grid, self._solver("pressure", ("p",)))
         self.transport = Transport(case, self.grid)
+        self.scales = Scales(self.grid, [scalar.scale for scalar in case.scalars])
         #: The tolerance of a linear solve that no iteration follows.
         self.rtol = max(1e-2 * case.solver.tolerance, 1e-13)
 
@@ -51,127 +58,180 @@ class Model:
         while self._closing:
             self._closing.pop()()
 
-    def _solver(self, name: str, count: int = 1) -> LinearSolver:
-        if name not in self._solvers:
-            self._solvers[name] = LinearSolver(
-                self.grid, name, count, self.case.solver, self.tallies[name]
+    def _solver(self, name: str, fields: tuple[str, ...]) -> LinearSolver:
+        if fields not in self._solvers:
+            self._solvers[fields] = LinearSolver(
+                self.grid, name, fields, self.case.solver, self.tallies[name]
             )
-            self.also_close(self._solvers[name].close)
-        return self._solvers[name]
+            self.also_close(self._solvers[fields].close)
+        return self._solvers[fields]
 
-    def scalar_solver(self, row: int | None) -> LinearSolver:
-        """The solver of one scalar, or with None that of both together."""
-        if row is None:
-            return self._solver("coupled", 2)
-        return self._solver(SECTIONS[self.transport.names[row]])
+    def scalar_solver(self, group: Sequence[int]) -> LinearSolver:
+        """The solver of one scalar, or of several together."""
+        scalars = [self.case.scalars[i] for i in group]
+        name = scalars[0].label if len(group) == 1 else "coupled"
+        return self._solver(name, tuple(scalar.name for scalar in scalars))
 
     def refresh(self) -> None:
         for solver in self._solvers.values():
             solver.refresh()
 
-    def solve_scalars(
-        self, row: int | None, operator: Operator, load: Array, state: State, rtol: float
-    ) -> None:
-        """Solve for one scalar with the other as it stands, or with None for both together."""
-        values, scalars = self.transport.boundary_values(state.time), state.scalars
-        if row is not None:
-            own = slice(row, row + 1)
-            load = load[own]
-            if (row, 1 - row) in operator.diffusion:
-                cross = self.grid.work("load")
-                cross.fill(0)
-                operator.add_block(row, 1 - row, scalars[1 - row], cross)
-                load = np.subtract(load, cross, out=cross[None])
-            operator, values, scalars = operator.block(row), values[own], scalars[own]
-        self.scalar_solver(row).solve(operator, load, values, scalars, rtol)
+    def scales_with(self, scalars: Array) -> Callable[[], Array]:
+        """The scales for the solver's tolerance, to be worked out once if they are needed."""
+        return cache(lambda: self.scales(self.case.solver.tolerance, scalars))
 
-    def solve_flow(
-        self, state: State, rate: float, past: Array | None, rtol: float
-    ) -> Coefficients:
+    def slopes(self, time: float, scalars: Array) -> Slopes:
+        return slopes_of(self.transport, time, scalars, self.scales_with(scalars))
+
+    def solve_scalars(
+        self, group: list[int], operator: Operator, load: Array, state: State, accuracy: Accuracy
+    ) -> None:
+        """Solve for some scalars together, with the others as they stand."""
+        equations = self.transport.equations
+        is_run = group[-1] - group[0] == len(group) - 1
+        own = slice(group[0], group[-1] + 1) if is_run else group
+        load, scalars = load[own], state.scalars[own]
+        others = [
+            (k, j) for k, i in enumerate(group) for j in operator.columns(i) if j not in group
+        ]
+        if others:
+            known = np.zeros_like(load)
+            for k, j in others:
+                operator.add_block(group[k], j, state.scalars[j], known[k])
+            load = np.subtract(load, known, out=known)
+        values = [equations[i].prescribed.values(state.time) for i in group]
+        own_accuracy = Accuracy(accuracy.rtol, lambda: accuracy.scales()[own])
+        self.scalar_solver(group).solve(operator.block(group), load, values, scalars, own_accuracy)
+        if not is_run:
+            state.scalars[own] = scalars
+
+    def solve_flow(self, state: State, rate: float, past: Array | None, rtol: float) -> FlowTerms:
         """The velocity and pressure that go with the state's scalars, and Darcy's coefficients."""
-        values = self.darcy.coefficients(state.time, state.scalars)
+        terms = self.darcy.terms(state.time, state.scalars)
         boundary = self.darcy.pressure.values(state.time)
-        self.darcy.solve(values, rate, past, boundary, state.velocity, state.pressure, rtol)
-        return values
+        self.darcy.solve(terms, rate, past, boundary, state.velocity, state.pressure, rtol)
+        return terms
 
     def steady_balance(self, state: State, skew: bool = False) -> Balance:
         """The transport equations at `state`, without their time derivatives."""
-        values = self.transport.coefficients(state.time, state.scalars)
-        operator = self.transport.operator(values, 0.0, self.darcy.advection(state.velocity, skew))
+        terms = self.transport.terms(state.time, state.scalars)
+        operator = self.transport.operator(terms, 0.0, self.darcy.advection(state.velocity, skew))
         return Balance(
-            values, operator, self.transport.load(values, [], np.empty_like(state.scalars))
+            terms, operator, self.transport.load(terms, [], np.empty_like(state.scalars))
         )
+
+    def is_at_rest(self, state: State) -> bool:
+        """Whether the velocity is no more than the error of the terms that it is a
+        difference of.
+        """
+        darcy, tolerance = self.darcy, self.case.solver.tolerance
+        time = state.time if self.case.unsteady_keys else 0.0
+        alpha, force = ([c(time, state.scalars) for c in cs] for cs in (darcy.alpha, darcy.force))
+        terms = FlowTerms(alpha, force)
+        driven = darcy.driven_speed(
+            terms, 1 / (state.step_size or np.inf), state.pressure, tolerance
+        )
+        return self.grid.largest(np.abs(state.velocity)) <= tolerance * driven < np.inf
 
     def new_state(self) -> State:
         return State.zero(self.grid, self.transport.names)
 
     def given_state(self, fields: Mapping[str, Array]) -> State:
-        """The case's initial fields, or those of `fields`, after checking the data against them."""
+        """The case's initial fields, or those of `fields`, after checking the data against them.
+
+        The scales start from them too.
+        """
         case, state = self.case, self.new_state()
-        for name, prescribed in zip(self.transport.names, self.transport.prescribed, strict=True):
-            for face in prescribed.useless:
+        for equation in self.transport.equations:
+            for face in equation.prescribed.empty_patches:
                 raise InputError(
-                    f"boundary.{face.name}.{name}.where must be defined on the whole face, "
-                    "and hold "
-                    "at one node at least. Widen the patch, or raise domain.degree"
+                    f"boundary.{face.name}.{equation.name}.where must be defined on the whole "
+                    "face, and hold at one node at least. Widen the patch, or raise domain.degree"
                 )
-        formulas = {scalar.name: scalar.initial for scalar in case.scalars}
-        formulas |= zip(velocity_names(self.grid.dimension), case.flow.initial, strict=True)
-        requirements = []
-        for name, field in state.named().items():
-            if name in formulas:
-                field[...] = (
-                    fields[name] if name in fields else nodal(self.grid, formulas[name], 0.0)
-                )
-                requirements.append(
-                    posedness.finite(field, f"{SECTIONS.get(name, 'flow')}.initial")
-                )
+        starts = {scalar.name: (scalar.initial, scalar.key("initial")) for scalar in case.scalars}
+        for name, formula in zip(
+            velocity_names(self.grid.dimension), case.flow.initial, strict=True
+        ):
+            starts[name] = formula, "flow.initial"
+        named, requirements = state.named(), []
+        for name, (formula, key) in starts.items():
+            named[name][...] = fields[name] if name in fields else nodal(self.grid, formula, 0.0)
+            requirements.append(posedness.finite(named[name], key))
+        times = [0.0]
+        if case.time and case.unsteady_keys:
+            times += np.linspace(0, case.time.end, 1 + _LOOKS_AHEAD)[1:].tolist()
         try:
             posedness.enforce(self.grid, 0.0, requirements)
             self.check_data(0.0, state.scalars)
-            self._check_ahead()
+            for time in () if case.exact else times[1:]:  # they may be known to go wrong later
+                self.check_data(time)
         except posedness.IllPosed as error:
             raise InputError(str(error)) from None
+        self._find_scales(state.scalars, times)
         return state
+
+    def wall_extremes(self, time: float) -> tuple[Array, Array]:
+        """For each scalar, the least and largest of its Dirichlet and ambient values."""
+        data = [
+            [e.prescribed.values(time), *(a(time) for a in e.ambient.values() if not a.depends)]
+            for e in self.transport.equations
+        ]
+        return self.grid.extremes(np.concatenate([np.ravel(v) for v in own]) for own in data)
+
+    def _find_scales(self, scalars: Array, times: list[float]) -> None:
+        grid, scales = self.grid, self.scales
+        scales.include(*grid.extremes(scalars))
+        for time in times:
+            low, high = self.wall_extremes(time)
+            scales.include(
+                np.where(low > -np.inf, low, np.nan), np.where(high < np.inf, high, np.nan)
+            )
+        for i, equation in enumerate(self.transport.equations if times[1:] else ()):
+            capacity = grid.mean(equation.capacity(0.0, scalars))
+            spreading = grid.mean(equation.diffusion[i](0.0, scalars)) / grid.longest_side**2
+            duration = 1 / (1 / times[-1] + spreading / capacity)
+            for supply in (equation.source, *equation.flux.values()):
+                if "t" in supply.formula.variables:
+                    first, depth = supply(0.0, scalars), grid.longest_side if supply.face else 1
+                    changes = grid.extremes(abs(supply(t, scalars) - first) for t in times)[1]
+                    most = changes[np.isfinite(changes)].max() / depth * duration / capacity
+                    scales.least[i] = max(scales.least[i], _NEGLIGIBLE_SUPPLY * most)
 
     def initial_state(self, fields: Mapping[str, Array]) -> State:
         """The state at t = 0, with the pressure (and without inertia the flow) that fits it."""
         state, darcy = self.given_state(fields), self.darcy
-        if not darcy.inertia:
-            self.solve_flow(state, 0.0, None, self.rtol)
-        elif self.case.exact and not fields:
+        if darcy.inertia and self.case.exact and not fields:
             state.pressure[...] = nodal(self.grid, self.case.exact["p"][0], 0.0)
-        else:
-            # inertia ∂t u + ∇p = force − alpha u, where ∂t u is free of divergence.
-            values = darcy.coefficients(0.0, state.scalars)
-            start: Coefficients = {}
-            for axis, speed in enumerate(state.velocity):
-                start["force", axis] = values["force", axis] - values["alpha", axis] * speed
-                start["alpha", axis] = values["alpha", axis] * 0.0
-            boundary, acceleration = darcy.pressure.values(0.0), np.empty_like(state.velocity)
-            darcy.solve(start, 1.0, None, boundary, acceleration, state.pressure, self.rtol)
+            return state
+        terms, rate, result = darcy.terms(0.0, state.scalars), 0.0, state.velocity
+        if darcy.inertia:  # inertia ∂t u + ∇p = force − alpha u, where ∂t u is free of divergence
+            parts = zip(terms.force, terms.alpha, state.velocity, strict=True)
+            terms = FlowTerms([0.0] * len(result), [f - alpha * u for f, alpha, u in parts])
+            rate, result = 1.0, np.empty_like(result)
+        # A first solve from p = 0 is accurate only beside the hydrostatic pressure.
+        for _ in range(1 if darcy.is_direct else 2):
+            darcy.solve(
+                terms, rate, None, darcy.pressure.values(0.0), result, state.pressure, self.rtol
+            )
         return state
 
     def check_data(self, time: float, scalars: Array | None = None) -> None:
-        """Raise IllPosed if the data are at fault. Without `scalars`, whatever T and C may be."""
-        names, requirements = self.transport.names, []
-        values = self.darcy.sampler(time, scalars) | self.transport.sampler(time, scalars)
-        held = zip(["p", *names], [self.darcy.pressure, *self.transport.prescribed], strict=True)
-        for name, prescribed in held:
-            for key, value in prescribed.sampler(time).items():
-                face = key[1]
-                used = np.where(prescribed.masks[face], value, 0.0)
-                requirements.append(
-                    posedness.finite(used, f"boundary.{face.name}.{name}", face_of(key))
-                )
-        requirements += posedness.all_finite(values, names)
-        requirements += posedness.flow_requirements(values, self.darcy.inertia)
-        requirements += posedness.transport_requirements(values, names)
+        """Raise IllPosed if the data are at fault. Without `scalars`, whatever they may be."""
+        darcy, transport = self.darcy, self.transport
+        values = {
+            coefficient: coefficient(time, scalars)
+            for coefficient in (*darcy.coefficients, *transport.coefficients)
+            if scalars is not None or not coefficient.depends
+        }
+        held = {
+            datum: np.where(prescribed.masks[face], datum(time), 0.0)
+            for prescribed in (darcy.pressure, *(e.prescribed for e in transport.equations))
+            for face, datum in prescribed.data.items()
+        }
+        requirements = [
+            *posedness.all_finite(held | values),
+            *darcy.requirements(values, darcy.inertia),
+            *transport.requirements(values, values),
+        ]
         posedness.enforce(self.grid, time, requirements)
-        self.darcy.coefficients(time, None, check=False)  # for the balance of the inflow
-
-    def _check_ahead(self) -> None:
-        """Data that depend on time may be known to go wrong before any step is taken."""
-        if self.case.time and self.case.unsteady_keys and not self.case.exact:
-            for time in np.linspace(0, self.case.time.end, 18)[1:]:
-                self.check_data(float(time))
+        darcy.wall_speeds(time)

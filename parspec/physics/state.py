@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.case.schema import field_names
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import aligned

@@ -1,115 +1,100 @@
-"""The heat and solute equations. For each scalar f_i:
+"""The equations of all the scalars, as one system."""
 
-capacity_i ∂t f_i + u·∇f_i − Σ_j ∇·(λ_ij ∇f_j) = source_i
-"""
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from collections.abc import Sequence
+import numpy as np
 
-from parspec.case.expression import Array, Formula, Value
-from parspec.case.schema import Case, Face
+from parspec.arrays import Array, Value
+from parspec.case.schema import Case
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import combine
 from parspec.linear.advection import Advection
+from parspec.linear.blocks import coupled_groups, eigenvalues, eliminated
 from parspec.linear.operator import Operator
 from parspec.physics import posedness
-from parspec.physics.sampling import Coefficients, Key, Prescribed, Sampler
+from parspec.physics.equation import Equation, Terms
+
+
+class Balance(NamedTuple):
+    """The transport equations that a state satisfies: operator · scalars = load."""
+
+    terms: list[Terms]
+    operator: Operator
+    load: Array
 
 
 class Transport:
     def __init__(self, case: Case, grid: Grid) -> None:
         self._grid, self.names = grid, case.scalar_names
-        self.rows = range(len(self.names))
-        self.prescribed = []
-        formulas: dict[Key, Formula] = {}
-        for i, scalar in enumerate(case.scalars):
-            formulas["capacity", i], formulas["source", i] = scalar.capacity, scalar.source
-            for name, coefficient in scalar.diffusion.items():
-                formulas["diffusion", i, self.names.index(name)] = coefficient
-            values, where = {}, dict[Face, Formula]()
-            for face, condition in scalar.boundary.items():
-                if condition.kind == "value":
-                    values[face] = condition.datum
-                    where |= {face: condition.where} if condition.where else {}
-                elif condition.kind == "transfer":
-                    formulas["transfer", i, face] = condition.transfer
-                    formulas["ambient", i, face] = condition.datum
-                elif condition.kind == "gradient" or not condition.datum.is_zero:
-                    formulas[condition.kind, i, face] = condition.datum
-            self.prescribed.append(Prescribed(grid, values, where))
-        self.fixed = [prescribed.fixed for prescribed in self.prescribed]
-        self.sampler = Sampler(grid, formulas, self.names)
-        self._kinds = [{f: c.kind for f, c in scalar.boundary.items()} for scalar in case.scalars]
-        # A prescribed gradient fixes only part of the flux. Where data do not give the other
-        # scalar's gradient, its part is left in the operator.
-        self._leaks = frozenset(
-            (i, 1 - i, face)
-            for kind, i, face, *_ in (key for key in formulas if key[0] == "gradient")
-            if ("diffusion", i, 1 - i) in formulas
-            and self._kinds[1 - i][face] in ("value", "transfer")
-        )
-
-    def boundary_values(self, time: float) -> list[Array]:
-        return [prescribed.values(time) for prescribed in self.prescribed]
+        self.equations = [Equation(grid, case.scalars, i) for i in range(len(case.scalars))]
+        self.coefficients = [c for equation in self.equations for c in equation.coefficients()]
+        self.is_nonlinear = any(coefficient.depends for coefficient in self.coefficients)
+        #: Each (i, j) for which the gradient of scalar j moves another scalar i.
+        self.cross = [(e.index, j) for e in self.equations for j in e.diffusion if j != e.index]
+        self._crossed = [g for g in coupled_groups(len(self.names), self.cross) if len(g) > 1]
 
     def impose(self, time: float, scalars: Array) -> None:
-        for fixed, field, values in zip(
-            self.fixed, scalars, self.boundary_values(time), strict=True
-        ):
-            fixed.put(field, values)
+        for equation, field in zip(self.equations, scalars, strict=True):
+            equation.fixed.put(field, equation.prescribed.values(time))
 
-    def coefficients(self, time: float, scalars: Array, check: bool = True) -> Coefficients:
-        """The equations are linear in each of these. All boundary data become a `flux`."""
-        values = self.sampler(time, scalars)
-        if check and self.sampler.changing:
-            requirements = posedness.all_finite(
-                {k: values[k] for k in self.sampler.changing}, self.names
-            )
-            requirements += posedness.transport_requirements(values, self.names)
+    def terms(self, time: float, scalars: Array) -> list[Terms]:
+        """Raises IllPosed if a coefficient has left its range."""
+        values = {coefficient: coefficient(time, scalars) for coefficient in self.coefficients}
+        if changing := {c: value for c, value in values.items() if c.changes}:
+            requirements = [*posedness.all_finite(changing), *self.requirements(changing, values)]
             posedness.enforce(self._grid, time, requirements)
-        for key in self.sampler.variables:
-            if key[0] == "ambient":  # flux = h (ambient − f), whose second term is the operator's
-                values["flux", *key[1:]] = values["transfer", *key[1:]] * values[key]
-            elif key[0] == "gradient":
-                values["flux", *key[1:]] = self._gradient_flux(values, *key[1:])
-        return values
+        return [equation.terms(values.__getitem__) for equation in self.equations]
 
-    def _gradient_flux(self, values: Coefficients, i: int, face: Face) -> Value:
-        """λ_ii ∂f_i/∂n + λ_ij ∂f_j/∂n, as far as the data give it."""
+    def requirements(
+        self, checked: posedness.Values, values: posedness.Values
+    ) -> Iterator[posedness.Requirement]:
+        """For the coefficients in `checked`, which are some of those in `values`."""
+        for equation in self.equations:
+            yield from equation.requirements(checked)
+        for group in self._crossed:
+            rows = [self.equations[i] for i in group]
+            matrix = {
+                (i, group.index(j)): coefficient
+                for i, row in enumerate(rows)
+                for j, coefficient in row.diffusion.items()
+                if j in group
+            }
+            needed = {*matrix.values(), *(row.capacity for row in rows)}
+            if needed <= values.keys() and not checked.keys().isdisjoint(matrix.values()):
+                entries = {
+                    (i, j): np.divide(values[c], values[rows[i].capacity])
+                    for (i, j), c in matrix.items()
+                }
+                least = _least_rate(entries, len(group))
+                keys = ", ".join(coefficient.key for coefficient in matrix.values())
+                complaint = (
+                    f"the diffusion matrix is ill-posed: with {keys}, the real part of its least "
+                    "eigenvalue must be above 0"
+                )
+                yield least > 0, least, complaint, None
 
-        def diffusion(row: int, column: int) -> Value:
-            return self._grid.on(face, values.get(("diffusion", row, column), 0.0))
+    def operator(
+        self, terms: Sequence[Terms], rate: float, advection: Advection | None
+    ) -> Operator:
+        rows = [equation.row(terms[equation.index], rate) for equation in self.equations]
+        return Operator(self._grid, rows, advection)
 
-        j, gradient = 1 - i, values["gradient", i, face]
-        flux = diffusion(i, i) * gradient
-        if ("diffusion", i, j) not in values or (i, j, face) in self._leaks:
-            return flux
-        if self._kinds[j][face] == "gradient":
-            return flux + diffusion(i, j) * values["gradient", j, face]
-        other = (values.get(("flux", j, face), 0.0) - diffusion(j, i) * gradient) / diffusion(j, j)
-        return flux + diffusion(i, j) * other
-
-    def operator(self, values: Coefficients, rate: float, advection: Advection | None) -> Operator:
-        """The terms in the unknown fields, where ∂t f = rate · f − past."""
-        dimension = self._grid.dimension
-        return Operator(
-            self._grid,
-            self.fixed,
-            mass=[rate * values["capacity", i] if rate else 0.0 for i in self.rows],
-            diffusion={k[1:]: [v] * dimension for k, v in values.items() if k[0] == "diffusion"},
-            advection=advection,
-            transfer={key[1:]: value for key, value in values.items() if key[0] == "transfer"},
-            leaks=self._leaks,
-        )
-
-    def load(self, values: Coefficients, past: Sequence[tuple[float, Array]], out: Array) -> Array:
-        """The known terms: capacity · past + source, and the fluxes through the boundary.
-
-        `past` is a sum of weights times earlier fields.
-        """
-        for i in self.rows:
-            stored = [(weight * values["capacity", i], fields[i]) for weight, fields in past]
-            combine(out[i], [*stored, (1.0, values.get(("source", i), 0.0))])
-        for key, flux in values.items():
-            if key[0] == "flux":
-                self._grid.add_flux(key[2], flux, out[key[1]])
+    def load(
+        self, terms: Sequence[Terms], past: Sequence[tuple[float, Array]], out: Array
+    ) -> Array:
+        for equation, own, field in zip(self.equations, terms, out, strict=True):
+            equation.load(own, past, field)
         return out
+
+
+def _least_rate(entries: dict[tuple[int, int], Value], count: int) -> Value:
+    """Positive where all eigenvalues have a positive real part, and elsewhere the least of these.
+
+    Eigenvalues are dear. They are not needed if the matrix would still have positive pivots with
+    every entry off its diagonal turned negative.
+    """
+    worst = {(i, j): value if i == j else -abs(value) for (i, j), value in entries.items()}
+    factors = eliminated(worst, count)
+    if all(np.all(factors[i, i] > 0) for i in range(count)):
+        return 1.0
+    return eigenvalues(entries, list(range(count))).real.min(axis=-1)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from parspec.case.expression import AXES
+from parspec.arrays import AXES
 from parspec.errors import InputError, suggestion
 from parspec.output.result import Result, Snapshot
 

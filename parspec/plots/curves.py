@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from parspec.case.expression import AXES
+from parspec.arrays import AXES
 from parspec.output.result import Result, swept_values
 from parspec.plots.choices import Choices
-from parspec.plots.style import panels
+from parspec.plots.style import panels, symbol
 
 _MARKERS = {"fold": ("s", "fold"), "onset": ("o", "steady onset"), "hopf": ("^", "Hopf point")}
 
@@ -18,7 +18,7 @@ def _default_columns(result: Result) -> list[str]:
     names = list(result.series)
     own = names[names.index("spectral_tail") + 1 :]
     fluxes = [
-        name for name in names if re.fullmatch("flux_._.min", name) and result.series[name].any()
+        name for name in names if re.fullmatch("flux_.+_.min", name) and result.series[name].any()
     ]
     return own[-4:] or [*fluxes[:3], "max_speed"]
 
@@ -27,8 +27,8 @@ def _label(cell: Any, name: str) -> None:
     cell.set_ylabel(name)
     cell.grid(alpha=0.3)
     low, high = cell.get_ylim()
-    if high - low < 1e-11 * abs(high) + 1e-30:  # constant, but for rounding errors
-        margin = 0.05 * abs(high) if abs(high) > 1e-30 else 1
+    if high - low < 1e-11 * abs(high):  # constant, but for rounding errors
+        margin = 0.05 * abs(high)
         cell.set_ylim(low - margin, high + margin)
 
 
@@ -88,14 +88,12 @@ def branch(result: Result, choices: Choices) -> Any:
 
 def profiles(result: Result, choices: Choices) -> Any:
     snapshot = choices.snapshot(result)
-    names = choices.shown(
-        snapshot.names, [name for name in snapshot.names if name in ("T", "C")] or ["ux"]
-    )
+    names = choices.shown(snapshot.names, snapshot.names[: snapshot.names.index("p")] or ["ux"])
     vertical = AXES[len(snapshot.bounds) - 1]
     figure, axes = panels(1, len(names), 3.4, 3.2, result.summary["title"], sharey=True)
     for cell, name in zip(axes, names, strict=True):
         cell.plot(snapshot[f"profile_{name}"], snapshot[vertical])
-        cell.set_xlabel(f"horizontal mean of ${name}$")
+        cell.set_xlabel(f"horizontal mean of {symbol(name)}")
         cell.grid(alpha=0.3)
     axes[0].set_ylabel(f"${vertical}$")
     return figure

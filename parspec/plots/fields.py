@@ -10,14 +10,18 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 from scipy.integrate import cumulative_trapezoid
 
-from parspec.case.expression import AXES, Array
+from parspec.arrays import AXES, Array
+from parspec.case.schema import velocity_names
 from parspec.output.files import PICTURE_MARK
-from parspec.output.result import Result, Snapshot, swept_values
+from parspec.output.result import Result, Snapshot, is_at_rest, swept_values
 from parspec.plots.choices import Choices, Plane
-from parspec.plots.style import panels
+from parspec.plots.style import panels, symbol
 
 _COLOURS = {"T": "coolwarm", "C": "viridis", "p": "cividis"}
+_VELOCITY = velocity_names(3)
 _MOST_FRAMES = 150
+#: A variation below this part of a field's size is a rounding or solver error.
+_ROUNDING = 1e-9
 
 
 class Section:
@@ -43,15 +47,13 @@ class Section:
         self, axes: Any, name: str, limits: tuple[float, float], colours: str | None = None
     ) -> Any:
         values, (low, high) = self[name], limits
-        if (
-            high - low <= 1e-9 * max(abs(low), abs(high)) + 1e-11
-        ):  # uniform, but for rounding errors
+        if high - low <= _ROUNDING * max(abs(low), abs(high)):  # uniform
             low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
         image = axes.imshow(
             values,
             origin="lower",
             extent=(*self.across[[0, -1]], *self.up[[0, -1]]),
-            cmap=colours or _COLOURS.get(name, "RdBu_r"),
+            cmap=colours or _COLOURS.get(name, "RdBu_r" if name in _VELOCITY else "magma"),
             vmin=low,
             vmax=high,
             interpolation="bilinear",
@@ -79,12 +81,11 @@ class Section:
     def draw_flow(self, axes: Any) -> None:
         """Streamlines: in 2D the isolines of the stream function, dashed where it is negative."""
         u, v = (self[f"u{AXES[a]}"] for a in self.axes)
-        pressure_gradient = np.ptp(self._snapshot["p"]) / np.ptp(self.up)
         fastest = max(
-            np.abs(self._snapshot[name]).max() for name in self._snapshot.names if name[0] == "u"
+            np.abs(self._snapshot[name]).max() for name in self._snapshot.names if name in _VELOCITY
         )
         speed = np.hypot(u, v)
-        if speed.max() <= max(1e-6 * fastest, 1e-9 * min(1.0, pressure_gradient)):
+        if speed.max() <= 1e-6 * fastest or is_at_rest(self._snapshot):
             return
         if self.plane:
             widths = 0.2 + 0.6 * speed / speed.max()
@@ -109,7 +110,7 @@ class Section:
         axes.contour(self.across, self.up, stream, levels, colors="black", linewidths=0.55)
 
     def title(self, name: str) -> str:
-        return f"${name}$" + (
+        return symbol(name) + (
             f" at ${AXES[self.plane[0]]} = {self.plane[1]:g}$" if self.plane else ""
         )
 
@@ -120,13 +121,13 @@ class Section:
 
 
 def _default_names(snapshot: Snapshot) -> list[str]:
-    return [name for name in snapshot.names if name in ("T", "C")] or ["p"]
+    return snapshot.names[: snapshot.names.index("p")] or ["p"]
 
 
 def _limits(snapshots: list[Snapshot], name: str) -> tuple[float, float]:
     extremes = [(field.min(), field.max()) for field in (snapshot[name] for snapshot in snapshots)]
     low, high = float(np.min(extremes)), float(np.max(extremes))
-    return (-max(high, -low), max(high, -low)) if name[0] == "u" else (low, high)
+    return (-max(high, -low), max(high, -low)) if name in _VELOCITY else (low, high)
 
 
 def _caption(result: Result, snapshot: Snapshot) -> str:
@@ -209,14 +210,15 @@ def modes(result: Result, choices: Choices) -> Any:
     figure, axes = panels(
         math.ceil(len(pairs) / columns), columns, *sections[0].panel_size(), result.summary["title"]
     )
+    least = 1e-7 * max(abs(complex(*rate)) for rate in result.summary["eigenvalues"])
     for cell, section, (mode, rate) in zip(axes, sections, pairs, strict=False):
         size = float(np.abs(mode[name]).max())
         _colour_bar(cell, section.draw(cell, name, (-size, size), "RdBu_r"), section)
         section.draw_flow(cell)
-        growth = round(rate.real, 7) + 0.0
+        growth = rate.real if abs(rate.real) > least else 0.0
         cell.set_title(
             f"{section.title(name)}, $\\lambda$ = {growth:.5g}"
-            + (f" ± {rate.imag:.5g}i" if rate.imag > 1e-6 else "")
+            + (f" ± {rate.imag:.5g}i" if rate.imag > least else "")
         )
     for cell in axes[len(pairs) :]:
         cell.remove()

@@ -24,6 +24,11 @@ def styled() -> Any:
     return matplotlib.rc_context(_SETTINGS)
 
 
+def symbol(name: str) -> str:
+    """A field's name, in italics if it is short enough to be read as a symbol."""
+    return f"${name}$" if len(name) <= 2 and name.isascii() and name.isalnum() else name
+
+
 def panels(
     rows: int, columns: int, width: float, height: float, title: str = "", **sharing: Any
 ) -> tuple[Any, Any]:

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.grid.pointwise import add
 from parspec.parallel.collective import agreed, total
 from parspec.parallel.runtime import Comm

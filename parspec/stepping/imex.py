@@ -2,21 +2,32 @@
 
     capacity (rate f − past) − ∇·(λ ∇f) = source − Σ_k e_k (u·∇f)_k
 
-Coefficients that depend on T and C take the extrapolated fields. The flow is solved last, with
-the buoyancy of the new scalars, so it is as accurate as they are.
+Coefficients that depend on the scalars take the extrapolated fields, and so do sources unless they
+are stiff. The flow is solved last, with the buoyancy of the new scalars, so it is as accurate as
+they are.
 """
 
-from parspec.case.expression import Array
+import numpy as np
+
+from parspec.arrays import Array
+from parspec.errors import SolverError
 from parspec.grid.pointwise import add, aligned
+from parspec.linear.blocks import coupled_groups
 from parspec.linear.operator import Operator
-from parspec.linear.tensor import shares_modes
-from parspec.physics.fluxes import Balance
+from parspec.linear.separable import is_separable
+from parspec.linear.solver import Accuracy
+from parspec.parallel.collective import agreed
+from parspec.physics import stiffness
+from parspec.physics.equation import Terms
 from parspec.physics.model import Model
+from parspec.physics.scales import relative
 from parspec.physics.state import State
+from parspec.physics.transport import Balance
 from parspec.stepping.scheme import Scheme, Step, Weights
 
-#: An extrapolated cross term is stable for λ12 λ21 / (λ11 λ22) between −1/3 and 1.
-_LEAST_CROSS_RATIO = -0.3
+#: Extrapolated cross terms are stable while the eigenvalues of (the rest of λ)⁻¹ (their part of λ)
+#: lie between −1 and 1/3, or within 1/3 of zero. This keeps a margin.
+_MOST_LAGGED = 0.3
 
 
 class Imex2(Scheme):
@@ -26,21 +37,35 @@ class Imex2(Scheme):
         self._advected_for: list[tuple[int, bool] | None] = [None, None]
         transport = model.transport
         operator = transport.operator(
-            transport.coefficients(self.latest.time, self.latest.scalars), 1.0, None
+            transport.terms(self.latest.time, self.latest.scalars), 1.0, None
         )
-        is_constant = not any(key[0] == "diffusion" for key in transport.sampler.changing)
-        self._rows = _order_of_solves(operator, model.case.solver.preconditioner, is_constant)
-        self._lags = len(self._rows) == 2 and len(operator.diffusion) == 4
-        direct = [
-            model.scalar_solver(row).is_direct(operator if row is None else operator.block(row))
-            for row in self._rows
-        ]
-        self._needs_guess = (
-            transport.sampler.is_nonlinear
-            or self._lags
-            or not all(direct)
-            or not model.darcy.is_direct
+        self._groups = self._order_of_solves(operator)
+        turn = {i: k for k, group in enumerate(self._groups) for i in group}
+        #: The cross terms that see an extrapolated field.
+        self._lagged = [(i, j) for i, j in transport.cross if turn[j] > turn[i]]
+        is_direct = model.darcy.is_direct and all(
+            model.scalar_solver(group).is_direct(operator.block(group)) for group in self._groups
         )
+        self._needs_guess = transport.is_nonlinear or bool(self._lagged) or not is_direct
+        self.watches_scales = not is_direct
+
+    def _order_of_solves(self, operator: Operator) -> list[list[int]]:
+        """The scalars that are solved for together, in turn.
+
+        Where cross diffusion goes one way, solving in turn is exact. Where it goes both ways
+        between scalars with different kinds of wall, no one set of modes serves them, and each
+        sees the later ones extrapolated if that is stable.
+        """
+        transport, groups = self.model.transport, []
+        if self.model.case.solver.preconditioner == "block" and operator.count:
+            return [list(range(operator.count))]
+        for group in coupled_groups(operator.count, transport.cross):
+            block, rows = operator.block(group), [transport.equations[i] for i in group]
+            is_constant = not any(c.changes for row in rows for c in row.diffusion.values())
+            may_lag = is_constant and block.is_uniform and not is_separable(block)
+            is_lagged = may_lag and agreed(self.model.comm, _lagging_is_stable(block))
+            groups += [[i] for i in group] if is_lagged else [group]
+        return groups
 
     def _advection_of(self, state: State) -> Array:
         """u·∇f, worked out once for each state."""
@@ -48,8 +73,9 @@ class Imex2(Scheme):
         if self._advected_for[slot] != (state.step, self.skew):
             self._advected_for[slot] = state.step, self.skew
             advection = self.model.darcy.advection(state.velocity, self.skew)
-            for field, out in zip(state.scalars, self._advected[slot], strict=True):
-                advection.apply(field, out)
+            for i, scalar in enumerate(self.model.case.scalars):
+                if scalar.advected:
+                    advection.apply(state.scalars[i], self._advected[slot, i])
         return self._advected[slot]
 
     def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step:
@@ -57,35 +83,77 @@ class Imex2(Scheme):
         if self._needs_guess:
             self.extrapolate(new.step_size, 2, new.fields)
             transport.impose(new.time, new.scalars)
-        values = transport.coefficients(new.time, new.scalars)
-        operator = transport.operator(values, weights.rate, None)
-        load = transport.load(values, past, self._load)
+        terms, iterations = transport.terms(new.time, new.scalars), 0
+        if stiff := self.stiff_part(new, weights.rate):
+            balance, iterations = self._solve_stiff(new, terms, stiff, weights, past)
+        else:
+            lagged = {j: new.scalars[j].copy() for _, j in self._lagged}
+            balance = self._solve_linear(new, terms, self._groups, weights, past)
+            for (
+                i,
+                j,
+            ) in self._lagged:  # so that the wall fluxes balance the equation that was solved
+                balance.operator.add_block(i, j, new.scalars[j] - lagged[j], balance.load[i])
+        model.solve_flow(new, weights.rate, self._past_velocity, model.rtol)
+        return Step(new, balance, iterations)
+
+    def _solve_linear(
+        self,
+        new: State,
+        terms: list[Terms],
+        groups: list[list[int]],
+        weights: Weights,
+        past: list[tuple[float, Array]],
+    ) -> Balance:
+        model, transport = self.model, self.model.transport
+        operator = transport.operator(terms, weights.rate, None)
+        load = transport.load(terms, past, self._load)
         for weight, state in zip(weights.extrapolation, self.states, strict=False):
             add(load, -weight, self._advection_of(state))
-        lagged = new.scalars[1].copy() if self._lags else None
-        for row in self._rows:
-            model.solve_scalars(row, operator, load, new, model.rtol)
-        if lagged is not None:  # so that the wall fluxes balance the equation that was solved
-            operator.add_block(0, 1, new.scalars[1] - lagged, load[0])
-        model.solve_flow(new, weights.rate, self._past_velocity, model.rtol)
-        return Step(new, Balance(values, operator, load), 0)
+        accuracy = Accuracy(model.rtol, model.scales_with(self.latest.scalars))
+        for group in groups:
+            model.solve_scalars(group, operator, load, new, accuracy)
+        return Balance(terms, operator, load)
+
+    def _solve_stiff(
+        self,
+        new: State,
+        terms: list[Terms],
+        stiff: stiffness.Slopes,
+        weights: Weights,
+        past: list[tuple[float, Array]],
+    ) -> tuple[Balance, int]:
+        """Newton's method on the sources and wall fluxes alone. Linear ones take one solve."""
+        model, grid, transport = self.model, self.model.grid, self.model.transport
+        count, settings = len(terms), model.case.solver
+        groups = coupled_groups(count, [*transport.cross, *stiff.sources])
+        groups = [list(range(count))] if settings.preconditioner == "block" else groups
+        if self.has_linear_sources:
+            linear = stiffness.linearised(grid, terms, stiff, new.scalars)
+            return self._solve_linear(new, linear, groups, weights, past), 0
+        # An extrapolation overshoots what a stiff source has just used up.
+        np.copyto(new.scalars, self.latest.scalars)
+        transport.impose(new.time, new.scalars)
+        for iteration in range(1, settings.max_iterations + 1):
+            slopes, before = model.slopes(new.time, new.scalars), new.scalars.copy()
+            walls = {key: slopes.walls[key] for key in stiff.walls}
+            slopes = stiffness.Slopes(slopes.sources if stiff.sources else {}, walls)
+            for own, now in zip(terms, transport.terms(new.time, before), strict=True):
+                own.source, own.flux, own.transfer = now.source, now.flux, now.transfer
+            linear = stiffness.linearised(grid, terms, slopes, before)
+            balance = self._solve_linear(new, linear, groups, weights, past)
+            # The error that is left is the square of the last change.
+            scales = model.scales(settings.tolerance, new.scalars)
+            if relative(grid.norms(new.scalars - before), scales).max() ** 2 <= settings.tolerance:
+                return balance, iteration
+        raise SolverError(f"the stiff sources did not converge in {iteration} iterations")
 
 
-def _order_of_solves(
-    operator: Operator, preconditioner: str, is_constant: bool
-) -> list[int | None]:
-    """The scalars to solve for in turn, or [None] to solve for both together.
-
-    If cross diffusion goes one way, solving in turn is exact. If it goes both ways, and T and C
-    have different kinds of wall, no one set of modes serves both: T then sees the extrapolated C.
-    """
-    diffusion = operator.diffusion
-    if len(diffusion) < 4:
-        if operator.count == 2 and preconditioner == "block":
-            return [None]
-        return [1, 0] if (0, 1) in diffusion else list(range(operator.count))
-    if is_constant and operator.is_uniform and not shares_modes(operator):
-        ratio = diffusion[0, 1][0] * diffusion[1, 0][0] / (diffusion[0, 0][0] * diffusion[1, 1][0])
-        if ratio > _LEAST_CROSS_RATIO:
-            return [0, 1]
-    return [None]
+def _lagging_is_stable(block: Operator) -> bool:
+    count = range(block.count)
+    matrix = np.array([[row.diffusion.get(j, [0.0])[0] for j in count] for row in block.rows])
+    if not matrix.diagonal().all():
+        return False
+    roots = np.linalg.eigvals(np.linalg.solve(np.tril(matrix), np.triu(matrix, 1)))
+    is_damped = (roots.imag == 0) & (roots.real > -1) & (roots.real <= 0)
+    return bool(np.all(is_damped | (abs(roots) < _MOST_LAGGED)))

@@ -4,41 +4,46 @@ import math
 
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.errors import SolverError
-from parspec.parallel.collective import largest
-from parspec.physics.fluxes import Balance
+from parspec.linear.blocks import coupled_groups
+from parspec.linear.solver import Accuracy
+from parspec.physics import stiffness
+from parspec.physics.darcy import FlowTerms
+from parspec.physics.equation import Terms
 from parspec.physics.model import Model
-from parspec.physics.sampling import Coefficients
+from parspec.physics.scales import relative
 from parspec.physics.state import State
+from parspec.physics.transport import Balance
 from parspec.stepping.anderson import Anderson
 from parspec.stepping.scheme import Scheme, Step, Weights
 
 #: A linear solve reduces the iterate's own defect by this factor, so its accuracy follows the
 #: nonlinear residual down.
 _FORCING = 1e-2
-_FLOOR = 1e-14
+#: An iteration whose changes have grown by this factor will not come back.
+_DIVERGED = 1e8
+#: A source that was not stiff as the step began is looked at again from this iteration on.
+_SLOW = 4
 
 
 class Implicit(Scheme):
     def __init__(self, model: Model, states: list[State], order: int) -> None:
         super().__init__(model, states, order, depth=order + 1)
-        settings = model.case.solver
-        self._accelerated = settings.iteration == "anderson"
+        self._settings = model.case.solver
+        self._accelerated = self._settings.iteration == "anderson"
         self._rtol = _FORCING if self._accelerated else model.rtol
-        self._rows: list[int | None] = list(model.transport.rows)
-        if settings.preconditioner == "block" and len(self._rows) == 2:
-            self._rows = [None]
         self._previous = model.new_state()
+        self._stiff: stiffness.Slopes | None = None
 
     def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step:
         model, rate, rtol = self.model, weights.rate, self._rtol
-        self._first_guess(new)  # step 1
-        for iteration in range(1, model.case.solver.max_iterations + 1):
+        self._first_guess(new, rate)  # step 1
+        for iteration in range(1, self._settings.max_iterations + 1):
             flow = model.solve_flow(new, rate, self._past_velocity, rtol)  # step 2
-            balance = self._frozen(new, rate, past)
-            for row in self._rows:  # steps 3 and 4: heat, then solute
-                model.solve_scalars(row, balance.operator, balance.load, new, rtol)
+            balance = self._frozen(new, rate, past, iteration)
+            for group in self._groups():  # steps 3 and 4: heat, then solute
+                model.solve_scalars(group, balance.operator, balance.load, new, self._accuracy)
             if self._has_settled(new, flow, rate, iteration):  # step 5
                 return Step(new, balance, iteration)
             self._next_iterate(new)
@@ -47,62 +52,83 @@ class Implicit(Scheme):
             f"(solver.max_iterations): its relative change is still {self._change:.2g}"
         )
 
-    def _first_guess(self, new: State) -> None:
-        self.extrapolate(new.step_size, self.order + 1 if self._accelerated else 1, new.fields)
-        self.model.transport.impose(new.time, new.scalars)
+    def _first_guess(self, new: State, rate: float) -> None:
+        model = self.model
+        # An extrapolation overshoots what a stiff source has just used up.
+        self._stiff = self.stiff_part(new, rate)
+        is_smooth = self._accelerated and not (self._stiff and not self.has_linear_sources)
+        self.extrapolate(new.step_size, self.order + 1 if is_smooth else 1, new.fields)
+        model.transport.impose(new.time, new.scalars)
         np.copyto(self._previous.fields, new.fields)
         self._anderson: Anderson | None = None
+        self._scales = model.scales(self._settings.tolerance)
+        self._accuracy = Accuracy(self._rtol, lambda: self._scales)
 
-    def _frozen(self, new: State, rate: float, past: list[tuple[float, Array]]) -> Balance:
+    def _frozen(
+        self, new: State, rate: float, past: list[tuple[float, Array]], iteration: int
+    ) -> Balance:
         """The transport equations, with the coefficients and the velocity of this iterate."""
-        transport = self.model.transport
-        values = transport.coefficients(new.time, new.scalars)
-        advection = self.model.darcy.advection(new.velocity, self.skew)
-        load = transport.load(values, past, self._load)
-        return Balance(values, transport.operator(values, rate, advection), load)
+        model, transport = self.model, self.model.transport
+        terms = transport.terms(new.time, new.scalars)
+        if self.has_slopes and (self._stiff or iteration >= _SLOW):
+            terms = self._with_stiff_part(new, terms, rate)
+        advection = model.darcy.advection(new.velocity, self.skew)
+        load = transport.load(terms, past, self._load)
+        return Balance(terms, transport.operator(terms, rate, advection), load)
 
-    def _has_settled(self, new: State, flow: Coefficients, rate: float, iteration: int) -> bool:
-        """Whether each scalar and the velocity changed by less than the tolerance, relatively."""
-        grid, count = self.model.grid, len(new.scalars)
-        change = np.subtract(new.fields, self._previous.fields, out=self._previous.fields)
-        changes, sizes = grid.norms(change), grid.norms(new.fields)
+    def _with_stiff_part(self, new: State, terms: list[Terms], rate: float) -> list[Terms]:
+        grid, slopes = self.model.grid, self.model.slopes(new.time, new.scalars)
+        if stiff := stiffness.stiff_part(grid, terms, slopes, rate):
+            if not self._stiff:
+                self._anderson = None  # its history is that of another iteration
+                self.model.refresh()
+            self._stiff = stiff
+            return stiffness.linearised(grid, terms, stiff, new.scalars)
+        return terms
+
+    def _groups(self) -> list[list[int]]:
+        """The scalars that are solved for together. Cross diffusion alone does not join them."""
+        count = len(self.latest.scalars)
+        if self._settings.preconditioner == "block" and count:
+            return [list(range(count))]
+        return coupled_groups(count, self._stiff.sources if self._stiff else ())
+
+    def _has_settled(self, new: State, flow: FlowTerms, rate: float, iteration: int) -> bool:
+        """Whether each scalar and the velocity changed by less than the tolerance of its scale."""
+        model, grid, count = self.model, self.model.grid, len(new.scalars)
+        tolerance = self._settings.tolerance
+        changes = grid.norms(
+            np.subtract(new.fields, self._previous.fields, out=self._previous.fields)
+        )
         if not np.isfinite(changes).all():
             raise SolverError("the Picard iteration gave values that are not finite (NaN)")
-        if iteration == 1:
-            self._first_size, self._drive = (
-                sizes.max(),
-                self._driven_speed(flow, rate, sizes[count]),
+        rounding = self.stiff_rounding(new, rate) if self._stiff else 1.0
+        self._scales = model.scales(tolerance / rounding, new.scalars)
+        if iteration <= 2:  # a scalar that starts from rest has a scale only now
+            self._first_scales = self._scales
+            drive = model.darcy.driven_speed(flow, rate, new.pressure, tolerance)
+            self._speed = math.hypot(*grid.norms(new.velocity)) + drive
+        elif np.any((self._scales > _DIVERGED * self._first_scales) & (self._first_scales > 0)):
+            raise SolverError(
+                f"the Picard iteration diverges: it reached {changes[:count].max():.2g}"
             )
-        elif sizes.max() > 1e8 * (1 + self._first_size):
-            raise SolverError(f"the Picard iteration diverges: it reached {sizes.max():.2g}")
-        self._scales = (
-            sizes[:count]
-            + _FLOOR / self.model.case.solver.tolerance * sizes[:count].max(initial=0)
-            + _FLOOR
-        )
-        speed = math.hypot(*sizes[count + 1 :]) + self._drive + _FLOOR
-        self._change = max(
-            [*changes[:count] / self._scales, math.hypot(*changes[count + 1 :]) / speed]
-        )
-        return self._change <= self.model.case.solver.tolerance
-
-    def _driven_speed(self, flow: Coefficients, rate: float, pressure: float) -> float:
-        """The velocity is a difference of terms of this size, even where the fluid is at rest."""
-        grid, inertia = self.model.grid, self.model.darcy.inertia
-        speeds = [
-            np.max(
-                (abs(flow["force", a]) + 1e-4 * pressure / axis.length)
-                / (inertia * rate + flow["alpha", a])
-            )
-            for a, axis in enumerate(grid.axes)
-        ]
-        return float(largest(grid.comm, max(speeds)))
+        sizes = np.append(changes[:count], math.hypot(*changes[count + 1 :]))
+        # The root mean square of a field is about half of its range.
+        self._change = relative(sizes, np.append(self._scales / 2, self._speed)).max()
+        return bool(self._change <= tolerance)
 
     def _next_iterate(self, new: State) -> None:
         grid = self.model.grid
-        if self._accelerated and len(new.scalars):
+        # Newton's method on a nonlinear source changes the iteration each time, and needs no help.
+        is_newton = self._stiff and not self.has_linear_sources and self._change > _FORCING
+        if self._accelerated and len(new.scalars) and not is_newton:
             if self._anderson is None:
-                metric = np.multiply.outer(1 / self._scales, np.sqrt(grid.weights))
+                weights = np.divide(
+                    1, self._scales, out=np.zeros(len(new.scalars)), where=self._scales > 0
+                )
+                metric = np.multiply.outer(weights, np.sqrt(grid.weights / grid.volume))
                 self._anderson = Anderson(grid.comm, metric)
             self._anderson.improve(self._previous.scalars, new.scalars)
+        else:
+            self._anderson = None
         np.copyto(self._previous.fields, new.fields)

@@ -17,12 +17,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parspec.case.expression import Array
+from parspec.arrays import Array
 from parspec.grid.pointwise import aligned, combine
-from parspec.parallel.collective import largest
-from parspec.physics.fluxes import Balance
+from parspec.physics.equation import Terms
 from parspec.physics.model import Model
+from parspec.physics.scales import ROUNDING
 from parspec.physics.state import State
+from parspec.physics.stiffness import Slopes, reaction_rate, stiff_part
+from parspec.physics.transport import Balance
+
+#: Above this cell Péclet number, a wave of the grid's own length is carried faster than it decays.
+_CELL_PECLET = 2.0
 
 
 class Weights(NamedTuple):
@@ -52,6 +57,11 @@ class Scheme(ABC):
         """`states` has the latest first; `depth` is how many of them are kept."""
         self.model, self.order, self.states, self._depth = model, order, states[:depth], depth
         self.skew = False
+        #: Whether the scales follow the fields. Given steps with direct solves have no need of it.
+        self.watches_scales = True
+        supplies = [c for e in model.transport.equations for c in (e.source, *e.flux.values())]
+        self.has_slopes = any(supply.depends for supply in supplies)
+        self.has_linear_sources = all(supply.is_linear for supply in supplies)
         self._spare: State | None = None
         self._load = aligned(states[0].scalars.shape)
         self._past_velocity = np.empty_like(states[0].velocity) if model.darcy.inertia else None
@@ -80,20 +90,49 @@ class Scheme(ABC):
         return self._solve(new, weights, [(weight, state.scalars) for weight, state in earlier])
 
     def accept(self, step: Step) -> None:
+        if self.watches_scales:
+            self.model.scales.include(*self.model.grid.extremes(step.state.scalars))
         self.states.insert(0, step.state)
         self._spare = self.states.pop() if len(self.states) > self._depth else None
+
+    def stiff_part(self, new: State, rate: float) -> Slopes | None:
+        """The slopes of what is too fast to be lagged in this step, at the latest state."""
+        if not self.has_slopes:
+            return None
+        model, scalars = self.model, self.latest.scalars
+        slopes = model.slopes(new.time, scalars)
+        return stiff_part(model.grid, self._storage(), slopes, rate)
+
+    def _storage(self) -> list[Terms]:
+        """The terms at the latest state, which say how fast a scalar can take a change up."""
+        time, scalars = self.latest.time, self.latest.scalars
+        return [
+            Terms(e.capacity(time, scalars), {i: e.diffusion[i](time, scalars)}, 0.0, {}, {})
+            for i, e in enumerate(self.model.transport.equations)
+        ]
+
+    def stiff_rounding(self, new: State, rate: float) -> float:
+        """The factor by which a stiff source, a small difference of large terms, adds to
+        rounding.
+        """
+        model = self.model
+        fastest = reaction_rate(model.grid, self._storage(), model.slopes(new.time, new.scalars))
+        return max(1.0, fastest / rate * float(np.finfo(float).eps) / ROUNDING)
 
     def choose_advection(self, step: Step, speed: float, is_coarse: bool) -> None:
         """For `advection = "auto"`, in the second-order schemes. The skew form costs more, and
         matters only where the grid is too coarse and diffusion cannot damp what it aliases.
         """
-        model, values = self.model, step.balance.values
+        model, grid = self.model, self.model.grid
         if model.case.solver.advection == "auto" and self.order > 1:
-            self.skew = is_coarse and len(step.state.scalars) > 0
+            advected = [e.index for e in model.transport.equations if e.scalar.advected]
+            self.skew = is_coarse and bool(advected)
             if self.skew:
-                weakest = min(np.min(values["diffusion", i, i]) for i in model.transport.rows)
-                gap = max(axis.gaps.max() for axis in model.grid.axes)
-                self.skew = bool(speed * gap > -2 * largest(model.comm, -weakest))
+                weakest = grid.extremes(step.balance.terms[i].diffusion[i] for i in advected)[
+                    0
+                ].min()
+                gap = max(axis.gaps[np.isfinite(axis.gaps)].max() for axis in grid.axes)
+                self.skew = bool(speed * gap > _CELL_PECLET * weakest)
 
     @abstractmethod
     def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step: ...

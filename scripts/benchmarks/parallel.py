@@ -30,7 +30,7 @@ for label, choose in (("best", min), ("median", statistics.median)):
     print(f"96^3, {label}: {one:.1f} ms a step on 1 rank, {two:.1f} on 2, ratio {one / two:.2f}")
 
 counted = {ranks: timed([50] * 3, ranks, 2)["counts"] for ranks in (1, 2, 3, 4, 8, 16)}
-from parspec.drivers.cost import direct_step_cost  # noqa: E402  (starts MPI, so after the launches)
+from parspec.planning.cost import direct_step_cost  # noqa: E402  (starts MPI, so after the launches)
 
 print("\n50^3, a step on rank 0: counted (model)")
 for ranks, counts in counted.items():

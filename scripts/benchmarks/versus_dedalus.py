@@ -15,7 +15,7 @@ from pathlib import Path
 from common import AMPLITUDE, RAYLEIGH, WIDTH, heated_from_below, running, seconds_a_step
 
 from parspec.doctor.libraries import product_rate
-from parspec.drivers.cost import direct_step_cost
+from parspec.planning.cost import direct_step_cost
 
 PYTHON = os.environ["DEDALUS_PYTHON"]
 STEP, BATCHES = 2e-5, 12
@@ -39,7 +39,7 @@ def compare(size):
             pairs.append((theirs["seconds"], seconds_a_step(run, steps)))
             rates.append(product_rate())
         nusselt, flops = (
-            session.reached["diagnostics"]["Nu"],
+            session.reached.diagnostics["Nu"],
             direct_step_cost(session.case, 1).flops,
         )
     # They split the terms differently, so they differ by their errors in time: the square of

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from support import any_ranks, example
 
-from parspec.analysis.steady_problem import SteadyProblem, conserved_means
+from parspec.analysis.jacobian import Jacobian, Linearisation
+from parspec.analysis.steady_problem import SteadyProblem
 from parspec.case.load import load_case
 from parspec.physics.model import Model
 
@@ -39,14 +40,10 @@ def test_the_jacobian_agrees_with_finite_differences(comm, advection):
         load_case(NONLINEAR, [("solver.advection", advection), ("solver.tolerance", 1e-13)]), comm
     ) as model:
         state = model.given_state({})
-        problem = SteadyProblem(model, conserved_means(model, state))
-        change = np.random.default_rng(comm.rank).normal(size=problem.shape)
-        ahead, behind, _, product = (
-            problem.residual(state.scalars + h * change, np.empty(problem.shape))
-            for h in (1e-5, -1e-5, 0, 0)
-        )
-        problem.prepare()
-        problem.multiply(change, product)
+        problem = SteadyProblem(model, [])
+        change, product = np.random.default_rng(comm.rank).normal(size=(2, *problem.shape))
+        ahead, behind = (problem.at(state.scalars + h * change).residual for h in (1e-5, -1e-5))
+        Jacobian(Linearisation(problem.at(state.scalars))).multiply(change, product)
         assert all(
             model.grid.norms((ahead - behind) / 2e-5 - product) < 1e-8 * model.grid.norms(product)
         )

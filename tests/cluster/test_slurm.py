@@ -127,7 +127,7 @@ def test_a_job_gets_its_signal_checkpoints_requeues_and_matches_an_unbroken_run(
     # SLURM looks for due signals twice a minute. The first turn is slowed down to meet its own.
     hold = f'[ -n "$SLURM_RESTART_COUNT" ] || export PYTHONPATH={tmp_path}'
     (tmp_path / "sitecustomize.py").write_text(
-        "import time\nfrom parspec.drivers import signals\nreceived = signals.received\n"
+        "import time\nfrom parspec.parallel import signals\nreceived = signals.received\n"
         "signals.received = lambda: received() or time.sleep(0.02) or 0\n"
     )
     words = ["--ranks", 2, "--time", "3m", "--sbatch=--signal=USR1@115", "--setup", hold]

@@ -6,7 +6,7 @@ from support import cli, example, save
 from parspec import InputError, Result
 from parspec.case.load import load_case
 from parspec.cluster.scaling import Study, time_point
-from parspec.drivers.cost import direct_step_cost
+from parspec.planning.cost import direct_step_cost
 
 
 def cube(degree):

@@ -12,9 +12,9 @@ from support import any_ranks, assert_same_fields, convecting, example, last_fie
 
 from parspec import InputError, ParspecError, Result, stack
 from parspec.doctor.examine import examine
-from parspec.drivers import signals, stops
+from parspec.drivers import stops
 from parspec.output import hdf5
-from parspec.parallel import machine
+from parspec.parallel import machine, signals
 from parspec.parallel.runtime import MPI
 
 

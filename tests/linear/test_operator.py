@@ -9,8 +9,9 @@ from support import any_ranks
 from parspec.case.load import load_case
 from parspec.linear.advection import Advection
 from parspec.linear.assembled import AssembledMatrix
+from parspec.linear.separable import SeparableInverse
 from parspec.linear.solver import Tally
-from parspec.linear.tensor import TensorInverse
+from parspec.linear.units import Units
 from parspec.physics.model import Model
 
 pytestmark = any_ranks
@@ -52,7 +53,7 @@ def operator_of(model, rate, skew=None):
     state = model.initial_state({})
     advection = None if skew is None else Advection(model.grid, state.velocity, skew)
     return model.transport.operator(
-        model.transport.coefficients(0.0, state.scalars), rate, advection
+        model.transport.terms(0.0, state.scalars), rate, advection
     ), state
 
 
@@ -65,9 +66,9 @@ def test_the_assembled_matrix_is_the_matrix_free_operator(comm, degrees, periodi
     }
     with model_of(comm, degrees, periodic, boundary=walls) as model:
         operator, state = operator_of(model, 3.0, skew)
-        assembled = AssembledMatrix(model.grid, 2)
+        assembled = AssembledMatrix(operator)
         for _ in range(2):  # the second time reuses the pattern
-            assembled.update(operator)
+            assembled.update(operator, Units(np.ones(2), np.ones(2)))
         source, image = assembled.matrix.createVecs()
         source.array = operator.clear_fixed(state.scalars).ravel()
         assembled.matrix.mult(source, image)
@@ -91,7 +92,7 @@ def test_fast_diagonalisation_is_the_exact_inverse(comm, degrees, periodic, wall
     with model_of(comm, degrees, periodic, uniform=True, boundary=walls) as model:
         operator, state = operator_of(model, 3.0)
         fields, solved = operator.clear_fixed(state.scalars), np.empty_like(state.scalars)
-        inverse = TensorInverse(model.grid, 2)
+        inverse = SeparableInverse(model.grid, 2)
         inverse.update(operator)
         inverse.apply(operator.apply(fields), solved)
         np.testing.assert_allclose(solved, fields, atol=1e-10)

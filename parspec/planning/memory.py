@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-from parspec.case.expression import SCALARS
 from parspec.case.schema import Case
 
 #: Measured: what HDF5, PETSc's solvers and BLAS's buffers add to a process that has started.
@@ -34,21 +33,21 @@ def largest_slab(case: Case, ranks: int) -> int:
 
 
 def matrix_sizes(case: Case) -> list[int]:
-    """The number of fields in each assembled matrix."""
-    count = len(case.scalars)
+    """For each assembled matrix, the number of its blocks that couple whole grid lines."""
     if case.solver.operator != "assembled":
         return []
-    crossed = sum(len(scalar.diffusion) for scalar in case.scalars) == 4
-    together = case.solver.preconditioner == "block" or (
-        crossed and case.time and case.time.scheme == "imex2"
-    )
-    return [1, 2] if count == 2 and together else [1] * (1 + count)
+    blocks = [len(scalar.diffusion) for scalar in case.scalars]
+    crossed = sum(count > 1 for count in blocks) > 1
+    is_imex = case.time and case.time.scheme == "imex2"
+    if case.solver.preconditioner == "block" or (crossed and is_imex):
+        return [1, sum(blocks)]
+    return [1] * (1 + len(blocks))
 
 
 def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> float:
     """The bytes that the command adds to the largest rank."""
     scalars, dimension = len(case.scalars), case.domain.dimension
-    state = scalars + 1 + dimension
+    state, names = scalars + 1 + dimension, set(case.scalar_names)
     scheme = case.time.scheme if case.time else "euler"
     automatic = bool(case.time and case.time.step is None)
     coefficients = [
@@ -57,7 +56,7 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     ]
     varying = sum(bool(c.variables - {"t"}) for c in coefficients)
     sources = sum(
-        bool(f.variables & SCALARS) + bool(f.variables - SCALARS)
+        bool(f.variables & names) + bool(f.variables - names)
         for f in (*case.flow.force, *(s.source for s in case.scalars))
     )
     # Work arrays of the grid, then those of each solver, and the coefficients.
@@ -82,8 +81,8 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     slots = sum(case.domain.nodes)
     # For each entry: its value, column and place, the matrix and its factor. Then a passing copy.
     matrices = matrix_sizes(case)[: 1 if workload.steady else None] * workload.problems
-    fields += sum(5.5 * count**2 * slots for count in matrices)
-    fields += max((1.0 * count**2 * slots for count in matrices), default=0)
+    fields += sum(5.5 * count * slots for count in matrices)
+    fields += max((1.0 * count * slots for count in matrices), default=0)
     walled = {
         n
         for n, periodic in zip(case.domain.nodes, case.domain.periodic, strict=True)

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from parspec.case.schema import Case
-from parspec.drivers.memory import largest_slab
 from parspec.grid.fourier import fft_flops, uses_fft
 from parspec.grid.lines import folds
+from parspec.planning.memory import largest_slab
 
 
 class StepCost(NamedTuple):

@@ -1,0 +1,86 @@
+"""Amounts that neither walls nor sources can change. The steady equations leave them free."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parspec.arrays import Array
+from parspec.linear.blocks import coupled_groups
+from parspec.parallel.collective import agreed, total
+from parspec.physics.equation import Terms
+from parspec.physics.model import Model
+
+#: Sources cancel if, as unit vectors, a combination of them has a square below this.
+_CANCELLED = 1e-13
+#: The sources are compared at this many random states near the given one.
+_TRIALS = 2
+
+
+class Amount(NamedTuple):
+    """Σ_i weights_i · mean(capacity_i f_i), which is to stay at `value`."""
+
+    weights: Array
+    value: float
+
+    @property
+    def members(self) -> list[int]:
+        return np.flatnonzero(self.weights).tolist()
+
+
+def stored(model: Model, terms: list[Terms], weights: Array, scalars: Array) -> float:
+    parts = (weights[i] * terms[i].capacity * scalars[i] for i in np.flatnonzero(weights))
+    return model.grid.mean(sum(parts))
+
+
+def conserved_weights(model: Model, scalars: Array) -> list[Array]:
+    """One scalar whose supply is fixed, or several whose sources only move it between them."""
+    grid, equations = model.grid, model.transport.equations
+    terms = model.transport.terms(0.0, scalars)
+    closed = [
+        i
+        for i, (equation, own) in enumerate(zip(equations, terms, strict=True))
+        if not equation.fixed.anywhere and not grid.extremes(own.transfer.values())[1].any()
+    ]
+    responses = _responses(model, scalars, closed)
+    sizes = np.sqrt(responses.diagonal())
+    found = [np.eye(len(scalars))[i] for i, size in zip(closed, sizes, strict=True) if not size]
+    linked = [(a, b) for a, b in np.argwhere(responses)]
+    for group in (group for group in coupled_groups(len(closed), linked) if len(group) > 1):
+        cosines = responses[np.ix_(group, group)] / np.outer(sizes[group], sizes[group])
+        squares, vectors = agreed(grid.comm, np.linalg.eigh(cosines))
+        for vector in vectors.T[squares < _CANCELLED]:
+            found.append(np.zeros(len(scalars)))
+            found[-1][np.take(closed, group)] = (
+                np.where(abs(vector) > 1e-6, vector, 0) / sizes[group]
+            )
+    return found
+
+
+def _responses(model: Model, scalars: Array, closed: list[int]) -> Array:
+    """The inner products of how the sources and wall fluxes of some scalars respond to a change."""
+    grid, equations = model.grid, model.transport.equations
+    scales = model.scales_with(scalars)
+    products = np.zeros((len(closed), len(closed)))
+    supplies = [[equations[i].source, *equations[i].flux.values()] for i in closed]
+    for trial in range(_TRIALS * any(c.depends for own in supplies for c in own)):
+        # Upwards, since many formulas hold only for a concentration that is not negative.
+        moves = [
+            (scale or 1) * (1 + grid.noise(trial + _TRIALS * j)) for j, scale in enumerate(scales())
+        ]
+        state, changes = scalars + np.multiply(1e-2, moves), np.zeros((len(closed), *grid.shape))
+        for own, change in zip(supplies, changes, strict=True):
+            for supply in own:
+                for j, slope in supply.slopes(0.0, state, scales, exactly=True).items():
+                    if supply.face:
+                        grid.add_flux(supply.face, slope * grid.on(supply.face, moves[j]), change)
+                    else:
+                        change += slope * moves[j]
+        flat = changes.reshape(len(closed), -1)
+        products += total(grid.comm, flat @ flat.T)
+    return products
+
+
+def conserved_amounts(model: Model, scalars: Array) -> list[Amount]:
+    """With the values that they have in `scalars`."""
+    terms = model.transport.terms(0.0, scalars)
+    return [Amount(w, stored(model, terms, w, scalars)) for w in conserved_weights(model, scalars)]

@@ -1,0 +1,112 @@
+"""Notices a scalar that grows although nothing supplies it, and the inflow that can cause that.
+
+By the maximum principle, a scalar's peak rises no faster than its sources and wall fluxes feed it,
+and without them it stays between its initial and wall values.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from parspec.arrays import Array
+from parspec.errors import SolverError
+from parspec.physics.model import Model
+from parspec.physics.state import State
+from parspec.physics.transport import Balance
+
+#: Spectral fields overshoot a jump by a tenth, and on a far too coarse grid by a few times its
+#: height. A scalar this many times further out than it had reason to be has run away.
+_TOO_FAR = 5.0
+#: The supply is known only at the nodes, so a peak may rise this much faster than it says.
+_LENIENCE = 2.0
+#: Cross diffusion obeys no such principle. It may move a scalar by this times λ_ij / λ_ii of
+#: another.
+_CROSS_REACH = 20.0
+#: Below this Péclet number, diffusion rather than the inflow sets what enters.
+_PECLET = 1.0
+#: In a scalar's scale, a smaller excess than this is a rounding or solver error.
+_NOISE = 1e-6
+
+
+class Runaway:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        count = len(model.case.scalars)
+        self._low, self._high = model.scales.low.copy(), model.scales.high.copy()
+        #: For each scalar, how far beyond its data it had gone when it last had reason to.
+        self._excused, self._was_unexplained = np.zeros(count), np.zeros(count, bool)
+        self._is_supplied = [
+            not e.source.formula.is_zero
+            or bool(e.flux.keys() - e.transfer.keys())
+            or any(c.changes for c in (*e.prescribed.data.values(), *e.ambient.values()))
+            for e in model.transport.equations
+        ]
+        #: Whether a scalar is well outside its range, and rising for no reason.
+        self.is_suspect = False
+
+    def check(self, new: State, before: State, balance: Balance) -> None:
+        model, grid = self._model, self._model.grid
+        walls = model.wall_extremes(new.time)
+        self._low, self._high = np.fmin(self._low, walls[0]), np.fmax(self._high, walls[1])
+        (low, high), earlier = grid.extremes(new.scalars), grid.extremes(before.scalars)
+        beyond = np.maximum(np.maximum(high - self._high, self._low - low), 0)
+        widths = self._high - self._low + _NOISE * np.maximum(abs(self._high), abs(self._low))
+        self.is_suspect = False
+        for i, terms in enumerate(balance.terms):
+            allowed = widths[i] + sum(
+                _CROSS_REACH
+                * grid.largest(abs(cross / terms.diffusion[i]))
+                * (widths + beyond * self._is_supplied + self._excused)[j]
+                for j, cross in terms.diffusion.items()
+                if j != i
+            )
+            sign = 1 if high[i] - self._high[i] >= beyond[i] else -1
+            rise = (high - earlier[1] if sign > 0 else earlier[0] - low)[i] / new.step_size
+            is_unexplained = beyond[i] > allowed and (
+                not self._is_supplied[i] or rise > _LENIENCE * self._supply(new, balance, i, sign)
+            )
+            if self._is_supplied[i] and not (is_unexplained and self._was_unexplained[i]):
+                self._excused[i] = beyond[i]
+            self._was_unexplained[i] = is_unexplained
+            self.is_suspect |= bool(is_unexplained)
+            if beyond[i] > _TOO_FAR * max(allowed, self._excused[i]):
+                raise SolverError(
+                    f"{new.names[i]} runs away: it has reached "
+                    f"{(high if sign > 0 else low)[i]:.3g}, "
+                    f"which its sources and its data, from {self._low[i]:.6g} to "
+                    f"{self._high[i]:.6g}, cannot account for"
+                )
+
+    def _supply(self, new: State, balance: Balance, i: int, sign: int) -> float:
+        """The fastest that sources and wall fluxes move scalar i up (or down) where it is high."""
+        grid, terms = self._model.grid, balance.terms[i]
+        supply: Array = np.zeros(grid.shape) + terms.source
+        for j, reaction in terms.reaction.items():
+            supply -= reaction * new.scalars[j]
+        for face, flux in terms.flux.items():
+            lost = terms.transfer.get(face, 0.0) * grid.on(face, new.scalars[i])
+            grid.add_flux(face, flux - lost, supply)
+        is_high = sign * (new.scalars[i] - grid.mean(new.scalars[i])) >= 0
+        return max(grid.largest(np.where(is_high, sign * supply / terms.capacity, 0)), 0.0)
+
+
+def unconditioned_inflows(model: Model, state: State, balance: Balance) -> Iterator[str]:
+    """A warning for each face through which fluid enters, with nothing to say what it carries."""
+    grid = model.grid
+    for i, scalar in enumerate(
+        () if model.darcy.is_closed or model.case.exact else model.case.scalars
+    ):
+        for face, condition in scalar.boundary.items():
+            is_open = face in model.darcy.u_normal or face in model.darcy.pressure.data
+            if is_open and scalar.advected and condition.kind in ("flux", "gradient"):
+                entering = -face.normal * grid.on(face, state.velocity[face.axis])
+                diffusive = (
+                    grid.on(face, balance.terms[i].diffusion[i]) / grid.axes[face.axis].length
+                )
+                if grid.largest(entering / diffusive) > _PECLET:
+                    yield (
+                        f"fluid enters through {face.name}, where no condition says what "
+                        f"{scalar.name} "
+                        f"it carries, so {scalar.name} may drift or run away. Give a value, as in "
+                        f"boundary.{face.name}.{scalar.name} = 0"
+                    )

@@ -1,0 +1,13 @@
+"""The types of values on a grid."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+#: A float if uniform in space (on every rank alike), else an array that broadcasts to the nodes.
+Value: TypeAlias = float | Array
+
+AXES = "xyz"
+#: The names under which formulas know the global node indices. Only `noise` reads them.
+INDICES = ("#x", "#y", "#z")

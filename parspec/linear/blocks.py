@@ -1,0 +1,68 @@
+"""Small sparse systems, one at each node or mode, whose entries are whole arrays."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from parspec.arrays import Array, Value
+
+#: By row and column. What is absent is zero.
+Entries = Mapping[tuple[int, int], Value]
+
+
+def eliminated(entries: Entries, count: int) -> dict[tuple[int, int], Value]:
+    """The LU factors, without exchanging rows. The diagonal holds the reciprocals of the pivots.
+
+    A pivot of zero, as the constant has where nothing fixes a field, gives zero instead.
+    """
+    factors = dict(entries)
+    for k in range(count):
+        pivot = np.asarray(factors[k, k])
+        factors[k, k] = np.divide(1, pivot, out=np.zeros(pivot.shape), where=pivot != 0)
+        for i in (i for i in range(k + 1, count) if (i, k) in factors):
+            factors[i, k] = factors[i, k] * factors[k, k]
+            for j in (j for j in range(k + 1, count) if (k, j) in factors):
+                factors[i, j] = factors.get((i, j), 0.0) - factors[i, k] * factors[k, j]
+    return dict(sorted(factors.items()))
+
+
+def substitute(factors: Entries, fields: list[Array]) -> None:
+    """Replace the right-hand sides by the solution."""
+    for (i, j), factor in factors.items():
+        if j < i:
+            fields[i] -= factor * fields[j]
+    for i, j in reversed(list(factors)):
+        if j > i:
+            fields[i] -= factors[i, j] * fields[j]
+        elif j == i:
+            fields[i] *= factors[i, i]
+
+
+def eigenvalues(entries: Entries, group: list[int]) -> Array:
+    """Those of the block of some rows at each node, along a new last axis."""
+    parts = np.broadcast_arrays(*(entries.get((i, j), 0.0) for i in group for j in group))
+    matrices = np.stack(parts, axis=-1).reshape(*parts[0].shape, len(group), len(group))
+    if len(group) == 1:
+        return matrices[..., 0]
+    return np.linalg.eigvals(np.where(np.isfinite(matrices), matrices, 0))
+
+
+def coupled_groups(count: int, pairs: Iterable[tuple[int, int]]) -> list[list[int]]:
+    """The sets of rows that depend on one another, where (i, j) says that i depends on j.
+
+    Each comes after those that it depends on, and otherwise in the order of the rows.
+    """
+    needs = [{i} for i in range(count)]
+    for i, j in pairs:
+        needs[i].add(j)
+    for k in range(count):  # Warshall's closure
+        needs = [own | needs[k] if k in own else own for own in needs]
+    groups: list[list[int]] = []
+    done: set[int] = set()
+    while len(done) < count:
+        first = next(
+            i for i in range(count) if i not in done and all(i in needs[j] for j in needs[i] - done)
+        )
+        groups.append(sorted(needs[first] - done))
+        done |= needs[first]
+    return groups

@@ -1,0 +1,54 @@
+"""The size of variation that matters in each scalar. Every tolerance is a part of it.
+
+By default it is the width of the interval that the scalar's data and its values so far have
+covered. So it has the scalar's own unit, and no offset counts.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parspec.arrays import Array
+from parspec.grid.grid import Grid
+
+#: A solve leaves errors of up to this part of a field's magnitude, offset included.
+ROUNDING = 500 * float(np.finfo(float).eps)
+
+
+class Scales:
+    def __init__(self, grid: Grid, given: Sequence[float | None]) -> None:
+        self._grid = grid
+        self._given = np.array([scale or 0.0 for scale in given])
+        self.low, self.high = np.full(len(given), np.inf), np.full(len(given), -np.inf)
+        #: For a scalar that its sources are going to move later.
+        self.least = np.zeros(len(given))
+
+    def include(self, low: Array, high: Array) -> None:
+        self.low, self.high = np.fmin(self.low, low), np.fmax(self.high, high)
+
+    def __call__(self, tolerance: float, scalars: Array | None = None) -> Array:
+        """The scales, with `scalars` counted in. The part `tolerance` of each is above rounding.
+
+        Only a scalar that has never been anything but zero has the scale 0.
+        """
+        low, high = self.low, self.high
+        if scalars is not None:
+            own = self._grid.extremes(scalars)
+            low, high = np.minimum(low, own[0]), np.maximum(high, own[1])
+        found = np.where(self._given > 0, self._given, np.maximum(high - low, self.least))
+        return np.maximum(found, ROUNDING / tolerance * np.maximum(high, -low))
+
+    def is_at_rest(self, tolerance: float) -> Array:
+        """Whether each scalar has nothing but rounding errors to be measured against."""
+        return self(tolerance) <= ROUNDING / tolerance * np.maximum(self.high, -self.low)
+
+    def record(self) -> list[list[float]]:
+        return [self.low.tolist(), self.high.tolist(), self.least.tolist()]
+
+    def restore(self, record: list[list[float]]) -> None:
+        self.low, self.high, self.least = map(np.array, record)
+
+
+def relative(sizes: Array, scales: Array) -> Array:
+    """sizes / scales, where 0 / 0 is 0."""
+    return np.divide(sizes, scales, out=np.where(sizes == 0, 0.0, np.inf), where=scales > 0)

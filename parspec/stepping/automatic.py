@@ -1,0 +1,234 @@
+"""Automatic steps: the longest that meets three limits. One that fails or exceeds one is retried.
+
+- The local error, estimated as (f − extrapolation) / (rate · s_order) with the weights of
+  `scheme.py`, stays below `time.tolerance` of each field's scale.
+- While the rate of change grows, as e^{g t}, g · step stays small. This resolves an instability
+  that is still too weak for the error estimate to see.
+- For `imex2`, the CFL number stays below `time.cfl`.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parspec.arrays import Array, Value
+from parspec.case.schema import Time
+from parspec.errors import SolverError
+from parspec.grid.pointwise import add, combine
+from parspec.parallel.collective import agreed, total
+from parspec.physics.equation import Terms
+from parspec.physics.scales import relative
+from parspec.physics.state import State
+from parspec.physics.stiffness import reaction_rate
+from parspec.stepping.control import NEAR
+from parspec.stepping.scheme import Scheme, Step
+
+#: The next step aims this far below the error's limit, so that few are rejected.
+_SAFETY = 0.9
+_MAX_GROWTH = 2.0  # BDF2 is stable for ratios of steps below 1 + √2
+#: A retry is at most this much shorter, since the estimate of so large an error means little.
+_MAX_CUT = 10.0
+_CUT_AFTER_FAILURE = 4.0
+#: Growing change alone cuts a step by no more than this, since its estimate is noisy.
+_CUT_FOR_GROWTH = 0.7
+_MAX_RETRIES = 25
+#: So that data which change in time are looked at, a run has at least this many steps.
+_LEAST_STEPS = 20
+#: The last few steps before an output time are made equal, which leaves no sliver.
+_LANDING_STEPS = 4
+#: The first step is this part of tolerance / (the fastest rate), so that it is surely accurate.
+_FIRST = 0.1
+#: The CFL limit may fall by a few times its last change. It is kept that far away, up to the most.
+_CFL_FORESIGHT, _CFL_MARGIN = 3.0, 0.05
+#: A flow of this part of what the force could drive is too slow to matter.
+_SLOW_FLOW = 1e-4
+
+
+@dataclass
+class ControlState:
+    """What the controller remembers. Checkpoints keep it."""
+
+    next_step: float = 0.0
+    #: How fast the fields changed over the last step.
+    last_speed: float = 0.0
+    rejected: int = 0
+    #: The step that the CFL number allowed at the latest state; 0 if it is not known.
+    cfl_step: float = 0.0
+    #: With inertia, the largest component of the velocity so far.
+    top_speed: float = 0.0
+    #: The step with which a field may leave a state of rest, where no error can be measured.
+    first_step: float = 0.0
+
+
+class AutomaticSteps:
+    def __init__(self, scheme: Scheme, settings: Time, memory: ControlState) -> None:
+        self._scheme, self._settings, self._memory = scheme, settings, memory
+        self._model, self._grid = scheme.model, scheme.model.grid
+        scheme.watches_scales = True
+        self._longest = min(settings.max_step, settings.end / _LEAST_STEPS)
+        self._inverse_gaps = [
+            self._grid.spread(a, 1 / np.minimum(axis.gaps, np.roll(axis.gaps, 1)))
+            for a, axis in enumerate(self._grid.axes)
+        ]
+        state, count = scheme.latest, len(scheme.latest.scalars)
+        #: The fields that have a time derivative.
+        self._watched = list(range(count))
+        if self._model.darcy.inertia:
+            self._watched += range(count + 1, len(state.fields))
+        terms = self._model.transport.terms(state.time, state.scalars)
+        if not memory.first_step:
+            memory.first_step = _FIRST * settings.tolerance / self._fastest_rate(state, terms)
+        if not memory.next_step:
+            first = min(memory.first_step, self._cfl_step(state, terms))
+            memory.next_step = state.step_size or first
+
+    def _fastest_rate(self, state: State, terms: list[Terms]) -> float:
+        model, grid = self._model, self._grid
+        wavenumber, speed = math.pi / grid.shortest_side, np.abs(state.velocity).max(axis=0)
+        rates: list[Value] = [1 / self._settings.end]
+        for i, own in enumerate(terms):
+            carried = speed * wavenumber * model.case.scalars[i].advected
+            rates.append((own.diffusion[i] * wavenumber**2 + carried) / own.capacity)
+        if model.darcy.inertia:
+            rates += [
+                a / model.darcy.inertia for a in model.darcy.terms(state.time, state.scalars).alpha
+            ]
+        reacting = reaction_rate(grid, terms, model.slopes(state.time, state.scalars))
+        return float(max(grid.extremes(rates)[1].max(), reacting))
+
+    def propose(self, target: float) -> Step:
+        """Compute a step that does not pass `target`."""
+        scheme, memory, comm = self._scheme, self._memory, self._grid.comm
+        now, size = scheme.latest.time, min(memory.next_step, self._longest)
+        for _ in range(_MAX_RETRIES):
+            steps_left = math.ceil((target - now) / size - NEAR)
+            if steps_left <= _LANDING_STEPS:
+                size = (target - now) / max(steps_left, 1)
+            if now + size == now:
+                break
+            try:
+                step = scheme.attempt(size, target if steps_left <= 1 else now + size)
+                scales, at_rest = self._scales(step.state)
+                accurate = agreed(comm, self._accurate_step(step.state, scales, at_rest))
+            except SolverError as error:
+                reason, allowed = str(error), size / _CUT_AFTER_FAILURE
+            else:
+                stable = self._cfl_step(step.state, step.balance.terms)
+                if size <= min(accurate, stable) * (1 + 2 * NEAR):
+                    self._plan(step.state, scales, accurate, stable)
+                    return step
+                reason = "the error estimate or the CFL number stays too large"
+                allowed = min(_SAFETY * accurate, (1 - _CFL_MARGIN) * stable)
+            memory.rejected += 1
+            size = max(allowed, size / _MAX_CUT)
+        else:
+            raise SolverError(f"no step succeeds, down to {size:.2g}: {reason}")
+        raise SolverError(f"the automatic step fell to {size:.2g}: the solution may blow up here")
+
+    def _plan(self, new: State, scales: Array, accurate: float, stable: float) -> None:
+        memory, margin = self._memory, 0.0
+        if stable < math.inf:
+            change = abs(memory.cfl_step / stable - 1) if memory.cfl_step else 1.0
+            memory.cfl_step, margin = stable, min(_CFL_FORESIGHT * change, _CFL_MARGIN)
+        memory.top_speed = self._top_speed
+        limits = [_SAFETY * accurate, (1 - margin) * stable, _MAX_GROWTH * new.step_size]
+        memory.next_step = min(*limits, agreed(self._grid.comm, self._growth_limit(new, scales)))
+
+    def _scales(self, new: State) -> tuple[Array, Array]:
+        """For each watched field: what its errors are measured against, and if it was at rest."""
+        model, tolerance, self._top_speed = self._model, self._settings.tolerance, 0.0
+        scales, at_rest = model.scales(tolerance, new.scalars), model.scales.is_at_rest(tolerance)
+        if model.darcy.inertia:
+            darcy, before = model.darcy, self._memory.top_speed
+            terms, rate = darcy.terms(new.time, new.scalars), 1 / self._settings.end
+            slow = _SLOW_FLOW * darcy.driven_speed(
+                terms, rate, new.pressure, _SLOW_FLOW * tolerance
+            )
+            self._top_speed = max(before, self._grid.largest(np.abs(new.velocity)))
+            scales = np.append(scales, [self._top_speed + slow] * len(new.velocity))
+            at_rest = np.append(at_rest, [before <= slow] * len(new.velocity))
+        if not np.isfinite(scales).all():
+            raise SolverError("the fields are not finite (NaN)")
+        return scales, at_rest
+
+    def _accurate_step(self, new: State, scales: Array, at_rest: Array) -> float:
+        """The step whose error would be just the tolerance."""
+        scheme, size = self._scheme, new.step_size
+        order = min(scheme.order, len(scheme.states) - 1)
+        if order:
+            weights = scheme.weights(size, order + 1)
+            errors = self._distances(new, weights.extrapolation)
+            errors /= scheme.weights(size, order).rate * weights.distances[-1]
+        else:
+            errors, is_speeding_up = self._first_errors(new)
+            at_rest = at_rest & is_speeding_up
+        ratios = relative(errors, scales * self._settings.tolerance)
+        steps = size / np.maximum(ratios, 1e-100) ** (1 / (max(order, 1) + 1))
+        steps[at_rest] = np.maximum(steps[at_rest], self._memory.first_step)
+        return float(steps.min(initial=math.inf))
+
+    def _first_errors(self, new: State) -> tuple[Array, Array]:
+        """With no earlier state, backward Euler's error is half its distance from forward Euler.
+
+        Also whether each field has moved further than its first rate of change foretold.
+        """
+        model, start, count = self._model, self._scheme.latest, len(new.scalars)
+        balance, scalars = model.steady_balance(start), start.scalars.copy()
+        model.transport.impose(start.time, scalars)
+        foretold = balance.load - balance.operator.apply(scalars)
+        for field, terms in zip(foretold, balance.terms, strict=True):
+            field *= new.step_size / terms.capacity
+        moved = new.scalars - scalars
+        sizes = [
+            self._grid.norms(balance.operator.clear_fixed(f))
+            for f in (moved - foretold, moved, foretold)
+        ]
+        others = len(self._watched) - count  # a velocity may start with a jump, to fit its walls
+        return np.append(sizes[0] / 2, [0.0] * others), np.append(
+            sizes[1] >= sizes[2], np.ones(others, bool)
+        )
+
+    def _distances(self, new: State, weights: list[float]) -> Array:
+        """For each watched field, the root mean square distance to a combination of
+        earlier ones.
+        """
+        grid, equations, squares = self._grid, self._model.transport.equations, []
+        with grid.scratch() as (difference,):
+            for i in self._watched:
+                earlier = [
+                    (w, s.fields[i]) for w, s in zip(weights, self._scheme.states, strict=False)
+                ]
+                combine(difference, [(-1.0, new.fields[i]), *earlier])
+                if i < len(equations):
+                    equations[i].fixed.put(difference, 0.0)
+                squares.append(np.vdot(np.square(difference, out=difference), grid.weights))
+        return np.sqrt(total(grid.comm, squares) / grid.volume)
+
+    def _growth_limit(self, new: State, scales: Array) -> float:
+        change = float(relative(self._distances(new, [1.0]), scales).max(initial=0))
+        before, speed = self._memory.last_speed, change / new.step_size
+        self._memory.last_speed = speed
+        if change < self._model.case.solver.tolerance or not 0 < before < speed:
+            return math.inf
+        growth = 2 * math.log(speed / before) / (new.step_size + self._scheme.latest.step_size)
+        # The relative error of a growing mode in one step is about (g · step / 2)^(order + 1).
+        resolved = 2 * self._settings.tolerance ** (1 / (self._scheme.order + 1)) / growth
+        return max(resolved, _CUT_FOR_GROWTH * new.step_size)
+
+    def _cfl_step(self, state: State, terms: list[Terms]) -> float:
+        """cfl / max(Σ_a |u_a| / (capacity · gap_a))"""
+        scalars, grid = self._model.case.scalars, self._grid
+        capacities = [own.capacity for own, s in zip(terms, scalars, strict=True) if s.advected]
+        if self._settings.scheme != "imex2" or not capacities:
+            return math.inf
+        with grid.scratch(2) as (crossings, term):
+            crossings.fill(0)
+            for speed, inverse_gap in zip(state.velocity, self._inverse_gaps, strict=True):
+                add(crossings, 1.0, np.multiply(np.abs(speed, out=term), inverse_gap, out=term))
+            most = crossings.max()
+            rates = [
+                most / c if isinstance(c, float) else np.max(crossings / c) for c in capacities
+            ]
+        rate = grid.largest(float(max(rates)))
+        return self._settings.cfl / rate if rate else math.inf
