@@ -47,9 +47,12 @@ def dotted(table, path=""):
 
 def test_every_key_and_function_is_documented():
     page = text("case-file")
-    assert [key for key in dotted(KEYS) if f"`{key}`" not in page] == []
+    shared = rf"^(heat|solute|scalars\.NAME)\.(?=({'|'.join(KEYS['scalars'][ANY])}))"
+    assert [key for key in dotted(KEYS) if f"`{re.sub(shared, '', key)}`" not in page] == []
     face = KEYS["boundary"]["all"]
-    assert [key for key in ("T", "p", "u_normal", *face["T"]) if f"{key} = " not in page] == []
+    assert [
+        key for key in ("T", "p", "u_normal", *face["T"]) if not re.search(rf"[` ]{key} = ", page)
+    ] == []
     assert [name for name in FUNCTIONS if not re.search(rf"[` ]{name}[` (]", page)] == []
 
 
@@ -57,9 +60,9 @@ def test_every_command_and_flag_is_documented():
     pages = text("commands") + text("clusters")
     (commands,) = (a for a in make_parser()._actions if isinstance(a, argparse._SubParsersAction))
     for name, parser in commands.choices.items():
-        assert f"parspec {name}" in pages
+        assert re.search(rf"`parspec {name}[ `]", pages)
         flags = [flag for action in parser._actions[1:] for flag in action.option_strings]
-        assert [flag for flag in flags if not re.search(rf"{flag}\b", pages)] == []
+        assert [flag for flag in flags if not re.search(rf"[`[ ]{flag}[`= ]", pages)] == []
 
 
 def test_every_public_name_is_documented():
@@ -70,7 +73,11 @@ def test_every_public_name_is_documented():
         name for kind in (parspec.Result, parspec.Snapshot) for name in vars(kind) if name[0] != "_"
     ]
     assert [
-        name for name in names if not re.search(rf"`[^`\n]*{name}[^`\n]*`", text("python"))
+        name
+        for name in names
+        if not re.search(
+            rf"`(parspec\.|snapshot\.)?{name}(\(.*?\))?`|[(, ]{name}[,)=][^`\n]*`", text("python")
+        )
     ] == []
 
 

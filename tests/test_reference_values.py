@@ -86,10 +86,10 @@ def test_elder(solve):
     series = solve(example("elder")).series
     rows = [list(series["time"]).index(time) for time in (0.03, 0.1, 0.3)]
     np.testing.assert_allclose(
-        series["amount"][rows], [0.20565403, 0.41801512, 0.61388503], rtol=1e-4
+        series["amount"][rows], [0.20565403, 0.41801512, 0.61388503], atol=1e-6, rtol=0
     )
     np.testing.assert_allclose(
-        series["influx"][rows], [1.91136015, 1.52996376, 1.25285776], atol=1e-4, rtol=0
+        series["influx"][rows], [1.91136015, 1.52996376, 1.25285776], atol=1e-6, rtol=0
     )
 
 

@@ -23,6 +23,9 @@ from parspec.stack import require
 #: Of the eigenvalues θ, and of the solves within, which must be a little more exact.
 TOLERANCE, _INNER_RTOL = 1e-10, 1e-11
 _MAX_RESTARTS = 30
+#: A rough look: as for so many eigenvalues, with this tolerance, which moves them by at most this
+#: part of the shift.
+_GLANCE, _ROUGH_RTOL, _BLUR = 15, 1e-6, 1e-5
 #: The basis has twice the wanted vectors, and so many more.
 _SPARE_VECTORS = 20
 #: A θ this far below 1/s belongs to a fixed node or to a gradient flow.
@@ -53,9 +56,9 @@ def require_eigensolver() -> Any:
 class _Resolvent:
     """(J + s M)⁻¹ M − centre, on dimensionless vectors."""
 
-    def __init__(self, linear: Linearisation, shift: float, centre: float) -> None:
+    def __init__(self, linear: Linearisation, shift: float, centre: float, rtol: float) -> None:
         model, grid = linear.model, linear.grid
-        self._linear, self._shift, self._centre = linear, shift, centre
+        self._linear, self._shift, self._centre, self._rtol = linear, shift, centre, rtol
         self._jacobian = jacobian = Jacobian(linear, shift, inertial=True)
         self._count, scaling = jacobian.shape[0], jacobian.scaling()
         self.solver = JacobianSolver(
@@ -79,7 +82,7 @@ class _Resolvent:
             pushed = np.empty_like(right)
             self._jacobian.multiply(np.zeros_like(right), pushed, past)
             right -= pushed
-        out[:count] = self.solver.solve(self._jacobian.clear_fixed(right), _INNER_RTOL)
+        out[:count] = self.solver.solve(self._jacobian.clear_fixed(right), self._rtol)
         if len(past):
             out[count:] = linear.flow_change(out[:count], self._shift, past).velocity
         out *= self._shift / self.units
@@ -91,8 +94,24 @@ class _Resolvent:
             out -= self._centre * vector
 
 
-def search(linear: Linearisation, shift: float, wanted: int, line: float | None = None) -> Found:
-    """Those nearest to the shift. With a `line`, those on its right; it stops when none is seen."""
+def nearest(linear: Linearisation, shift: float, wanted: int) -> list[Pair]:
+    return _search(linear, shift, wanted, None, _INNER_RTOL, _MAX_RESTARTS).pairs
+
+
+def beyond(linear: Linearisation, shift: float, wanted: int, line: float) -> Found:
+    """Those to the right of a line. As a rule there is none, which a rough look is enough to show.
+
+    The look's own errors would carry an eigenvalue on the line across it, so it keeps a distance.
+    """
+    glance = _search(linear, shift, _GLANCE, line + _BLUR * shift, _ROUGH_RTOL, 1)
+    if not glance.pairs and not glance.doubts:
+        return glance
+    return _search(linear, shift, wanted, line, _INNER_RTOL, _MAX_RESTARTS)
+
+
+def _search(
+    linear: Linearisation, shift: float, wanted: int, line: float | None, rtol: float, restarts: int
+) -> Found:
     slepc, grid = require_eigensolver(), linear.grid
     centre = 0.0 if line is None else shift / (2 * (shift - line))
     doubts: list[complex] = []
@@ -103,20 +122,20 @@ def search(linear: Linearisation, shift: float, wanted: int, line: float | None 
     def is_wanted(value: complex) -> bool:
         return line is None or (value.real > line and abs(value) < _OUT_OF_REACH * shift)
 
-    def watch(solver: Any, restarts: int, converged: int, images: Any, errors: Any) -> None:
+    def watch(solver: Any, done: int, converged: int, images: Any, errors: Any) -> None:
         values = (eigenvalue(complex(image)) for image in images[converged:])
         doubts[:] = agreed(grid.comm, list(filter(is_wanted, values)))
 
-    def decide(solver: Any, restarts: int, most: int, converged: int, enough: int) -> int:
+    def decide(solver: Any, done: int, most: int, converged: int, enough: int) -> int:
         reasons = slepc.EPS.ConvergedReason
-        if restarts > 1 and not doubts:  # `watch` is one restart behind
+        if done > 1 and not doubts:  # `watch` is one restart behind
             return int(reasons.CONVERGED_USER)
         if converged >= enough:
             return int(reasons.CONVERGED_TOL)
-        return int(reasons.DIVERGED_ITS if restarts >= most else reasons.CONVERGED_ITERATING)
+        return int(reasons.DIVERGED_ITS if done >= most else reasons.CONVERGED_ITERATING)
 
     with ExitStack() as stack, LEDGER.timing("solves"):
-        resolvent = _Resolvent(linear, shift, centre)
+        resolvent = _Resolvent(linear, shift, centre, rtol)
         shape, room = resolvent.shape, resolvent.room
         matrix = shell_matrix(grid.comm, resolvent, shape)
         real, imaginary = matrix.createVecs()
@@ -132,7 +151,7 @@ def search(linear: Linearisation, shift: float, wanted: int, line: float | None 
         solver.setOperators(matrix)
         solver.setProblemType(slepc.EPS.ProblemType.NHEP)
         solver.setDimensions(wanted, max(2, min(2 * wanted + _SPARE_VECTORS, room - 1)))
-        solver.setTolerances(TOLERANCE, _MAX_RESTARTS)
+        solver.setTolerances(TOLERANCE, restarts)
         solver.setInitialSpace([real])
         if line is not None:
             solver.setMonitor(watch)
@@ -150,7 +169,11 @@ def search(linear: Linearisation, shift: float, wanted: int, line: float | None 
             image = agreed(grid.comm, complex(solver.getEigenpair(index, real, imaginary)))
             if abs(image + centre) < _NOT_A_MODE or not is_wanted(eigenvalue(image)):
                 continue
-            if room > _TINY or agreed(grid.comm, solver.computeError(index)) < _MOST_RESIDUAL:
+            if (
+                room > _TINY
+                or rtol > _INNER_RTOL
+                or agreed(grid.comm, solver.computeError(index)) < _MOST_RESIDUAL
+            ):
                 vector = (real.array_r + 1j * imaginary.array_r).reshape(shape)
                 pairs.append(Pair(eigenvalue(image), vector * resolvent.units))
     return Found(pairs, doubts)

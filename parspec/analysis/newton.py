@@ -4,6 +4,7 @@ PETSc sees dimensionless changes of the unknowns, and dimensionless equations.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -23,9 +24,18 @@ _FORCING = 1e-4
 #: A step may be this much longer than the shortest before it, and still be converging.
 _SETBACK = 2.0
 #: An error below this part of the tolerance, or this many times the noise, is not worth removing.
-_NEGLIGIBLE, _ABOVE_NOISE = 1e-4, 3.0
-#: A change of the unknowns by this part leaves a residual of nothing but new rounding errors.
-_JITTER = 8 * float(np.finfo(float).eps)
+_NEGLIGIBLE, ABOVE_NOISE = 1e-4, 3.0
+#: A change of the unknowns by this part makes all rounding errors new, and is too small to bend.
+_JITTER = 1e-11
+
+
+def rounding_errors(
+    residual: Callable[[Array], Array], unknowns: Array, jitter: Array
+) -> tuple[Array, Array]:
+    """The residual, evaluated last, and a sample of its rounding errors. `jitter` is noise."""
+    sides = [residual(unknowns * (1 + sign * _JITTER * jitter)) for sign in (1, -1)]
+    middle = residual(unknowns)
+    return middle, middle - (sides[0] + sides[1]) / 2
 
 
 class Linear(Protocol):
@@ -149,16 +159,15 @@ class Newton:
         """
         self._system, self._guess = system, guess
         self._failure, self._sizes = "", list[float]()
-        noisy = system.residual(guess * (1 + _JITTER * jitter))
-        self._first = system.residual(guess)
+        self._first, errors = rounding_errors(system.residual, guess, jitter)
         linear = system.linearised()
         self._scaling = system.scaling(linear)
         self.linear.use(linear, self._scaling)
         noise = np.empty(self._shape)
-        linear.precondition(noisy - self._first, noise)
+        linear.precondition(errors, noise)
         self._unknowns.array = (noise / self._scaling.columns).ravel()
         negligible = _NEGLIGIBLE * self._tolerance * math.sqrt(self._unknowns.size)
-        self._floor = max(negligible, _ABOVE_NOISE * self._unknowns.norm())
+        self._floor = max(negligible, ABOVE_NOISE * self._unknowns.norm())
         self._unknowns.zeroEntries()
 
     def solve(self, system: System, guess: Array, jitter: Array) -> Array:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from parspec.analysis.jacobian import Jacobian, Linearisation
-from parspec.analysis.newton import JacobianSolver
+from parspec.analysis.newton import ABOVE_NOISE, JacobianSolver, rounding_errors
 from parspec.analysis.rates import rates_of
 from parspec.analysis.steady_problem import Evaluation
 from parspec.errors import SolverError
@@ -38,6 +38,10 @@ class PseudoTime:
         self.point, self._solver = point, solver
         self.step_size = _FOLLOWS / self._fastest_rate()
         self._shortest = _SHORTEST * self.step_size
+        problem, scalars = point.problem, point.state.scalars
+        self._noise = rounding_errors(
+            lambda f: problem.at(f).residual, scalars, point.grid.noise(0)
+        )[1]
 
     def _fastest_rate(self) -> float:
         return rates_of(Linearisation(self.point), inertia=0).typical
@@ -63,7 +67,8 @@ class PseudoTime:
             return float(grid.norms(jacobian.smoothed(residual) / scaling.columns).max())
 
         before = size(point.residual)
-        if before < _STEADY * self.step_size * point.diffusive_rate:
+        negligible = _STEADY * self.step_size * point.diffusive_rate
+        if before < max(negligible, ABOVE_NOISE * size(self._noise)):
             self.step_size *= _LEAP
             return
         try:

@@ -86,7 +86,7 @@ class Runaway:
         for face, flux in terms.flux.items():
             lost = terms.transfer.get(face, 0.0) * grid.on(face, new.scalars[i])
             grid.add_flux(face, flux - lost, supply)
-        is_high = sign * (new.scalars[i] - grid.mean(new.scalars[i])) >= 0
+        is_high = sign * new.scalars[i] >= np.mean(grid.extremes([sign * new.scalars[i]]))
         return max(grid.largest(np.where(is_high, sign * supply / terms.capacity, 0)), 0.0)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from parspec.analysis import eigensolver
 from parspec.analysis.conserved import stored
-from parspec.analysis.eigensolver import Pair, search
+from parspec.analysis.eigensolver import Pair, beyond, nearest
 from parspec.analysis.jacobian import Linearisation
 from parspec.analysis.rates import rates_of
 from parspec.analysis.resolution import COARSE, Tail, tail_of
@@ -30,7 +30,7 @@ _CROWDED = 1e-3
 _NEUTRAL = 100.0
 #: Two eigenvalues within this part of the shift are the same, found twice.
 _SAME = 1e-7
-#: A mode whose spectral tail is above this may be nothing like the true one.
+#: A mode whose spectral tail is above this may stand for a finer one that grows.
 _UNRESOLVED = 0.1
 #: A mode changes a conserved amount if it does so by this part of what it could.
 _CHANGES_AMOUNT = 1e-3
@@ -84,18 +84,18 @@ def spectrum_of(linear: Linearisation, count: int) -> Spectrum:
     def leading(modes: list[Mode]) -> complex | None:
         return next((mode.eigenvalue for mode in modes if not mode.freedom), None)
 
-    modes = classified(search(linear, shift, wanted).pairs)
+    modes = classified(nearest(linear, shift, wanted))
     first, slowest = leading(modes), _BEYOND * float(point.diffusive_rates.min())
     if slowest < _CROWDED * shift and (first is None or abs(first) < _CROWDED * shift):
         smallest = max(slowest, _BEYOND * first.real if first else 0.0)
-        near = classified(search(linear, smallest, wanted).pairs)
+        near = classified(nearest(linear, smallest, wanted))
         reach = max((abs(mode.eigenvalue - smallest) for mode in near), default=0) + _SAME * shift
         far = [mode for mode in modes if abs(mode.eigenvalue - smallest) > reach]
         modes = classified([Pair(*mode[:2]) for mode in near + far])
     if (first := leading(modes)) is None:
         raise SolverError("no eigenvalue converged. Try -- -stability_eps_max_it 200")
     outer = _BEYOND * max(rates.utmost, first.real)
-    missed = search(linear, outer, wanted, line=first.real + _SAME * outer)
+    missed = beyond(linear, outer, wanted, line=first.real + _SAME * outer)
 
     def is_new(value: complex) -> bool:
         return all(abs(value - mode.eigenvalue) > _SAME * outer for mode in modes)
@@ -150,7 +150,8 @@ def judge(linear: Linearisation, spectrum: Spectrum) -> tuple[Verdict, str]:
         error = (
             waves**2 * linear.point.diffusive_rates[linear.model.transport.names.index(tail.field)]
         )
-        if tail.size > _UNRESOLVED or error > abs(growth) > spectrum.margin:
+        hides_growth = tail.size > _UNRESOLVED and growth <= spectrum.margin
+        if hides_growth or error > abs(growth) > spectrum.margin:
             return "undecided", warning
     if growth > spectrum.margin:
         return "unstable", warning

@@ -13,7 +13,8 @@ from parspec.linear.separable import share_modes
 from parspec.linear.tensor import TensorPreconditioner
 from parspec.linear.units import Units
 
-#: By dimension: the Péclet number and the contrast of λ from which low-order is the faster.
+#: By dimension: how far advection or a reaction may outweigh what `tensor` keeps, and the
+#: contrast of λ, from which low-order is the faster.
 _PECLET_LIMIT = {2: 12.0, 3: 100.0}
 _CONTRAST_LIMIT = {2: 100.0, 3: 1e4}
 
@@ -36,7 +37,9 @@ def _suits_low_order(operator: Operator, layers: Layers) -> bool:
         is_kept = all(j == i or share_modes(row, operator.rows[j]) for j in row.reaction)
         least = mass + typical * longest**2 + is_kept * max(lows[1], 0)
         varies = operator.advects(i) or not all(isinstance(value, float) for value in diffusion)
-        if highs[1] > most_contrast * least or (varies and high > most_contrast * low):
+        if highs[1] > _PECLET_LIMIT[grid.dimension] * least or (
+            varies and high > most_contrast * low
+        ):
             return True
         if operator.advects(i) and typical:
             wavenumber = max(longest, math.sqrt(mass / typical))

@@ -146,9 +146,13 @@ class Darcy:
         return load
 
     def advection(self, velocity: Array, skew: bool) -> Advection:
-        """Advection by a velocity that `solve` has found."""
+        """Advection by a velocity that `solve` has found.
+
+        What an iterative solve leaves of the divergence counts as outflow too. The skew form
+        would otherwise multiply it by a scalar's offset.
+        """
         grid, outflow = self._grid, None
-        if skew and not self.is_closed:
+        if skew and not (self.is_closed and self.is_direct):
             outflow = np.sum(
                 [grid.adjoint(axis, part) for axis, part in enumerate(velocity)], axis=0
             )

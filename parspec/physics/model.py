@@ -193,7 +193,7 @@ class Model:
             for supply in (equation.source, *equation.flux.values()):
                 if "t" in supply.formula.variables:
                     first, depth = supply(0.0, scalars), grid.longest_side if supply.face else 1
-                    changes = grid.extremes(abs(supply(t, scalars) - first) for t in times)[1]
+                    changes = grid.extremes(abs(supply(t, scalars)) - abs(first) for t in times)[1]
                     most = changes[np.isfinite(changes)].max() / depth * duration / capacity
                     scales.least[i] = max(scales.least[i], _NEGLIGIBLE_SUPPLY * most)
 

@@ -8,7 +8,7 @@
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,8 @@ _LEAST_STEPS = 20
 _LANDING_STEPS = 4
 #: The first step is this part of tolerance / (the fastest rate), so that it is surely accurate.
 _FIRST = 0.1
+#: What happens within this part of that step is a jump, which no step can resolve.
+_INSTANT = 1e-12
 #: The CFL limit may fall by a few times its last change. It is kept that far away, up to the most.
 _CFL_FORESIGHT, _CFL_MARGIN = 3.0, 0.05
 #: A flow of this part of what the force could drive is too slow to matter.
@@ -162,7 +164,7 @@ class AutomaticSteps:
             errors /= scheme.weights(size, order).rate * weights.distances[-1]
         else:
             errors, is_speeding_up = self._first_errors(new)
-            at_rest = at_rest & is_speeding_up
+            at_rest = at_rest & (is_speeding_up | (size < _INSTANT * self._memory.first_step))
         ratios = relative(errors, scales * self._settings.tolerance)
         steps = size / np.maximum(ratios, 1e-100) ** (1 / (max(order, 1) + 1))
         steps[at_rest] = np.maximum(steps[at_rest], self._memory.first_step)
@@ -173,9 +175,10 @@ class AutomaticSteps:
 
         Also whether each field has moved further than its first rate of change foretold.
         """
-        model, start, count = self._model, self._scheme.latest, len(new.scalars)
-        balance, scalars = model.steady_balance(start), start.scalars.copy()
-        model.transport.impose(start.time, scalars)
+        model, count = self._model, len(new.scalars)
+        start = replace(self._scheme.latest, fields=self._scheme.latest.fields.copy())
+        model.transport.impose(start.time, start.scalars)
+        balance, scalars = model.steady_balance(start), start.scalars
         foretold = balance.load - balance.operator.apply(scalars)
         for field, terms in zip(foretold, balance.terms, strict=True):
             field *= new.step_size / terms.capacity

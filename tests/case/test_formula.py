@@ -6,6 +6,7 @@ import pytest
 import scipy.special
 
 from parspec import InputError
+from parspec.case.derivative import derivative
 from parspec.case.describe import formula_text
 from parspec.case.expression import Formula
 from parspec.case.formula import parse
@@ -180,3 +181,22 @@ def test_noise_is_uniform_and_uncorrelated():
 )
 def test_durations(text, seconds):
     assert to_seconds(text) == seconds
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(
+            f"{name}({'1 + ' * (name == 'acosh')}T*x)"
+            for name, (_, n) in FUNCTIONS.items()
+            if n == 1 and name != "noise"
+        ),
+        *(f"{name}(T^2, 0.3 + T*x/7)" for name, (_, n) in FUNCTIONS.items() if n == 2),
+        "where(T > x, T^T, -x/T) + (T < 0.5) - (+T)",
+    ],
+)
+def test_derivatives_agree_with_differences(text):
+    formula = read(text)
+    ahead, behind = (formula({"x": X, "T": Y + h}) for h in (1e-6, -1e-6))
+    slope = derivative(formula, "T")({"x": X, "T": Y})
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-6, atol=1e-7)

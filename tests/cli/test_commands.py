@@ -149,3 +149,21 @@ def test_pictures_of_3d_modes_and_branches(solve, capsys):
         "fields.png",
         "branch.png",
     ]
+
+
+@pytest.mark.parametrize("norm", ["p_h1", "T_h1", "C_h1"])
+def test_verify_fails_on_a_wrong_error_in_time(tmp_path, monkeypatch, capsys, norm):
+    from parspec.drivers import report, verify
+
+    errors = report.exact_errors
+
+    def wrong(model, state):
+        found = errors(model, state)
+        return found | {norm: found[norm] * 1.05}
+
+    monkeypatch.setattr(report, "exact_errors", wrong)
+    monkeypatch.setattr(verify, "PAPER", {10: verify.PAPER[10]})
+    monkeypatch.setattr(verify, "INDEPENDENT", {10: verify.INDEPENDENT[10]})
+    monkeypatch.setattr(verify, "DEGREES", (10, 30))
+    assert main(["verify", "-o", str(tmp_path)]) == 1
+    assert "within 5.0" in capsys.readouterr().err.replace("4.9", "5.0")

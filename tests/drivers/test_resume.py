@@ -4,6 +4,7 @@ from faults import kill_and_resume
 from support import any_ranks, assert_same_fields, cli, convecting, example, last_fields, save
 
 from parspec import InputError, ParspecError, Result, Snapshot, SolverError
+from parspec.output.checkpoints import read_checkpoint
 
 
 def checkpoints(result):
@@ -37,14 +38,20 @@ def test_stop_and_resume_is_the_unbroken_run_bit_for_bit(
 
 
 @any_ranks
-def test_a_direct_run_resumes_bit_for_bit_across_a_change_of_advection_form(solve, shared_path):
-    changes = {"domain.degree": [32, 23], "time.end": 0.004}
-    while (
-        resumed := solve(
+def test_a_direct_run_resumes_bit_for_bit_across_a_change_of_advection_form(
+    solve, shared_path, comm
+):
+    changes = {"domain.degree": [32, 23], "time.end": 0.006}
+    changes["heat.initial"] = "1 - y + 0.01*cos(3*pi*x)*sin(pi*y)"
+    forms = []
+    for _ in range(100):
+        resumed = solve(
             example("layer"), changes, output=shared_path / "parts", resume=True, steps=37
         )
-    ).summary["status"] != "finished":
-        pass
+        forms.append(read_checkpoint(checkpoints(resumed)[-1], comm).record["skew"])
+        if resumed.summary["status"] == "finished":
+            break
+    assert not forms[0] and any(forms[:-1])
     assert_identical(resumed, solve(example("layer"), changes))
 
 

@@ -1,30 +1,166 @@
-"""The same flow in SI units, where the coefficients are far from 1."""
+"""The same problem in any units, and with any offsets, has the same answer for the same work."""
 
+import math
+
+import numpy as np
 import pytest
-from support import example
+from support import any_ranks, example
 
-LENGTH, DIFFUSIVITY, ALPHA = 200, 1e-6, 1e9
-TIME = LENGTH**2 / DIFFUSIVITY
+import parspec
+
+SOLVES = ("pressure", "heat", "solute", "A", "coupled", "steady", "stability")
+RIGHT = " ".join(f"-{name}_ksp_pc_side right" for name in SOLVES)
 
 
+class Units:
+    """A reacting, cross-diffusing cavity with inertia. Seed 0 has units of 1 and no offsets."""
+
+    def __init__(self, seed):
+        random = np.random.default_rng(seed)
+        factors = 10 ** random.uniform(-15, 15, 6) if seed else np.ones(6)
+        self.L, self.time, self.P, self.T, self.C, self.A = factors.tolist()
+        self.T0, self.C0, self.g = (
+            random.uniform(0.5, 1, 3) * [300, 35, 1e4] * bool(seed)
+        ).tolist()
+
+    def case(self, command):
+        L, time, P, g = self.L, self.time, self.P, self.g
+        T, C, A = f"(T/{self.T} - {self.T0})", f"(C/{self.C} - {self.C0})", f"(A/{self.A})"
+        D = L**2 / time
+        return {
+            "parameters": {"Ra": 40},
+            "domain": {"x": [0, L], "y": [L, 2 * L], "degree": 9},
+            "flow": {
+                "inertia": 0.01 * P * time**2 / L**2,
+                "alpha": f"{P / D}*exp(-{T}/2)" if command in ("run", "steady") else P / D,
+                "force": [0, f"{P / L}*(Ra*({T} + {C}/2 + {A}) - {g})"],
+            },
+            "heat": {
+                "diffusivity": D,
+                "dufour": 0.1 * D * self.T / self.C,
+                "source": f"{self.T / time}*{A}",
+                "initial": self.T * (self.T0 + 0.5),
+            },
+            "solute": {
+                "diffusivity": f"{D}*(0.5 + {T}/4)",
+                "source": f"{self.C / time}*(300*{A} - 200*{C}^2)",
+                "initial": self.C * self.C0,
+            },
+            "scalars": {
+                "A": {"diffusivity": D, "source": f"{self.A / time}*(200*{C}^2 - 300*{A})"}
+            },
+            "boundary": {
+                "xmin": {"T": self.T * (self.T0 + 1), "C": self.C * (self.C0 + 1)},
+                "xmax": {"T": self.T * self.T0, "A": {"transfer": 2 * L / time, "ambient": 0}},
+            },
+            "time": {"end": 0.03 * time, "step": "auto", "scheme": "bdf2", "tolerance": 1e-3},
+        }
+
+    def answer(self, summary):
+        found = summary["diagnostics"]
+        return [
+            found["flux_T_xmin"] * self.time / self.L / self.T,
+            found["flux_C_xmin"] * self.time / self.L / self.C,
+            found["mean_A"] / self.A,
+            found["max_speed"] * self.time / self.L,
+            *(rate * self.time for rate, _ in summary.get("eigenvalues", [])[:1]),
+        ]
+
+
+def work(summary):
+    return sum(
+        summary["solver"][name]["iterations"] for name in SOLVES if name in summary["solver"]
+    )
+
+
+@pytest.mark.parametrize("side", ["", RIGHT], ids=["left", "right"])
 @pytest.mark.parametrize(
-    ("command", "changes"),
+    ("command", "changes", "options"),
     [
-        ("run", {}),
-        ("run", {"solver.preconditioner": "ilu"}),
-        ("run", {"solver.preconditioner": "low-order"}),
-        ("run", {"time.step": "auto", "time.scheme": "imex2"}),
-        ("steady", {}),
+        ("run", {}, {}),
+        ("run", {"time.scheme": "imex2"}, {}),
+        (
+            "run",
+            {"time.scheme": "euler", "solver.preconditioner": "block", "time.tolerance": 1e-2},
+            {},
+        ),
+        ("steady", {}, {}),
+        ("stability", {"domain.degree": 5}, {"count": 1}),
+        ("sweep", {"domain.degree": 5}, {"vary": "Ra=30:33"}),
+    ],
+    ids=["bdf2", "imex2", "block", "steady", "stability", "sweep"],
+)
+def test_any_units_and_offsets(solve, request, command, changes, options, side):
+    seeds = range(1, 9) if request.config.getoption("--slow") else [1 + len(request.node.name) % 8]
+    found = {
+        seed: solve(
+            Units(seed).case(command), changes, command, petsc_options=side, **options
+        ).summary
+        for seed in (0, *seeds)
+    }
+    for seed in seeds:
+        assert Units(seed).answer(found[seed]) == pytest.approx(Units(0).answer(found[0]), rel=1e-6)
+        assert work(found[seed]) == pytest.approx(work(found[0]), rel=0.35)
+        assert len(found[seed]["warnings"]) == len(found[0]["warnings"])
+
+
+@any_ranks
+@pytest.mark.parametrize(
+    ("changes", "options"),
+    [
+        ({}, "-pressure_ksp_type fgmres"),
+        ({}, "-pressure_ksp_type cg -pressure_ksp_norm_type natural -heat_ksp_type gcr"),
+        ({"solver.preconditioner": "ilu"}, ""),
+        ({"solver.preconditioner": "low-order"}, ""),
     ],
 )
-def test_the_cavity_in_si_units(solve, command, changes):
-    case = example("cavity") | {"time": {"end": TIME, "step": 0.02 * TIME}, "output": {}}
-    case["domain"] = {"x": [0, LENGTH], "y": [0, LENGTH], "degree": 20}
-    case["flow"] |= {
-        "alpha": ALPHA,
-        "force": [0, f"{ALPHA * DIFFUSIVITY / LENGTH}*Ra*(T - 290)/10 - 9810"],
-    }
-    case["heat"] = {"diffusivity": DIFFUSIVITY, "initial": 295}
+def test_the_cavity_in_si_units(solve, changes, options):
+    case = example("cavity") | {"time": {"end": 4e10, "step": 2e9}, "output": {}}
+    case["domain"] = {"x": [0, 200], "y": [0, 200], "degree": 20}
+    case["flow"] |= {"alpha": 1e9, "force": [0, "50*(T - 290) - 9810"]}
+    case["heat"] = {"diffusivity": 1e-6, "initial": 295}
     case["boundary"] = {"xmin": {"T": 300}, "xmax": {"T": 290}}
-    flux = solve(case, changes, command).summary["diagnostics"]["flux_T_xmin"]
-    assert flux * LENGTH / DIFFUSIVITY / 10 == pytest.approx(3.111353, rel=1e-5)
+    flux = solve(case, changes, petsc_options=options).summary["diagnostics"]["flux_T_xmin"]
+    assert flux * 200 / 1e-6 / 10 == pytest.approx(3.111353, rel=1e-5)
+
+
+def test_a_trace_of_solute_has_the_same_sherwood_number(solve):
+    changes = {"solute.initial": "1e-15*(1 - x)", "boundary.xmin.C": 1e-15}
+    found = solve(example("cavity-solute"), changes, "steady").summary["diagnostics"]
+    assert found["Sh"] == pytest.approx(13.43816e-15, abs=5e-21)
+
+
+def test_layered_brine_at_rest_is_steady_and_stable(solve):
+    case = {
+        "domain": {"x": [0, 1000], "y": [-1000, 0], "degree": 12},
+        "flow": {"inertia": 0, "alpha": 1e9, "force": [0, "-9.81*(1000 + 25*C)"]},
+        "solute": {"diffusivity": 1e-10, "initial": "-y/1000"},
+        "boundary": {"ymax": {"C": 0}, "ymin": {"C": 1}},
+    }
+    summary = solve(case, {}, "stability", count=1).summary
+    assert summary["motionless"] and summary["verdict"] == "stable"
+    assert summary["diagnostics"]["mean_C"] == pytest.approx(0.5)
+    assert summary["eigenvalues"][0][0] == pytest.approx(-1e-16 * math.pi**2, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-12])
+@pytest.mark.parametrize("start", ["0.1*sin(pi*x)*sin(pi*y)", "0"])
+@pytest.mark.parametrize("as_function", [False, True])
+def test_a_slope_is_right_where_the_field_has_decayed_to_nothing(solve, unit, start, as_function):
+    def source(T):
+        return 5 * unit * (np.exp(T / unit) - 1)
+
+    case = {
+        "domain": {"x": [0, 1], "y": [0, 1], "degree": 10},
+        "flow": {"inertia": 0},
+        "heat": {"diffusivity": 1, "initial": f"{unit}*{start}"},
+        "boundary": {"all": {"T": 0}},
+    }
+    case["heat"]["source"] = source if as_function else f"5*{unit}*(exp(T/{unit}) - 1)"
+    rate = solve(case, {}, "stability", count=1).summary["eigenvalues"][0][0]
+    assert rate == pytest.approx(5 - 2 * math.pi**2, rel=1e-7)
+
+
+def test_an_unbalanced_inflow_is_refused_however_slow(solve):
+    with pytest.raises(parspec.InputError, match="unbalanced"):
+        solve(example("cavity"), {"boundary.xmin.u_normal": -1e-20})

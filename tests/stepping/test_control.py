@@ -38,14 +38,44 @@ def test_a_start_from_rest_follows_a_weak_instability(solve, scheme):
     assert math.log(speed[-1] / speed[0]) / 0.25 == pytest.approx(50 - 2 * math.pi**2, rel=0.03)
 
 
-def test_imex2_keeps_to_the_cfl_number(solve):
+@pytest.mark.parametrize("speed", ["5", "5 + 3*(t > 0.1)", "5*exp(8*t)"])
+def test_imex2_keeps_to_the_cfl_number(solve, speed):
     case = {
         "domain": {"x": [0, 2], "y": [0, 1], "degree": [20, 2], "periodic": ["x"]},
-        "flow": {"inertia": 0, "force": [5, 0]},
+        "flow": {"inertia": 0, "force": [speed, 0]},
         "solute": {"diffusivity": 1e-3, "porosity": 0.5, "initial": "sin(pi*x)"},
         "time": {"end": 0.2, "step": "auto", "scheme": "imex2", "cfl": 0.1, "tolerance": 0.1},
     }
-    assert solve(case).series["step_size"].max() == pytest.approx(0.1 * 0.1 * 0.5 / 5)
+    series = solve(case).series
+    numbers = series["step_size"] * series["max_speed"] / (0.1 * 0.5)
+    assert 0.095 < numbers.max() < 0.1 * (1 + 1e-5)
+
+
+@pytest.mark.parametrize("scheme", ["bdf2", "imex2"])
+@pytest.mark.parametrize(
+    ("initial", "source", "exact"),
+    [
+        (1, "-T/1e4", lambda t: np.exp(-t / 1e4)),
+        (1, "-exp(-t/10)/10", lambda t: np.exp(-t / 10)),
+        (0, "1e-9*(t > 3e8)", lambda t: 1e-9 * np.maximum(t - 3e8, 0)),
+        (0, "2e-18*t", lambda t: (t / 1e9) ** 2),
+    ],
+)
+def test_the_first_steps_from_rest_are_as_accurate_as_the_rest(
+    solve, scheme, initial, source, exact
+):
+    changes = {"heat": {"diffusivity": 1e-13, "initial": initial, "source": source}, "output": {}}
+    series = solve(decaying(scheme), changes | {"time.end": 1e9, "flow.inertia": 0}).series
+    np.testing.assert_allclose(series["mean_T"], exact(series["time"]), atol=2e-3)
+    assert len(series["time"]) < 500
+
+
+def test_the_log_notes_the_defaults_that_surprise(solve):
+    case = decaying("euler")
+    assert "first-order" not in (solve(case, steps=0).folder / "run.log").read_text()
+    del case["time"]["scheme"]
+    log = (solve(case, steps=0).folder / "run.log").read_text()
+    assert "note: flow.inertia is left at 1" in log and "first-order default" in log
 
 
 @any_ranks
