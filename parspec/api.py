@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
+from parspec.case.data.files import LOADED
 from parspec.case.load import CaseSource, Overrides, load_case
 from parspec.case.reader import to_seconds
 from parspec.case.schema import Case
@@ -43,7 +44,7 @@ def prepare(
 ) -> tuple[Case, Request]:
     """Start MPI, and read the case on all ranks. The command line comes this way too."""
     from parspec.parallel.aborting import with_guarded_functions
-    from parspec.parallel.collective import on_all
+    from parspec.parallel.collective import on_all, on_root
     from parspec.parallel.runtime import MPI
 
     request = Request(
@@ -57,6 +58,14 @@ def prepare(
         quiet,
     )
     source, overrides = with_guarded_functions(request.comm, [source, list(overrides)])
+    if request.comm.size > 1:  # rank 0 alone parses the data files
+
+        def load_data() -> Any:
+            before = set(LOADED)
+            load_case(source, overrides)
+            return {key: LOADED[key] for key in LOADED.keys() - before}
+
+        LOADED.update(on_root(request.comm, load_data))
     return on_all(request.comm, lambda: load_case(source, overrides)), request
 
 

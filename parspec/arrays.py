@@ -11,3 +11,5 @@ Value: TypeAlias = float | Array
 AXES = "xyz"
 #: The names under which formulas know the global node indices. Only `noise` reads them.
 INDICES = ("#x", "#y", "#z")
+#: Those of the coordinates moved a little into each element, on whose side a jump is then taken.
+INSIDE = ("~x", "~y", "~z")

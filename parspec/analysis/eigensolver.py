@@ -71,7 +71,7 @@ class _Resolvent:
             speeds = np.full((grid.dimension, *self.units.shape[1:]), speed)
             self.units = np.concatenate([self.units, speeds])
         self.shape = (len(self.units), *grid.shape)
-        free = jacobian.clear_fixed(np.ones(jacobian.shape)).sum()
+        free = jacobian.clear_fixed(grid.seams.drop(np.ones(jacobian.shape))).sum()
         #: About how many eigenvalues there are.
         self.room = int(total(grid.comm, free)) * (2 if model.darcy.inertia else 1)
 

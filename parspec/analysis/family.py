@@ -47,6 +47,13 @@ class Family:
             case = with_parameter(self.model.case, self.name, float(value))
         except InputError as error:
             raise SolverError(f"at {self.name} = {value:.8g}, {error}") from None
+        if case.domain.nodes != self.model.case.domain.nodes:
+            raise SolverError(
+                f"at {self.name} = {value:.8g} the data have other jumps, so the elements would be "
+                f"{list(case.domain.elements)} and not {list(self.model.case.domain.elements)}. "
+                f"Keep "
+                f"{self.name} within a range in which no layer vanishes"
+            )
         model = Model(case, self.model.comm, self.model.tallies)
         try:
             source, usual = self.reference, self.usual_amounts

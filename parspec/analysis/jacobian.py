@@ -133,7 +133,7 @@ class Jacobian:
         for amount in self._amounts:
             excess = stored(model, point.terms, amount.weights, free)
             point.add_level(amount, self._level_rate * excess, out)
-        self._operator.clear_fixed(out)
+        self._operator.clear_fixed(linear.grid.seams.average(out))
 
     def precondition(self, residual: Array, out: Array) -> None:
         self._preconditioner.apply(residual, out)

@@ -17,16 +17,20 @@ COARSE = 1e-3
 _GOAL = 1e-5
 #: What is left of a field at this part of its scale may be no more than the errors of its solves.
 _UNIFORM = 1e-5
+_VELOCITY = "the velocity"
+#: The velocity is a derivative, so its tail is larger by about this much for the same accuracy.
+_VELOCITY_ALLOWANCE = 30.0
 
 
 class Tail(NamedTuple):
-    """The worst field and axis. `size` is the root mean square of the highest eighth of the
-    modes, relative to that of the field about its mean."""
+    """The worst field and axis. `size` is the root mean square of the highest eighth of each
+    element's modes, relative to that of the field about its mean."""
 
     size: float
     field: str
-    #: For each axis, the tail of the worst field along it.
+    #: For each axis, the tail of the worst field along it, and the element that has most of it.
     by_axis: list[float]
+    elements: list[int]
 
     def advice(self, domain: Domain) -> str:
         """A warning, with the degrees at which a spectrum that falls as it does would be fine."""
@@ -36,35 +40,60 @@ class Tail(NamedTuple):
             else degree
             for degree, tail in zip(domain.degrees, self.by_axis, strict=True)
         ]
+        a = int(np.argmax(self.by_axis))
+        share = self.size * (_VELOCITY_ALLOWANCE if self.field == _VELOCITY else 1)
+        where = other = ""
+        if domain.elements[a] > 1:
+            low, high = domain.edges[a][self.elements[a] :][:2]
+            where = f", most of it in the element from {AXES[a]} = {low:g} to {high:g}"
+            other = ", or more elements there"
         return (
-            f"the grid is too coarse: the highest modes along {AXES[np.argmax(self.by_axis)]} hold "
-            f"{self.size:.1e} of {self.field}. Try --set 'domain.degree={wanted}'"
+            f"the grid is too coarse: the highest modes along {AXES[a]} hold {share:.1e} of "
+            f"{self.field}{where}. Try --set 'domain.degree={wanted}'{other}"
         )
 
 
-def spectral_tail(model: Model, state: State) -> Tail:
-    """Of the scalars, or of the pressure if there are none."""
+def spectral_tail(model: Model, state: State, with_velocity: bool = True) -> Tail:
+    """Of the scalars, or of the pressure if there are none; and of the velocity."""
     grid, tolerance = model.grid, _UNIFORM * COARSE
     if len(state.scalars):
-        return tail_of(grid, state.scalars, state.names, model.scales(tolerance, state.scalars))
-    scale = ROUNDING / tolerance * grid.largest(np.abs(state.pressure))
-    return tail_of(grid, state.pressure[None], ["p"], np.array([scale]))
+        tail = tail_of(grid, state.scalars, state.names, model.scales(tolerance, state.scalars))
+    else:
+        scale = ROUNDING / tolerance * grid.largest(np.abs(state.pressure))
+        tail = tail_of(grid, state.pressure[None], ["p"], np.array([scale]))
+    if not with_velocity:
+        return tail
+    # A steady through-flow is part of what the velocity is measured against.
+    floor = grid.norms(state.velocity).max() + _UNIFORM * model.driven_speed(state, tolerance)
+    high = [
+        sum(parts) for parts in zip(*(_energies(grid, u)[0] for u in state.velocity), strict=True)
+    ]
+    flow = _tail(_VELOCITY, high, (_VELOCITY_ALLOWANCE * floor) ** 2)
+    return flow if flow.size > tail.size else tail
 
 
 def tail_of(grid: Grid, fields: Array, names: list[str], scales: Array) -> Tail:
-    tails = np.array([_tails(grid, *pair) for pair in zip(fields, scales, strict=True)])
-    worst = int(np.argmax(tails.max(axis=1)))
-    return Tail(float(tails[worst].max()), names[worst], tails[worst].tolist())
+    tails = []
+    for field, name, scale in zip(fields, names, scales, strict=False):
+        high, everything = _energies(grid, field)
+        tails.append(_tail(name, high, everything + (_UNIFORM * scale) ** 2))
+    return tails[int(np.argmax([tail.size for tail in tails]))]
 
 
-def _tails(grid: Grid, field: Array, scale: float) -> Array:
-    shares = []
+def _tail(name: str, high: list[Array], reference: float) -> Tail:
+    by_axis = np.sqrt([part.sum() / max(reference, np.finfo(float).tiny) for part in high])
+    return Tail(float(by_axis.max()), name, by_axis.tolist(), [int(np.argmax(p)) for p in high])
+
+
+def _energies(grid: Grid, field: Array) -> tuple[list[Array], float]:
+    """For each axis and element, the energy of the highest modes; and that of the whole field."""
+    high = []
     with grid.scratch(2) as (varying, amplitudes):
         np.subtract(field, grid.mean(field), out=varying)
         for a, axis in enumerate(grid.axes):
             grid.apply(a, axis.spectrum, varying, amplitudes)
-            energy = grid.profile(a, np.square(amplitudes, out=amplitudes))
-            highest = max(axis.size // 8, 2 if axis.size > 5 else 1)
-            shares.append([energy[axis.orders >= axis.size - highest].sum(), energy.sum()])
-    high, everything = total(grid.comm, shares).T
-    return np.sqrt(high / np.maximum(everything + (_UNIFORM * scale) ** 2, np.finfo(float).tiny))
+            energy = total(grid.comm, grid.profile(a, np.square(amplitudes, out=amplitudes)))
+            highest = max(axis.block // 8, 2 if axis.block > 5 else 1)
+            is_high = axis.orders >= axis.block - highest
+            high.append((energy * is_high).reshape(axis.elements, -1).sum(axis=1))
+    return high, float(energy.sum())

@@ -36,7 +36,7 @@ def _data_are_uniform(model: Model, a: int, scalars: Array) -> bool:
         c(0.0, level) for c in model.darcy.coefficients + model.transport.coefficients
     ]
     for held in (model.darcy.pressure, *(e.prescribed for e in model.transport.equations)):
-        values += [np.where(mask, held.data[face](0.0), 0.0) for face, mask in held.masks.items()]
+        values += held.sampled(0.0).values()
         values += [mask * 1.0 for mask in held.masks.values()]
     varies = False
     for value in (value for value in values if not isinstance(value, float)):

@@ -63,7 +63,7 @@ def find_steady(
             level = SteadyProblem(coarse, problem.amounts)
             try:
                 found = _settle(level, regrid(guess, model, coarse), report, is_close).state
-                is_close = spectral_tail(coarse, found).size < _USELESS_TAIL
+                is_close = spectral_tail(coarse, found, with_velocity=False).size < _USELESS_TAIL
             except SolverError as error:
                 report(f"degree {list(degrees)}: {error}; going on at a higher degree")
                 is_close = False

@@ -30,7 +30,7 @@ class SteadyProblem:
         self.skew = model.case.solver.advection == "skew"
         choice = model.case.solver.preconditioner
         choice = choice if choice in ("tensor", "low-order") else "auto"
-        self.preconditioner = Preconditioner(self.grid, self.shape[0], "steady_", choice)
+        self.preconditioner = Preconditioner(self.grid, "steady_", choice)
         model.also_close(self.preconditioner.close)
         #: The latest. Its pressure is the first guess of the next.
         self.last: Evaluation | None = None
@@ -49,7 +49,7 @@ class Evaluation:
         self.state = state = model.new_state()
         state.scalars[...] = scalars
         state.pressure[...] = problem.last.state.pressure if problem.last else 0.0
-        model.transport.impose(0.0, state.scalars)
+        model.transport.impose(0.0, self.grid.seams.average(state.scalars))
         model.refresh()
         # A first solve from p = 0 is accurate only beside the hydrostatic pressure.
         for _ in range(1 if problem.last or model.darcy.is_direct else 2):
@@ -61,7 +61,7 @@ class Evaluation:
         for amount in problem.amounts:
             excess = stored(model, self.terms, amount.weights, state.scalars) - amount.value
             self.add_level(amount, self.diffusive_rate * excess, self.residual)
-        operator.clear_fixed(self.residual)
+        operator.clear_fixed(self.grid.seams.average(self.residual))
 
     @cached_property
     def scales(self) -> Array:
@@ -97,7 +97,8 @@ class Evaluation:
             add(out[i], float(rate * share), self.terms[i].capacity)
 
     def times_capacity(self, fields: Array) -> Array:
-        return np.array([own.capacity * f for own, f in zip(self.terms, fields, strict=True)])
+        stored = [own.capacity * f for own, f in zip(self.terms, fields, strict=True)]
+        return self.grid.seams.average(np.array(stored))
 
     def is_motionless(self) -> bool:
         """Whether the speed is negligible beside diffusion, or is a rounding error."""

@@ -1,5 +1,6 @@
 """Exact derivatives of formulas, by the chain rule on their trees."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import cache
@@ -59,8 +60,8 @@ def substituted(formula: Formula, replace: Callable[[str], Formula]) -> Formula:
     """With each variable replaced. What then has no variables becomes a number."""
     if formula.function is None:
         return replace(formula.name) if formula.name else formula
-    parts = (substituted(part, replace) for part in formula.arguments)
-    result = call(formula.name, formula.function, *parts)
+    parts = tuple(substituted(part, replace) for part in formula.arguments)
+    result = dataclasses.replace(formula, arguments=parts)
     return result if result.variables else Formula(value=result({}))
 
 

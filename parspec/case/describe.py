@@ -70,6 +70,12 @@ def _condition(name: str, condition: Condition) -> str:
     }[condition.kind]
 
 
+def _elements(inner: tuple[float, ...], nodes: int) -> str:
+    shown = ", ".join(f"{edge:g}" for edge in inner[:12]) + ", ..." * (len(inner) > 12)
+    count = len(inner) + 1
+    return f", {count} elements of degree {nodes // count - 1} that meet at {shown}" * bool(inner)
+
+
 def describe(case: Case) -> list[str]:
     domain, flow = case.domain, case.flow
     lines = [case.title] if case.title else []
@@ -79,12 +85,13 @@ def describe(case: Case) -> list[str]:
             lines.extend(["", heading, *(f"  {key}{text}" for key, text in entries.items())])
 
     section("Parameters", {name: f" = {value:.10g}" for name, value in case.parameters.items()})
-    axes = zip(AXES, domain.bounds, domain.nodes, domain.periodic, strict=False)
+    axes = zip(AXES, domain.edges, domain.nodes, domain.periodic, strict=False)
     section(
         "Domain",
         {
-            name: f" from {low:g} to {high:g}, {nodes} nodes, {_ENDS[periodic]}"
-            for name, (low, high), nodes, periodic in axes
+            name: f" from {edges[0]:g} to {edges[-1]:g}, {nodes} nodes, {_ENDS[periodic]}"
+            + _elements(edges[1:-1], nodes)
+            for name, edges, nodes, periodic in axes
         },
     )
     inertia = f"{flow.inertia:g} du/dt + " if flow.inertia else ""

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from parspec.arrays import Value
+from parspec.arrays import Array, Value
 
 Variables: TypeAlias = Mapping[str, Any]
 
@@ -22,12 +22,20 @@ class Formula:
     value: Any = None
     function: Callable[..., Any] | None = None
     arguments: tuple[Formula, ...] = ()
+    #: For a field of cells, whose arguments are variables: where along each its value changes.
+    jumps: tuple[Array, ...] | None = None
 
     @cached_property
     def variables(self) -> frozenset[str]:
         if self.function is None:
             return frozenset([self.name] if self.name else [])
         return frozenset().union(*(argument.variables for argument in self.arguments))
+
+    def parts(self) -> Iterator[Formula]:
+        """Itself, and every formula within it."""
+        yield self
+        for argument in self.arguments:
+            yield from argument.parts()
 
     def is_number(self, value: float) -> bool:
         return isinstance(self.value, float) and self.value == value

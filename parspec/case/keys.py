@@ -16,6 +16,7 @@ def _leaves(names: str) -> dict[str, Any]:
 _CONDITION = _leaves("value where gradient flux transfer ambient")
 _SCALAR = _leaves("capacity diffusivity source initial advected scale") | {"cross": {ANY: None}}
 _FACES = ["all", "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"]
+_RANDOM = {"random": _leaves("model length variance seed")}
 
 
 def _keys_of_scalars(names: list[str]) -> dict[str, Any]:
@@ -27,8 +28,9 @@ def _keys_of_scalars(names: list[str]) -> dict[str, Any]:
 KEYS: dict[str, Any] = {
     "title": None,
     "parameters": {ANY: None},
-    "fields": {ANY: _leaves("file dataset x y z interpolation")},
-    "domain": _leaves("x y z degree periodic"),
+    "fields": {ANY: _leaves("file dataset x y z interpolation cells shape order flip") | _RANDOM},
+    "domain": _leaves("x y z degree periodic elements")
+    | {"edges": _leaves("x y z"), "grading": dict.fromkeys(_FACES[1:])},
     "flow": _leaves("inertia alpha force initial"),
     "heat": _SCALAR | _leaves("dufour"),
     "solute": _SCALAR | _leaves("porosity soret"),

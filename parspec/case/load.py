@@ -11,12 +11,21 @@ import tomli_w
 
 from parspec.case import sections
 from parspec.case.boundaries import FLOW, read_boundaries
+from parspec.case.elements import read_elements
 from parspec.case.expression import Formula
+from parspec.case.fields import read_field
 from parspec.case.keys import keys_for, normalised, override
-from parspec.case.measured import read_field
 from parspec.case.reader import REQUIRED, Scope, Table, is_word
 from parspec.case.scalars import read_scalar, require_distinct, scalar_spellings, section_of
-from parspec.case.schema import PAPER_SCALARS, Case, Spelling, builtin_diagnostics, velocity_names
+from parspec.case.schema import (
+    PAPER_SCALARS,
+    Case,
+    Datum,
+    Domain,
+    Spelling,
+    builtin_diagnostics,
+    velocity_names,
+)
 from parspec.case.text import read_document
 from parspec.errors import InputError
 
@@ -28,7 +37,8 @@ _EQUATIONS = ("flow.", "heat.", "solute.", "scalars.", "boundary.", "exact.")
 _IDENTITY = (*_EQUATIONS, "domain.", "fields.", "time.scheme", "diagnostics.", "output.probes.")
 
 
-def load_case(source: CaseSource, overrides: Overrides = ()) -> Case:
+def load_case(source: CaseSource, overrides: Overrides = (), like: Domain | None = None) -> Case:
+    """With `like`, the elements are shared out between the edges as they are there."""
     problems: list[str] = []
     notes: list[str] = []
     if isinstance(source, Mapping):
@@ -44,7 +54,7 @@ def load_case(source: CaseSource, overrides: Overrides = ()) -> Case:
         override(document, key, value, problems, keys)
     try:
         with np.errstate(all="ignore"):  # what is not finite is reported instead
-            case = _build(document, folder, problems, notes)
+            case = _build(document, folder, problems, notes, like)
     except RecursionError:
         problems.append("its formulas and parameters nest too deeply to be worked out")
     if len(problems) > _MOST_SHOWN:
@@ -56,10 +66,9 @@ def load_case(source: CaseSource, overrides: Overrides = ()) -> Case:
 
 
 def with_parameter(case: Case, name: str, value: float) -> Case:
-    """The same case on the same nodes, with one parameter changed."""
-    return with_degrees(
-        load_case(case.document, [(f"parameters.{name}", value)]), case.domain.degrees
-    )
+    """The same case with one parameter changed, on as many nodes if its edges allow."""
+    changed = load_case(case.document, [(f"parameters.{name}", value)], like=case.domain)
+    return with_degrees(changed, case.domain.degrees)
 
 
 def with_degrees(case: Case, degrees: Iterable[int]) -> Case:
@@ -86,7 +95,13 @@ def case_text(case: Case, data_files: Mapping[str, str]) -> str:
     return tomli_w.dumps(document)
 
 
-def _build(document: dict[str, Any], folder: Path, problems: list[str], notes: list[str]) -> Case:
+def _build(
+    document: dict[str, Any],
+    folder: Path,
+    problems: list[str],
+    notes: list[str],
+    like: Domain | None,
+) -> Case:
     spellings = scalar_spellings(document, problems)
     names = list(spellings)
     three = isinstance(document.get("domain"), dict) and "z" in document["domain"]
@@ -95,13 +110,14 @@ def _build(document: dict[str, Any], folder: Path, problems: list[str], notes: l
 
     parameters = sections.read_parameters(root.table("parameters"))
     domain = sections.read_domain(root.table("domain"))
-    data_files = {}
+    data_files, remarks = {}, list(_remarks(root))
     fields = root.table("fields")
     for name in fields.own_names(scope.names):
         scope.names[name] = None
-        if measured := read_field(fields.table(name), name, domain, folder):
-            scope.names[name], data_files[name] = measured
-            fields.entries[name]["file"] = str(data_files[name])
+        if found := read_field(fields.table(name), name, domain, folder, notes, remarks):
+            scope.names[name], file = found
+            if file:
+                data_files[name], fields.entries[name]["file"] = file, str(file)
     boundaries = read_boundaries(root.table("boundary"), domain, names, "exact" in root)
     flow = sections.read_flow(root.table("flow"), boundaries[FLOW])
     if flow.inertia == 0 and not all(part.is_zero for part in flow.initial):
@@ -121,10 +137,16 @@ def _build(document: dict[str, Any], folder: Path, problems: list[str], notes: l
     builtin = builtin_diagnostics(names, domain, list(output.probes))
     require_distinct(root, builtin if "scalars" in root else [])
     diagnostics = sections.read_diagnostics(root.table("diagnostics"), builtin)
+    timed = {
+        "t",
+        *(name for name, field in scope.names.items() if field and "t" in field.variables),
+    }
     unsteady = [
         key
         for key, used in scope.uses.items()
-        if "t" in used and key.startswith(_EQUATIONS) and not key.endswith(".initial")
+        if not timed.isdisjoint(used)
+        and key.startswith(_EQUATIONS)
+        and not key.endswith(".initial")
     ]
     case = Case(
         root.text("title", ""),
@@ -139,11 +161,14 @@ def _build(document: dict[str, Any], folder: Path, problems: list[str], notes: l
         exact={},
         document=document,
         data_files=data_files,
-        identity=_identity(scope),
+        identity={},
         unsteady_keys=tuple(unsteady),
         notes=tuple(notes),
-        remarks=tuple(_remarks(root)),
+        remarks=tuple(remarks),
     )
+    data = [*case.formulas(), *(Datum(f"exact.{name}", field) for name, field in exact.items())]
+    domain = read_elements(root.table("domain"), domain, data, like)
+    case = replace(case, domain=domain, identity=_identity(scope))
     if exact and not problems:
         from parspec.case.exact import manufacture  # SymPy is slow to import
 

@@ -1,6 +1,7 @@
 """A case, once read and checked."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -45,6 +46,20 @@ class Domain:
     bounds: tuple[tuple[float, float], ...]
     degrees: tuple[int, ...]
     periodic: tuple[bool, ...]
+    #: For each axis, the edges between its elements. If it is left out, each axis is one element.
+    inner_edges: tuple[tuple[float, ...], ...] = ()
+    #: For each axis, how many elements lie between each two of the edges that the case asks for.
+    stretches: tuple[tuple[int, ...], ...] = field(default=(), compare=False)
+
+    @cached_property
+    def edges(self) -> tuple[tuple[float, ...], ...]:
+        """For each axis, the ends of its elements."""
+        inner = self.inner_edges or [()] * self.dimension
+        return tuple((low, *own, high) for (low, high), own in zip(self.bounds, inner, strict=True))
+
+    @property
+    def elements(self) -> tuple[int, ...]:
+        return tuple(len(edges) - 1 for edges in self.edges)
 
     @property
     def dimension(self) -> int:
@@ -52,10 +67,12 @@ class Domain:
 
     @property
     def nodes(self) -> tuple[int, ...]:
-        """The number of nodes along x, y and z."""
+        """The number of nodes along x, y and z. Each element has its own on an edge."""
         return tuple(
-            degree + (not periodic)
-            for degree, periodic in zip(self.degrees, self.periodic, strict=True)
+            count * (degree + (not periodic))
+            for count, degree, periodic in zip(
+                self.elements, self.degrees, self.periodic, strict=True
+            )
         )
 
     @cached_property
@@ -147,6 +164,14 @@ class Output:
     profiles: bool
 
 
+class Datum(NamedTuple):
+    key: str
+    formula: Formula
+    face: Face | None = None
+    #: Whether it is positive, so that its ratios matter rather than its differences.
+    is_ratio: bool = False
+
+
 @dataclass(frozen=True)
 class Case:
     title: str
@@ -179,6 +204,27 @@ class Case:
     @property
     def builtin_diagnostics(self) -> list[str]:
         return builtin_diagnostics(self.scalar_names, self.domain, list(self.output.probes))
+
+    def formulas(self) -> Iterator[Datum]:
+        """All that enters the equations."""
+        yield from (
+            Datum("flow.alpha", alpha, is_ratio=True) for alpha in dict.fromkeys(self.flow.alpha)
+        )
+        yield from (Datum("flow.force", force) for force in self.flow.force)
+        yield from (Datum("flow.initial", speed) for speed in self.flow.initial)
+        walls = [(c.kind, face, c) for face, c in self.flow.boundary.items()]
+        for scalar in self.scalars:
+            yield Datum(scalar.key("capacity"), scalar.capacity, is_ratio=True)
+            for name, coefficient in scalar.diffusion.items():
+                yield Datum(scalar.diffusion_key(name), coefficient, is_ratio=name == scalar.name)
+            yield Datum(scalar.key("source"), scalar.source)
+            yield Datum(scalar.key("initial"), scalar.initial)
+            walls += [(scalar.name, face, c) for face, c in scalar.boundary.items()]
+        for name, face, condition in walls:
+            key = f"boundary.{face.name}.{name}"
+            yield from (Datum(key, part, face) for part in (condition.datum, condition.transfer))
+            if condition.where:
+                yield Datum(f"{key}.where", condition.where, face)
 
     def changes_since(self, before: dict[str, str]) -> list[str]:
         """How this case differs from the one with that identity, key by key."""

@@ -29,13 +29,18 @@ _PIECE = re.compile(
 )
 
 
+def encoding_of(start: bytes) -> str:
+    """The kind of Unicode that a file's first bytes suggest."""
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return encoding
+
+
 def decode(data: bytes) -> tuple[str, bool]:
     """The text with plain line ends, and whether its encoding had to be guessed."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text, guessed = data.decode(encoding), False
+        text, guessed = data.decode(encoding_of(data)), False
     except UnicodeDecodeError:
         text, guessed = data.decode("cp1252", errors="replace"), True
     return re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a")), guessed

@@ -22,7 +22,10 @@ def execute(arguments: Namespace) -> None:
     if name not in paths:
         raise InputError(f"there is no example '{arguments.name}'. {suggestion(name, paths)}")
     fields = examples.document(name).get("fields", {}).values()
-    sources = [paths[name], *(paths[name].with_name(field["file"]) for field in fields)]
+    sources = [
+        paths[name],
+        *(paths[name].with_name(field["file"]) for field in fields if "file" in field),
+    ]
     for source in sources:
         if Path(source.name).exists():
             raise InputError(f"{source.name} exists already; rename or remove it first")

@@ -17,6 +17,10 @@ def add_case(parser: ArgumentParser) -> None:
     parser.add_argument(
         "case", metavar="CASE", type=Path, help="a case file; 'parspec new' gives examples"
     )
+    add_changes(parser)
+
+
+def add_changes(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--set",
         metavar="KEY=VALUE",

@@ -1,16 +1,20 @@
-"""Draw the pictures of a result.
+"""Draw the pictures of a result, or the ground of a case.
 
-Without KIND it draws all that the result has, except an animation.
+Without KIND it draws all that the result has, except an animation. Given a case file, it draws the
+elements, the coefficients and the initial fields.
 """
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from parspec.cli import options
+from parspec.errors import InputError
 from parspec.output.files import PICTURES
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="DIR", type=Path, help="a result folder")
+    parser.add_argument("folder", metavar="DIR", type=Path, help="a result folder, or a case file")
+    options.add_changes(parser)
     parser.add_argument(
         "kind", metavar="KIND", nargs="?", choices=PICTURES, help=", ".join(PICTURES)
     )
@@ -56,6 +60,18 @@ def execute(arguments: Namespace) -> None:
 
     names = [name.strip() for name in arguments.show.split(",")] if arguments.show else []
     choices = Choices(names, arguments.time, arguments.snapshot, arguments.slice)
+    if arguments.folder.is_file() or arguments.folder.suffix == ".toml":
+        from parspec.case.load import load_case
+        from parspec.plots.ground import draw_case
+
+        if arguments.kind or arguments.snapshot is not None:
+            raise InputError("KIND and --snapshot are for a result folder, not for a case file")
+        case = load_case(arguments.folder, options.overrides(arguments))
+        default = Path(f"{arguments.folder.stem}.{arguments.format}")
+        print(draw_case(case, choices, default, arguments.output))
+        return
+    if arguments.set:
+        raise InputError("--set is for a case file, not for a result folder")
     for path in draw(
         Result(arguments.folder), arguments.kind, choices, arguments.format, arguments.output
     ):

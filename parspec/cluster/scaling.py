@@ -40,9 +40,9 @@ def work(domain: Domain) -> float:
 def weak_case(case: Case, ratio: float) -> Case:
     """The case on a grid that has `ratio` times the work."""
     domain, factor = case.domain, ratio ** (1 / (case.domain.dimension + 1))
-    counts = zip(domain.nodes, domain.periodic, strict=True)
+    counts = zip(domain.nodes, domain.elements, domain.periodic, strict=True)
     return with_degrees(
-        case, [round(nodes * factor) - (not periodic) for nodes, periodic in counts]
+        case, [round(nodes / n * factor) - (not wraps) for nodes, n, wraps in counts]
     )
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from parspec.analysis.features import unseen_features
 from parspec.arrays import AXES
 from parspec.case.describe import describe
 from parspec.case.load import with_degrees
@@ -29,6 +30,8 @@ def check_case(case: Case, ranks: int) -> str:
     )
     with np.errstate(all="ignore"), Model(sample, MPI.COMM_SELF) as model:
         model.given_state({})
+        typical = dict(zip(case.scalar_names, model.scales.typical(), strict=True))
+        unseen = unseen_features(case, typical)
 
     planes = domain.nodes[-1]
     size, extra = divmod(planes, ranks)
@@ -45,7 +48,7 @@ def check_case(case: Case, ranks: int) -> str:
         f"  memory: about {memory / 1e6:.0f} MB on the largest rank, for 'parspec run'",
         "",
         *(f"note: {remark}" for remark in case.remarks),
-        *(f"warning: {note}" for note in case.notes),
+        *(f"warning: {note}" for note in (*case.notes, *unseen)),
     ]
     limit, holder = machine.memory_limit(ranks)
     if ranks * memory > limit:

@@ -40,6 +40,7 @@ class Points:
         session, reached, state = self._session, self._session.reached, point.state
         state.step, state.time = session.snapshots, float(session.snapshots)
         reached.diagnostics, reached.motionless = measure(point), point.is_motionless()
+        session.examine_data(point.model)  # a layer may move, or grow thin, with the parameter
         row: dict[str, Any] = {"point": state.step, self._column: value, "kind": kind}
         note = ""
         if spectrum:

@@ -20,7 +20,7 @@ def conclude(session: Session, model: Model, state: State) -> None:
     diagnostics = session.reached.diagnostics
     estimates = session.reached.error_estimates or {}
     for name in headline(session, diagnostics):
-        error = f" +- {estimates[name]:.1e}" if name in estimates else ""
+        error = f" +- {estimates[name]:.1e}" if estimates.get(name, -1) >= 0 else ""
         session.log.say(f"{name} = {diagnostics[name]:.10g}{error}")
     if model.case.exact:
         errors = session.reached.errors = exact_errors(model, state)

@@ -198,9 +198,10 @@ class Run:
     def _record(self, step: Step, is_output: bool) -> None:
         session, state, tail = self._session, step.state, self._tail
         is_review = state.step % _TAIL_EVERY == 0
-        if is_review or is_output:
-            tail = spectral_tail(self._model, state).size
-        diagnostics = self._diagnostics.measure(state, step.balance, tail)
+        if is_review:
+            tail = spectral_tail(self._model, state, with_velocity=False).size
+        shown = spectral_tail(self._model, state).size if is_output else tail
+        diagnostics = self._diagnostics.measure(state, step.balance, shown)
         means = (diagnostics[f"mean_{name}"] for name in self._model.transport.names)
         if not math.isfinite(diagnostics["max_speed"] + sum(means) + tail):
             raise SolverError("the fields are no longer finite (NaN)")

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from parspec.analysis.diagnostics import profiles
+from parspec.analysis.features import unseen_features
 from parspec.arrays import Array
 from parspec.case.schema import Case
 from parspec.drivers.outcome import Outcome
@@ -103,6 +104,8 @@ class Session:
         self.reached = Outcome()
         self.solver_details: dict[str, Any] = {}
         self.snapshots = 0
+        #: The keys whose data the grid cannot see.
+        self.unseen: list[str] = []
         self.checkpoint: checkpoints.Checkpoint | None = None
         self._begun = False
         self._peak_memory = 0
@@ -215,6 +218,7 @@ class Session:
             self._on_root(take_over)
         self._begun, self.log.on_warning = True, self._rewrite_summary
         self._introduce()
+        self.examine_data(self.model)
         self.writer = hdf5.Writer(self.comm, self.folder.path, self.log.warn)
 
     def _introduce(self) -> None:
@@ -230,8 +234,17 @@ class Session:
         for note in case.notes:
             self.log.warn(note)
         for remark in case.remarks:
-            if self.command == "run" or remark.startswith("flow."):
+            if self.command == "run" or not remark.startswith("automatic steps"):
                 say(f"note: {remark}")
+
+    def examine_data(self, model: Model) -> None:
+        typical = dict(zip(model.case.scalar_names, model.scales.typical(), strict=True))
+        with self.setting_up():
+            warnings = on_root(self.comm, lambda: unseen_features(model.case, typical))
+        for warning in warnings:
+            if (key := warning.split()[0]) not in self.unseen:
+                self.unseen.append(key)
+                self.log.warn(warning)
 
     def add_row(self, row: dict[str, Any]) -> None:
         if self.comm.rank == 0:

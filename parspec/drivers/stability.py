@@ -58,6 +58,7 @@ def stability_case(case: Case, request: Request, critical: str | None, count: in
 def _find_onset(session: Session, family: Family, first: Sample, count: int) -> None:
     onset, reached = OnsetSearch(family, first, count, session.log.say).run(), session.reached
     linear = Linearisation(family.at(onset.value).at(onset.scalars))
+    session.examine_data(linear.model)
     save(session, linear.point)
     _save_modes(session, linear, onset.spectrum, count)
     if warning := judge(linear, onset.spectrum)[1]:

@@ -129,6 +129,14 @@ def _finer(case: Case) -> Case:
 def _estimate_errors(session: Session, point: Evaluation) -> None:
     """Each diagnostic's change at a higher degree, where its error is much smaller."""
     model = point.model
+    if session.unseen:
+        names = point.model.case.builtin_diagnostics + list(model.case.diagnostics)
+        session.reached.error_estimates = {n: math.nan for n in names if n != "spectral_tail"}
+        session.log.warn(
+            f"there is no estimate of the error: the grid does not see {', '.join(session.unseen)} "
+            "as it is, and a finer one might miss the same"
+        )
+        return
     with on_other_grid(model, _finer(model.case).domain.degrees) as fine:
         finer, guess = (
             SteadyProblem(fine, point.problem.amounts),

@@ -17,16 +17,16 @@ class AxisStore:
         self._axis = lru_cache(maxsize=_KEPT)(self._build)
 
     def axes(self, domain: Domain) -> tuple[Axis, ...]:
-        return tuple(map(self._axis, domain.bounds, domain.degrees, domain.periodic))
+        return tuple(map(self._axis, domain.edges, domain.degrees, domain.periodic))
 
-    def _build(self, bounds: tuple[float, float], degree: int, periodic: bool) -> Axis:
+    def _build(self, edges: tuple[float, ...], degree: int, periodic: bool) -> Axis:
         if periodic:
             from parspec.grid.fourier import FourierAxis  # the FFT is slow to import
 
-            return FourierAxis(bounds, degree)
+            return FourierAxis((edges[0], edges[1]), degree)
         from parspec.grid.legendre import LegendreAxis
 
-        return LegendreAxis(bounds, degree, self._once)
+        return LegendreAxis(edges, degree, self._once)
 
 
 #: The axes of a domain, for this process alone.

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from parspec.arrays import Array
 from parspec.grid.lines import LineMap
 
@@ -31,9 +33,13 @@ class Axis(ABC):
 
     periodic: bool
     bounds: tuple[float, float]
+    #: The ends of the elements. Each has `block` nodes, so an edge between two has a node twice.
+    edges: Array
+    block: int
+    #: Strictly increasing: the second copy of an edge is one rounding error above it.
     nodes: Array
     weights: Array
-    #: The distance from each node to the next, which is infinite beyond a wall.
+    #: The distance from each node to the next, which is infinite beyond an element's end.
     gaps: Array
     derivative: LineMap
     #: W⁻¹ Dᵀ W. This is −d/dx in weak form: the flux through the ends is left out.
@@ -54,9 +60,30 @@ class Axis(ABC):
     def length(self) -> float:
         return self.bounds[1] - self.bounds[0]
 
+    @property
+    def elements(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def seams(self) -> Array:
+        """The index of the first copy of each edge between two elements."""
+        return self.block * np.arange(1, self.elements) - 1
+
+    def inside(self, part: float) -> Array:
+        """The nodes, with those on edges moved into their elements by a part of their length."""
+        if self.elements == 1:
+            return self.nodes
+        points = self.nodes.reshape(-1, self.block).copy()
+        step = np.maximum(part * np.diff(self.edges), np.spacing(np.abs(self.edges).max()))
+        points[:, 0], points[:, -1] = self.edges[:-1] + step, self.edges[1:] - step
+        return points.ravel()
+
     @abstractmethod
     def modes(self, ends: Ends) -> Modes: ...
 
     @abstractmethod
     def interpolation(self, points: Array) -> Array:
-        """The matrix that takes nodal values to the interpolant's values at `points`."""
+        """The matrix that takes nodal values to the interpolant's values at `points`.
+
+        A point on an edge belongs to the element below it.
+        """

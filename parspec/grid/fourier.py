@@ -44,7 +44,7 @@ class FourierAxis(Axis):
     periodic = True
 
     def __init__(self, bounds: tuple[float, float], size: int) -> None:
-        self.bounds = bounds
+        self.bounds, self.edges, self.block = bounds, np.array(bounds), size
         self.nodes = np.linspace(*bounds, size, endpoint=False)
         self.weights = self.gaps = np.full(size, self.length / size)
         self._wavenumbers = 2 * math.pi / self.length * ((np.arange(size) + 1) // 2)

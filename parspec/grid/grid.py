@@ -11,14 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from parspec.arrays import AXES, INDICES, Array, Value
+from parspec.arrays import AXES, INDICES, INSIDE, Array, Value
 from parspec.case.functions import noise
+from parspec.case.jumps import NEAR_EDGE
 from parspec.case.schema import Domain, Face
 from parspec.grid.axes import AxisStore, make_axes
 from parspec.grid.axis import Axis
-from parspec.grid.lines import LineMap
+from parspec.grid.lines import Blocks, LineMap
 from parspec.grid.pointwise import aligned
-from parspec.grid.slabs import Transposer
+from parspec.grid.seams import Seams
+from parspec.grid.slabs import Transposer, share
 from parspec.parallel.collective import agreed, largest, on_root, total
 from parspec.parallel.ledger import LEDGER
 from parspec.parallel.runtime import MPI, Comm
@@ -79,6 +81,12 @@ class Grid:
         self._averaging = [
             self.spread(a, axis.weights / axis.length).ravel() for a, axis in enumerate(self.axes)
         ]
+        self.seams = Seams(comm, self.axes, self.planes)
+        last = self.axes[-1]
+        #: The elements of the split axis that this rank has, if every rank has whole ones.
+        self.own_elements: slice | None = None
+        if last.elements > 1 and last.elements % comm.size == 0:
+            self.own_elements = share(last.elements, comm.size, comm.rank)
         self._faces = {face: self._face_index(face) for face in domain.faces}
 
     def close(self) -> None:
@@ -100,7 +108,10 @@ class Grid:
         """The coordinates and global indices of the nodes, as formulas name them."""
         variables = {}
         for a, axis in enumerate(self.axes):
-            variables[AXES[a]] = self.spread(a, axis.nodes)
+            apart = axis.nodes.copy()  # so that even a Python function can tell the copies apart
+            apart[axis.seams] = axis.inside(0)[axis.seams]
+            variables[AXES[a]] = self.spread(a, apart)
+            variables[INSIDE[a]] = self.spread(a, axis.inside(NEAR_EDGE))
             variables[INDICES[a]] = self.spread(a, np.arange(axis.size))
         return variables
 
@@ -112,8 +123,11 @@ class Grid:
         )
 
     def noise(self, seed: int) -> Array:
-        """A field that is uniform in (−1, 1) at each node, and the same on any number of ranks."""
-        return noise(seed, *(self.variables[name] for name in INDICES[: self.dimension]))
+        """A continuous field, uniform in (−1, 1) at each node, and the same on any number
+        of ranks.
+        """
+        indices = (self.variables[name] for name in INDICES[: self.dimension])
+        return self.seams.average(noise(seed, *indices))
 
     # Maps along an axis
 
@@ -125,7 +139,11 @@ class Grid:
     def apply(self, axis: int, line: LineMap, field: Array, out: Array | None = None) -> Array:
         """Apply a map along an axis. `out` must not be `field`."""
         out = np.empty(self.shape) if out is None else out
-        if axis == self.split and self.is_split:
+        if axis == self.split and self.own_elements and isinstance(line, Blocks):
+            view = self.views[axis]
+            line(field.reshape(view), out.reshape(view), self.own_elements)
+            LEDGER.counts["flops"] += int(line.flops * field.size)
+        elif axis == self.split and self.is_split:
             result = self.transposer.pencil_for(out, self.pencils[1])
             self.multiply(line, self.transposer.to_pencil(field, self.pencils[0]), result)
             self.transposer.to_slab(result, out)
@@ -161,6 +179,46 @@ class Grid:
         whole = np.zeros(self.axes[axis].size)
         whole[self.planes] = field
         return whole
+
+    def axes_of(self, values: Iterable[Value]) -> list[int]:
+        """The axes along which some values vary, to judge by their shapes."""
+        shapes = [v.shape[::-1] for v in values if not isinstance(v, float)]
+        if not shapes:
+            return []
+        is_long = largest(self.comm, np.max(shapes, axis=0)) > 1
+        is_long[self.split] |= self.comm.size == self.global_shape[0]  # a plane each: none can tell
+        return np.flatnonzero(is_long).tolist()
+
+    def compact(self, value: Value) -> Value:
+        """Without the axes along which it is constant, so that layers show in its shape."""
+        if isinstance(value, float):
+            return value
+        if np.equal(*(extremes := self.extremes([value]))):
+            return float(extremes[0][0])
+        for a in range(self.dimension):
+            low, high = (f(value, -1 - a, keepdims=True) for f in (np.min, np.max))
+            if a == self.split and self.is_split:
+                shapes = self.comm.allgather(low.shape)
+                if len(set(shapes)) > 1:  # as a Python function may return them
+                    continue
+                low, high = -largest(self.comm, -low), largest(self.comm, high)
+            if not self.largest(float(np.any(low != high))):
+                value = low
+        return value
+
+    def whole_profile(self, axis: int, value: Value) -> Array:
+        """The mean over the other axes, along the whole of one."""
+        size = self.axes[axis].size
+        if isinstance(value, float):
+            return np.full(size, value)
+        if self.axes_of([value]) in ([axis], []):  # so that what is constant stays exactly so
+            own = np.broadcast_to(value.ravel(), self.shape[-1 - axis])
+            return (
+                np.concatenate(self.comm.allgather(own))
+                if axis == self.split
+                else agreed(self.comm, own)
+            )
+        return total(self.comm, self.profile(axis, np.broadcast_to(value, self.shape)))
 
     def integral(self, value: Value) -> float:
         return float(total(self.comm, np.sum(self.weights * value)))
@@ -205,14 +263,15 @@ class Grid:
 
     def face_variables(self, face: Face) -> dict[str, Array]:
         across = (AXES[face.axis], INDICES[face.axis])
-        return {
+        variables = {
             name: value[self._faces[face]] if name in across else value
             for name, value in self.variables.items()
         }
+        return variables | {INSIDE[face.axis]: variables[AXES[face.axis]]}
 
     def thickness(self, face: Face) -> float:
         """The weight across the face, which is the ratio of volume to area at its nodes."""
-        return float(self.axes[face.axis].weights.item(0))
+        return float(self.axes[face.axis].weights.item(-face.side))
 
     def add_flux(self, face: Face, flux: Value, out: Array) -> None:
         """Add the boundary term W⁻¹ ⟨flux, q⟩ of a weak form."""

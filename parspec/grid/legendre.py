@@ -1,5 +1,6 @@
-"""An axis with walls: the Gauss-Lobatto-Legendre nodes."""
+"""An axis with walls: one element or several, each with the Gauss-Lobatto-Legendre nodes."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -8,8 +9,11 @@ from numpy.polynomial.legendre import legvander
 
 from parspec.arrays import Array
 from parspec.grid.axis import Axis, Ends, Modes, Once
-from parspec.grid.lines import Dense, Kind, mirrored, parity_bases
+from parspec.grid.lines import Dense, Kind, by_element, mirrored
 from parspec.grid.modes import stiffness_modes
+
+#: Elements whose lengths differ by less than this part are alike but for rounding.
+_SAME_LENGTH = 1e-13
 
 
 def _reference_nodes(degree: int) -> Array:
@@ -28,52 +32,62 @@ class LegendreAxis(Axis):
     periodic = False
 
     def __init__(
-        self, bounds: tuple[float, float], degree: int, once: Once = lambda work: work()
+        self, edges: Sequence[float], degree: int, once: Once = lambda work: work()
     ) -> None:
-        self.bounds, self._once = bounds, once
+        self.edges, self.block, self._once = np.array(edges, float), degree + 1, once
+        self.bounds, self.lengths = (edges[0], edges[-1]), np.diff(self.edges)
         reference = once(lambda: _reference_nodes(degree))
-        self.nodes = (bounds[0] * (1 - reference) + bounds[1] * (1 + reference)) / 2
-        self.gaps = np.diff(reference, append=np.inf) * self.length / 2
+        low, high, halves = self.edges[:-1, None], self.edges[1:, None], self.lengths[:, None] / 2
+        self.nodes = ((low * (1 - reference) + high * (1 + reference)) / 2).ravel()
+        self.nodes[self.seams + 1] += np.spacing(np.abs(self.edges).max())
+        self.gaps = (np.diff(reference, append=np.inf) * halves).ravel()
         # w_i = 2 / (N (N + 1) L_N(x_i)²) on [−1, 1]
         legendre = legvander(reference, degree)
         self._top = legendre[:, -1].copy()
-        self.weights = self.length / (degree * (degree + 1) * self._top**2)
+        weights = 2 / (degree * (degree + 1) * self._top**2)
+        self.weights = (weights * halves).ravel()
         # D_ij = L_N(x_i) / (L_N(x_j) (x_i − x_j)), and the diagonal makes each row sum to zero.
-        distances = np.subtract.outer(reference, reference) * self.length / 2
+        distances = np.subtract.outer(reference, reference)
         np.fill_diagonal(distances, np.inf)
-        self._matrix = np.divide.outer(self._top, self._top) / distances
-        np.fill_diagonal(self._matrix, -self._matrix.sum(axis=1))
-        adjoint = self._matrix.T * self.weights / self.weights[:, None]
-        self.derivative = mirrored(self._matrix, Kind(differentiates=True))
-        self.adjoint = mirrored(adjoint, Kind(differentiates=True))
-        self.stiffness_diagonal = np.einsum("ij,ji->i", adjoint, self._matrix)
-        legendre /= np.sqrt(self.weights @ legendre**2 / self.length)
-        self.orders = np.argsort(np.arange(self.size) % 2, kind="stable")  # the even ones first
-        self.spectrum = mirrored(
-            legendre.T[self.orders] * self.weights / self.length, Kind(to_nodes=False)
-        )
+        #: On [−1, 1].
+        self.unit_derivative = matrix = np.divide.outer(self._top, self._top) / distances
+        np.fill_diagonal(matrix, -matrix.sum(axis=1))
+        adjoint, stretch = matrix.T * weights / weights[:, None], 2 / self.lengths
+        self.derivative = by_element(matrix, stretch, Kind(differentiates=True))
+        self.adjoint = by_element(adjoint, stretch, Kind(differentiates=True))
+        self.stiffness_diagonal = np.outer(
+            stretch**2, np.einsum("ij,ji->i", adjoint, matrix)
+        ).ravel()
+        legendre /= np.sqrt(weights @ legendre**2 / 2)
+        orders = np.argsort(np.arange(self.block) % 2, kind="stable")  # the even ones first
+        self.orders, shares = np.tile(orders, self.elements), np.sqrt(self.lengths / self.length)
+        self.spectrum = by_element(legendre.T[orders] * weights / 2, shares, Kind(to_nodes=False))
         self._modes = lru_cache(maxsize=8)(self._find_modes)
 
     def modes(self, ends: Ends) -> Modes:
         return self._modes(ends)
 
     def _find_modes(self, ends: Ends) -> Modes:
-        symmetric = ends[0] == ends[1]
-        bases = list(parity_bases(self.size)) if symmetric else [np.eye(self.size)]
+        is_mirrored = np.allclose(self.lengths, self.lengths[::-1], rtol=_SAME_LENGTH, atol=0)
+        symmetric = ends[0] == ends[1] and is_mirrored
+        derivative = scipy.linalg.block_diag(*(2 / h * self.unit_derivative for h in self.lengths))
         eigenvalues, backward = self._once(
-            lambda: stiffness_modes(self._matrix, self.weights, ends, bases)
+            lambda: stiffness_modes(self, derivative, self.weights, ends, symmetric)
         )
         matrices = {
             Kind(to_nodes=False): backward.T * self.weights,
             Kind(from_nodes=False): backward,
-            Kind(to_nodes=False, differentiates=True): (self._matrix @ backward).T * self.weights,
+            Kind(to_nodes=False, differentiates=True): (derivative @ backward).T * self.weights,
         }
         maps = (mirrored(m, kind) if symmetric else Dense(m) for kind, m in matrices.items())
         return Modes(eigenvalues, *maps)
 
     def interpolation(self, points: Array) -> Array:
+        element = np.searchsorted(self.edges[1:-1], points)
+        columns = element[:, None] * self.block + np.arange(self.block)
         # The barycentric formula, whose weights on these nodes are 1 / L_N(x_j).
-        distances = np.subtract.outer(points, self.nodes)
+        distances = (points[:, None] - self.nodes[columns]) / self.length
         distances[np.abs(distances) < 1e-100] = 1e-100
-        terms = 1 / (distances * self._top)
-        return terms / terms.sum(axis=1, keepdims=True)
+        terms, matrix = 1 / (distances * self._top), np.zeros((len(points), self.size))
+        np.put_along_axis(matrix, columns, terms / terms.sum(axis=1, keepdims=True), axis=1)
+        return matrix

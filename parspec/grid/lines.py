@@ -100,6 +100,32 @@ def mirrored(matrix: Array, kind: Kind) -> LineMap:
     return Folded(matrix, kind) if folds(len(matrix)) else Dense(matrix)
 
 
+class Blocks:
+    """A matrix for each element, so that a line may be cut at any edge."""
+
+    def __init__(self, matrices: Array) -> None:
+        self.matrices, self._block = np.ascontiguousarray(matrices), matrices.shape[-1]
+        self._transposed = np.ascontiguousarray(matrices.swapaxes(1, 2))
+        self.flops = 2.0 * self._block
+
+    def __call__(self, source: Array, out: Array, elements: slice = slice(None)) -> None:
+        before, size, after = source.shape
+        if after == 1:
+            lines = (before, size // self._block, self._block)
+            source, out = (array.reshape(lines).swapaxes(0, 1) for array in (source, out))
+            np.matmul(source, self._transposed[elements], out=out)
+        else:
+            shape = (before, size // self._block, self._block, after)
+            np.matmul(self.matrices[elements], source.reshape(shape), out=out.reshape(shape))
+
+
+def by_element(matrix: Array, factors: Array, kind: Kind) -> LineMap:
+    """A mirror-symmetric matrix in each element, times that element's factor."""
+    if len(factors) == 1:
+        return mirrored(factors[0] * matrix, kind)
+    return Blocks(factors[:, None, None] * matrix)
+
+
 class InPlace:
     """A map given as a function that overwrites its argument, as the FFTs do."""
 

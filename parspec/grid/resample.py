@@ -10,15 +10,19 @@ from parspec.grid.axes import make_axes
 from parspec.grid.grid import Grid
 from parspec.grid.slabs import Transposer
 
+#: A few rounding errors, as a part of an element.
+_SIDE = 1e-13
+
 
 def resample(slab: Array, source: Domain, grid: Grid) -> Array:
     """Take this rank's share of the planes of `source` to its slab of `grid`.
 
-    If the boxes differ, the field is stretched to fit.
+    If the boxes differ, the field is stretched to fit. It may jump at the new edges.
     """
     matrices = []
     for old, new in zip(make_axes(source), grid.axes, strict=True):
-        fractions = (new.nodes - new.bounds[0]) / new.length
+        # A node on an edge of both grids takes the value from its own side.
+        fractions = (new.inside(_SIDE) - new.bounds[0]) / new.length
         matrices.append(
             old.interpolation(old.bounds[0] * (1 - fractions) + old.bounds[1] * fractions)
         )

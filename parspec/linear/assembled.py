@@ -1,7 +1,8 @@
 """The operator as an assembled matrix.
 
-A node couples only to its own grid lines. So the operator's terms along an axis, applied to the
-field that is 1 at position k of every line, give each row's entry in that line's column k. The
+A node couples only to its own grid lines, within its element. So the operator's terms along an
+axis, applied to the
+field that is 1 at position k of every such line, give each row's entry in that line's column k. The
 matrix thus comes from the code that applies the operator, in one pass for each k.
 """
 
@@ -22,12 +23,23 @@ class AssembledMatrix:
 
     def __init__(self, operator: Operator) -> None:
         grid, count = operator.grid, operator.count
-        self._derivatives = [along(axis.derivative, np.eye(axis.size)) for axis in grid.axes]
+        #: For each axis and k, the field that is 1 at position k, and its derivative.
+        self._units = [np.tile(np.eye(axis.block), (axis.elements, 1)) for axis in grid.axes]
+        self._slopes = [along(a.derivative, u) for a, u in zip(grid.axes, self._units, strict=True)]
         own = [grid.variables[name] for name in INDICES[: grid.dimension]]
         columns = [
             [numbering(grid, count, j, own) for j in range(count)]
             + [
-                numbering(grid, count, j, [*own[:axis], np.array(k), *own[axis + 1 :]])
+                numbering(
+                    grid,
+                    count,
+                    j,
+                    [
+                        *own[:axis],
+                        own[axis] - own[axis] % grid.axes[axis].block + k,
+                        *own[axis + 1 :],
+                    ],
+                )
                 for j, axis, k in _line_slots(operator, row)
             ]
             for row in range(count)
@@ -43,9 +55,8 @@ class AssembledMatrix:
             for j, out in enumerate(entries[:count]):
                 operator.add_local(row, j, np.full(grid.shape, units.columns[j]), out)
             for out, (j, axis, k) in zip(entries[count:], _line_slots(operator, row), strict=True):
-                derivative = self._derivatives[axis]
-                unit[...] = units.columns[j] * grid.spread(axis, np.arange(len(derivative)) == k)
-                slope[...] = units.columns[j] * grid.spread(axis, derivative[:, k])
+                unit[...] = units.columns[j] * grid.spread(axis, self._units[axis][:, k])
+                slope[...] = units.columns[j] * grid.spread(axis, self._slopes[axis][:, k])
                 operator.add_along(row, j, axis, unit, slope, out)
             entries *= units.rows[row] * grid.weights
         self._sparse.fill(operator)
@@ -53,5 +64,5 @@ class AssembledMatrix:
 
 def _line_slots(operator: Operator, row: int) -> Iterator[tuple[int, int, int]]:
     for column, (a, axis) in product(operator.rows[row].diffusion, enumerate(operator.grid.axes)):
-        for k in range(axis.size):
+        for k in range(axis.block):
             yield column, a, k

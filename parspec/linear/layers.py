@@ -11,15 +11,21 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.grid.pointwise import is_zero
 from parspec.linear.operator import Operator
-from parspec.parallel.collective import agreed, largest, total
+from parspec.parallel.collective import agreed
 
-#: A profile that varies less than this is not worth modes of its own.
+#: In a coefficient that varies along several axes, a profile that varies less than this is not
+#: worth modes of its own.
 _LEAST_CONTRAST = 10.0
+#: Those modes are dense, and cost the cube of the number of nodes to find.
+_MOST_NODES = 1024
 
 
 class Layers(NamedTuple):
     profiles: dict[int, Array]  # by axis
     product: Value  # on this rank's nodes
+
+
+NO_LAYERS = Layers({}, 1.0)
 
 
 def find_layers(operator: Operator) -> Layers:
@@ -28,14 +34,14 @@ def find_layers(operator: Operator) -> Layers:
     coefficient = row.diffusion[0][0]
     alone = operator.count == 1 and not (operator.advection or row.transfer or row.reaction)
     if not alone or isinstance(coefficient, float) or not is_zero(row.mass):
-        return Layers({}, 1.0)
-    high, low = largest(grid.comm, [coefficient.max(), -coefficient.min()]) * [1, -1]
-    profiles = {}
-    if high > _LEAST_CONTRAST * low:
-        logarithm = np.log(np.broadcast_to(coefficient, grid.shape))
-        for axis in range(grid.dimension):
-            mean = total(grid.comm, grid.profile(axis, logarithm))
-            if np.ptp(mean) > np.log(_LEAST_CONTRAST):
+        return NO_LAYERS
+    varying, (low, high) = grid.axes_of([coefficient]), grid.extremes([coefficient])
+    least, profiles = _LEAST_CONTRAST if len(varying) > 1 else 1.0, {}
+    if high > least * low:
+        logarithm = np.log(coefficient)
+        for axis in (a for a in varying if grid.axes[a].size <= _MOST_NODES):
+            mean = grid.whole_profile(axis, logarithm)
+            if np.ptp(mean) > np.log(least):
                 profiles[axis] = np.exp(mean - mean.mean())
         profiles = agreed(grid.comm, profiles)
     return Layers(

@@ -5,18 +5,20 @@ Between neighbours i and j at distance h, with λ the mean of their coefficients
     (λ / (h w_i) + max(speed from j towards i, 0) / h) (f_i − f_j)
 
 This operator is spectrally equivalent to the high-order one, and it knows the flow. It is
-factorised in 2D, and given to algebraic multigrid in 3D. Reactions are kept, and cross
+factorised where that is cheap, and otherwise given to algebraic multigrid. Reactions are kept,
+and cross
 diffusion is left out.
 """
 
+import math
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from parspec.arrays import INDICES, Array, Value
-from parspec.grid.grid import Grid
 from parspec.grid.lines import InPlace
+from parspec.grid.pointwise import is_zero
 from parspec.linear.krylov import blaming_options
 from parspec.linear.operator import Operator
 from parspec.linear.sparse import SparseMatrix, numbering
@@ -24,21 +26,26 @@ from parspec.linear.units import Units
 from parspec.parallel.options import petsc_options
 from parspec.parallel.runtime import PETSc
 
-#: A matrix with the constants in its null space must factorise too.
-_REGULARISATION = 1e-10
+#: By dimension: the most unknowns that each rank can factorise in a few seconds.
+_MOST_FACTORISED = {2: 600_000, 3: 12_000}
 
 
-def _default_options(grid: Grid, is_coupled: bool) -> dict[str, Any]:
+def _default_options(operator: Operator) -> dict[str, Any]:
     """Every PETSc has these. hypre takes fewer iterations, but no less time."""
-    if grid.dimension == 2:
+    grid = operator.grid
+    is_small = operator.count * math.prod(grid.global_shape) <= _MOST_FACTORISED[grid.dimension]
+    if is_small and not operator.advection and all(is_zero(row.mass) for row in operator.rows):
+        # Without storage, every node feels all others. So each rank factorises the whole.
+        return {"pc_type": "redundant", "redundant_pc_type": "lu"}
+    if grid.dimension == 2 and (operator.advection or is_small or any(couplings(operator))):
         # Each rank factorises its slab, and a few planes of its neighbours'.
         return {"pc_type": "asm", "pc_asm_overlap": 4, "sub_pc_type": "lu"}
-    if is_coupled:  # multigrid would gather different fields into one coarse unknown
+    if any(couplings(operator)):  # multigrid would gather different fields into one coarse unknown
         return {"pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": 2}
-    # Smoothed aggregation with Chebyshev smoothers, the default, fails on advection.
+    # Smoothed aggregation, and Chebyshev smoothers, fail on advection.
     return {
         "pc_type": "gamg",
-        "pc_gamg_agg_nsmooths": 0,
+        "pc_gamg_agg_nsmooths": 0 if operator.advection else 1,
         "pc_gamg_threshold": 0.05,
         "pc_gamg_reuse_interpolation": "false",
         "mg_levels_ksp_type": "richardson",
@@ -82,13 +89,14 @@ class LowOrderInverse:
             for slot, (axis, direction) in enumerate(self._neighbours, 1):
                 entries[slot] = -self._link(operator, row, axis, direction)
                 diagonal -= entries[slot]
-            diagonal *= 1 + _REGULARISATION * (not operator.rows[row].reaction)
+            if operator.is_singular:
+                self._tie_down(diagonal)
             entries *= units.columns[row]
             for out, j in zip(entries[first:], self.couplings[row], strict=True):
                 operator.add_local(row, j, np.full(grid.shape, units.columns[j]), out)
             entries *= units.rows[row] * grid.weights  # PETSc's test for a zero pivot is absolute
         self._sparse.fill(operator)
-        options = _default_options(grid, any(self.couplings))
+        options = _default_options(operator)
         defaults = {self._prefix + name: value for name, value in options.items()}
         with blaming_options(self._prefix), petsc_options(defaults):
             if self._inverse is None:
@@ -99,6 +107,14 @@ class LowOrderInverse:
                 self._inverse.setFromOptions()
             self._inverse.setUp()
             self._inverse.setUpOnBlocks()
+
+    def _tie_down(self, diagonal: Array) -> None:
+        """So that a matrix with the constants in its null space factorises. For loads that sum to
+        zero, the solution changes only by a constant. The stiffest node ties best.
+        """
+        grid, weak = self._grid, diagonal * self._grid.weights
+        if np.argmax(grid.comm.allgather(weak.max())) == grid.comm.rank:
+            diagonal.flat[np.argmax(weak)] *= 2
 
     def _link(self, operator: Operator, row: int, a: int, direction: int) -> Array:
         grid, axis = self._grid, self._grid.axes[a]
@@ -117,9 +133,11 @@ class LowOrderInverse:
         return link / distance
 
     def apply(self, fields: Array, out: Array) -> None:
-        self._right.array = (fields * self._grid.weights * self._units.rows).ravel()
+        seams = self._grid.seams
+        self._right.array = seams.gather(fields * self._grid.weights * self._units.rows).ravel()
         self._inverse.solve(self._right, self._left)
         np.multiply(self._left.array_r.reshape(out.shape), self._units.columns, out=out)
+        seams.scatter(out)
 
     def close(self) -> None:
         for thing in (self._inverse, self._right, self._left, self._sparse.matrix):

@@ -14,6 +14,13 @@ from parspec.grid.pointwise import add, is_zero
 from parspec.linear.advection import Advection
 
 
+def are_same(ours: Sequence[Value], theirs: Sequence[Value]) -> bool:
+    return len(ours) == len(theirs) and all(
+        a is b or (isinstance(a, float) and isinstance(b, float) and a == b)
+        for a, b in zip(ours, theirs, strict=True)
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Fixed:
     """Where one field has prescribed values."""
@@ -59,7 +66,8 @@ class Row:
 class Operator:
     """The weak form of its rows, divided by the quadrature weights, for a stack of fields.
 
-    The rows of fixed nodes are not special here: their residual is the wall flux.
+    The rows of fixed nodes are not special here: their residual is the wall flux. Nor are the two
+    copies of a node on an edge joined: their equation is the mean of both, by their weights.
     """
 
     grid: Grid
@@ -83,6 +91,13 @@ class Operator:
         return not any(
             row.fixed.partial_faces or np.ndarray in map(type, row.values()) for row in self.rows
         )
+
+    def is_same(self, other: "Operator | None") -> bool:
+        """Whether it has the very same arrays, so that what was built for the other serves it."""
+        if other is None or self.advection or other.advection:
+            return False
+        ours, theirs = (list(chain(*(row.values() for row in o.rows))) for o in (self, other))
+        return are_same(ours, theirs)
 
     def advects(self, row: int) -> bool:
         return self.rows[row].advected and self.advection is not None

@@ -1,15 +1,18 @@
-"""Fast diagonalisation: the exact inverse of an operator with constant coefficients.
+"""The exact inverse of an operator whose coefficients are constant, or vary along one axis alone.
 
-With the one-dimensional eigenvectors V_a and eigenvalues μ_a of each axis,
+With the one-dimensional eigenvectors V_a and eigenvalues μ_a of each axis, fast diagonalisation is
 
     (mass + Σ_a λ_a K_a)⁻¹ = (V_z ⊗ V_y ⊗ V_x) (mass + Σ_a λ_a μ_a)⁻¹ (V_z ⊗ V_y ⊗ V_x)ᵀ W
 
-Coupled fields must share their eigenvectors, and then have a small system for each mode.
+Coupled fields must share their eigenvectors, and then have a small system for each mode. A lone
+field is not diagonalised along its layers, or along the axis with the most elements: that axis is
+solved by static condensation.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +20,11 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import Face
 from parspec.grid.axis import Ends, Modes
 from parspec.grid.grid import Grid
+from parspec.grid.legendre import LegendreAxis
 from parspec.grid.modes import weighted_modes
 from parspec.grid.pointwise import aligned
 from parspec.linear.blocks import eliminated, substitute
+from parspec.linear.condensation import Condensed, Line, can_condense
 from parspec.linear.operator import Operator, Row
 from parspec.parallel.collective import on_root
 
@@ -30,15 +35,55 @@ def share_modes(row: Row, other: Row) -> bool:
     return walls[0] == walls[1] and not any(one.transfer or one.leaks for one in (row, other))
 
 
-def is_separable(operator: Operator) -> bool:
-    rows = operator.rows
-    if operator.advection or not operator.is_uniform:
-        return False
-    return all(
-        not any(h < 0 for h in row.transfer.values())
-        and all(i == j or share_modes(row, rows[j]) for j in operator.columns(i))
-        for i, row in enumerate(rows)
-    )
+class Plan(NamedTuple):
+    """How a separable operator is inverted."""
+
+    #: The axis that is condensed, with the coefficients along it. Without one, all have modes.
+    axis: int | None = None
+    line: Line | None = None
+    #: Factors of the diffusion along other axes, which are built into their modes.
+    profiles: Mapping[int, Array] = {}
+
+
+def condensed_axis(grid: Grid) -> int | None:
+    """The last of those with the most elements, if any has several."""
+    a = max(reversed(range(grid.dimension)), key=lambda a: grid.axes[a].elements)
+    return a if grid.axes[a].elements > 1 else None
+
+
+def plan_for(operator: Operator) -> Plan | None:
+    """None if the operator is not separable."""
+    grid, rows = operator.grid, operator.rows
+    if operator.advection or any(row.fixed.partial_faces for row in rows):
+        return None
+    for i, row in enumerate(rows):
+        if not all(i == j or share_modes(row, rows[j]) for j in operator.columns(i)):
+            return None
+        if not all(isinstance(h, float) and h >= 0 for h in row.transfer.values()):
+            return None
+    if operator.count > 1:
+        return Plan() if operator.is_uniform else None
+    row, varying = rows[0], grid.axes_of(rows[0].values())
+    a = varying[0] if varying else condensed_axis(grid)
+    if len(varying) > 1 or a is None:
+        return None if varying else Plan()
+    axis = grid.axes[a]
+    # A transfer across another axis would need other modes in each layer.
+    if not isinstance(axis, LegendreAxis) or (varying and any(f.axis != a for f in row.transfer)):
+        return None
+    line = line_of(grid, row, a)
+    if line.diffusion.all() and can_condense(axis, line.across):
+        return Plan(a, line)
+    return None if varying else Plan()
+
+
+def line_of(grid: Grid, row: Row, a: int) -> Line:
+    """The coefficients of a lone field, in the mean over the other axes."""
+    distinct = {id(value): value for value in row.diffusion[0]}
+    profiles = {key: grid.whole_profile(a, value) for key, value in distinct.items()}
+    along = [profiles[id(value)] for value in row.diffusion[0]]
+    mass = grid.whole_profile(a, row.mass + row.reaction.get(0, 0.0))
+    return Line(along.pop(a), mass, along)
 
 
 def _ends(row: Row, diffusion: float, axis: int) -> Ends:
@@ -49,8 +94,83 @@ def _ends(row: Row, diffusion: float, axis: int) -> Ends:
     return float(low), float(high)
 
 
+def _modes_of(grid: Grid, a: int, ends: Ends, profiles: Mapping[int, Array]) -> Modes:
+    if a in profiles:
+        return weighted_modes(grid.axes[a], ends, profiles[a], partial(on_root, grid.comm))
+    return grid.axes[a].modes(ends)
+
+
+def _fingerprint(profiles: Mapping[int, Array]) -> object:
+    return {a: profile.tobytes() for a, profile in profiles.items()}
+
+
 class SeparableInverse:
+    """The fixed nodes of its input are not read, and those of its output become zero."""
+
+    def __init__(self, grid: Grid, count: int) -> None:
+        self._grid, self._count = grid, count
+        self._inverse: _Diagonalised | _Layered | None = None
+
+    def update(self, operator: Operator, plan: Plan) -> None:
+        if plan.axis is None and not isinstance(self._inverse, _Diagonalised):
+            self._inverse = _Diagonalised(self._grid, self._count)
+        elif plan.axis is not None and getattr(self._inverse, "axis", None) != plan.axis:
+            self._inverse = _Layered(self._grid, plan.axis)
+        assert self._inverse
+        self._inverse.update(operator, plan)
+        self.apply, self.name = self._inverse.apply, self._inverse.name
+
+
+class _Layered:
+    name = "static condensation"
+
+    def __init__(self, grid: Grid, axis: int) -> None:
+        self._grid, self.axis = grid, axis
+        self._others = [a for a in range(grid.dimension) if a != axis]
+        self._built_for: object = None
+
+    def update(self, operator: Operator, plan: Plan) -> None:
+        grid, row, line = self._grid, operator.rows[0], plan.line
+        assert line
+        ends = [_ends(row, c[0], a) for a, c in zip(self._others, line.across, strict=True)]
+        if (key := (ends, _fingerprint(plan.profiles))) != self._built_for:
+            self._built_for = key
+            self._modes = [
+                _modes_of(grid, *pair, plan.profiles)
+                for pair in zip(self._others, ends, strict=True)
+            ]
+            self._condensed = Condensed(grid, self.axis, [m.eigenvalues for m in self._modes])
+        self._condensed.update(line, _ends(row, 1.0, self.axis))
+
+    def apply(self, fields: Array, out: Array, adjoint_along: int | None = None) -> None:
+        grid, field, condensed = self._grid, fields[0], self._condensed
+        with grid.scratch(2) as buffers:
+
+            def free() -> Array:
+                buffers.reverse()
+                return buffers[0]
+
+            if adjoint_along == self.axis:
+                field = grid.adjoint(self.axis, field, free())
+            for a, modes in zip(self._others, self._modes, strict=True):
+                forward = (a == adjoint_along and modes.forward_of_adjoint) or modes.forward
+                field = grid.apply(a, forward, field, free())
+            if condensed.is_local:
+                view, solved = grid.views[self.axis], free()
+                grid.multiply(condensed, field.reshape(view), solved.reshape(view))
+                field = solved
+            else:
+                field = grid.apply(self.axis, condensed, field, free())
+            for a, modes in zip(self._others[::-1], self._modes[::-1], strict=True):
+                field = grid.apply(
+                    a, modes.backward, field, out[0] if a == self._others[0] else free()
+                )
+
+
+class _Diagonalised:
     """It keeps what a new operator has in common with the last, which is often all but the mass."""
+
+    name = "fast diagonalisation"
 
     def __init__(self, grid: Grid, count: int) -> None:
         self._grid = grid
@@ -58,16 +178,21 @@ class SeparableInverse:
         self._spatial: object = None
         self._local: object = None
 
-    def update(self, operator: Operator, profiles: Mapping[int, Array] = {}) -> None:
-        """With `profiles`, the diffusion is multiplied by each of them along its axis."""
-        rows = operator.rows
+    def update(self, operator: Operator, plan: Plan) -> None:
+        grid, rows = self._grid, operator.rows
         spatial = (
-            [(row.diffusion, row.transfer, row.fixed.faces) for row in rows],
-            {a: profile.tobytes() for a, profile in profiles.items()},
+            [(r.diffusion, r.transfer, r.fixed.faces) for r in rows],
+            _fingerprint(plan.profiles),
         )
         if spatial != self._spatial:
             self._spatial, self._local = spatial, None
-            self._modes = [self._modes_of(i, row, profiles) for i, row in enumerate(rows)]
+            self._modes = [
+                [
+                    _modes_of(grid, a, _ends(row, float(c), a), plan.profiles)
+                    for a, c in enumerate(row.diffusion[i])
+                ]
+                for i, row in enumerate(rows)
+            ]
             self._stiffness = {
                 (i, j): self._eigenvalues(self._modes[i], along)
                 for i, row in enumerate(rows)
@@ -80,15 +205,6 @@ class SeparableInverse:
                     entries[i, j] = entries.get((i, j), 0.0) + value
             self._factors = eliminated(entries, len(rows))
 
-    def _modes_of(self, i: int, row: Row, profiles: Mapping[int, Array]) -> list[Modes]:
-        modes, once = [], partial(on_root, self._grid.comm)
-        for a, axis in enumerate(self._grid.axes):
-            ends = _ends(row, float(row.diffusion[i][a]), a)
-            modes.append(
-                weighted_modes(axis, ends, profiles[a], once) if a in profiles else axis.modes(ends)
-            )
-        return modes
-
     def _eigenvalues(self, modes: list[Modes], diffusion: Sequence[Value]) -> Array:
         """Σ_a λ_a μ_a on this rank's pencil of the modes."""
         parts = [c * one.eigenvalues for c, one in zip(diffusion, modes, strict=True)]
@@ -96,10 +212,7 @@ class SeparableInverse:
         return np.add.outer(parts[-1], across)[None]
 
     def apply(self, fields: Array, out: Array, adjoint_along: int | None = None) -> None:
-        """The fixed nodes of `fields` are not read, and those of `out` become zero.
-
-        With `adjoint_along`, a walled axis, it is applied to that adjoint derivative of `fields`.
-        """
+        """With `adjoint_along`, a walled axis, it inverts that adjoint derivative of `fields`."""
         with self._grid.scratch(self._grid.split) as buffers:
             spectra = [self._forward(i, f, adjoint_along, buffers) for i, f in enumerate(fields)]
             substitute(self._factors, spectra)

@@ -15,15 +15,17 @@ from parspec.grid.grid import Grid
 from parspec.grid.pointwise import add
 from parspec.linear.assembled import AssembledMatrix
 from parspec.linear.krylov import Krylov, Shell, shell_matrix
-from parspec.linear.operator import Operator, Row
+from parspec.linear.operator import Operator, Row, are_same
 from parspec.linear.preconditioner import Preconditioner
-from parspec.linear.separable import SeparableInverse, is_separable
+from parspec.linear.separable import Plan, SeparableInverse, plan_for
 from parspec.linear.units import balanced, sizes_of_blocks, units_for
 from parspec.parallel.ledger import LEDGER
 from parspec.parallel.options import has_options
 from parspec.parallel.runtime import PETSc
 
-_ROUGH = '. If a coefficient jumps, smooth it, or set solver.preconditioner = "ilu"'
+_ROUGH = (
+    '. If a coefficient jumps, put edges there (domain.edges), or set solver.preconditioner = "ilu"'
+)
 _ILU = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_shift_type": "nonzero"}
 #: An error of this part of the tolerance, in a field's own scale, is not worth an iteration.
 _NEGLIGIBLE = 1e-4
@@ -70,22 +72,28 @@ class LinearSolver:
             and not self._customised
         )
         choice = settings.preconditioner
-        self._preconditioner = Preconditioner(grid, len(fields), self._prefix, choice)
-        self._direct: SeparableInverse | None = None
+        self._preconditioner = Preconditioner(grid, self._prefix, choice)
+        self._direct = SeparableInverse(grid, len(fields))
+        #: The operators for which there is a plan, a direct inverse, and a preconditioner.
+        self._planned: tuple[Operator | None, Plan | None] = None, None
+        self._inverted: Operator | None = None
+        self._prepared_for: Operator | None = None
         self._assembled: AssembledMatrix | None = None
         self._krylov: Krylov | None = None
         self._owned: list[Any] = []
         self._event = PETSc.Log.Event(f"parspec {name}")
         self._stale = True
-        self._lifted: tuple[Any, Sequence[Value], Array | None] = (None, (), None)
+        self._lifted: tuple[Sequence[Value], Array | None] = (), None
 
     def refresh(self) -> None:
         """Rebuild the preconditioner at the next solve. Until then it is kept."""
         self._stale = True
 
     def is_direct(self, operator: Operator) -> bool:
-        """Whether fast diagonalisation solves at once, and so needs no first guess."""
-        return self.may_be_direct and is_separable(operator)
+        """Whether it is solved at once, and so needs no first guess."""
+        if self.may_be_direct and not operator.is_same(self._planned[0]):
+            self._planned = (None, None) if operator.advection else (operator, plan_for(operator))
+        return self._planned[1] is not None
 
     def solve(
         self,
@@ -126,25 +134,31 @@ class LinearSolver:
         fields: Array,
         adjoint_along: int | None,
     ) -> None:
-        self._direct = self._direct or SeparableInverse(self._grid, operator.count)
-        self._direct.update(operator)
+        planned, plan = self._planned
+        if planned is not self._inverted and plan is not None:
+            self._direct.update(operator, plan)
+            self._inverted = planned
         lifted = self._lift(operator, values)
         if lifted is not None:
             load = np.subtract(load, lifted, out=fields)
         self._direct.apply(load, fields, adjoint_along)
         _impose(operator, values, fields)
-        self._tally.count("direct (fast diagonalisation)", 0)
+        self._tally.count(f"direct ({self._direct.name})", 0)
 
     def _lift(self, operator: Operator, values: Sequence[Value]) -> Array | None:
         """A applied to the fixed values alone. Only diffusion counts, so it is seldom redone."""
         if not any(row.fixed.faces for row in operator.rows):
             return None
-        (diffusion, known, lifted), now = self._lifted, [row.diffusion for row in operator.rows]
-        if diffusion != now or any(a is not b for a, b in zip(values, known, strict=True)):
+        now = [
+            *values,
+            *(c for row in operator.rows for along in row.diffusion.values() for c in along),
+        ]
+        before, lifted = self._lifted
+        if not are_same(now, before):
             rows = [Row(row.fixed, 0.0, row.diffusion) for row in operator.rows]
             walls = _impose(operator, values, np.zeros(self._shape))
             lifted = Operator(self._grid, rows).apply(walls)
-            self._lifted = now, values, lifted
+            self._lifted = now, lifted
         return lifted
 
     def _iterate(
@@ -157,7 +171,7 @@ class LinearSolver:
     ) -> None:
         grid = self._grid
         defect = operator.apply(_impose(operator, values, fields))
-        operator.clear_fixed(np.subtract(load, defect, out=defect))
+        operator.clear_fixed(grid.seams.average(np.subtract(load, defect, out=defect)))
         if operator.is_singular:
             defect -= grid.mean(defect)
         defects = grid.norms(defect)
@@ -175,7 +189,7 @@ class LinearSolver:
             raise SolverError(f"{error}{rough}") from None
         for one, unit, part in zip(fields, columns.ravel().tolist(), change, strict=True):
             add(one, unit, part)
-        _impose(operator, values, fields)
+        _impose(operator, values, grid.seams.scatter(fields))
         if operator.is_singular:
             fields -= grid.mean(fields)
         self._tally.count(self._method(krylov), krylov.iterations)
@@ -192,6 +206,10 @@ class LinearSolver:
 
     def _prepared(self, operator: Operator, scales: Array, defects: Array) -> Krylov:
         self._operator = operator
+        if operator.count == 1 and operator.is_same(self._prepared_for):
+            assert self._krylov
+            return self._krylov  # what does not change in time is set up once
+        self._prepared_for = operator if self._stale else None
         if self._stale:
             sizes = sizes_of_blocks(operator)
             diagonal = sizes.diagonal()
@@ -216,7 +234,10 @@ class LinearSolver:
         )
         self._owned.append(matrix)
         if operator.is_singular:
-            self._owned.append(PETSc.NullSpace().create(constant=True, comm=comm))
+            constant = matrix.createVecRight()
+            constant.array = self._grid.seams.drop(np.ones(self._shape)).ravel()
+            constant.normalize()
+            self._owned += [constant, PETSc.NullSpace().create(vectors=[constant], comm=comm)]
             matrix.setNullSpace(self._owned[-1])
         if not self._factorises:
             return Krylov(self._prefix, matrix, Shell(self._precondition, self._shape), {})
@@ -235,11 +256,13 @@ class LinearSolver:
     def _weak(self, residual: Array) -> Array:
         residual *= self._grid.weights
         residual *= self._units.rows
-        return residual
+        return self._grid.seams.gather(residual)
 
     def _multiply(self, fields: Array, out: Array) -> None:
         """Corrections are zero at the fixed nodes, whose rows are the identity's."""
-        self._weak(self._operator.apply(fields * self._units.columns, out))
+        self._weak(
+            self._operator.apply(self._grid.seams.scatter(fields * self._units.columns), out)
+        )
         self._operator.copy_fixed(fields, out)
 
     def _precondition(self, fields: Array, out: Array) -> None:
@@ -247,6 +270,7 @@ class LinearSolver:
         out /= self._units.rows
         self._preconditioner.apply(out, out)
         out /= self._units.columns
+        self._grid.seams.drop(out)
 
     def close(self) -> None:
         if self._krylov:

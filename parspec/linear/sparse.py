@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parspec.arrays import Array
+from parspec.arrays import INDICES, Array
 from parspec.grid.grid import Grid
 from parspec.grid.slabs import share, size_of
 from parspec.linear.operator import Operator
@@ -15,8 +15,13 @@ from parspec.parallel.runtime import PETSc
 def numbering(grid: Grid, count: int, field: int, indices: list[Array]) -> Array:
     """PETSc's index of a field at the nodes with these indices along x, y and z.
 
-    Each rank's unknowns are consecutive: all of its first field, then all of its second.
+    Each rank's unknowns are consecutive: all of its first field, then all of its second. On an
+    edge the lower copy stands for both, and the upper one's place is left idle.
     """
+    indices = [
+        index - ((index % axis.block == 0) & (index > 0))
+        for index, axis in zip(indices, grid.axes, strict=True)
+    ]
     per_plane = math.prod(grid.shape[1:])
     first = np.empty(grid.global_shape[0], np.int64)  # the index of each plane's first node
     for rank in range(grid.comm.size):
@@ -55,17 +60,39 @@ class SparseMatrix:
         self._order, self._columns = map(_joined, (orders, sorted_columns))
         lengths = np.repeat([len(slots) for slots in columns], grid.size)
         self._starts = np.append(0, np.cumsum(lengths)).astype(PETSc.IntType)
-        room = tuple(np.concatenate(counts, axis=1).astype(PETSc.IntType))
+        own = [grid.variables[name] for name in INDICES[: grid.dimension]]
+        self._rows = np.concatenate(
+            [numbering(grid, len(columns), i, own) for i in range(len(columns))]
+        )
+        self._idle = (first + np.flatnonzero(self._rows != first + np.arange(rows))).astype(
+            PETSc.IntType
+        )
+        room = self._room(np.concatenate(counts, axis=1).reshape(2, len(columns), *grid.shape))
         self.matrix = PETSc.Mat().createAIJ([(rows, None)] * 2, nnz=room, comm=grid.comm)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self.matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
+        self.matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, not grid.seams)
+
+    def _room(self, counts: Array) -> tuple[Array, Array]:
+        """For each row, the most entries in this rank's columns and in the others'."""
+        grid, size = self._grid, counts[0].size
+        is_joint = grid.seams.summed(np.ones(grid.shape)) > 1  # a copy may be another rank's
+        joint = np.maximum(grid.seams.gather(counts.sum(axis=0).astype(float)), 1)
+        limits = size, len(counts[0]) * math.prod(grid.global_shape) - size
+        own, other = (
+            np.minimum(np.where(is_joint, joint, count), limit).astype(PETSc.IntType).ravel()
+            for count, limit in zip(counts, limits, strict=True)
+        )
+        return own, other
 
     def fill(self, operator: Operator) -> None:
         """Take `entries`, but make each fixed node's row and column the identity's."""
         matrix = self.matrix
         if matrix.assembled:
             matrix.zeroEntries()
-        matrix.setValuesCSR(self._starts, self._columns, self._values.take(self._order), addv=True)
+        values, idle = self._values.take(self._order), self._idle
+        matrix.setValuesIJV(self._starts, self._columns, values, addv=True, rowmap=self._rows)
+        starts = np.arange(len(idle) + 1, dtype=PETSc.IntType)
+        matrix.setValuesIJV(starts, idle, np.ones(len(idle)), addv=True, rowmap=idle)
         matrix.assemble()
         if any(row.fixed.anywhere for row in operator.rows):
             size = self._grid.size

@@ -1,84 +1,149 @@
 """The `tensor` preconditioner: the inverse of the nearest separable operator.
 
-That has the mean coefficients and no advection. A factor on both sides gives it the diagonal of
-the true operator.
+That has no advection, and the mean coefficients, but for their layers. A factor on both sides
+gives it the diagonal of the true operator.
 """
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
-from parspec.linear.layers import Layers
-from parspec.linear.operator import Operator, Row
-from parspec.linear.separable import SeparableInverse, share_modes
+from parspec.linear.blocks import coupled_groups
+from parspec.linear.layers import NO_LAYERS, find_layers
+from parspec.linear.operator import Fixed, Operator, Row, are_same
+from parspec.linear.separable import Plan, SeparableInverse, condensed_axis, plan_for, share_modes
 from parspec.parallel.collective import agreed, total
 
 
+class Part(NamedTuple):
+    """Some fields that stay coupled, and their separable operator."""
+
+    group: list[int]
+    operator: Operator
+    plan: Plan
+    #: The factor by which the plan's profiles multiply that operator's diffusion.
+    layers: Value
+
+
+def nearest_separable(operator: Operator) -> list[Part]:
+    rows = operator.rows
+    pairs = [
+        (i, j)
+        for i, row in enumerate(rows)
+        for j in operator.columns(i)
+        if share_modes(row, rows[j])
+    ]
+    groups = coupled_groups(operator.count, [*pairs, *((j, i) for i, j in pairs)])
+    return [Part(group, *_separated(operator.block(group))) for group in groups]
+
+
+def _separated(operator: Operator) -> tuple[Operator, Plan, Value]:
+    grid, row = operator.grid, operator.rows[0]
+    if operator.count == 1:
+        varying = grid.axes_of([row.mass, *row.reaction.values(), *row.diffusion[0]])
+        a = varying[0] if len(varying) == 1 else None
+        own = {0: row.diffusion[0]}
+        walls = _mean_transfers(grid, row, [grid.mean(value) for value in own[0]])
+        layered = Operator(grid, [Row(_whole(row), row.mass, own, False, row.reaction, walls)])
+        if a is not None and (plan := plan_for(layered)):
+            return layered, plan, 1.0
+    layers = find_layers(operator)
+    # Along the condensed axis of a field with storage, each element keeps its own means.
+    a = condensed_axis(grid) if layers is NO_LAYERS and operator.count == 1 else None
+
+    def mean(value: Value) -> Value:
+        if a is None or isinstance(value, float):
+            return grid.mean(value)
+        axis = grid.axes[a]
+        sums = (axis.weights * grid.whole_profile(a, value)).reshape(-1, axis.block).sum(axis=1)
+        return grid.spread(a, np.repeat(sums / np.diff(axis.edges), axis.block))
+
+    rows = []
+    for i, row in enumerate(operator.rows):
+        diffusion: dict[int, Sequence[Value]] = {}
+        for j, along in row.diffusion.items():
+            means = {id(value): mean(value / layers.product) for value in along}
+            diffusion[j] = [means[id(value)] for value in along]
+        reaction = {j: mean(value) for j, value in row.reaction.items()}
+        walls = _mean_transfers(grid, row, [grid.mean(value) for value in diffusion[i]])
+        rows.append(Row(_whole(row), mean(row.mass), diffusion, False, reaction, walls))
+    nearest = Operator(grid, rows)
+    plan = plan_for(nearest) if not layers.profiles else None
+    if plan is None and not nearest.is_uniform:  # a transfer across layers, or no diffusion
+        return _separated(Operator(grid, [_uniform(grid, rows[0])]))
+    return nearest, plan or Plan(profiles=layers.profiles), layers.product
+
+
+def _uniform(grid: Grid, row: Row) -> Row:
+    diffusion: dict[int, Sequence[Value]] = {0: [grid.mean(value) for value in row.diffusion[0]]}
+    reaction: dict[int, Value] = {j: grid.mean(value) for j, value in row.reaction.items()}
+    return Row(row.fixed, grid.mean(row.mass), diffusion, False, reaction, row.transfer)
+
+
+def _whole(row: Row) -> Fixed:
+    return Fixed(row.fixed.nodes, row.fixed.faces)
+
+
+def _mean_transfers(grid: Grid, row: Row, diffusion: list[float]) -> dict[Face, Value]:
+    transfers: dict[Face, Value] = {}
+    for face in (*row.transfer, *sorted(row.fixed.partial_faces)):
+        axis = grid.axes[face.axis]
+        unit = diffusion[face.axis] / axis.length
+        # Part of a face is stiff, but not as stiff as a whole one.
+        transfer = row.transfer.get(face, axis.size * unit)
+        if not isinstance(transfer, float):
+            mean = float(total(grid.comm, grid.face_sum(face, transfer))) / grid.area(face)
+            # Rounded, so that few sets of modes are ever computed.
+            power = round(math.log2(mean / unit)) if mean > 0 and unit > 0 else -math.inf
+            transfer = unit * agreed(grid.comm, 2.0**power)
+        transfers[face] = max(transfer, 0.0)
+    return transfers
+
+
 class TensorPreconditioner:
-    def __init__(self, grid: Grid, count: int) -> None:
-        self._grid, self._inverse = grid, SeparableInverse(grid, count)
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._inverses: dict[tuple[int, ...], SeparableInverse] = {}
 
-    def update(self, operator: Operator, layers: Layers) -> None:
-        rows = [self._mean_row(operator, i, layers.product) for i in range(operator.count)]
-        self._inverse.update(Operator(self._grid, rows), layers.profiles)
-        self._scaling = [
-            self._scale(i, true, mean, layers.product)
-            for i, (true, mean) in enumerate(zip(operator.rows, rows, strict=True))
-        ]
+    def update(self, operator: Operator, parts: list[Part]) -> None:
+        self._groups = [tuple(part.group) for part in parts]
+        self._scaling: dict[int, Array] = {}
+        for group, part in zip(self._groups, parts, strict=True):
+            if group not in self._inverses:
+                self._inverses[group] = SeparableInverse(self._grid, len(group))
+            self._inverses[group].update(part.operator, part.plan)
+            for k, i in enumerate(group):
+                true, mean = operator.rows[i], part.operator.rows[k]
+                if not are_same(_own(true, i), _own(mean, k)):
+                    ratio = self._diagonal(mean, k, part.layers) / self._diagonal(true, i, 1.0)
+                    self._scaling[i] = np.sqrt(ratio)
 
-    def _mean_row(self, operator: Operator, i: int, layers: Value) -> Row:
-        grid, row = self._grid, operator.rows[i]
-        kept = [j for j in operator.columns(i) if j == i or share_modes(row, operator.rows[j])]
-        diffusion: dict[int, Sequence[Value]] = {
-            j: [grid.mean(value / layers) for value in along]
-            for j, along in row.diffusion.items()
-            if j in kept
-        }
-        transfer: dict[Face, Value] = {
-            face: self._mean_transfer(row, face, float(diffusion[i][face.axis]))
-            for face in (*row.transfer, *sorted(row.fixed.partial_faces))
-        }
-        reaction: dict[int, Value] = {j: grid.mean(r) for j, r in row.reaction.items() if j in kept}
-        return Row(row.fixed, grid.mean(row.mass), diffusion, False, reaction, transfer)
-
-    def _mean_transfer(self, row: Row, face: Face, diffusion: float) -> float:
-        grid, axis = self._grid, self._grid.axes[face.axis]
-        unit = diffusion / axis.length
-        if face in row.fixed.partial_faces:  # stiff, but not as stiff as a fixed value
-            return axis.size * unit
-        transfer = row.transfer[face]
-        if isinstance(transfer, float):
-            return max(transfer, 0.0)
-        mean = float(total(grid.comm, grid.face_sum(face, transfer))) / grid.area(face)
-        if not (mean > 0 and unit > 0):
-            return 0.0
-        # Rounded, so that few sets of modes are ever computed.
-        return unit * agreed(grid.comm, 2.0 ** round(math.log2(mean / unit)))
-
-    def _scale(self, i: int, true: Row, mean: Row, layers: Value) -> Array | None:
-        grid = self._grid
-        own = (true.mass, true.reaction.get(i, 0.0), *true.diffusion[i])
-        if all(isinstance(value, float) for value in own):
-            return None
-
-        def diagonal(row: Row, factor: Value) -> Array:
-            terms = enumerate(zip(grid.axes, row.diffusion[i], strict=True))
-            stiffness = sum(c * grid.spread(a, axis.stiffness_diagonal) for a, (axis, c) in terms)
-            return row.mass + np.maximum(row.reaction.get(i, 0.0), 0) + factor * stiffness
-
-        return np.sqrt(diagonal(mean, layers) / diagonal(true, 1.0))
+    def _diagonal(self, row: Row, i: int, factor: Value) -> Array:
+        grid, (mass, reaction, *diffusion) = self._grid, _own(row, i)
+        terms = enumerate(zip(grid.axes, diffusion, strict=True))
+        stiffness = sum(c * grid.spread(a, axis.stiffness_diagonal) for a, (axis, c) in terms)
+        return grid.seams.average(mass + np.maximum(reaction, 0) + factor * stiffness)
 
     def apply(self, fields: Array, out: Array) -> None:
-        if all(scaling is None for scaling in self._scaling):
-            self._inverse.apply(fields, out)
-            return
-        for field, scaling, scaled in zip(fields, self._scaling, out, strict=True):
-            np.multiply(field, 1.0 if scaling is None else scaling, out=scaled)
-        self._inverse.apply(out, out)
-        for scaling, result in zip(self._scaling, out, strict=True):
-            if scaling is not None:
-                result *= scaling
+        if self._scaling:
+            for i, field in enumerate(fields):
+                np.multiply(field, self._scaling.get(i, 1.0), out=out[i])
+            fields = out
+        for group in self._groups:
+            if group[-1] - group[0] == len(group) - 1:
+                own = slice(group[0], group[-1] + 1)
+                self._inverses[group].apply(fields[own], out[own])
+            else:
+                self._inverses[group].apply(scattered := fields[list(group)], scattered)
+                out[list(group)] = scattered
+        for i, scaling in self._scaling.items():
+            out[i] *= scaling
+
+
+def _own(row: Row, i: int) -> list[Value]:
+    return [row.mass, row.reaction.get(i, 0.0), *row.diffusion[i]]

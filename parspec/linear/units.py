@@ -59,5 +59,7 @@ def units_for(operator: Operator, columns: Array, diagonal: Array) -> Units:
     grid = operator.grid
     shape = (-1, *[1] * grid.dimension)
     nodes = math.prod(grid.global_shape)
+    # Powers of 2 scale without rounding, so one field's solve does not depend on its unit at all.
+    columns = np.ldexp(1.0, np.frexp(columns)[1])
     rows = nodes / grid.volume / (columns * np.where(diagonal > 0, diagonal, 1))
     return Units(columns.reshape(shape), rows.reshape(shape))

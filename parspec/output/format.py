@@ -9,7 +9,7 @@ import numpy as np
 
 from parspec.arrays import AXES
 from parspec.case.schema import PAPER_SCALARS, Domain, field_names
-from parspec.datasets import opened
+from parspec.datasets import opened, read_verified
 from parspec.errors import InputError, ParspecError
 
 FORMAT_VERSION = 2
@@ -34,6 +34,7 @@ def attributes(header: Header) -> dict[str, Any]:
         "scalars": np.bytes_(" ".join(header.names[: header.names.index("p")]).encode() or b" "),
         "bounds": np.ravel(header.domain.bounds),
         "periodic": np.array(header.domain.periodic, np.int8),
+        "elements": np.array(header.domain.elements),
     }
 
 
@@ -56,9 +57,11 @@ def _header(file: Any, path: Path) -> Header:
             f"{FORMAT_VERSION}. Upgrade parspec"
         )
     periodic = tuple(map(bool, file.attrs["periodic"]))
-    degrees = tuple(
-        len(file[axis]) - (not wraps) for axis, wraps in zip(AXES, periodic, strict=False)
-    )
+    nodes = [read_verified(file[axis]) for axis in AXES[: len(periodic)]]
+    elements = file.attrs.get("elements", [1] * len(periodic))  # format 1 has one
+    blocks = [len(own) // int(count) for own, count in zip(nodes, elements, strict=True)]
+    degrees = tuple(block - (not wraps) for block, wraps in zip(blocks, periodic, strict=True))
+    edges = tuple(tuple(own[n - 1 : -1 : n].tolist()) for own, n in zip(nodes, blocks, strict=True))
     bounds = tuple((float(low), float(high)) for low, high in file.attrs["bounds"].reshape(-1, 2))
     if "scalars" in file.attrs:
         scalars = bytes(file.attrs["scalars"]).decode().split()
@@ -66,5 +69,8 @@ def _header(file: Any, path: Path) -> Header:
         scalars = [name for name in PAPER_SCALARS if name in file]
     names = field_names(scalars, len(periodic))
     return Header(
-        Domain(bounds, degrees, periodic), names, float(file.attrs["time"]), int(file.attrs["step"])
+        Domain(bounds, degrees, periodic, edges),
+        names,
+        float(file.attrs["time"]),
+        int(file.attrs["step"]),
     )

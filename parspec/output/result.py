@@ -149,3 +149,7 @@ def is_at_rest(snapshot: Snapshot) -> bool:
     """Whether its velocity is nothing but rounding errors. Format 1 does not say."""
     with reading(snapshot.path) as (file, _):
         return bool(file.attrs.get("motionless", 0))
+
+
+def edges_of(snapshot: Snapshot) -> tuple[tuple[float, ...], ...]:
+    return snapshot._domain.edges

@@ -14,6 +14,7 @@ _ADVICE = (
     "ran out, lower the degree; otherwise run 'parspec doctor', and report this as a bug."
 )
 _recorders: list[Callable[[str], None]] = []
+_tentative: list[None] = []
 
 
 def describe_failure(comm: Any, error: BaseException) -> str:
@@ -51,6 +52,16 @@ def ending_all(
         raise
 
 
+@contextmanager
+def tentatively() -> Iterator[None]:
+    """Here the caller deals with what a user's function raises, and no other rank is waiting."""
+    _tentative.append(None)
+    try:
+        yield
+    finally:
+        _tentative.pop()
+
+
 def with_guarded_functions(comm: Any, entry: Any) -> Any:
     """A part of a case, in which whatever a user's function raises on one rank ends them all."""
     if isinstance(entry, Mapping):
@@ -62,7 +73,7 @@ def with_guarded_functions(comm: Any, entry: Any) -> Any:
 
     @functools.wraps(entry)
     def guarded(**arguments: Any) -> Any:
-        with ending_all(comm, shared=()):
+        with ending_all(comm, shared=(Exception,) if _tentative else ()):
             return entry(**arguments)
 
     guarded.__name__ = getattr(entry, "__name__", "")  # a resumed run compares it

@@ -9,6 +9,7 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.case.derivative import Opaque, derivative
 from parspec.case.expression import Formula
+from parspec.case.jumps import sided
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
 from parspec.parallel.collective import agreed
@@ -40,12 +41,13 @@ class Coefficient:
         self._scalars = scalars
         #: The scalars that it depends on, by their place.
         self.depends = [j for j, name in enumerate(scalars) if name in formula.variables]
-        self._bound = formula.bind(grid.face_variables(face) if face else grid.variables)
+        self._bound = sided(formula).bind(grid.face_variables(face) if face else grid.variables)
         #: Whether it depends on time or on the scalars.
         self.changes = bool(self._bound.variables)
         self._time: float | None = None
         if not self.changes:
             self._value = self._settled(self._bound.value)
+            self._value = self._value if face else grid.compact(self._value)
 
     def __call__(self, time: float, scalars: Array | None = None) -> Value:
         if self.depends:
@@ -86,6 +88,11 @@ class Coefficient:
             if not slope.is_zero:
                 found[j] = Coefficient(self._grid, slope, self.key, self._scalars, self.face)
         return found
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether a Python function takes a scalar, and so may expect the true state."""
+        return None in self._derivatives.values()
 
     @property
     def is_linear(self) -> bool:
@@ -142,5 +149,5 @@ class Coefficient:
 def nodal(grid: Grid, formula: Formula, time: float) -> Array:
     """A formula of position and time, as a whole field."""
     field = np.empty(grid.shape)
-    field[...] = formula(grid.variables | {"t": time})
+    field[...] = sided(formula)(grid.variables | {"t": time})
     return field

@@ -1,5 +1,6 @@
 """Darcy's law:  inertia ∂t u + alpha u + ∇p = force,  ∇·u = 0."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -10,7 +11,7 @@ from parspec.case.schema import Case, Face
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import add, is_zero
 from parspec.linear.advection import Advection
-from parspec.linear.operator import Operator, Row
+from parspec.linear.operator import Operator, Row, are_same
 from parspec.linear.solver import Accuracy, LinearSolver
 from parspec.physics import inflow, posedness
 from parspec.physics.coefficient import Coefficient
@@ -25,6 +26,11 @@ class FlowTerms:
     alpha: Sequence[Value]
     force: Sequence[Value]
     u_normal: dict[Face, Value] = field(default_factory=dict)
+
+
+def _inverse(value: Value) -> Value:
+    """An alpha of 0 is refused later, by name."""
+    return 1 / (value or math.nan) if isinstance(value, float) else 1 / value
 
 
 class Darcy:
@@ -44,8 +50,10 @@ class Darcy:
         self.alpha = [distinct[alpha] for alpha in flow.alpha]
         self.force = [Coefficient(grid, force, "flow.force", names) for force in flow.force]
         self.coefficients = [*distinct.values(), *self.force, *self.u_normal.values()]
-        uniform = all(alpha.variables <= {"t"} for alpha in flow.alpha)
-        self.is_direct = uniform and solver.may_be_direct
+        self._operator: tuple[Sequence[Value], Operator] | None = None
+        self.is_direct = not any(alpha.depends for alpha in self.alpha) and solver.is_direct(
+            self.operator([alpha(0.0) for alpha in self.alpha], 1.0)
+        )
         self._balanced: tuple[float, dict[Face, Value]] | None = None
 
     def terms(self, time: float, scalars: Array) -> FlowTerms:
@@ -89,6 +97,17 @@ class Darcy:
         rounding = ROUNDING / tolerance * np.maximum(highs, -lows).max()
         return float(max((highs - lows)[:-1].max(), rounding))
 
+    def operator(self, alpha: Sequence[Value], rate: float) -> Operator:
+        """That of the pressure: the same object as long as its coefficients are the same."""
+        key = [self.inertia * rate, *alpha]
+        if not (self._operator and are_same(key, self._operator[0])):
+            distinct = {id(value): value for value in alpha}
+            inverses = {k: _inverse(key[0] + value) for k, value in distinct.items()}
+            mobility = [inverses[id(value)] for value in alpha]
+            row = Row(self.pressure.fixed, 0.0, {0: mobility})
+            self._operator = key, Operator(self._grid, [row])
+        return self._operator[1]
+
     def solve(
         self,
         terms: FlowTerms,
@@ -105,7 +124,8 @@ class Darcy:
         is u = (r − ∇p)/σ. Eliminating it leaves (∇p/σ, ∇q) = (r/σ, ∇q) − ⟨u·n, q⟩.
         """
         grid, axes = self._grid, range(self._grid.dimension)
-        mobility = [1 / (self.inertia * rate + alpha) for alpha in terms.alpha]
+        operator = self.operator(terms.alpha, rate)
+        mobility = operator.rows[0].diffusion[0]
         driven = [a for a in axes if past is not None or not is_zero(terms.force[a])]
         for axis in driven:
             np.multiply(mobility[axis], terms.force[axis], out=velocity[axis])
@@ -116,7 +136,6 @@ class Darcy:
             length = grid.shortest_side
             return np.array([length * self._force_scale(terms, pressure, self._tolerance, length)])
 
-        operator = Operator(grid, [Row(self.pressure.fixed, 0.0, {0: mobility})])
         only = driven[0] if len(driven) == 1 and not terms.u_normal else None
         with grid.scratch() as (work,):
             load = self._load(terms, driven, velocity, work) if only is None else velocity[only]

@@ -14,7 +14,7 @@ from parspec.case.expression import ZERO, Formula, minus, over, plus, times
 from parspec.case.schema import Face, Scalar
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import combine
-from parspec.linear.operator import Row
+from parspec.linear.operator import Row, are_same
 from parspec.physics import posedness
 from parspec.physics.coefficient import Coefficient, Evaluate
 from parspec.physics.prescribed import Prescribed
@@ -63,6 +63,7 @@ class Equation:
             if given.kind != "value" and not flux.is_zero:
                 self.flux[face] = sampled(flux, key, face=face)
         self.leaks = frozenset(leaks)
+        self._mass: tuple[Value, ...] = ()
 
     def coefficients(self) -> list[Coefficient]:
         walls = [*self.transfer.values(), *self.flux.values()]
@@ -85,9 +86,11 @@ class Equation:
 
     def row(self, terms: Terms, rate: float) -> Row:
         """The terms in the unknown fields, where ∂t f = rate · f − past."""
+        if not are_same([rate, terms.capacity], self._mass[:2]):  # so that solvers can tell
+            self._mass = rate, terms.capacity, rate * terms.capacity if rate else 0.0
         return Row(
             self.fixed,
-            rate * terms.capacity if rate else 0.0,
+            self._mass[2],
             {j: [value] * self._grid.dimension for j, value in terms.diffusion.items()},
             self.scalar.advected,
             terms.reaction,

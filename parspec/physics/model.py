@@ -120,18 +120,19 @@ class Model:
             terms, operator, self.transport.load(terms, [], np.empty_like(state.scalars))
         )
 
-    def is_at_rest(self, state: State) -> bool:
-        """Whether the velocity is no more than the error of the terms that it is a
-        difference of.
-        """
-        darcy, tolerance = self.darcy, self.case.solver.tolerance
-        time = state.time if self.case.unsteady_keys else 0.0
+    def driven_speed(self, state: State, tolerance: float) -> float:
+        """The size of the terms that the state's velocity is a difference of."""
+        darcy, time = self.darcy, state.time if self.case.unsteady_keys else 0.0
         alpha, force = ([c(time, state.scalars) for c in cs] for cs in (darcy.alpha, darcy.force))
-        terms = FlowTerms(alpha, force)
-        driven = darcy.driven_speed(
-            terms, 1 / (state.step_size or np.inf), state.pressure, tolerance
-        )
-        return self.grid.largest(np.abs(state.velocity)) <= tolerance * driven < np.inf
+        rate = 1 / (state.step_size or np.inf)
+        driven = darcy.driven_speed(FlowTerms(alpha, force), rate, state.pressure, tolerance)
+        return driven if driven < np.inf else 0.0
+
+    def is_at_rest(self, state: State) -> bool:
+        """Whether the velocity is no more than the solver's error."""
+        tolerance = self.case.solver.tolerance
+        speed = self.grid.largest(np.abs(state.velocity))
+        return speed <= tolerance * self.driven_speed(state, tolerance)
 
     def new_state(self) -> State:
         return State.zero(self.grid, self.transport.names)
@@ -162,6 +163,7 @@ class Model:
             times += np.linspace(0, case.time.end, 1 + _LOOKS_AHEAD)[1:].tolist()
         try:
             posedness.enforce(self.grid, 0.0, requirements)
+            self._make_continuous(state.scalars)
             self.check_data(0.0, state.scalars)
             for time in () if case.exact else times[1:]:  # they may be known to go wrong later
                 self.check_data(time)
@@ -169,6 +171,16 @@ class Model:
             raise InputError(str(error)) from None
         self._find_scales(state.scalars, times)
         return state
+
+    def _make_continuous(self, scalars: Array) -> None:
+        """A jump at an edge takes the mean that keeps the scalar's amount."""
+        seams = self.grid.seams
+        for equation, field in zip(
+            self.transport.equations if seams else (), scalars, strict=False
+        ):
+            capacity = np.broadcast_to(equation.capacity(0.0, scalars), field.shape)
+            capacity = np.where(capacity > 0, capacity, 1)  # any other is refused next
+            field[...] = seams.scatter(seams.average(capacity * field) / seams.average(capacity))
 
     def wall_extremes(self, time: float) -> tuple[Array, Array]:
         """For each scalar, the least and largest of its Dirichlet and ambient values."""
@@ -191,7 +203,7 @@ class Model:
             spreading = grid.mean(equation.diffusion[i](0.0, scalars)) / grid.longest_side**2
             duration = 1 / (1 / times[-1] + spreading / capacity)
             for supply in (equation.source, *equation.flux.values()):
-                if "t" in supply.formula.variables:
+                if "t" in supply.formula.variables and not supply.is_opaque:
                     first, depth = supply(0.0, scalars), grid.longest_side if supply.face else 1
                     changes = grid.extremes(abs(supply(t, scalars)) - abs(first) for t in times)[1]
                     most = changes[np.isfinite(changes)].max() / depth * duration / capacity
@@ -224,9 +236,9 @@ class Model:
             if scalars is not None or not coefficient.depends
         }
         held = {
-            datum: np.where(prescribed.masks[face], datum(time), 0.0)
+            prescribed.data[face]: value
             for prescribed in (darcy.pressure, *(e.prescribed for e in transport.equations))
-            for face, datum in prescribed.data.items()
+            for face, value in prescribed.sampled(time).items()
         }
         requirements = [
             *posedness.all_finite(held | values),

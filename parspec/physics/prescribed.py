@@ -3,6 +3,7 @@
 import numpy as np
 
 from parspec.arrays import Array
+from parspec.case.jumps import sided
 from parspec.case.schema import Condition, Face
 from parspec.grid.grid import Grid
 from parspec.linear.operator import Fixed
@@ -11,42 +12,59 @@ from parspec.physics.coefficient import Coefficient
 
 
 class Prescribed:
-    """The values of one field on its Dirichlet faces. Where faces meet, it takes their mean."""
+    """The values of one field on its Dirichlet faces. Where faces or elements meet, it takes the
+    mean of their values.
+    """
 
     def __init__(self, grid: Grid, name: str, conditions: dict[Face, Condition]) -> None:
+        self._grid = grid
         self.data = {
             face: Coefficient(grid, given.datum, f"boundary.{face.name}.{name}", face=face)
             for face, given in conditions.items()
         }
-        numbers = np.arange(grid.size).reshape(grid.shape)
-        #: For each face, which of its nodes it fixes.
+        #: For each face, the nodes at which its value is given, and those that it fixes. These
+        #: include the other copy of a node on the edge of a patch.
+        self.given: dict[Face, Array] = {}
         self.masks: dict[Face, Array] = {}
         partial: set[Face] = set()
         #: The faces whose `where` holds at no node, or is undefined at one.
         self.empty_patches: list[Face] = []
-        for face, given in conditions.items():
-            inside = given.where(grid.face_variables(face)) if given.where else 1.0
-            self.masks[face] = np.broadcast_to(inside, grid.on(face, numbers).shape) != 0
-            if given.where:
-                counts = [self.masks[face].sum(), (~self.masks[face]).sum(), np.isnan(inside).sum()]
-                held, free, undefined = total(grid.comm, counts)
+        for face, condition in conditions.items():
+            where = condition.where and sided(condition.where)
+            inside = where(grid.face_variables(face)) if where else 1.0
+            self.given[face] = np.broadcast_to(inside, grid.on(face, grid.weights).shape) != 0
+            self.masks[face] = mask = grid.on(face, self._summed({face: self.given[face]})) > 0
+            if where:
+                held, free, undefined = total(
+                    grid.comm, [mask.sum(), (~mask).sum(), np.isnan(inside).sum()]
+                )
                 partial |= {face} if free else set()
                 self.empty_patches += [face] if undefined or not held else []
-        listed = [grid.on(face, numbers)[mask] for face, mask in self.masks.items()]
-        nodes, self._places, self.sharing = np.unique(
-            np.concatenate([np.empty(0, int), *listed]), return_inverse=True, return_counts=True
-        )
+        counts = self._summed(self.given).ravel()
+        nodes = np.flatnonzero(counts)
+        self._counts = counts[nodes]
+        #: For each fixed node, the number of faces that fix it.
+        self.sharing = self._scattered(self.masks).ravel()[nodes]
         self.fixed = Fixed(nodes, frozenset(conditions.keys() - partial), frozenset(partial))
         self._is_steady = not any(datum.changes for datum in self.data.values())
         self._last: tuple[float, Array] | None = None
 
+    def _scattered(self, values: dict[Face, Array]) -> Array:
+        field = np.zeros(self._grid.shape)
+        for face, value in values.items():
+            self._grid.on(face, field)[...] += value
+        return field
+
+    def _summed(self, values: dict[Face, Array]) -> Array:
+        return self._grid.seams.summed(self._scattered(values))
+
+    def sampled(self, time: float) -> dict[Face, Array]:
+        """Each face's values, and 0 where it gives none."""
+        return {face: np.where(self.given[face], self.data[face](time), 0.0) for face in self.data}
+
     def values(self, time: float) -> Array:
         """The value at each of `fixed.nodes`: the same array as long as it does not change."""
         if self._last is None or not (self._is_steady or self._last[0] == time):
-            listed = [
-                np.broadcast_to(self.data[face](time), mask.shape)[mask]
-                for face, mask in self.masks.items()
-            ]
-            sums = np.bincount(self._places, np.concatenate([np.empty(0), *listed]))
-            self._last = time, sums / self.sharing
+            sums = self._summed(self.sampled(time)).ravel()
+            self._last = time, sums[self.fixed.nodes] / self._counts
         return self._last[1]

@@ -42,6 +42,11 @@ class Scales:
         """Whether each scalar has nothing but rounding errors to be measured against."""
         return self(tolerance) <= ROUNDING / tolerance * np.maximum(self.high, -self.low)
 
+    def typical(self) -> list[float]:
+        """For each scalar, a value that its formulas must hold for, and that is special to none."""
+        inner = self.low + 0.618 * (self.high - self.low)
+        return np.where(inner == 0, np.where(self._given > 0, self._given, 0.618), inner).tolist()
+
     def record(self) -> list[list[float]]:
         return [self.low.tolist(), self.high.tolist(), self.least.tolist()]
 

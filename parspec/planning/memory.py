@@ -1,8 +1,10 @@
 """The memory that a command needs, from a count of its arrays. Starts no MPI."""
 
 import math
+import operator
 from typing import NamedTuple
 
+from parspec.arrays import AXES
 from parspec.case.schema import Case
 
 #: Measured: what HDF5, PETSc's solvers and BLAS's buffers add to a process that has started.
@@ -30,6 +32,11 @@ STEPPING = Workload()
 def largest_slab(case: Case, ranks: int) -> int:
     *across, planes = case.domain.nodes
     return math.ceil(planes / ranks) * math.prod(across)
+
+
+def line_length(case: Case) -> int:
+    """The nodes to which one is coupled: those of its grid lines, within its element."""
+    return sum(map(operator.floordiv, case.domain.nodes, case.domain.elements))
 
 
 def matrix_sizes(case: Case) -> list[int]:
@@ -76,18 +83,22 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
         fields += state * (5 + (scheme == "bdf2")) + 10 * scalars
     if not workload.steady and (varying or scheme != "imex2"):
         fields += _STEP_VECTORS * (scalars + (varying > 0))
-    if case.solver.preconditioner == "low-order":
+    # Data that jump along two axes are too rough for `tensor`.
+    is_rough = sum(n > 1 for n in case.domain.elements) > 1 and any(
+        len(c.variables & set(AXES)) > 1 for c in coefficients
+    )
+    if case.solver.preconditioner == "low-order" or (
+        is_rough and case.solver.preconditioner == "auto"
+    ):
         fields += (1 + scalars) * (90 if dimension == 3 else 200)
-    slots = sum(case.domain.nodes)
+    slots = line_length(case)
     # For each entry: its value, column and place, the matrix and its factor. Then a passing copy.
     matrices = matrix_sizes(case)[: 1 if workload.steady else None] * workload.problems
     fields += sum(5.5 * count * slots for count in matrices)
     fields += max((1.0 * count * slots for count in matrices), default=0)
-    walled = {
-        n
-        for n, periodic in zip(case.domain.nodes, case.domain.periodic, strict=True)
-        if not periodic
-    }
+    axes = zip(case.domain.elements, case.domain.nodes, case.domain.periodic, strict=True)
+    dense = sorted((elements, nodes) for elements, nodes, periodic in axes if not periodic)
+    walled = {nodes for _, nodes in dense[: -1 if max(case.domain.elements) > 1 else None]}
     own = 8 * (fields * largest_slab(case, ranks) + 16 * sum(n**2 for n in walled))
     if workload.finer:
         return own + memory_needed(workload.finer, ranks, workload._replace(finer=None))

@@ -9,14 +9,14 @@ from parspec.case.schema import Case
 from parspec.errors import InputError
 from parspec.parallel import machine
 from parspec.parallel.runtime import MPI, Comm, PETSc
-from parspec.planning.memory import Workload, largest_slab, matrix_sizes, memory_needed
+from parspec.planning.memory import Workload, largest_slab, line_length, matrix_sizes, memory_needed
 
 
 def require_indices(case: Case, ranks: int) -> None:
     limit = np.iinfo(PETSc.IntType).max
     advice = "or a PETSc built --with-64-bit-indices"
     for count in matrix_sizes(case):
-        entries = count * sum(case.domain.nodes) * largest_slab(case, ranks)
+        entries = count * line_length(case) * largest_slab(case, ranks)
         if entries > limit:
             raise InputError(
                 f"an assembled matrix would have {entries:.3g} entries on one rank, more than "

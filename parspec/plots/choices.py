@@ -1,6 +1,6 @@
 """What the user has asked to see."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from parspec.arrays import AXES
@@ -42,8 +42,8 @@ class Choices(NamedTuple):
             )
         return snapshots[-1] if self.number is None else numbers[self.number]
 
-    def planes(self, snapshot: Snapshot) -> list[Plane]:
-        if len(snapshot.bounds) == 2:
+    def planes(self, bounds: Sequence[tuple[float, float]]) -> list[Plane]:
+        if len(bounds) == 2:
             if self.slices:
                 raise InputError("--slice is for 3D results, and this one is 2D")
             return [None]
@@ -56,4 +56,4 @@ class Choices(NamedTuple):
                 raise InputError(
                     f"--slice {text}: expected an axis and a coordinate, as in y=0.5"
                 ) from None
-        return planes or [(axis, sum(snapshot.bounds[axis]) / 2) for axis in (1, 0, 2)]
+        return planes or [(axis, sum(bounds[axis]) / 2) for axis in (1, 0, 2)]

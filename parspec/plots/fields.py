@@ -8,18 +8,18 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
-from scipy.integrate import cumulative_trapezoid
 
 from parspec.arrays import AXES, Array
 from parspec.case.schema import velocity_names
 from parspec.output.files import PICTURE_MARK
-from parspec.output.result import Result, Snapshot, is_at_rest, swept_values
+from parspec.output.result import Result, Snapshot, edges_of, is_at_rest, swept_values
 from parspec.plots.choices import Choices, Plane
-from parspec.plots.style import panels, symbol
+from parspec.plots.style import colour_bar, paint, panel_size, panels, pixel_borders, symbol
 
 _COLOURS = {"T": "coolwarm", "C": "viridis", "p": "cividis"}
 _VELOCITY = velocity_names(3)
 _MOST_FRAMES = 150
+_LEAST_PIXELS, _MOST_PIXELS = 500, 1500
 #: A variation below this part of a field's size is a rounding or solver error.
 _ROUNDING = 1e-9
 
@@ -30,15 +30,20 @@ class Section:
     def __init__(self, snapshot: Snapshot, plane: Plane) -> None:
         self._snapshot, self.plane = snapshot, plane
         self.axes = [a for a in range(len(snapshot.bounds)) if not plane or a != plane[0]]
-        counts = [max(300, 3 * len(snapshot[AXES[a]])) for a in self.axes]
-        self.across, self.up = (
-            np.linspace(*snapshot.bounds[a], min(count, 1500))
-            for a, count in zip(self.axes, counts, strict=True)
-        )
-        self.aspect = float(np.ptp(self.across) / np.ptp(self.up))
+        edges = [np.array(edges_of(snapshot)[a]) for a in self.axes]
+        counts = [
+            min(max(_LEAST_PIXELS, 3 * len(snapshot[AXES[a]])), _MOST_PIXELS) for a in self.axes
+        ]
+        #: The borders of the pixels, among which are the elements' edges, and their centres.
+        self.borders = list(map(pixel_borders, edges, counts))
+        self.across, self.up = ((borders[1:] + borders[:-1]) / 2 for borders in self.borders)
+        self.aspect = float(np.ptp(edges[0]) / np.ptp(edges[1]))
 
     def __getitem__(self, name: str) -> Array:
-        coordinates: list[Any] = [self.across[None, :], self.up[:, None]]
+        return self._sampled(name, self.across, self.up)
+
+    def _sampled(self, name: str, across: Array, up: Array) -> Array:
+        coordinates: list[Any] = [across[None, :], up[:, None]]
         if self.plane:
             coordinates.insert(*self.plane)
         return self._snapshot.evaluate(name, *coordinates)
@@ -49,16 +54,8 @@ class Section:
         values, (low, high) = self[name], limits
         if high - low <= _ROUNDING * max(abs(low), abs(high)):  # uniform
             low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
-        image = axes.imshow(
-            values,
-            origin="lower",
-            extent=(*self.across[[0, -1]], *self.up[[0, -1]]),
-            cmap=colours or _COLOURS.get(name, "RdBu_r" if name in _VELOCITY else "magma"),
-            vmin=low,
-            vmax=high,
-            interpolation="bilinear",
-            aspect="equal" if 0.2 <= self.aspect <= 8 else "auto",
-        )
+        colours = colours or _COLOURS.get(name, "RdBu_r" if name in _VELOCITY else "magma")
+        image = paint(axes, self.borders, values, cmap=colours, vmin=low, vmax=high)
         margin = 1e-3 * (high - low)
         levels = [
             v
@@ -88,10 +85,11 @@ class Section:
         if speed.max() <= 1e-6 * fastest or is_at_rest(self._snapshot):
             return
         if self.plane:
-            widths = 0.2 + 0.6 * speed / speed.max()
+            even = [np.linspace(borders[0], borders[-1], _LEAST_PIXELS) for borders in self.borders]
+            u, v = (self._sampled(f"u{AXES[a]}", *even) for a in self.axes)
+            widths = 0.2 + 0.6 * np.hypot(u, v) / speed.max()
             axes.streamplot(
-                self.across,
-                self.up,
+                *even,
                 u,
                 v,
                 color="black",
@@ -99,12 +97,12 @@ class Section:
                 linewidth=widths,
                 arrowsize=0.6,
             )
-            axes.set(xlim=self.across[[0, -1]], ylim=self.up[[0, -1]])
+            axes.set(xlim=even[0][[0, -1]], ylim=even[1][[0, -1]])
             return
         # u = ∂ψ/∂y and v = −∂ψ/∂x
-        stream = cumulative_trapezoid(u, self.up, axis=0, initial=0) - cumulative_trapezoid(
-            v[0], self.across, initial=0
-        )
+        floor = self._sampled("uy", self.across, self.borders[1][:1]) * np.diff(self.borders[0])
+        rises = u * np.diff(self.borders[1])[:, None]
+        stream = np.cumsum(rises, axis=0) - rises / 2 - (np.cumsum(floor) - floor / 2)
         size = np.abs(stream).max()
         levels = [v for v in (np.arange(-7, 7) + 0.5) * size / 7 if stream.min() < v < stream.max()]
         axes.contour(self.across, self.up, stream, levels, colors="black", linewidths=0.55)
@@ -115,9 +113,7 @@ class Section:
         )
 
     def panel_size(self) -> tuple[float, float]:
-        aspect = min(max(self.aspect, 0.2), 8)
-        height = min(2.8 if not self.plane else 2.2, 6.0 / aspect)
-        return height * aspect + 1.15, height + 0.65
+        return panel_size(self.aspect, bool(self.plane))
 
 
 def _default_names(snapshot: Snapshot) -> list[str]:
@@ -141,7 +137,7 @@ def _caption(result: Result, snapshot: Snapshot) -> str:
 def _figure(
     result: Result, snapshot: Snapshot, choices: Choices, limits: dict[str, tuple[float, float]]
 ) -> Any:
-    sections = [Section(snapshot, plane) for plane in choices.planes(snapshot)]
+    sections = [Section(snapshot, plane) for plane in choices.planes(snapshot.bounds)]
     shape = len(limits), len(sections)
     if len(sections) == 1 and sections[0].aspect < 1.5:
         shape = shape[::-1]
@@ -150,15 +146,10 @@ def _figure(
     for name, ends in limits.items():
         for section in sections:
             cell = next(cells)
-            _colour_bar(cell, section.draw(cell, name, ends), section)
+            colour_bar(cell, section.draw(cell, name, ends), section.aspect)
             section.draw_flow(cell)
             cell.set_title(section.title(name))
     return figure
-
-
-def _colour_bar(cell: Any, image: Any, section: Section) -> None:
-    unit = 1 / min(max(section.aspect, 0.2), 8)
-    cell.figure.colorbar(image, cax=cell.inset_axes([1 + 0.04 * unit, 0, 0.045 * unit, 1]))
 
 
 def fields(result: Result, choices: Choices) -> Any:
@@ -202,7 +193,7 @@ def modes(result: Result, choices: Choices) -> Any:
     (low, high), sections = pairs[0][0].bounds[1], []
     for mode, _ in pairs:
         # In 3D a middle plane is often one on which the mode vanishes.
-        plane = choices.planes(mode)[0]
+        plane = choices.planes(mode.bounds)[0]
         sections.append(
             Section(mode, (1, 0.8 * low + 0.2 * high) if plane and not choices.slices else plane)
         )
@@ -213,7 +204,7 @@ def modes(result: Result, choices: Choices) -> Any:
     least = 1e-7 * max(abs(complex(*rate)) for rate in result.summary["eigenvalues"])
     for cell, section, (mode, rate) in zip(axes, sections, pairs, strict=False):
         size = float(np.abs(mode[name]).max())
-        _colour_bar(cell, section.draw(cell, name, (-size, size), "RdBu_r"), section)
+        colour_bar(cell, section.draw(cell, name, (-size, size), "RdBu_r"), section.aspect)
         section.draw_flow(cell)
         growth = rate.real if abs(rate.real) > least else 0.0
         cell.set_title(

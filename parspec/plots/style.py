@@ -5,10 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
+from parspec.arrays import Array
 from parspec.output import files
 
+#: A box whose width over its height is beyond these is drawn stretched.
+_TALLEST, _WIDEST = 0.2, 8.0
 _SETTINGS = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -39,6 +43,34 @@ def panels(
     if title:
         figure.suptitle("".join(c if c.isprintable() else " " for c in title), parse_math=False)
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
+
+
+def pixel_borders(edges: Array, count: int) -> Array:
+    """About `count` pixels, of which none straddles an edge, so that a jump shows as one."""
+    lengths = np.diff(edges)
+    shares = np.maximum(np.ceil(count * lengths / lengths.sum()).astype(int), 2)
+    parts = (
+        np.linspace(a, a + h, n, endpoint=False)
+        for a, h, n in zip(edges, lengths, shares, strict=False)
+    )
+    return np.concatenate([*parts, edges[-1:]])
+
+
+def paint(axes: Any, borders: list[Array], values: Array, **colours: Any) -> Any:
+    aspect = np.ptp(borders[0]) / np.ptp(borders[1])
+    axes.set_aspect("equal" if _TALLEST <= aspect <= _WIDEST else "auto")
+    return axes.pcolormesh(*borders, values, rasterized=True, **colours)
+
+
+def panel_size(aspect: float, is_slice: bool) -> tuple[float, float]:
+    aspect = min(max(aspect, _TALLEST), _WIDEST)
+    height = min(2.2 if is_slice else 2.8, 6.0 / aspect)
+    return height * aspect + 1.15, height + 0.65
+
+
+def colour_bar(cell: Any, image: Any, aspect: float) -> None:
+    unit = 1 / min(max(aspect, _TALLEST), _WIDEST)
+    cell.figure.colorbar(image, cax=cell.inset_axes([1 + 0.04 * unit, 0, 0.045 * unit, 1]))
 
 
 def save(figure: Any, path: Path) -> None:

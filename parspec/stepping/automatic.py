@@ -181,7 +181,8 @@ class AutomaticSteps:
         balance, scalars = model.steady_balance(start), start.scalars
         foretold = balance.load - balance.operator.apply(scalars)
         for field, terms in zip(foretold, balance.terms, strict=True):
-            field *= new.step_size / terms.capacity
+            capacity = self._grid.seams.average(np.full(field.shape, terms.capacity))
+            field[...] = new.step_size * self._grid.seams.average(field) / capacity
         moved = new.scalars - scalars
         sizes = [
             self._grid.norms(balance.operator.clear_fixed(f))

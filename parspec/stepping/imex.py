@@ -14,9 +14,8 @@ from parspec.errors import SolverError
 from parspec.grid.pointwise import add, aligned
 from parspec.linear.blocks import coupled_groups
 from parspec.linear.operator import Operator
-from parspec.linear.separable import is_separable
+from parspec.linear.separable import plan_for
 from parspec.linear.solver import Accuracy
-from parspec.parallel.collective import agreed
 from parspec.physics import stiffness
 from parspec.physics.equation import Terms
 from parspec.physics.model import Model
@@ -53,7 +52,8 @@ class Imex2(Scheme):
         """The scalars that are solved for together, in turn.
 
         Where cross diffusion goes one way, solving in turn is exact. Where it goes both ways
-        between scalars with different kinds of wall, no one set of modes serves them, and each
+        between scalars with layers or different kinds of wall, no one set of modes serves them,
+        and each
         sees the later ones extrapolated if that is stable.
         """
         transport, groups = self.model.transport, []
@@ -62,8 +62,8 @@ class Imex2(Scheme):
         for group in coupled_groups(operator.count, transport.cross):
             block, rows = operator.block(group), [transport.equations[i] for i in group]
             is_constant = not any(c.changes for row in rows for c in row.diffusion.values())
-            may_lag = is_constant and block.is_uniform and not is_separable(block)
-            is_lagged = may_lag and agreed(self.model.comm, _lagging_is_stable(block))
+            may_lag = len(group) > 1 and is_constant and plan_for(block) is None
+            is_lagged = may_lag and _lagging_is_stable(block)
             groups += [[i] for i in group] if is_lagged else [group]
         return groups
 
@@ -150,10 +150,17 @@ class Imex2(Scheme):
 
 
 def _lagging_is_stable(block: Operator) -> bool:
+    """Only where it would make the solves direct."""
     count = range(block.count)
-    matrix = np.array([[row.diffusion.get(j, [0.0])[0] for j in count] for row in block.rows])
-    if not matrix.diagonal().all():
+    if not all(plan_for(block.block([i])) is not None for i in count):
         return False
-    roots = np.linalg.eigvals(np.linalg.solve(np.tril(matrix), np.triu(matrix, 1)))
-    is_damped = (roots.imag == 0) & (roots.real > -1) & (roots.real <= 0)
-    return bool(np.all(is_damped | (abs(roots) < _MOST_LAGGED)))
+    parts = np.broadcast_arrays(
+        *(row.diffusion.get(j, [0.0])[0] for row in block.rows for j in count)
+    )
+    matrix = np.stack(parts, axis=-1).reshape(-1, block.count, block.count)
+    is_stable = matrix.diagonal(axis1=1, axis2=2).all()
+    if is_stable:
+        roots = np.linalg.eigvals(np.linalg.solve(np.tril(matrix), np.triu(matrix, 1)))
+        is_damped = (roots.imag == 0) & (roots.real > -1) & (roots.real <= 0)
+        is_stable = np.all(is_damped | (abs(roots) < _MOST_LAGGED))
+    return not block.grid.largest(float(not is_stable))

@@ -94,8 +94,14 @@ def test_it_runs_like_its_formula_and_again_without_the_original(solve, shared_p
 @pytest.mark.parametrize(
     ("text", "keys", "message"),
     [
-        ("1;2,5\n3;4,5", {}, "decimal point"),
-        ("1,2\n3", {}, "line 1|line 2"),
+        ("1;2,500\n3;4,500", {}, "decimals or thousands"),
+        ("1;2,5\n3;4.5", {}, "decimal point everywhere"),
+        ("1,2\n3,4\n5", {}, "line 3 has 1 entries"),
+        ("#DIV/0!,2\n3,4\n5,6", {}, "'#DIV/0!' on line 1 is not a number"),
+        ("0 0 5\n1 0 6\n0 1 7\n1 1 8\n2 0 9", {}, "add a header"),
+        ("PERMX\n1 2 3 4\n/", {}, "give the counts in the key shape"),
+        ("PERMX\n1 2 3*4\n/", {"shape": [2, 2]}, "it has 5 values"),
+        ("PERMX\n1 2 3 4\nPORO\n4*0.2 /", {"shape": [2, 2]}, "/"),
         ("1,nan\n3,4", {}, "not a finite"),
         ("0,0,5\n1,0,6\n0,1,7\n1,1,8", {}, "add a header"),
         ("1,2,3", {}, "2D grid"),
@@ -110,3 +116,94 @@ def test_bad_data(tmp_path, text, keys, message):
         (tmp_path / "K.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         load_case(case_with(tmp_path / "K.csv", **keys))
+
+
+#: 1 + x + 10 y at the centres of the cells of [0, 6] × [0, 4], indexed [y, x].
+CELLS = 1 + (np.arange(6) + 0.5) + 10 * (np.arange(4)[:, None] + 0.5)
+POINTS = [(i + 0.5, j + 0.5, CELLS[j, i]) for i in range(6) for j in range(4)]
+
+
+def joined(rows, sign=","):
+    return "".join(sign.join(map(str, row)) + "\n" for row in rows)
+
+
+SAVED = {
+    "excel": ("x;y;K\n" + joined(POINTS, ";").replace(".", ","), {}),
+    "units": ("Survey 4\n\nx (m),y (m),K [mD]\n" + joined(POINTS), {}),
+    "row of units": ("x,y,K,rock\nm,m,mD,\n" + joined((*p, "sand") for p in POINTS), {}),
+    "paraview": (
+        '"K","Points:0","Points:1","Points:2"\n' + joined((k, x, y, 0) for x, y, k in POINTS),
+        {},
+    ),
+    "pandas": (
+        ",0,1,2,3,4,5\n" + joined((j, *row) for j, row in enumerate(CELLS)),
+        {"cells": True},
+    ),
+    "no index": (joined([range(6), *CELLS]), {"cells": True}),
+    "wrapped": (joined(CELLS.reshape(3, 8), " "), {"cells": True, "shape": [6, 4]}),
+    "by x": (joined(CELLS.T, "\t"), {"cells": True, "order": "xy"}),
+    "top first": (joined(CELLS[::-1]), {"cells": True, "flip": ["y"]}),
+    "esri": (
+        "ncols 6\nnrows 4\nxllcorner 0\nyllcorner 0\ncellsize 1\n" + joined(CELLS[::-1], " "),
+        {},
+    ),
+    "gslib": ("a field\n1\nK\n" + joined(CELLS.reshape(-1, 1)), {"cells": True, "shape": [6, 4]}),
+    "eclipse": (
+        "-- from the top\nPORO\n24*0.2 /\nPERMX\n" + joined(CELLS[::-1].reshape(3, 8), " ") + "/",
+        {"dataset": "PERMX", "shape": [6, 4]},
+    ),
+}
+
+
+def field_of(path, **keys):
+    case = {
+        "domain": {"x": [0, 6], "y": [0, 4], "degree": 4},
+        "fields": {"K": {"file": str(path), **keys}},
+        "heat": {"diffusivity": 1, "source": "K"},
+    }
+    return load_case(case).scalars[0].source
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("kind", SAVED)
+def test_data_as_the_field_saves_them(tmp_path, kind, encoding):
+    text, keys = SAVED[kind]
+    (tmp_path / "K.dat").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    centres = {"x": np.arange(6)[None] + 0.5, "y": np.arange(4)[:, None] + 0.5}
+    np.testing.assert_allclose(field_of(tmp_path / "K.dat", **keys)(centres), CELLS, rtol=1e-14)
+
+
+def test_a_depth_log_and_a_history(tmp_path):
+    point = {"x": np.array([[4.5]]), "y": np.array([[1.0]]), "t": 1.5}
+    (tmp_path / "log.csv").write_text("y,K\n0.5,10\n1.5,20\n3.5,40\n")
+    assert field_of(tmp_path / "log.csv")(point) == pytest.approx(15)
+    (tmp_path / "history.csv").write_text("time (s),K\n0,0\n1,10\n2,30\n")
+    assert field_of(tmp_path / "history.csv")(point) == pytest.approx(20)
+
+
+def test_a_matrix_that_does_not_fit_the_box_is_doubted(tmp_path):
+    np.save(tmp_path / "K.npy", np.ones((9, 5)))
+    assert any('order = "xy"' in note for note in load_case(case_with(tmp_path / "K.npy")).notes)
+    assert not load_case(case_with(tmp_path / "K.npy", order="xy")).notes
+
+
+@pytest.mark.parametrize("periodic", [[], ["x"], ["x", "y"]])
+def test_a_random_field_has_its_statistics_and_its_period(periodic):
+    """The Gaussian model has the correlation exp(−π r²/4) at r of its lengths."""
+    random = {"model": "gaussian", "length": [0.2, 0.1], "variance": 2, "seed": 3}
+    case = {
+        "domain": {"x": [0, 12], "y": [0, 6], "degree": 8, "periodic": periodic},
+        "fields": {"K": {"random": random}},
+        "heat": {"diffusivity": 1, "source": "K"},
+    }
+    field = load_case(case).scalars[0].source
+    values = field({"x": np.linspace(0, 12, 241)[None], "y": np.linspace(0, 6, 241)[:, None]})
+    assert values.var() == pytest.approx(2, rel=0.1)
+    for pair in ((values[:, 4:], values[:, :-4]), (values[4:], values[:-4])):
+        assert np.mean(pair[0] * pair[1]) / values.var() == pytest.approx(
+            np.exp(-np.pi / 4), abs=0.05
+        )
+    assert np.allclose(values[:, 0], values[:, -1]) == ("x" in periodic)
+    assert np.allclose(values[0], values[-1]) == ("y" in periodic)
+    point = {"x": np.array([[6.0]]), "y": np.array([[3.0]])}
+    assert field(point) == pytest.approx(values[120, 120], abs=1e-12)

@@ -9,7 +9,7 @@ from support import any_ranks
 from parspec.case.load import load_case
 from parspec.linear.advection import Advection
 from parspec.linear.assembled import AssembledMatrix
-from parspec.linear.separable import SeparableInverse
+from parspec.linear.separable import SeparableInverse, plan_for
 from parspec.linear.solver import Tally
 from parspec.linear.units import Units
 from parspec.physics.model import Model
@@ -93,7 +93,7 @@ def test_fast_diagonalisation_is_the_exact_inverse(comm, degrees, periodic, wall
         operator, state = operator_of(model, 3.0)
         fields, solved = operator.clear_fixed(state.scalars), np.empty_like(state.scalars)
         inverse = SeparableInverse(model.grid, 2)
-        inverse.update(operator)
+        inverse.update(operator, plan_for(operator))
         inverse.apply(operator.apply(fields), solved)
         np.testing.assert_allclose(solved, fields, atol=1e-10)
 

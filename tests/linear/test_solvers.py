@@ -99,7 +99,7 @@ def test_a_failed_solve_is_never_ignored(solve):
 
 @any_ranks
 @pytest.mark.parametrize("periodic", [[], ["y"]])
-def test_layers_of_any_contrast_take_a_few_iterations(solve, periodic):
+def test_layers_without_edges_take_a_few_iterations_at_most(solve, periodic):
     """Along the layers, each carries the flow that its own permeability gives."""
     case = {
         "domain": {"x": [0, 1], "y": [0, 1], "degree": [12, 40], "periodic": periodic},
@@ -108,6 +108,6 @@ def test_layers_of_any_contrast_take_a_few_iterations(solve, periodic):
         "time": {"end": 1, "step": 1},
     }
     result = solve(case)
-    assert 0 < result.summary["solver"]["pressure"]["iterations"] <= 4
+    assert result.summary["solver"]["pressure"]["iterations"] <= 4 * len(periodic)
     snapshot = result.snapshots[-1]
     assert snapshot["ux"][:, 3] == pytest.approx([1 if y < 0.4 else 1e-6 for y in snapshot["y"]])

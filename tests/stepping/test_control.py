@@ -66,7 +66,9 @@ def test_the_first_steps_from_rest_are_as_accurate_as_the_rest(
 ):
     changes = {"heat": {"diffusivity": 1e-13, "initial": initial, "source": source}, "output": {}}
     series = solve(decaying(scheme), changes | {"time.end": 1e9, "flow.inertia": 0}).series
-    np.testing.assert_allclose(series["mean_T"], exact(series["time"]), atol=50 * 1e-4)  # the errors of 50 steps
+    np.testing.assert_allclose(
+        series["mean_T"], exact(series["time"]), atol=50 * 1e-4
+    )  # the errors of 50 steps
     assert len(series["time"]) < 500
 
 

@@ -1,0 +1,1 @@
+"""Files of measured values, as the field saves them."""

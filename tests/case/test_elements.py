@@ -1,0 +1,95 @@
+"""Where the keys `elements`, `edges` and `grading` put the edges, and what is said without them."""
+
+import re
+
+import numpy as np
+import pytest
+from support import example
+
+from parspec import InputError, examples
+from parspec.analysis.features import unseen_features
+from parspec.case.load import load_case
+
+
+def changed(changes, name="cavity"):
+    return load_case(example(name), list(changes.items()))
+
+
+def test_edges_are_kept_and_the_rest_is_shared_out_by_length():
+    domain = changed({"domain.elements": [2, 5], "domain.edges": {"y": [0.2, 0.25]}}).domain
+    assert domain.edges[0] == (0, 0.5, 1)
+    assert domain.edges[1] == pytest.approx((0, 0.2, 0.25, 0.5, 0.75, 1))
+    assert changed({"domain.elements": 3}, "layer").domain.elements == (1, 3)
+
+
+@pytest.mark.parametrize("grading", [{"ymin": 4}, {"ymax": 8}, {"ymin": 3, "ymax": 3}])
+@pytest.mark.parametrize("count", [5, 6])
+def test_grading_is_the_longest_element_over_the_one_at_the_face(grading, count):
+    lengths = np.diff(
+        changed({"domain.elements": count, "domain.grading": grading}).domain.edges[1]
+    )
+    for face, ratio in grading.items():
+        assert lengths.max() / lengths[0 if face == "ymin" else -1] == pytest.approx(ratio)
+
+
+@pytest.mark.parametrize(
+    ("key", "formula", "edges"),
+    [
+        ("flow.alpha", "where(y > 0.41 and y < 0.43, 1e4, 1)", [0.41, 0.43]),
+        ("flow.alpha", "2 + sign(y^2 - 0.09)", [0.3]),
+        ("heat.capacity", "1 + floor(3*y)", [1 / 3, 2 / 3]),
+        ("heat.source", "abs(y - 0.7) < 1e-7", [0.7 - 1e-7, 0.7 + 1e-7]),
+        ("heat.initial", "sin(2*pi*y) > 0", [0.5]),
+        ("heat.diffusivity", "1 + (T > 0.5) + y", []),
+        ("boundary.xmin.T", {"value": 1, "where": "y < 0.6"}, [0.6]),
+    ],
+)
+def test_automatic_edges_lie_on_the_jumps_and_silence_the_warning(key, formula, edges):
+    case = changed({key: formula, "domain.edges": "auto"})
+    assert case.domain.edges[1][1:-1] == pytest.approx(edges, abs=1e-14)
+    assert not unseen_features(case, {"T": 0.0})
+    warnings = unseen_features(changed({key: formula}), {"T": 0.0})
+    assert len(warnings) == bool(edges)
+    assert all(key in warning and 'edges = "auto"' in warning for warning in warnings)
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "formula", "words"),
+    [
+        ("cavity", "flow.alpha", "1 + 9*((x - 0.3)^2 + (y - 0.4)^2 < 1e-6)", "not along the axes"),
+        ("cavity", "flow.alpha", "1 + (y > x)", "not along the axes"),
+        ("layer", "flow.alpha", "1 + (abs(x - 0.3) < 1e-4)", "periodic axis x"),
+        ("cavity", "heat.source", "exp(-((x - 0.31)^2 + (y - 0.47)^2)/1e-8)", "x = 0.31, y = 0.47"),
+        ("cavity", "flow.alpha", "1 + 1e3/cosh((y - 0.52)/1e-4)", r"edges = \{ y = \[0.51"),
+        ("cavity", "boundary.xmin.T", "exp(-((y - 0.53)/0.002)^2)", "y = 0.53"),
+    ],
+)
+def test_what_no_edge_can_mend_is_named_with_its_place(name, key, formula, words):
+    case = example(name)
+    case["domain"]["edges"] = "auto"
+    (warning,) = unseen_features(load_case(case, [(key, formula)]), {"T": 0.0})
+    assert warning.startswith(key)
+    assert re.search(words, warning), warning
+
+
+@pytest.mark.parametrize("name", [name for name in examples.paths() if name != "elder"])
+def test_the_examples_hide_nothing(name):
+    case = load_case(examples.paths()[name])
+    assert not unseen_features(case, {scalar.name: 0.0 for scalar in case.scalars})
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"domain.elements": 0}, "elements"),
+        ({"domain.elements": [2, 2], "domain.periodic": ["y"]}, "y is periodic"),
+        ({"domain.edges": {"y": [2]}}, "2 is outside the domain"),
+        ({"domain.edges": {"z": [0.5]}}, "only an axis with walls"),
+        ({"domain.edges": [0.5]}, "give them by axis"),
+        ({"domain.grading": {"ymin": 4}}, "needs several elements"),
+        ({"domain.elements": 4, "domain.grading": {"ymin": 0.5}}, "at least 1"),
+    ],
+)
+def test_bad_layouts(changes, message):
+    with pytest.raises(InputError, match=message):
+        changed(changes)
