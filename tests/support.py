@@ -97,6 +97,6 @@ def convecting(scheme="euler", step=0.004, end=0.04):
         "solute": {"diffusivity": 0.5, "soret": 0.05, "initial": "y + 0.01*noise(3)"},
         "boundary": {"xmin": {"T": 1}, "xmax": {"T": 0}, "ymax": {"C": 1}},
         "time": {"end": end, "step": step, "scheme": scheme},
-        "solver": {"tolerance": 1e-10},
+        "solver": {"tolerance": 1e-10, "converged": True},
         "output": {"every": end / 4},
     }

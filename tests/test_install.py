@@ -8,8 +8,7 @@ import sys
 import pytest
 from support import ROOT, execute
 
-from parspec import Result
-from parspec.grid.lines import HAS_KERNEL
+from parspec import Result, kernels
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
@@ -52,8 +51,10 @@ def test_new_and_run_work_after_installing(tmp_path, route):
 
     work.mkdir()
     command = str(place / "bin" / "parspec")
-    facts = "from parspec.grid import lines; print(lines.HAS_KERNEL, lines.__file__)"
-    assert execute([python, "-c", facts], work).stdout.startswith(f"{HAS_KERNEL} {place}")
+    facts = "from parspec import kernels; print(bool(kernels.compiled), kernels.__file__)"
+    assert execute([python, "-c", facts], work).stdout.startswith(
+        f"{bool(kernels.compiled)} {place}"
+    )
     execute([command, "new", "cavity"], work)
     execute(["mpiexec", "-n", "2", command, "run", "cavity.toml"], work)
     assert Result(work / "cavity.out").summary["diagnostics"]["Nu"] == pytest.approx(

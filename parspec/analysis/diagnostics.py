@@ -6,7 +6,7 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.case.schema import velocity_names
-from parspec.grid.pointwise import add
+from parspec.grid.pointwise import extremes
 from parspec.parallel.collective import total
 from parspec.physics.coefficient import nodal
 from parspec.physics.fluxes import WallFluxes
@@ -42,11 +42,7 @@ class Diagnostics:
                 fields = fields @ along_axis
             shares += list(fields)
         sums = total(grid.comm, shares).tolist()
-        with grid.scratch(2) as (squares, square):
-            np.square(state.velocity[0], out=squares)
-            for component in state.velocity[1:]:
-                add(squares, 1.0, np.square(component, out=square))
-            max_speed = math.sqrt(grid.largest(squares))
+        max_speed = math.sqrt(grid.largest(extremes([(u, u) for u in state.velocity])[1]))
         numbers = [*sums[:probed_from], max_speed, tail, *sums[probed_from:]]
         values = dict(zip(self._builtin, numbers, strict=True))
         for name, formula in self._formulas.items():

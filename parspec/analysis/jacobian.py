@@ -124,10 +124,8 @@ class Jacobian:
         advection = model.darcy.advection(flow.velocity, point.problem.skew)
         varied = model.transport.operator(terms, 0.0, advection)
         for i, row in enumerate(varied.rows):
-            varied.add_local(i, i, point.state.scalars[i], out[i])
             for j in row.diffusion:
-                for axis, slope in enumerate(linear.gradients[j]):
-                    varied.add_along(i, j, axis, point.state.scalars[j], slope, out[i])
+                varied.add_block(i, j, point.state.scalars[j], out[i], linear.gradients[j])
         if model.transport.is_nonlinear:
             out -= model.transport.load(terms, [], np.empty_like(out))
         for amount in self._amounts:

@@ -92,7 +92,9 @@ def _energies(grid: Grid, field: Array) -> tuple[list[Array], float]:
         np.subtract(field, grid.mean(field), out=varying)
         for a, axis in enumerate(grid.axes):
             grid.apply(a, axis.spectrum, varying, amplitudes)
-            energy = total(grid.comm, grid.profile(a, np.square(amplitudes, out=amplitudes)))
+            energy = axis.powers * total(
+                grid.comm, grid.profile(a, np.square(amplitudes, out=amplitudes))
+            )
             highest = max(axis.block // 8, 2 if axis.block > 5 else 1)
             is_high = axis.orders >= axis.block - highest
             high.append((energy * is_high).reshape(axis.elements, -1).sum(axis=1))

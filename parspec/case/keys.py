@@ -37,7 +37,9 @@ KEYS: dict[str, Any] = {
     "scalars": {ANY: _SCALAR},
     **_keys_of_scalars(list(PAPER_SCALARS)),
     "time": _leaves("end step scheme cfl tolerance max_step"),
-    "solver": _leaves("operator preconditioner tolerance iteration max_iterations advection"),
+    "solver": _leaves(
+        "operator preconditioner tolerance iteration max_iterations advection converged"
+    ),
     "output": _leaves("every checkpoint_every profiles") | {"probes": {ANY: None}},
     "diagnostics": {ANY: None},
 }

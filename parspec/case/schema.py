@@ -145,6 +145,14 @@ class Time:
     tolerance: float
     max_step: float
 
+    @property
+    def is_imex(self) -> bool:
+        return self.scheme.startswith("imex")
+
+    @property
+    def order(self) -> int:
+        return 1 if self.scheme == "euler" else int(self.scheme[-1])
+
 
 @dataclass(frozen=True)
 class Solver:
@@ -154,6 +162,8 @@ class Solver:
     iteration: str
     max_iterations: int
     advection: str
+    #: Whether the IMEX schemes solve for variable coefficients to the tolerance.
+    converged: bool
 
 
 @dataclass(frozen=True)

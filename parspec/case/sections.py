@@ -29,6 +29,8 @@ MAX_DEGREE = 4096
 MAX_PERIODIC_NODES = 32768
 MAX_CHAIN = 50
 #: The form of the operator that a preconditioner works on.
+#: The IMEX schemes, and the CFL numbers at which they are stable with a margin.
+_CFL = {"imex2": 0.5, "imex3": 0.3}
 _OPERATOR_OF = {
     "ilu": "assembled",
     "block": "assembled",
@@ -107,13 +109,13 @@ def read_time(table: Table) -> Time:
             raise InputError(f'must be above 0, or "auto", but is {first:g} at t = 0')
         return formula
 
-    scheme = table.choice("scheme", ("euler", "bdf2", "imex2"))
+    scheme = table.choice("scheme", ("euler", "bdf2", *_CFL))
     table.scope.values["time.scheme"] = scheme
     return Time(
         end=table.positive("end"),
         step=table.read("step", step, REQUIRED, None),
         scheme=scheme,
-        cfl=table.positive("cfl", 0.5),
+        cfl=table.positive("cfl", _CFL.get(scheme, math.inf)),
         tolerance=table.positive("tolerance", 1e-4, below=1),
         max_step=table.positive("max_step", math.inf),
     )
@@ -142,6 +144,7 @@ def read_solver(table: Table) -> Solver:
         iteration=table.choice("iteration", ("anderson", "picard")),
         max_iterations=table.read("max_iterations", iterations, 100, 1),
         advection=table.choice("advection", ("auto", "convective", "skew")),
+        converged=table.optional("converged", to_switch, False),
     )
 
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import threadpoolctl
 
+from parspec import kernels
 from parspec.analysis.eigensolver import require_eigensolver
 from parspec.doctor.finding import Finding
 from parspec.errors import ParspecError
@@ -77,9 +78,9 @@ def _blas(comm: Comm) -> Finding:
 
 def _kernel(size: int = 96) -> Finding:
     """Timed here and not as a run starts, since a run must repeat bit for bit."""
-    if not lines.HAS_KERNEL:
+    if not kernels.compiled:
         advice = (
-            "On x86 with AVX2 it makes steps up to twice as fast. It needs a C compiler and "
+            "On x86 with AVX2 it makes steps up to three times as fast. It needs a C compiler and "
             "Python's headers at installation, and PARSPEC_KERNEL must not be 0."
         )
         return Finding("kernel", "not in use", advice)

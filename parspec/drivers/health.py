@@ -28,7 +28,7 @@ class Health:
         self._session, self._scheme, settings = session, scheme, session.case.timing("a run")
         self.warned = warned or COARSE / _WORSE
         # Converged iterations and a controlled error leave no doubt about a step.
-        is_unchecked = settings.scheme == "imex2" and settings.step
+        is_unchecked = settings.is_imex and settings.step
         self._soundness = Soundness(session.comm) if is_unchecked else None
         self._runaway = Runaway(session.model)
         self._is_suspect = False

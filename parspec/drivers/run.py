@@ -187,7 +187,7 @@ class Run:
             tips.append('a smaller time.step, or step = "auto"')
         if self._tail > COARSE:
             tips.append("a higher domain.degree, since the grid did not resolve the fields")
-        if self._settings.scheme == "imex2":
+        if self._settings.is_imex:
             tips.append('the implicit scheme "bdf2"')
         if "solve failed" in str(error):
             tips.append("another solver.preconditioner")

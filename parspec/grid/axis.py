@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parspec.arrays import Array
+from parspec.arrays import Array, Value
 from parspec.grid.lines import LineMap
 
 #: The condition at each end, as h in ∂f/∂n + h f = 0: zero is Neumann, infinity Dirichlet.
@@ -51,6 +51,8 @@ class Axis(ABC):
     #: From nodal values to the amplitudes of the basis functions, and their ranks from the lowest.
     spectrum: LineMap
     orders: Array
+    #: The mean square that each of them has at an amplitude of 1.
+    powers: Value = 1.0
 
     @property
     def size(self) -> int:

@@ -13,16 +13,20 @@ from functools import partial
 import numpy as np
 import scipy.fftpack
 
+from parspec import kernels
 from parspec.arrays import Array
 from parspec.grid.axis import Axis, Ends, Modes
 from parspec.grid.lines import Dense, InPlace, LineMap, along
 
-#: From this many nodes on, an FFT is faster than a matrix product, unless the size is awkward.
-FFT_FROM = 160
+#: From this many nodes on, an FFT is faster than a matrix product: SciPy's, and the kernel's.
+_FFT_FROM, _KERNEL_FROM = 160, 24
+_RADICES = (4, 2, 3, 5, 7, 11)
+_FORWARD, _BACKWARD, _DERIVATIVE = range(3)
 
 
 def uses_fft(size: int) -> bool:
-    return size >= FFT_FROM and (2 * 3 * 5 * 7 * 11) ** 16 % size == 0
+    least = _KERNEL_FROM if kernels.compiled else _FFT_FROM
+    return size >= least and math.prod(_RADICES) ** 16 % size == 0
 
 
 def fft_flops(size: int) -> float:
@@ -40,6 +44,24 @@ _forward = partial(_in_place, scipy.fftpack.rfft)
 _backward = partial(_in_place, scipy.fftpack.irfft)
 
 
+class _Compiled:
+    """A transform, or a derivative whose first wave has the wavenumber `slope`, by the kernel."""
+
+    def __init__(self, size: int, kind: int, slope: float = 0.0) -> None:
+        radices, places, waves, rest = [], np.zeros(size, np.int64), np.arange(size), size
+        while rest > 1:
+            radices.append(radix := next(r for r in _RADICES if rest % r == 0))
+            rest //= radix
+            places += waves % radix * rest
+            waves //= radix
+        roots = np.exp(-2j * math.pi * np.fft.fftfreq(size))
+        self._plan = kind, slope, roots, np.append(places, radices)
+        self.flops = (1 + (kind == _DERIVATIVE)) * fft_flops(size)
+
+    def __call__(self, source: Array, out: Array) -> None:
+        kernels.compiled.fourier(*self._plan, source, out, source.shape)
+
+
 class FourierAxis(Axis):
     periodic = True
 
@@ -50,14 +72,20 @@ class FourierAxis(Axis):
         self._wavenumbers = 2 * math.pi / self.length * ((np.arange(size) + 1) // 2)
         if size % 2 == 0:
             self.nyquist = (-1.0) ** np.arange(size)
-        self.derivative = self._line(partial(self._differentiate, 1), transforms=2)
-        self.adjoint = self._line(partial(self._differentiate, -1), transforms=2)
+        self.derivative, self.adjoint = (
+            self._line(partial(self._differentiate, sign), _DERIVATIVE, sign) for sign in (1, -1)
+        )
         self.stiffness_diagonal = np.full(size, np.mean(self._wavenumbers**2))
-        self.spectrum, self.orders = self._line(self._amplitudes), np.arange(size)
-        self._modes = Modes(self._wavenumbers**2, self._line(_forward), self._line(_backward))
+        forward, backward = self._line(_forward, _FORWARD), self._line(_backward, _BACKWARD)
+        self._modes = Modes(self._wavenumbers**2, forward, backward)
+        self.spectrum, self.orders = forward, np.arange(size)
+        self.powers = np.where(self._wavenumbers > 0, 2.0, 1.0) / size**2
+        self.powers[-1] /= 2 - size % 2
 
-    def _line(self, transform: Callable[[Array], None], transforms: int = 1) -> LineMap:
-        line = InPlace(transform, transforms * fft_flops(self.size))
+    def _line(self, transform: Callable[[Array], None], kind: int, sign: int = 1) -> LineMap:
+        if uses_fft(self.size) and kernels.compiled:
+            return _Compiled(self.size, kind, sign * self._wavenumbers[1])
+        line = InPlace(transform, (1 + (kind == _DERIVATIVE)) * fft_flops(self.size))
         return line if uses_fft(self.size) else Dense(along(line, np.eye(self.size)))
 
     def _differentiate(self, sign: int, array: Array) -> None:
@@ -73,11 +101,6 @@ class FourierAxis(Axis):
         array[:, 0] = 0
         array[:, last:] *= self._wavenumbers[-1]
         _backward(array)
-
-    def _amplitudes(self, array: Array) -> None:
-        _forward(array)
-        array /= self.size
-        array[:, 1 : self.size - (self.nyquist is not None)] *= math.sqrt(2)
 
     def modes(self, ends: Ends) -> Modes:
         return self._modes

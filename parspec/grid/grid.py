@@ -18,7 +18,7 @@ from parspec.case.schema import Domain, Face
 from parspec.grid.axes import AxisStore, make_axes
 from parspec.grid.axis import Axis
 from parspec.grid.lines import Blocks, LineMap
-from parspec.grid.pointwise import aligned
+from parspec.grid.pointwise import Term, aligned, extremes, statistics
 from parspec.grid.seams import Seams
 from parspec.grid.slabs import Transposer, share
 from parspec.parallel.collective import agreed, largest, on_root, total
@@ -122,6 +122,10 @@ class Grid:
             np.multiply, (self.spread(a, axis.weights) for a, axis in enumerate(self.axes))
         )
 
+    @cached_property
+    def inverse_weights(self) -> Array:
+        return 1 / self.weights
+
     def noise(self, seed: int) -> Array:
         """A continuous field, uniform in (−1, 1) at each node, and the same on any number
         of ranks.
@@ -139,16 +143,17 @@ class Grid:
     def apply(self, axis: int, line: LineMap, field: Array, out: Array | None = None) -> Array:
         """Apply a map along an axis. `out` must not be `field`."""
         out = np.empty(self.shape) if out is None else out
-        if axis == self.split and self.own_elements and isinstance(line, Blocks):
-            view = self.views[axis]
+        view = self.views[axis]
+        if axis != self.split or not self.is_split:
+            line(field.reshape(view), out.reshape(view))
+        elif self.own_elements and isinstance(line, Blocks):
             line(field.reshape(view), out.reshape(view), self.own_elements)
-            LEDGER.counts["flops"] += int(line.flops * field.size)
-        elif axis == self.split and self.is_split:
+        else:
             result = self.transposer.pencil_for(out, self.pencils[1])
             self.multiply(line, self.transposer.to_pencil(field, self.pencils[0]), result)
             self.transposer.to_slab(result, out)
-        else:
-            self.multiply(line, field.reshape(self.views[axis]), out.reshape(self.views[axis]))
+            return out
+        LEDGER.counts["flops"] += int(line.flops * self.size)
         return out
 
     def derivative(self, axis: int, field: Array, out: Array | None = None) -> Array:
@@ -221,11 +226,15 @@ class Grid:
         return total(self.comm, self.profile(axis, np.broadcast_to(value, self.shape)))
 
     def integral(self, value: Value) -> float:
-        return float(total(self.comm, np.sum(self.weights * value)))
+        return float(total(self.comm, statistics([(value,)], self.weights).sum))
 
     def norms(self, fields: Array) -> Array:
         """The root mean square over the box of each of a stack of fields."""
-        squares = np.square(fields).reshape(len(fields), self.size) @ self.weights.ravel()
+        return self.norms_of([(field,)] for field in fields)
+
+    def norms_of(self, sums: Iterable[list[Term]]) -> Array:
+        """The same for sums of products."""
+        squares = [statistics(terms, self.weights).squares for terms in sums]
         return np.sqrt(total(self.comm, squares) / self.volume)
 
     def mean(self, value: Value) -> float:
@@ -233,11 +242,8 @@ class Grid:
 
     def extremes(self, values: Iterable[Value]) -> tuple[Array, Array]:
         """The least and the largest of each of some values, over all ranks."""
-        local = [
-            (-v, v) if isinstance(v, float) else (-v.min(initial=np.inf), v.max(initial=-np.inf))
-            for v in values
-        ]
-        low, high = largest(self.comm, np.reshape(local, (-1, 2))).T
+        local = [(v, v) if isinstance(v, float) else extremes([(v,)]) for v in values]
+        low, high = largest(self.comm, np.reshape([(-a, b) for a, b in local], (-1, 2))).T
         return -low, high
 
     def largest(self, value: Value) -> float:

@@ -3,26 +3,19 @@
 An array is viewed as [before, along, after], so one routine serves every axis in 2D and 3D.
 """
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from parspec import kernels
 from parspec.arrays import Array
 from parspec.grid.pointwise import aligned
-
-try:
-    from parspec.grid import _folded
-
-    HAS_KERNEL = os.environ.get("PARSPEC_KERNEL") != "0"
-except ImportError:  # there was no compiler at installation, or the processor has no AVX2
-    HAS_KERNEL = False
 
 
 def folds(size: int) -> bool:
     """Whether products along a walled axis of this many nodes take half the flops."""
-    return HAS_KERNEL and size >= 12
+    return bool(kernels.compiled) and size >= 12
 
 
 class LineMap(Protocol):
@@ -92,7 +85,7 @@ class Folded:
         self._kind, self.flops = kind, float(size)
 
     def __call__(self, source: Array, out: Array) -> None:
-        _folded.apply(self._matrices, self._kind, source, out, source.shape)
+        kernels.compiled.folded(self._matrices, self._kind, source, out, source.shape)
 
 
 def mirrored(matrix: Array, kind: Kind) -> LineMap:

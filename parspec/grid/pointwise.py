@@ -1,12 +1,29 @@
-"""Sums of fields, in place and without temporaries."""
+"""Sums of products of fields, in one pass over memory and without temporaries."""
 
 import math
+import operator
 from collections.abc import Iterable
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import daxpy
 
+from parspec import kernels
 from parspec.arrays import Array, Value
+
+#: The factors of a product. They broadcast against one another.
+Term = tuple[Value, ...]
+_ONE = np.ones(1)
+
+
+class Statistics(NamedTuple):
+    """Of this rank's part of a field f, with weights w."""
+
+    low: float
+    high: float
+    sum: float  # Σ w f
+    squares: float  # Σ w f²
 
 
 def aligned(shape: tuple[int, ...]) -> Array:
@@ -26,13 +43,50 @@ def add(out: Array, factor: Value, field: Value) -> None:
         if out.size:
             daxpy(field.ravel(), out.ravel(), out.size, factor)
     elif not (is_zero(factor) or is_zero(field)):
-        out += factor * field
+        combine(out, [(out,), (factor, field)])
 
 
-def combine(out: Array, terms: Iterable[tuple[Value, Value]]) -> Array:
-    """out = Σ factor · field"""
-    first, *others = terms
-    np.multiply(*first, out=out)
-    for factor, field in others:
-        add(out, factor, field)
+def combine(out: Array, terms: list[Term]) -> Array:
+    """out = Σ Π factors. `out` may be a factor of the first term."""
+    if not (kernels.compiled and kernels.compiled.combine(out, terms, None, False)):
+        first, *others = terms or [(0.0,)]
+        np.multiply(_product(first[:-1]), first[-1], out=out)
+        for *factors, field in others:
+            factor = _product(factors)
+            if isinstance(factor, float) and np.shape(field) == out.shape and out.flags.forc:
+                add(out, factor, field)
+            else:
+                out += factor * field
     return out
+
+
+def statistics(terms: list[Term], weights: Array, absolute: bool = False) -> Statistics:
+    """Of Σ Π factors, or if `absolute` of Σ |Π factors|."""
+    if kernels.compiled and (found := kernels.compiled.combine(None, terms, weights, absolute)):
+        return Statistics(*found)
+    field = _field(terms, absolute)
+    weighted = weights * field
+    return Statistics(
+        float(field.min(initial=np.inf)),
+        float(field.max(initial=-np.inf)),
+        float(weighted.sum()),
+        float(np.sum(weighted * field)),
+    )
+
+
+def extremes(terms: list[Term], absolute: bool = False) -> tuple[float, float]:
+    """The first two of those statistics."""
+    if kernels.compiled:
+        return statistics(terms, _ONE, absolute)[:2]
+    field = _field(terms, absolute)
+    return float(field.min(initial=np.inf)), float(field.max(initial=-np.inf))
+
+
+def _field(terms: list[Term], absolute: bool) -> Array:
+    products = map(_product, terms)
+    return np.asarray(reduce(operator.add, map(abs, products) if absolute else products))
+
+
+def _product(factors: Iterable[Value]) -> Value:
+    smallest_first = sorted(factors, key=np.size)
+    return reduce(operator.mul, smallest_first) if smallest_first else 1.0

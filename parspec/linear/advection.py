@@ -1,12 +1,12 @@
 """The advection term, in convective or skew-symmetric form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from parspec.arrays import Array
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import add
+from parspec.grid.pointwise import Term, combine
 
 
 @dataclass(frozen=True)
@@ -22,32 +22,28 @@ class Advection:
     skew: bool = False
     #: For the skew form: W⁻¹ ⟨u·n, q⟩, or None if no fluid crosses the boundary.
     outflow: Array | None = None
+    _drifts: dict[int, Array] = field(default_factory=dict)
 
-    def along(self, axis: int, field: Array, slope: Array, out: Array) -> Array:
-        """The part of one axis. `slope` is the derivative along it, and may be `out`."""
+    def along(self, axis: int, field: Array, slope: Array, kept: Array, work: Array) -> list[Term]:
+        """The part of one axis, given the derivative along it. It may refer to `kept`."""
         grid, speed, nyquist = self.grid, self.velocity[axis], self.grid.axes[axis].nyquist
-        if nyquist is not None and not self.skew:
-            # D takes the highest Fourier mode to itself, so a mean flow would make it grow or
-            # decay. Its true derivative at the nodes is zero. In the skew form this cancels.
-            count = len(nyquist)
-            drift = grid.contract(axis, np.full(count, 1 / count), speed)
-            spurious = drift * grid.contract(axis, nyquist / count, slope)
-            np.multiply(speed, slope, out=out)
-            with grid.scratch() as (term,):
-                out -= np.multiply(spurious, grid.spread(axis, nyquist), out=term)
-            return out
-        np.multiply(speed, slope, out=out)
         if self.skew:
-            with grid.scratch(2) as (carried, term):
-                out -= grid.adjoint(axis, np.multiply(speed, field, out=carried), term)
-                if axis == 0 and self.outflow is not None:
-                    out += np.multiply(self.outflow, field, out=term)
-            out *= 0.5
-        return out
+            grid.adjoint(axis, np.multiply(speed, field, out=work), kept)
+            terms: list[Term] = [(0.5, speed, slope), (-0.5, kept)]
+            return terms if axis or self.outflow is None else [*terms, (0.5, self.outflow, field)]
+        if nyquist is None:
+            return [(speed, slope)]
+        # D takes the highest Fourier mode to itself, so a mean flow would make it grow or decay.
+        # Its true derivative at the nodes is zero. In the skew form this cancels.
+        if axis not in self._drifts:
+            self._drifts[axis] = grid.contract(axis, np.abs(nyquist), speed) / -(len(nyquist) ** 2)
+        highest = grid.contract(axis, nyquist, slope)
+        return [(speed, slope), (self._drifts[axis] * highest, grid.spread(axis, nyquist))]
 
     def apply(self, field: Array, out: Array) -> None:
-        grid = self.grid
-        self.along(0, field, grid.derivative(0, field, out), out)
-        with grid.scratch() as (slope,):
-            for axis in range(1, grid.dimension):
-                add(out, 1.0, self.along(axis, field, grid.derivative(axis, field, slope), slope))
+        grid, count, terms = self.grid, self.grid.dimension, []
+        with grid.scratch(count + self.skew * (count + 1)) as work:
+            for a in range(count):
+                slope = grid.derivative(a, field, work[a])
+                terms += self.along(a, field, slope, work[self.skew * count + a], work[-1])
+            combine(out, terms)

@@ -13,6 +13,7 @@ import numpy as np
 
 from parspec.arrays import INDICES
 from parspec.grid.lines import along
+from parspec.grid.pointwise import combine
 from parspec.linear.operator import Operator
 from parspec.linear.sparse import SparseMatrix, numbering
 from parspec.linear.units import Units
@@ -49,7 +50,7 @@ class AssembledMatrix:
 
     def update(self, operator: Operator, units: Units) -> None:
         grid, count = operator.grid, operator.count
-        unit, slope = np.empty(grid.shape), np.empty(grid.shape)
+        unit, slope, *work = np.empty((5, *grid.shape))
         for row, entries in enumerate(self._sparse.entries):
             entries.fill(0)
             for j, out in enumerate(entries[:count]):
@@ -57,7 +58,7 @@ class AssembledMatrix:
             for out, (j, axis, k) in zip(entries[count:], _line_slots(operator, row), strict=True):
                 unit[...] = units.columns[j] * grid.spread(axis, self._units[axis][:, k])
                 slope[...] = units.columns[j] * grid.spread(axis, self._slopes[axis][:, k])
-                operator.add_along(row, j, axis, unit, slope, out)
+                combine(out, operator.along(row, j, axis, unit, {axis: slope}, work))
             entries *= units.rows[row] * grid.weights
         self._sparse.fill(operator)
 

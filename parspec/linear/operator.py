@@ -1,24 +1,28 @@
 """The operator of the pressure and of the scalars, applied without a matrix."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import add, is_zero
+from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.linear.advection import Advection
+
+#: A field's derivatives, by axis.
+Slopes = Mapping[int, Array]
 
 
 def are_same(ours: Sequence[Value], theirs: Sequence[Value]) -> bool:
-    return len(ours) == len(theirs) and all(
-        a is b or (isinstance(a, float) and isinstance(b, float) and a == b)
-        for a, b in zip(ours, theirs, strict=True)
-    )
+    if len(ours) != len(theirs):
+        return False
+    for a, b in zip(ours, theirs, strict=True):
+        if a is not b and not (isinstance(a, float) and isinstance(b, float) and a == b):
+            return False
+    return True
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +60,23 @@ class Row:
     reaction: dict[int, Value] = field(default_factory=dict)
     transfer: dict[Face, Value] = field(default_factory=dict)
     leaks: frozenset[tuple[int, Face]] = frozenset()
+    #: The entries of a symmetric λ_j off its diagonal, by column and by two axes in rising order.
+    oblique: dict[tuple[int, int, int], Value] = field(default_factory=dict)
 
-    def values(self) -> Iterator[Value]:
-        yield from chain([self.mass], self.reaction.values(), self.transfer.values())
-        yield from chain(*self.diffusion.values())
+    def entries(self, column: int, a: int) -> list[tuple[int, Value]]:
+        """Row a of λ_j, as each axis b with λ_ab."""
+        found = [(a, self.diffusion[column][a])]
+        for (j, b, c), value in self.oblique.items():
+            if j == column and a in (b, c):
+                found.append((b + c - a, value))
+        return found
+
+    def values(self) -> list[Value]:
+        """The mass comes first."""
+        found = [self.mass, *self.reaction.values(), *self.transfer.values(), *self.oblique.values()]
+        for along in self.diffusion.values():
+            found += along
+        return found
 
 
 @dataclass(eq=False)
@@ -73,6 +90,7 @@ class Operator:
     grid: Grid
     rows: Sequence[Row]
     advection: Advection | None = None
+    _blocks: dict[tuple[int, ...], "Operator"] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
@@ -89,15 +107,19 @@ class Operator:
     def is_uniform(self) -> bool:
         """Whether the coefficients are constant, and no condition changes along a face."""
         return not any(
-            row.fixed.partial_faces or np.ndarray in map(type, row.values()) for row in self.rows
+            row.fixed.partial_faces or row.oblique or np.ndarray in map(type, row.values())
+            for row in self.rows
         )
 
     def is_same(self, other: "Operator | None") -> bool:
         """Whether it has the very same arrays, so that what was built for the other serves it."""
         if other is None or self.advection or other.advection:
             return False
-        ours, theirs = (list(chain(*(row.values() for row in o.rows))) for o in (self, other))
-        return are_same(ours, theirs)
+        return other is self or are_same(self._values, other._values)
+
+    @cached_property
+    def _values(self) -> list[Value]:
+        return [value for row in self.rows for value in row.values()]
 
     def advects(self, row: int) -> bool:
         return self.rows[row].advected and self.advection is not None
@@ -110,6 +132,11 @@ class Operator:
         """The operator of some of the fields, in rising order, on their own."""
         if len(group) == self.count:
             return self
+        if (key := tuple(group)) not in self._blocks:
+            self._blocks[key] = self._block(group)
+        return self._blocks[key]
+
+    def _block(self, group: Sequence[int]) -> "Operator":
         place = {old: new for new, old in enumerate(group)}
         rows = [
             Row(
@@ -120,54 +147,80 @@ class Operator:
                 {place[j]: value for j, value in row.reaction.items() if j in place},
                 row.transfer,
                 frozenset((place[j], face) for j, face in row.leaks if j in place),
+                {(place[j], a, b): value for (j, a, b), value in row.oblique.items() if j in place},
             )
             for row in (self.rows[i] for i in group)
         ]
         return Operator(self.grid, rows, self.advection if any(r.advected for r in rows) else None)
 
-    def add_along(
-        self, row: int, column: int, axis: int, field: Array, slope: Array, out: Array
-    ) -> None:
-        """Add the terms that couple nodes along one axis, given the derivative along it."""
-        grid, terms = self.grid, self.rows[row]
-        with grid.scratch(2) as (flux, term):
-            if column in terms.diffusion and not is_zero(terms.diffusion[column][axis]):
-                np.multiply(terms.diffusion[column][axis], slope, out=flux)
-                add(out, 1.0, grid.adjoint(axis, flux, term))
-                for j, face in terms.leaks:
-                    if (j, face.axis) == (column, axis):
-                        grid.add_flux(face, -face.normal * grid.on(face, flux), out)
-            if row == column and self.advection and terms.advected:
-                add(out, 1.0, self.advection.along(axis, field, slope, flux))
+    def along(
+        self, row: int, column: int, axis: int, field: Array, slopes: Slopes, work: list[Array]
+    ) -> list[Term]:
+        """The terms that take a derivative along one axis, from those derivatives that are given.
+
+        They may refer to the first two of three `work` fields.
+        """
+        grid, own, terms = self.grid, self.rows[row], list[Term]()
+        entries = own.entries(column, axis) if column in own.diffusion else ()
+        if parts := [(c, slopes[b]) for b, c in entries if b in slopes and not is_zero(c)]:
+            (factor, flux), *others = parts
+            if others or not isinstance(factor, float):
+                factor, flux = 1.0, combine(work[2], list(parts))
+            terms.append((factor, grid.adjoint(axis, flux, work[0])))
+            for j, face in own.leaks:
+                if (j, face.axis) == (column, axis):
+                    grid.add_flux(face, -face.normal * grid.on(face, flux), work[0])
+        if row == column and self.advection and own.advected:
+            terms += self.advection.along(axis, field, slopes[axis], work[1], work[2])
+        return terms
 
     def add_local(self, row: int, column: int, field: Array, out: Array) -> None:
         """Add the terms that couple no nodes."""
-        terms = self.rows[row]
-        if column in terms.reaction:
-            add(out, terms.reaction[column], field)
-        if row == column:
-            add(out, terms.mass, field)
-            for face, transfer in terms.transfer.items():
-                self.grid.add_flux(face, transfer * self.grid.on(face, field), out)
+        self._with_local(row, column, field, out, [(out,)])
 
-    def add_block(self, row: int, column: int, field: Array, out: Array) -> None:
-        """Add what one field contributes to one row."""
-        grid = self.grid
-        self.add_local(row, column, field, out)
-        if column in self.rows[row].diffusion:
-            with grid.scratch() as (slope,):
-                for axis in range(grid.dimension):
-                    self.add_along(
-                        row, column, axis, field, grid.derivative(axis, field, slope), out
-                    )
+    def _with_local(
+        self, row: int, column: int, field: Array, out: Array, terms: list[Term]
+    ) -> None:
+        own = self.rows[row]
+        factors = own.reaction.get(column, 0.0), own.mass if row == column else 0.0
+        combine(out, terms + [(factor, field) for factor in factors if not is_zero(factor)])
+        for face, transfer in own.transfer.items() if row == column else ():
+            self.grid.add_flux(face, transfer * self.grid.on(face, field), out)
 
-    def apply(self, fields: Array, out: Array | None = None) -> Array:
+    def add_block(
+        self,
+        row: int,
+        column: int,
+        field: Array,
+        out: Array,
+        gradient: Sequence[Array] = (),
+        onto: list[Term] | None = None,
+    ) -> None:
+        """Add what one field contributes to one row: to `out`, or in its place to `onto`."""
+        grid, terms = self.grid, list[Term]([(out,)] if onto is None else onto)
+        axes = range(grid.dimension if column in self.rows[row].diffusion else 0)
+        is_skew = bool(self.advection and self.advection.skew)
+        with grid.scratch((2 + is_skew) * len(axes) + 1) as work:
+            slopes = dict(enumerate(gradient or [grid.derivative(a, field, work[a]) for a in axes]))
+            for a in axes:
+                own = [work[len(axes) + a], work[is_skew * 2 * len(axes) + a], work[-1]]
+                terms += self.along(row, column, a, field, slopes, own)
+            self._with_local(row, column, field, out, terms)
+
+    def apply(self, fields: Array, out: Array | None = None, less: Array | None = None) -> Array:
+        """A f, or with `less` the defect A f − less."""
         out = np.empty_like(fields) if out is None else out
-        out.fill(0)
         for row in range(self.count):
+            onto: list[Term] | None = [] if less is None else [(-1.0, less[row])]
             for column in self.columns(row):
-                self.add_block(row, column, fields[column], out[row])
+                self.add_block(row, column, fields[column], out[row], onto=onto)
+                onto = None
         return out
+
+    def impose(self, values: Sequence[Value], fields: Array) -> Array:
+        for row, value, one in zip(self.rows, values, fields, strict=True):
+            row.fixed.put(one, value)
+        return fields
 
     def clear_fixed(self, fields: Array) -> Array:
         for row, one in zip(self.rows, fields, strict=True):

@@ -54,7 +54,7 @@ def condensed_axis(grid: Grid) -> int | None:
 def plan_for(operator: Operator) -> Plan | None:
     """None if the operator is not separable."""
     grid, rows = operator.grid, operator.rows
-    if operator.advection or any(row.fixed.partial_faces for row in rows):
+    if operator.advection or any(row.fixed.partial_faces or row.oblique for row in rows):
         return None
     for i, row in enumerate(rows):
         if not all(i == j or share_modes(row, rows[j]) for j in operator.columns(i)):
@@ -82,8 +82,12 @@ def line_of(grid: Grid, row: Row, a: int) -> Line:
     distinct = {id(value): value for value in row.diffusion[0]}
     profiles = {key: grid.whole_profile(a, value) for key, value in distinct.items()}
     along = [profiles[id(value)] for value in row.diffusion[0]]
-    mass = grid.whole_profile(a, row.mass + row.reaction.get(0, 0.0))
-    return Line(along.pop(a), mass, along)
+    return Line(along.pop(a), mass_of(grid, row, a), along)
+
+
+def mass_of(grid: Grid, row: Row, a: int) -> Value:
+    mass = row.mass + row.reaction.get(0, 0.0)
+    return mass if isinstance(mass, float) else grid.whole_profile(a, mass)
 
 
 def _ends(row: Row, diffusion: float, axis: int) -> Ends:
@@ -156,9 +160,8 @@ class _Layered:
                 forward = (a == adjoint_along and modes.forward_of_adjoint) or modes.forward
                 field = grid.apply(a, forward, field, free())
             if condensed.is_local:
-                view, solved = grid.views[self.axis], free()
-                grid.multiply(condensed, field.reshape(view), solved.reshape(view))
-                field = solved
+                lines = field.reshape(grid.views[self.axis])
+                grid.multiply(condensed, lines, lines)
             else:
                 field = grid.apply(self.axis, condensed, field, free())
             for a, modes in zip(self._others[::-1], self._modes[::-1], strict=True):

@@ -12,12 +12,13 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import Solver
 from parspec.errors import SolverError
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import add
+from parspec.grid.pointwise import add, combine
 from parspec.linear.assembled import AssembledMatrix
+from parspec.linear.direct import DirectSolver
 from parspec.linear.krylov import Krylov, Shell, shell_matrix
-from parspec.linear.operator import Operator, Row, are_same
+from parspec.linear.operator import Operator
 from parspec.linear.preconditioner import Preconditioner
-from parspec.linear.separable import Plan, SeparableInverse, plan_for
+from parspec.linear.splitting import Split
 from parspec.linear.units import balanced, sizes_of_blocks, units_for
 from parspec.parallel.ledger import LEDGER
 from parspec.parallel.options import has_options
@@ -73,17 +74,14 @@ class LinearSolver:
         )
         choice = settings.preconditioner
         self._preconditioner = Preconditioner(grid, self._prefix, choice)
-        self._direct = SeparableInverse(grid, len(fields))
-        #: The operators for which there is a plan, a direct inverse, and a preconditioner.
-        self._planned: tuple[Operator | None, Plan | None] = None, None
-        self._inverted: Operator | None = None
+        self._direct, self.split = DirectSolver(grid, len(fields)), Split(grid, len(fields))
+        #: The operator for which there is a preconditioner.
         self._prepared_for: Operator | None = None
         self._assembled: AssembledMatrix | None = None
         self._krylov: Krylov | None = None
         self._owned: list[Any] = []
         self._event = PETSc.Log.Event(f"parspec {name}")
         self._stale = True
-        self._lifted: tuple[Sequence[Value], Array | None] = (), None
 
     def refresh(self) -> None:
         """Rebuild the preconditioner at the next solve. Until then it is kept."""
@@ -91,9 +89,24 @@ class LinearSolver:
 
     def is_direct(self, operator: Operator) -> bool:
         """Whether it is solved at once, and so needs no first guess."""
-        if self.may_be_direct and not operator.is_same(self._planned[0]):
-            self._planned = (None, None) if operator.advection else (operator, plan_for(operator))
-        return self._planned[1] is not None
+        return self.may_be_direct and self._direct.takes(operator)
+
+    def splits(self, operator: Operator) -> bool:
+        """Whether `split` can stand in for a converged solve."""
+        may_split = self.may_be_direct and not self._settings.converged
+        return may_split and not self.is_direct(operator) and self.split.takes(operator)
+
+    def __enter__(self) -> None:
+        """A `with` block is timed as this solver's."""
+        LEDGER.timing("solves")
+        self._event.begin()
+
+    def __exit__(self, *exception: object) -> None:
+        self._event.end()
+        LEDGER.__exit__()
+
+    def count_split(self, solves: int) -> None:
+        self._tally.count(f"split ({self.split.envelopes[0].solver.name})", solves - 1)
 
     def solve(
         self,
@@ -116,50 +129,12 @@ class LinearSolver:
             with grid.scratch() as (whole,):
                 grid.adjoint(adjoint_along, load[0], whole)
                 return self.solve(operator, whole[None], values, fields, accuracy)
-        with LEDGER.timing("solves"):
-            self._event.begin()
-            try:
-                if direct:
-                    self._solve_directly(operator, load, values, fields, adjoint_along)
-                else:
-                    self._iterate(operator, load, values, fields, accuracy)
-            finally:
-                self._event.end()
-
-    def _solve_directly(
-        self,
-        operator: Operator,
-        load: Array,
-        values: Sequence[Value],
-        fields: Array,
-        adjoint_along: int | None,
-    ) -> None:
-        planned, plan = self._planned
-        if planned is not self._inverted and plan is not None:
-            self._direct.update(operator, plan)
-            self._inverted = planned
-        lifted = self._lift(operator, values)
-        if lifted is not None:
-            load = np.subtract(load, lifted, out=fields)
-        self._direct.apply(load, fields, adjoint_along)
-        _impose(operator, values, fields)
-        self._tally.count(f"direct ({self._direct.name})", 0)
-
-    def _lift(self, operator: Operator, values: Sequence[Value]) -> Array | None:
-        """A applied to the fixed values alone. Only diffusion counts, so it is seldom redone."""
-        if not any(row.fixed.faces for row in operator.rows):
-            return None
-        now = [
-            *values,
-            *(c for row in operator.rows for along in row.diffusion.values() for c in along),
-        ]
-        before, lifted = self._lifted
-        if not are_same(now, before):
-            rows = [Row(row.fixed, 0.0, row.diffusion) for row in operator.rows]
-            walls = _impose(operator, values, np.zeros(self._shape))
-            lifted = Operator(self._grid, rows).apply(walls)
-            self._lifted = now, lifted
-        return lifted
+        with self:
+            if direct:
+                self._direct.solve(load, values, fields, adjoint_along)
+                self._tally.count(f"direct ({self._direct.name})", 0)
+            else:
+                self._iterate(operator, load, values, fields, accuracy)
 
     def _iterate(
         self,
@@ -170,8 +145,8 @@ class LinearSolver:
         accuracy: Accuracy,
     ) -> None:
         grid = self._grid
-        defect = operator.apply(_impose(operator, values, fields))
-        operator.clear_fixed(grid.seams.average(np.subtract(load, defect, out=defect)))
+        defect = operator.apply(operator.impose(values, fields), less=load)
+        operator.clear_fixed(grid.seams.average(defect))
         if operator.is_singular:
             defect -= grid.mean(defect)
         defects = grid.norms(defect)
@@ -188,8 +163,8 @@ class LinearSolver:
             rough = "" if operator.is_uniform or self._factorises else _ROUGH
             raise SolverError(f"{error}{rough}") from None
         for one, unit, part in zip(fields, columns.ravel().tolist(), change, strict=True):
-            add(one, unit, part)
-        _impose(operator, values, grid.seams.scatter(fields))
+            add(one, -unit, part)
+        operator.impose(values, grid.seams.scatter(fields))
         if operator.is_singular:
             fields -= grid.mean(fields)
         self._tally.count(self._method(krylov), krylov.iterations)
@@ -254,8 +229,7 @@ class LinearSolver:
         return krylov
 
     def _weak(self, residual: Array) -> Array:
-        residual *= self._grid.weights
-        residual *= self._units.rows
+        combine(residual, [(residual, self._grid.weights, self._units.rows)])
         return self._grid.seams.gather(residual)
 
     def _multiply(self, fields: Array, out: Array) -> None:
@@ -266,10 +240,13 @@ class LinearSolver:
         self._operator.copy_fixed(fields, out)
 
     def _precondition(self, fields: Array, out: Array) -> None:
-        np.divide(fields, self._grid.weights, out=out)
-        out /= self._units.rows
+        units = self._units
+        combine(out, [(fields, self._grid.inverse_weights, 1 / (units.rows * units.columns))])
+        if len(fields) > 1:
+            out *= units.columns
         self._preconditioner.apply(out, out)
-        out /= self._units.columns
+        if len(fields) > 1:
+            out /= units.columns
         self._grid.seams.drop(out)
 
     def close(self) -> None:
@@ -278,9 +255,3 @@ class LinearSolver:
         self._preconditioner.close()
         for thing in self._owned:
             thing.destroy()
-
-
-def _impose(operator: Operator, values: Sequence[Value], fields: Array) -> Array:
-    for row, value, one in zip(operator.rows, values, fields, strict=True):
-        row.fixed.put(one, value)
-    return fields

@@ -1,22 +1,28 @@
 """Darcy's law:  inertia ∂t u + alpha u + ∇p = force,  ∇·u = 0."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case.schema import Case, Face
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import add, is_zero
+from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.linear.advection import Advection
 from parspec.linear.operator import Operator, Row, are_same
 from parspec.linear.solver import Accuracy, LinearSolver
+from parspec.parallel.collective import agreed
 from parspec.physics import inflow, posedness
 from parspec.physics.coefficient import Coefficient
 from parspec.physics.prescribed import Prescribed
+from parspec.physics.projection import project
 from parspec.physics.scales import ROUNDING
+
+#: Gives the relative error that a split solve may leave in the velocity.
+Slack = Callable[[], float] | None
 
 
 @dataclass(eq=False)
@@ -93,7 +99,8 @@ class Darcy:
     def _force_scale(
         self, terms: FlowTerms, pressure: Array, tolerance: float, length: float
     ) -> float:
-        lows, highs = self._grid.extremes([*terms.force, pressure / length])
+        lows, highs = self._grid.extremes([*terms.force, pressure])
+        lows[-1], highs[-1] = lows[-1] / length, highs[-1] / length
         rounding = ROUNDING / tolerance * np.maximum(highs, -lows).max()
         return float(max((highs - lows)[:-1].max(), rounding))
 
@@ -102,7 +109,9 @@ class Darcy:
         key = [self.inertia * rate, *alpha]
         if not (self._operator and are_same(key, self._operator[0])):
             distinct = {id(value): value for value in alpha}
-            inverses = {k: _inverse(key[0] + value) for k, value in distinct.items()}
+            inverses = {
+                k: _inverse(key[0] + value if key[0] else value) for k, value in distinct.items()
+            }
             mobility = [inverses[id(value)] for value in alpha]
             row = Row(self.pressure.fixed, 0.0, {0: mobility})
             self._operator = key, Operator(self._grid, [row])
@@ -117,49 +126,80 @@ class Darcy:
         velocity: Array,
         pressure: Array,
         rtol: float,
+        slack: Slack = None,
     ) -> None:
         """Solve with ∂t u = rate · u − past. `pressure` holds a first guess.
 
-        With σ = inertia · rate + alpha and r = force + inertia · past, the velocity at each node
-        is u = (r − ∇p)/σ. Eliminating it leaves (∇p/σ, ∇q) = (r/σ, ∇q) − ⟨u·n, q⟩.
+        With K = (inertia · rate + alpha)⁻¹ and r = force + inertia · past, the velocity at each
+        node is u = K (r − ∇p). Eliminating it leaves (K ∇p, ∇q) = (K r, ∇q) − ⟨u·n, q⟩.
         """
         grid, axes = self._grid, range(self._grid.dimension)
         operator = self.operator(terms.alpha, rate)
-        mobility = operator.rows[0].diffusion[0]
-        driven = [a for a in axes if past is not None or not is_zero(terms.force[a])]
-        for axis in driven:
-            np.multiply(mobility[axis], terms.force[axis], out=velocity[axis])
-            if past is not None:
-                add(velocity[axis], self.inertia * mobility[axis], past[axis])
+        mobility = operator.rows[0]
+        pushes: list[list[Term]] = [[] if is_zero(force) else [(force,)] for force in terms.force]
+        for push, before in zip(pushes, () if past is None else past, strict=False):
+            push.append((self.inertia, before))
+        driving = [
+            [(k, *term) for b, k in mobility.entries(0, a) for term in pushes[b]] for a in axes
+        ]
+
+        def find_velocity() -> None:
+            with grid.scratch(len(axes)) as slopes:
+                for a in axes:
+                    grid.derivative(a, pressure, slopes[a])
+                for a in axes:
+                    drag = [(-1.0, k, slopes[b]) for b, k in mobility.entries(0, a)]
+                    combine(velocity[a], driving[a] + drag)
 
         def scales() -> Array:
             length = grid.shortest_side
             return np.array([length * self._force_scale(terms, pressure, self._tolerance, length)])
 
+        if slack and self.solver.splits(operator):
+            with self.solver:
+                mobility.fixed.put(pressure, boundary_pressure)
+                find_velocity()
+                if self._project(terms, mobility, velocity, pressure, slack(), rtol):
+                    return
+        driven = [a for a in axes if driving[a]]
+        for a in driven:
+            combine(velocity[a], driving[a])
         only = driven[0] if len(driven) == 1 and not terms.u_normal else None
         with grid.scratch() as (work,):
             load = self._load(terms, driven, velocity, work) if only is None else velocity[only]
+            accuracy = Accuracy(rtol, scales)
             self.solver.solve(
-                operator,
-                load[None],
-                [boundary_pressure],
-                pressure[None],
-                Accuracy(rtol, scales),
-                only,
+                operator, load[None], [boundary_pressure], pressure[None], accuracy, only
             )
-            for axis, component in enumerate(velocity):
-                if axis in driven:
-                    add(component, -mobility[axis], grid.derivative(axis, pressure, work))
-                else:
-                    grid.derivative(axis, pressure, component)
-                    component *= -mobility[axis]
+        find_velocity()
 
-    def _load(self, terms: FlowTerms, driven: list[int], velocity: Array, load: Array) -> Array:
+    def _project(
+        self,
+        terms: FlowTerms,
+        mobility: Row,
+        velocity: Array,
+        pressure: Array,
+        slack: float,
+        rtol: float,
+    ) -> bool:
+        """`slack` is a part of the speed that there is, and of that which the force could drive."""
+        grid, tolerance = self._grid, self._tolerance
+        force = self._force_scale(terms, pressure, tolerance, grid.shortest_side)
+        speed = force * grid.mean(mobility.diffusion[0][-1]) + math.hypot(*grid.norms(velocity))
+        load_of = partial(self._load, terms, range(grid.dimension))
+        allowed, envelope = (
+            agreed(grid.comm, max(slack, rtol) * speed),
+            self.solver.split.envelopes[0],
+        )
+        count, is_done = project(grid, mobility, envelope, load_of, velocity, pressure, allowed)
+        self.solver.count_split(count)
+        return is_done
+
+    def _load(self, terms: FlowTerms, axes: Sequence[int], velocity: Array, load: Array) -> Array:
+        """The weak form of −∇·v, for a v that has only these components."""
         grid = self._grid
-        load.fill(0)
-        with grid.scratch() as (term,):
-            for axis in driven:
-                add(load, 1.0, grid.adjoint(axis, velocity[axis], term))
+        with grid.scratch(grid.dimension) as work:
+            combine(load, [(grid.adjoint(a, velocity[a], work[a]),) for a in axes])
         for face, speed in terms.u_normal.items():
             grid.add_flux(face, -speed, load)
         return load

@@ -13,11 +13,14 @@ from parspec.arrays import Array, Value
 from parspec.case.expression import ZERO, Formula, minus, over, plus, times
 from parspec.case.schema import Face, Scalar
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import combine
+from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.linear.operator import Row, are_same
 from parspec.physics import posedness
 from parspec.physics.coefficient import Coefficient, Evaluate
 from parspec.physics.prescribed import Prescribed
+
+#: A sum of weights times stacks of fields.
+Sums = Sequence[tuple[float, Array]]
 
 
 @dataclass(eq=False)
@@ -98,13 +101,14 @@ class Equation:
             self.leaks,
         )
 
-    def load(self, terms: Terms, past: Sequence[tuple[float, Array]], out: Array) -> None:
-        """The known terms: capacity · past + source, and the fluxes through the boundary.
-
-        `past` is a sum of weights times earlier stacks of fields.
+    def load(self, terms: Terms, past: Sums, out: Array, explicit: Sums) -> None:
+        """The known terms: capacity · past + source + explicit, and the fluxes through
+        the walls.
         """
-        stored = [(weight * terms.capacity, fields[self.index]) for weight, fields in past]
-        combine(out, [*stored, (1.0, terms.source)])
+        parts: list[Term] = [(weight, terms.capacity, stack[self.index]) for weight, stack in past]
+        if self.scalar.advected:
+            parts += [(weight, stack[self.index]) for weight, stack in explicit]
+        combine(out, parts if is_zero(terms.source) else [*parts, (terms.source,)])
         for face, flux in terms.flux.items():
             self._grid.add_flux(face, flux, out)
 

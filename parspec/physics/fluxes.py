@@ -6,36 +6,33 @@ balances the discrete equations exactly, and converges much faster than a deriva
 
 import numpy as np
 
-from parspec.arrays import Array
+from parspec.arrays import Array, Value
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
 from parspec.grid.lines import along
-from parspec.linear.operator import Operator
+from parspec.grid.pointwise import statistics
+from parspec.linear.operator import Operator, are_same
 from parspec.physics.transport import Balance, Transport
 
 
 class WallFluxes:
     def __init__(self, grid: Grid, transport: Transport) -> None:
         self._grid, self._transport = grid, transport
-        #: For each face, the row of the one-dimensional stiffness matrix at its end of the axis.
-        self._stiffness = {}
-        for face in grid.domain.faces:
-            axis = grid.axes[face.axis]
-            unit = np.eye(axis.size, 1, -face.side * (axis.size - 1))
-            self._stiffness[face] = (
-                axis.weights * along(axis.adjoint, along(axis.derivative, unit))[:, 0]
-            )
+        #: For each (row, column, face): a λ along the face's axis, and that end's row of the
+        #: one-dimensional stiffness matrix for it.
+        self._stiffness: dict[tuple[int, int, Face], tuple[Value, Array]] = {}
+        self._operator: Operator | None = None
 
     def shares(self, balance: Balance, scalars: Array) -> list[float]:
         """This rank's share of each flux, scalar by scalar and face by face."""
-        fluxes = []
-        operator = balance.operator
+        fluxes, operator = [], balance.operator
+        if operator is not self._operator:
+            self._operator = operator
+            self._profiled = [self._has_profile(operator, i) for i in range(operator.count)]
         for i, row in enumerate(operator.rows):
-            one_axis = len({face.axis for face in row.fixed.faces}) == 1
-            is_plain = not (operator.advects(i) or row.transfer or row.leaks or row.reaction)
             if not row.fixed.anywhere:
                 held = {}
-            elif one_axis and is_plain and operator.is_uniform:
+            elif i not in balance.defects and self._profiled[i]:
                 held = self._from_profiles(balance, scalars, i)
             else:
                 held = self._from_residual(balance, scalars, i)
@@ -64,9 +61,11 @@ class WallFluxes:
 
     def _from_residual(self, balance: Balance, scalars: Array, i: int) -> dict[Face, float]:
         grid, operator = self._grid, balance.operator
-        prescribed, residual = self._transport.equations[i].prescribed, -balance.load[i]
-        for j in operator.columns(i):
-            operator.add_block(i, j, scalars[j], residual)
+        prescribed, residual = self._transport.equations[i].prescribed, balance.defects.pop(i, None)
+        if residual is None:
+            residual = -balance.load[i]
+            for j in operator.columns(i):
+                operator.add_block(i, j, scalars[j], residual)
         estimates = dict.fromkeys(prescribed.masks, np.zeros(1))
         if len({face.axis for face in prescribed.masks}) > 1:
             # A node on an edge has one residual for two faces. Each face gets what the derivative
@@ -85,21 +84,38 @@ class WallFluxes:
             for face, mask in prescribed.masks.items()
         }
 
+    def _has_profile(self, operator: Operator, i: int) -> bool:
+        """Whether the fixed faces lie across one axis, and the coefficients vary only along it."""
+        row = operator.rows[i]
+        axes = {face.axis for face in row.fixed.faces}
+        others = row.transfer or row.leaks or row.reaction or row.oblique or row.fixed.partial_faces
+        is_plain = len(axes) == 1 and not (operator.advects(i) or others)
+        return is_plain and axes.issuperset(self._grid.axes_of(row.values()))
+
     def _from_profiles(self, balance: Balance, scalars: Array, i: int) -> dict[Face, float]:
-        """The same residual, for constant coefficients, at a small part of the cost.
+        """The same residual, at a small part of the cost.
 
         Summed over a face, the terms along it cancel, and leave those of the mean profile.
         """
         grid, row = self._grid, balance.operator.rows[i]
         faces = row.fixed.faces
-        axis = next(iter(faces)).axis
-        profiles = {j: grid.profile(axis, scalars[j]) for j in row.diffusion}
+        a = next(iter(faces)).axis
+        profiles = {j: grid.profile(a, scalars[j]) for j in row.diffusion}
         fluxes = {}
-        for face in faces:
-            thickness = grid.thickness(face)
-            mean = thickness * row.mass * profiles[i].item(-face.side)
+        for face in sorted(faces):
+            values = row.mass, scalars[i], balance.load[i], grid.weights
+            mass, field, load, weights = [grid.on(face, value) for value in values]
+            fluxes[face] = statistics([(mass, field), (-1.0, load)], weights).sum
             for j, profile in profiles.items():
-                mean += row.diffusion[j][axis] * float(self._stiffness[face].dot(profile))
-            supplied = thickness * grid.face_sum(face, grid.on(face, balance.load[i]))
-            fluxes[face] = float(grid.area(face) * mean - supplied)
+                stiffness = self._end_row((i, j, face), row.diffusion[j][a])
+                fluxes[face] += grid.area(face) * float(stiffness.dot(profile))
         return fluxes
+
+    def _end_row(self, key: tuple[int, int, Face], diffusion: Value) -> Array:
+        if key not in self._stiffness or not are_same([diffusion], self._stiffness[key][:1]):
+            a, side = key[2]
+            axis, profile = self._grid.axes[a], self._grid.whole_profile(a, diffusion)
+            slope = along(axis.derivative, np.eye(axis.size, 1, -side * (axis.size - 1)))
+            row = axis.weights * along(axis.adjoint, profile[:, None] * slope)[:, 0]
+            self._stiffness[key] = diffusion, row
+        return self._stiffness[key][1]

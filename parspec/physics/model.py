@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
 
 import numpy as np
 
@@ -10,12 +9,11 @@ from parspec.arrays import Array
 from parspec.case.schema import Case, velocity_names
 from parspec.errors import InputError
 from parspec.grid.grid import Grid
-from parspec.linear.operator import Operator
 from parspec.linear.solver import Accuracy, LinearSolver, Tally
 from parspec.parallel.runtime import Comm
 from parspec.physics import posedness
 from parspec.physics.coefficient import nodal
-from parspec.physics.darcy import Darcy, FlowTerms
+from parspec.physics.darcy import Darcy, FlowTerms, Slack
 from parspec.physics.scales import Scales
 from parspec.physics.state import State
 from parspec.physics.stiffness import Slopes, slopes_of
@@ -78,19 +76,33 @@ class Model:
 
     def scales_with(self, scalars: Array) -> Callable[[], Array]:
         """The scales for the solver's tolerance, to be worked out once if they are needed."""
-        return cache(lambda: self.scales(self.case.solver.tolerance, scalars))
+        found: list[Array] = []
+
+        def scales() -> Array:  # `functools.cache` takes as long to set up as a small solve
+            found[:] = found or [self.scales(self.case.solver.tolerance, scalars)]
+            return found[0]
+
+        return scales
 
     def slopes(self, time: float, scalars: Array) -> Slopes:
         return slopes_of(self.transport, time, scalars, self.scales_with(scalars))
 
     def solve_scalars(
-        self, group: list[int], operator: Operator, load: Array, state: State, accuracy: Accuracy
+        self,
+        group: list[int],
+        balance: Balance,
+        state: State,
+        accuracy: Accuracy,
+        slack: Callable[[], Array] | None = None,
     ) -> None:
-        """Solve for some scalars together, with the others as they stand."""
-        equations = self.transport.equations
+        """Solve for some scalars together, with the others as they stand.
+
+        `slack` gives the errors that a split solve may leave in those of the state.
+        """
+        equations, operator = self.transport.equations, balance.operator
         is_run = group[-1] - group[0] == len(group) - 1
         own = slice(group[0], group[-1] + 1) if is_run else group
-        load, scalars = load[own], state.scalars[own]
+        load, scalars = balance.load[own], state.scalars[own]
         others = [
             (k, j) for k, i in enumerate(group) for j in operator.columns(i) if j not in group
         ]
@@ -101,24 +113,34 @@ class Model:
             load = np.subtract(load, known, out=known)
         values = [equations[i].prescribed.values(state.time) for i in group]
         own_accuracy = Accuracy(accuracy.rtol, lambda: accuracy.scales()[own])
-        self.scalar_solver(group).solve(operator.block(group), load, values, scalars, own_accuracy)
+        solver, block = self.scalar_solver(group), operator.block(group)
+        if slack and is_run and solver.splits(block):
+            with solver:
+                count, defect = solver.split.solve(
+                    block, load, block.impose(values, scalars), slack
+                )
+            solver.count_split(count)
+            if defect is not None:
+                return balance.defects.update(zip(group, defect, strict=True))
+        solver.solve(block, load, values, scalars, own_accuracy)
         if not is_run:
             state.scalars[own] = scalars
 
-    def solve_flow(self, state: State, rate: float, past: Array | None, rtol: float) -> FlowTerms:
+    def solve_flow(
+        self, state: State, rate: float, past: Array | None, rtol: float, slack: Slack = None
+    ) -> FlowTerms:
         """The velocity and pressure that go with the state's scalars, and Darcy's coefficients."""
         terms = self.darcy.terms(state.time, state.scalars)
         boundary = self.darcy.pressure.values(state.time)
-        self.darcy.solve(terms, rate, past, boundary, state.velocity, state.pressure, rtol)
+        self.darcy.solve(terms, rate, past, boundary, state.velocity, state.pressure, rtol, slack)
         return terms
 
     def steady_balance(self, state: State, skew: bool = False) -> Balance:
         """The transport equations at `state`, without their time derivatives."""
         terms = self.transport.terms(state.time, state.scalars)
         operator = self.transport.operator(terms, 0.0, self.darcy.advection(state.velocity, skew))
-        return Balance(
-            terms, operator, self.transport.load(terms, [], np.empty_like(state.scalars))
-        )
+        load = self.transport.load(terms, [], np.empty_like(state.scalars))
+        return Balance(terms, operator, load, {})
 
     def driven_speed(self, state: State, tolerance: float) -> float:
         """The size of the terms that the state's velocity is a difference of."""

@@ -46,7 +46,7 @@ class Prescribed:
         #: For each fixed node, the number of faces that fix it.
         self.sharing = self._scattered(self.masks).ravel()[nodes]
         self.fixed = Fixed(nodes, frozenset(conditions.keys() - partial), frozenset(partial))
-        self._is_steady = not any(datum.changes for datum in self.data.values())
+        self.is_steady = not any(datum.changes for datum in self.data.values())
         self._last: tuple[float, Array] | None = None
 
     def _scattered(self, values: dict[Face, Array]) -> Array:
@@ -64,7 +64,7 @@ class Prescribed:
 
     def values(self, time: float) -> Array:
         """The value at each of `fixed.nodes`: the same array as long as it does not change."""
-        if self._last is None or not (self._is_steady or self._last[0] == time):
+        if self._last is None or not (self.is_steady or self._last[0] == time):
             sums = self._summed(self.sampled(time)).ravel()
             self._last = time, sums[self.fixed.nodes] / self._counts
         return self._last[1]

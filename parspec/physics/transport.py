@@ -12,7 +12,7 @@ from parspec.linear.advection import Advection
 from parspec.linear.blocks import coupled_groups, eigenvalues, eliminated
 from parspec.linear.operator import Operator
 from parspec.physics import posedness
-from parspec.physics.equation import Equation, Terms
+from parspec.physics.equation import Equation, Sums, Terms
 
 
 class Balance(NamedTuple):
@@ -21,6 +21,8 @@ class Balance(NamedTuple):
     terms: list[Terms]
     operator: Operator
     load: Array
+    #: For some rows, a field that has operator · scalars − load at the fixed nodes.
+    defects: dict[int, Array]
 
 
 class Transport:
@@ -32,6 +34,9 @@ class Transport:
         #: Each (i, j) for which the gradient of scalar j moves another scalar i.
         self.cross = [(e.index, j) for e in self.equations for j in e.diffusion if j != e.index]
         self._crossed = [g for g in coupled_groups(len(self.names), self.cross) if len(g) > 1]
+        #: The terms if they never change, and their last operator with its rate.
+        self._constant: list[Terms] = []
+        self._last: tuple[float, Operator] | None = None
 
     def impose(self, time: float, scalars: Array) -> None:
         for equation, field in zip(self.equations, scalars, strict=True):
@@ -39,11 +44,15 @@ class Transport:
 
     def terms(self, time: float, scalars: Array) -> list[Terms]:
         """Raises IllPosed if a coefficient has left its range."""
+        if self._constant:
+            return self._constant
         values = {coefficient: coefficient(time, scalars) for coefficient in self.coefficients}
         if changing := {c: value for c, value in values.items() if c.changes}:
             requirements = [*posedness.all_finite(changing), *self.requirements(changing, values)]
             posedness.enforce(self._grid, time, requirements)
-        return [equation.terms(values.__getitem__) for equation in self.equations]
+        terms = [equation.terms(values.__getitem__) for equation in self.equations]
+        self._constant = [] if changing else terms
+        return terms
 
     def requirements(
         self, checked: posedness.Values, values: posedness.Values
@@ -76,14 +85,17 @@ class Transport:
     def operator(
         self, terms: Sequence[Terms], rate: float, advection: Advection | None
     ) -> Operator:
+        is_kept = terms is self._constant and advection is None
+        if is_kept and self._last and self._last[0] == rate:
+            return self._last[1]
         rows = [equation.row(terms[equation.index], rate) for equation in self.equations]
-        return Operator(self._grid, rows, advection)
+        operator = Operator(self._grid, rows, advection)
+        self._last = (rate, operator) if is_kept else self._last
+        return operator
 
-    def load(
-        self, terms: Sequence[Terms], past: Sequence[tuple[float, Array]], out: Array
-    ) -> Array:
+    def load(self, terms: Sequence[Terms], past: Sums, out: Array, explicit: Sums = ()) -> Array:
         for equation, own, field in zip(self.equations, terms, out, strict=True):
-            equation.load(own, past, field)
+            equation.load(own, past, field, explicit)
         return out
 
 

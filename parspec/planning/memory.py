@@ -45,7 +45,7 @@ def matrix_sizes(case: Case) -> list[int]:
         return []
     blocks = [len(scalar.diffusion) for scalar in case.scalars]
     crossed = sum(count > 1 for count in blocks) > 1
-    is_imex = case.time and case.time.scheme == "imex2"
+    is_imex = case.time and case.time.is_imex
     if case.solver.preconditioner == "block" or (crossed and is_imex):
         return [1, sum(blocks)]
     return [1] * (1 + len(blocks))
@@ -77,11 +77,13 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
         if workload.eigenvalues:  # SLEPc's basis, and the complex modes
             unknowns = scalars + dimension * (case.flow.inertia > 0)
             fields += unknowns * (20 + 4 * (workload.eigenvalues + 10))
-    elif scheme == "imex2":
-        fields += state * (3 + automatic) + 2 * scalars
+    elif case.time and case.time.is_imex:
+        fields += (
+            state * (case.time.order + 1 + (automatic or varying > 0)) + case.time.order * scalars
+        )
     else:  # earlier states, the last iterate, and Anderson's history
         fields += state * (5 + (scheme == "bdf2")) + 10 * scalars
-    if not workload.steady and (varying or scheme != "imex2"):
+    if not workload.steady and (varying or not scheme.startswith("imex")):
         fields += _STEP_VECTORS * (scalars + (varying > 0))
     # Data that jump along two axes are too rough for `tensor`.
     is_rough = sum(n > 1 for n in case.domain.elements) > 1 and any(

@@ -4,7 +4,7 @@
   `scheme.py`, stays below `time.tolerance` of each field's scale.
 - While the rate of change grows, as e^{g t}, g · step stays small. This resolves an instability
   that is still too weak for the error estimate to see.
-- For `imex2`, the CFL number stays below `time.cfl`.
+- For the IMEX schemes, the CFL number stays below `time.cfl`.
 """
 
 import math
@@ -15,8 +15,8 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.case.schema import Time
 from parspec.errors import SolverError
-from parspec.grid.pointwise import add, combine
-from parspec.parallel.collective import agreed, total
+from parspec.grid.pointwise import extremes
+from parspec.parallel.collective import agreed
 from parspec.physics.equation import Terms
 from parspec.physics.scales import relative
 from parspec.physics.state import State
@@ -26,7 +26,8 @@ from parspec.stepping.scheme import Scheme, Step
 
 #: The next step aims this far below the error's limit, so that few are rejected.
 _SAFETY = 0.9
-_MAX_GROWTH = 2.0  # BDF2 is stable for ratios of steps below 1 + √2
+#: By order. BDF2 is stable for ratios of steps below 1 + √2, and BDF3 below 1.5.
+_MAX_GROWTH = {1: 2.0, 2: 2.0, 3: 1.4}
 #: A retry is at most this much shorter, since the estimate of so large an error means little.
 _MAX_CUT = 10.0
 _CUT_AFTER_FAILURE = 4.0
@@ -134,7 +135,8 @@ class AutomaticSteps:
             change = abs(memory.cfl_step / stable - 1) if memory.cfl_step else 1.0
             memory.cfl_step, margin = stable, min(_CFL_FORESIGHT * change, _CFL_MARGIN)
         memory.top_speed = self._top_speed
-        limits = [_SAFETY * accurate, (1 - margin) * stable, _MAX_GROWTH * new.step_size]
+        grown = _MAX_GROWTH[self._scheme.order] * new.step_size
+        limits = [_SAFETY * accurate, (1 - margin) * stable, grown]
         memory.next_step = min(*limits, agreed(self._grid.comm, self._growth_limit(new, scales)))
 
     def _scales(self, new: State) -> tuple[Array, Array]:
@@ -160,7 +162,7 @@ class AutomaticSteps:
         order = min(scheme.order, len(scheme.states) - 1)
         if order:
             weights = scheme.weights(size, order + 1)
-            errors = self._distances(new, weights.extrapolation)
+            errors = scheme.distances(new, self._watched, order + 1)
             errors /= scheme.weights(size, order).rate * weights.distances[-1]
         else:
             errors, is_speeding_up = self._first_errors(new)
@@ -193,24 +195,9 @@ class AutomaticSteps:
             sizes[1] >= sizes[2], np.ones(others, bool)
         )
 
-    def _distances(self, new: State, weights: list[float]) -> Array:
-        """For each watched field, the root mean square distance to a combination of
-        earlier ones.
-        """
-        grid, equations, squares = self._grid, self._model.transport.equations, []
-        with grid.scratch() as (difference,):
-            for i in self._watched:
-                earlier = [
-                    (w, s.fields[i]) for w, s in zip(weights, self._scheme.states, strict=False)
-                ]
-                combine(difference, [(-1.0, new.fields[i]), *earlier])
-                if i < len(equations):
-                    equations[i].fixed.put(difference, 0.0)
-                squares.append(np.vdot(np.square(difference, out=difference), grid.weights))
-        return np.sqrt(total(grid.comm, squares) / grid.volume)
-
     def _growth_limit(self, new: State, scales: Array) -> float:
-        change = float(relative(self._distances(new, [1.0]), scales).max(initial=0))
+        changes = self._scheme.distances(new, self._watched, 1)
+        change = float(relative(changes, scales).max(initial=0))
         before, speed = self._memory.last_speed, change / new.step_size
         self._memory.last_speed = speed
         if change < self._model.case.solver.tolerance or not 0 < before < speed:
@@ -224,15 +211,11 @@ class AutomaticSteps:
         """cfl / max(Σ_a |u_a| / (capacity · gap_a))"""
         scalars, grid = self._model.case.scalars, self._grid
         capacities = [own.capacity for own, s in zip(terms, scalars, strict=True) if s.advected]
-        if self._settings.scheme != "imex2" or not capacities:
+        if not self._settings.is_imex or not capacities:
             return math.inf
-        with grid.scratch(2) as (crossings, term):
-            crossings.fill(0)
-            for speed, inverse_gap in zip(state.velocity, self._inverse_gaps, strict=True):
-                add(crossings, 1.0, np.multiply(np.abs(speed, out=term), inverse_gap, out=term))
-            most = crossings.max()
-            rates = [
-                most / c if isinstance(c, float) else np.max(crossings / c) for c in capacities
-            ]
+        crossings = list(zip(state.velocity, self._inverse_gaps, strict=True))
+        least = min((c for c in capacities if isinstance(c, float)), default=None)
+        distinct = [c for c in capacities if not isinstance(c, float)] + [least] * bool(least)
+        rates = [extremes([(*term, 1 / c) for term in crossings], True)[1] for c in distinct]
         rate = grid.largest(float(max(rates)))
         return self._settings.cfl / rate if rate else math.inf

@@ -7,7 +7,7 @@ from parspec.errors import SolverError
 from parspec.parallel.collective import agreed
 from parspec.physics.model import Model
 from parspec.physics.state import State
-from parspec.stepping.imex import Imex2
+from parspec.stepping.imex import Imex
 from parspec.stepping.implicit import Implicit
 from parspec.stepping.scheme import Scheme, Step
 
@@ -16,9 +16,9 @@ NEAR = 1e-6
 
 
 def make_scheme(model: Model, settings: Time, states: list[State]) -> Scheme:
-    if settings.scheme == "imex2":
-        return Imex2(model, states, depth=3 if settings.step is None else 2)
-    return Implicit(model, states, order=1 if settings.scheme == "euler" else 2)
+    if settings.is_imex:
+        return Imex(model, states, settings.order, is_controlled=settings.step is None)
+    return Implicit(model, states, settings.order)
 
 
 def _later(time: float, step_size: float) -> float:

@@ -1,17 +1,20 @@
-"""`imex2`: BDF2 with implicit diffusion, and advection extrapolated from two earlier states.
+"""`imex2` and `imex3`: BDF with implicit diffusion, and advection extrapolated from earlier states.
 
     capacity (rate f − past) − ∇·(λ ∇f) = source − Σ_k e_k (u·∇f)_k
 
 Coefficients that depend on the scalars take the extrapolated fields, and so do sources unless they
 are stiff. The flow is solved last, with the buoyancy of the new scalars, so it is as accurate as
-they are.
+they are. Variable coefficients are solved for only as well as the step's own error warrants.
 """
+
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from parspec.arrays import Array
 from parspec.errors import SolverError
-from parspec.grid.pointwise import add, aligned
+from parspec.grid.pointwise import aligned
 from parspec.linear.blocks import coupled_groups
 from parspec.linear.operator import Operator
 from parspec.linear.separable import plan_for
@@ -27,34 +30,55 @@ from parspec.stepping.scheme import Scheme, Step, Weights
 #: Extrapolated cross terms are stable while the eigenvalues of (the rest of λ)⁻¹ (their part of λ)
 #: lie between −1 and 1/3, or within 1/3 of zero. This keeps a margin.
 _MOST_LAGGED = 0.3
+#: A split solve may leave this part of the step's own error in a scalar. Below 1/2^(order + 1), its
+#: errors cannot pass for the step's.
+_SCALAR_SHARE = 0.05
+#: And in the velocity, this many times what extrapolating it would leave.
+_FLOW_SHARE = 1.0
+#: The first of the given steps of `imex3` is halved so often, which hides its error of first order.
+_HALVINGS = 8
 
 
-class Imex2(Scheme):
-    def __init__(self, model: Model, states: list[State], depth: int) -> None:
-        super().__init__(model, states, order=2, depth=depth)
-        self._advected = aligned((2, *self.latest.scalars.shape))
-        self._advected_for: list[tuple[int, bool] | None] = [None, None]
-        transport = model.transport
-        operator = transport.operator(
-            transport.terms(self.latest.time, self.latest.scalars), 1.0, None
-        )
+class Imex(Scheme):
+    def __init__(self, model: Model, states: list[State], order: int, is_controlled: bool) -> None:
+        self.model, transport, first = model, model.transport, states[0]
+        self.order, self._is_controlled = order, is_controlled
+        operator = transport.operator(transport.terms(first.time, first.scalars), 1.0, None)
         self._groups = self._order_of_solves(operator)
         turn = {i: k for k, group in enumerate(self._groups) for i in group}
         #: The cross terms that see an extrapolated field.
         self._lagged = [(i, j) for i, j in transport.cross if turn[j] > turn[i]]
-        is_direct = model.darcy.is_direct and all(
+        self._is_direct = all(
             model.scalar_solver(group).is_direct(operator.block(group)) for group in self._groups
+        ) and not any(
+            c.depends for e in transport.equations for c in (e.capacity, *e.diffusion.values())
         )
-        self._needs_guess = transport.is_nonlinear or bool(self._lagged) or not is_direct
-        self.watches_scales = not is_direct
+        # One more state tells the error of a step.
+        super().__init__(model, states, order, order + (is_controlled or not self._is_direct))
+        self.watches_scales = not (self._is_direct and model.darcy.is_direct)
+        self._advected = aligned((order, *first.scalars.shape))
+        self._advected_for: list[tuple[int, bool] | None] = [None] * order
+        self._scalars = slice(len(first.scalars))
+        #: The scalars that the flow depends on.
+        self._driving = sorted({j for c in model.darcy.coefficients for j in c.depends})
+
+    def attempt(self, step_size: float, time: float) -> Step:
+        if self.order < 3 or self.latest.step or self._is_controlled:
+            return super().attempt(step_size, time)
+        start = self.latest
+        ramp = Imex(self.model, [replace(start, fields=start.fields.copy())], 2, False)
+        ramp.skew = self.skew
+        for part in 0.5 ** np.arange(_HALVINGS, -1, -1):
+            reached = start.time + float(part) * step_size if part < 1 else time
+            ramp.accept(step := ramp.attempt(reached - ramp.latest.time, reached))
+        return step._replace(state=replace(step.state, step=1, step_size=step_size))
 
     def _order_of_solves(self, operator: Operator) -> list[list[int]]:
         """The scalars that are solved for together, in turn.
 
         Where cross diffusion goes one way, solving in turn is exact. Where it goes both ways
-        between scalars with layers or different kinds of wall, no one set of modes serves them,
-        and each
-        sees the later ones extrapolated if that is stable.
+        between scalars with layers or different kinds of wall, no one set of modes serves them. In
+        `imex2`, each then sees the later ones extrapolated if that is stable.
         """
         transport, groups = self.model.transport, []
         if self.model.case.solver.preconditioner == "block" and operator.count:
@@ -62,14 +86,14 @@ class Imex2(Scheme):
         for group in coupled_groups(operator.count, transport.cross):
             block, rows = operator.block(group), [transport.equations[i] for i in group]
             is_constant = not any(c.changes for row in rows for c in row.diffusion.values())
-            may_lag = len(group) > 1 and is_constant and plan_for(block) is None
+            may_lag = self.order == 2 and len(group) > 1 and is_constant and plan_for(block) is None
             is_lagged = may_lag and _lagging_is_stable(block)
             groups += [[i] for i in group] if is_lagged else [group]
         return groups
 
     def _advection_of(self, state: State) -> Array:
         """u·∇f, worked out once for each state."""
-        slot = state.step % 2
+        slot = state.step % self.order
         if self._advected_for[slot] != (state.step, self.skew):
             self._advected_for[slot] = state.step, self.skew
             advection = self.model.darcy.advection(state.velocity, self.skew)
@@ -80,22 +104,38 @@ class Imex2(Scheme):
 
     def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step:
         model, transport = self.model, self.model.transport
-        if self._needs_guess:
-            self.extrapolate(new.step_size, 2, new.fields)
+        if transport.is_nonlinear or self._lagged or not self._is_direct:
+            self.extrapolate(new, self.order, self._scalars)
             transport.impose(new.time, new.scalars)
         terms, iterations = transport.terms(new.time, new.scalars), 0
         if stiff := self.stiff_part(new, weights.rate):
             balance, iterations = self._solve_stiff(new, terms, stiff, weights, past)
         else:
             lagged = {j: new.scalars[j].copy() for _, j in self._lagged}
-            balance = self._solve_linear(new, terms, self._groups, weights, past)
-            for (
-                i,
-                j,
-            ) in self._lagged:  # so that the wall fluxes balance the equation that was solved
+            balance = self._solve_linear(new, terms, self._groups, weights, past, not self._lagged)
+            # So that the wall fluxes balance the equation that was solved:
+            for i, j in self._lagged:
                 balance.operator.add_block(i, j, new.scalars[j] - lagged[j], balance.load[i])
-        model.solve_flow(new, weights.rate, self._past_velocity, model.rtol)
+        if not model.darcy.is_direct:
+            self.extrapolate(new, 2, self._scalars.stop)  # more states would make a split unstable
+        slack = partial(self._flow_slack, new)
+        model.solve_flow(new, weights.rate, self._past_velocity, model.rtol, slack)
         return Step(new, balance, iterations)
+
+    def _flow_slack(self, new: State) -> float:
+        """How far the scalars that drive the flow are from their extrapolation, in their scales."""
+        if len(self.states) < self.order or not self._driving:
+            return 0.0
+        errors = self.distances(new, self._driving, self.order)
+        scales = self.model.scales(self.model.case.solver.tolerance)[self._driving]
+        return _FLOW_SHARE * float(relative(errors, np.maximum(scales, errors)).max())
+
+    def _scalar_slack(self, new: State, group: list[int]) -> Array:
+        model = self.model
+        least = model.rtol * model.scales(model.rtol)[group]
+        if len(self.states) <= self.order:
+            return least
+        return np.maximum(least, _SCALAR_SHARE * self.distances(new, group, self.order + 1))
 
     def _solve_linear(
         self,
@@ -104,16 +144,18 @@ class Imex2(Scheme):
         groups: list[list[int]],
         weights: Weights,
         past: list[tuple[float, Array]],
+        may_split: bool,
     ) -> Balance:
         model, transport = self.model, self.model.transport
         operator = transport.operator(terms, weights.rate, None)
-        load = transport.load(terms, past, self._load)
-        for weight, state in zip(weights.extrapolation, self.states, strict=False):
-            add(load, -weight, self._advection_of(state))
+        advected = zip(weights.extrapolation, self.states, strict=False)
+        explicit = [(-weight, self._advection_of(state)) for weight, state in advected]
+        balance = Balance(terms, operator, transport.load(terms, past, self._load, explicit), {})
         accuracy = Accuracy(model.rtol, model.scales_with(self.latest.scalars))
         for group in groups:
-            model.solve_scalars(group, operator, load, new, accuracy)
-        return Balance(terms, operator, load)
+            slack = partial(self._scalar_slack, new, group) if may_split else None
+            model.solve_scalars(group, balance, new, accuracy, slack)
+        return balance
 
     def _solve_stiff(
         self,
@@ -130,7 +172,7 @@ class Imex2(Scheme):
         groups = [list(range(count))] if settings.preconditioner == "block" else groups
         if self.has_linear_sources:
             linear = stiffness.linearised(grid, terms, stiff, new.scalars)
-            return self._solve_linear(new, linear, groups, weights, past), 0
+            return self._solve_linear(new, linear, groups, weights, past, False), 0
         # An extrapolation overshoots what a stiff source has just used up.
         np.copyto(new.scalars, self.latest.scalars)
         transport.impose(new.time, new.scalars)
@@ -141,7 +183,7 @@ class Imex2(Scheme):
             for own, now in zip(terms, transport.terms(new.time, before), strict=True):
                 own.source, own.flux, own.transfer = now.source, now.flux, now.transfer
             linear = stiffness.linearised(grid, terms, slopes, before)
-            balance = self._solve_linear(new, linear, groups, weights, past)
+            balance = self._solve_linear(new, linear, groups, weights, past, False)
             # The error that is left is the square of the last change.
             scales = model.scales(settings.tolerance, new.scalars)
             if relative(grid.norms(new.scalars - before), scales).max() ** 2 <= settings.tolerance:

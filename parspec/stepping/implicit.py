@@ -43,7 +43,7 @@ class Implicit(Scheme):
             flow = model.solve_flow(new, rate, self._past_velocity, rtol)  # step 2
             balance = self._frozen(new, rate, past, iteration)
             for group in self._groups():  # steps 3 and 4: heat, then solute
-                model.solve_scalars(group, balance.operator, balance.load, new, self._accuracy)
+                model.solve_scalars(group, balance, new, self._accuracy)
             if self._has_settled(new, flow, rate, iteration):  # step 5
                 return Step(new, balance, iteration)
             self._next_iterate(new)
@@ -57,7 +57,7 @@ class Implicit(Scheme):
         # An extrapolation overshoots what a stiff source has just used up.
         self._stiff = self.stiff_part(new, rate)
         is_smooth = self._accelerated and not (self._stiff and not self.has_linear_sources)
-        self.extrapolate(new.step_size, self.order + 1 if is_smooth else 1, new.fields)
+        self.extrapolate(new, self.order + 1 if is_smooth else 1)
         model.transport.impose(new.time, new.scalars)
         np.copyto(self._previous.fields, new.fields)
         self._anderson: Anderson | None = None
@@ -74,7 +74,7 @@ class Implicit(Scheme):
             terms = self._with_stiff_part(new, terms, rate)
         advection = model.darcy.advection(new.velocity, self.skew)
         load = transport.load(terms, past, self._load)
-        return Balance(terms, transport.operator(terms, rate, advection), load)
+        return Balance(terms, transport.operator(terms, rate, advection), load, {})
 
     def _with_stiff_part(self, new: State, terms: list[Terms], rate: float) -> list[Terms]:
         grid, slopes = self.model.grid, self.model.slopes(new.time, new.scalars)

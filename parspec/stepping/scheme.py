@@ -6,11 +6,12 @@ the earlier states gives the extrapolation, and that through the new one too giv
     f ≈ Σ_k e_k f_k,                     e_k = Π_{j≠k} s_j / (s_j − s_k)
     ∂t f ≈ rate · f − Σ_k (e_k / s_k) f_k,   rate = Σ_k 1 / s_k
 
-One earlier state gives backward Euler, and two give BDF2 with variable steps.
+One earlier state gives backward Euler, and two and three give BDF2 and BDF3 with variable steps.
 """
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
@@ -18,7 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.grid.pointwise import aligned, combine
+from parspec.grid.pointwise import Term, aligned, combine, statistics
+from parspec.parallel.collective import total
 from parspec.physics.equation import Terms
 from parspec.physics.model import Model
 from parspec.physics.scales import ROUNDING
@@ -74,9 +76,29 @@ class Scheme(ABC):
         """From the latest `count` states, or as many as there are."""
         return _weights((step_size, *[state.step_size for state in self.states[:count][:-1]]))
 
-    def extrapolate(self, step_size: float, count: int, out: Array) -> None:
+    def extrapolated(self, step_size: float, count: int, which: int | slice) -> list[Term]:
+        """Some of the fields, from the latest `count` states."""
         weights = self.weights(step_size, count).extrapolation
-        combine(out, [(w, state.fields) for w, state in zip(weights, self.states, strict=False)])
+        return [(w, state.fields[which]) for w, state in zip(weights, self.states, strict=False)]
+
+    def extrapolate(self, new: State, count: int, which: int | slice = slice(None)) -> None:
+        combine(new.fields[which], self.extrapolated(new.step_size, count, which))
+
+    def distances(self, new: State, fields: Sequence[int], count: int) -> Array:
+        """The root mean square of each one's distance from its extrapolation, at the free nodes."""
+        grid, equations, squares = self.model.grid, self.model.transport.equations, []
+        for i in fields:
+            terms = [(-1.0, new.fields[i]), *self.extrapolated(new.step_size, count, i)]
+            if i < len(equations) and (self._is_starting or not equations[i].prescribed.is_steady):
+                terms = [(combine(np.empty(grid.shape), terms),)]
+                equations[i].fixed.put(terms[0][0], 0.0)
+            squares.append(statistics(terms, grid.weights).squares)
+        return np.sqrt(total(grid.comm, squares) / grid.volume)
+
+    @property
+    def _is_starting(self) -> bool:
+        """Whether the initial state is among the earlier ones. It may disagree with its walls."""
+        return not self.states[-1].step
 
     def attempt(self, step_size: float, time: float) -> Step:
         """Compute the state at `time`, in the memory of one that is no longer needed."""

@@ -35,11 +35,12 @@ class Soundness:
         if len(earlier) < 2 or not count:
             return True
         stride = new.pressure.size // _SAMPLES | 1
-        now, last, before = (s.scalars.reshape(count, -1)[:, ::stride] for s in (new, *earlier[:2]))
-        change = now - last
-        bend = change - (last - before) * (new.step_size / earlier[0].step_size)
-        squares = [[part.dot(part) for part in parts] for parts in (now, change, bend)]
-        for i, sums in enumerate(np.transpose(total(self._comm, squares)).tolist()):
+        samples = np.array([s.scalars.reshape(count, -1)[:, ::stride] for s in (new, *earlier[:2])])
+        ratio = new.step_size / earlier[0].step_size
+        # The state, its first difference and its second.
+        parts = np.array([[1, 0, 0], [1, -1, 0], [1, -1 - ratio, ratio]]) @ samples.reshape(3, -1)
+        squares = np.square(parts, out=parts).reshape(samples.shape).sum(axis=2)
+        for i, sums in enumerate(total(self._comm, squares).T.tolist()):
             self._judge(i, new.step, *sums)
         return not self._marks
 

@@ -14,17 +14,25 @@ from parspec.case.load import load_case
 from parspec.drivers.request import Request
 
 RAYLEIGH, WIDTH, AMPLITUDE = 300, 2, 0.1
+#: The stored nodes of an element along each axis.
+BLOCK = 16
 
 
-def heated_from_below(nodes, periodic=False, step=2e-5, scheme="imex2"):
+def heated_from_below(nodes, periodic=False, step=2e-5, scheme="imex2", elements=True):
     """One scalar at Ra = 300 in a box twice as wide as high, from a pair of weak rolls."""
     *sides, up = "xyz"[: len(nodes)]
+    walled = [not periodic] * len(sides) + [True]
+    counts = [
+        n // BLOCK if w and elements and n % BLOCK == 0 else 1
+        for n, w in zip(nodes, walled, strict=True)
+    ]
     rolls = "".join(f"*cos(pi*{axis})" for axis in sides)
     return {
         "domain": {
             **{axis: [0, WIDTH] for axis in sides},
             up: [0, 1],
-            "degree": [n - (not periodic) for n in nodes[:-1]] + [nodes[-1] - 1],
+            "degree": [n // count - w for n, count, w in zip(nodes, counts, walled, strict=True)],
+            "elements": counts,
             "periodic": sides if periodic else [],
         },
         "flow": {"inertia": 0, "force": [0] * len(sides) + [f"{RAYLEIGH}*T"]},

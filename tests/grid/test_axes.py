@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.polynomial import Legendre
 
-from parspec.grid import lines
 from parspec.grid.fourier import FourierAxis
 from parspec.grid.legendre import LegendreAxis
 from parspec.grid.lines import along
@@ -64,34 +63,3 @@ def test_the_modes_are_those_of_the_laplacian(axis, ends, wavenumbers):
     np.testing.assert_allclose(
         found[: len(wavenumbers)], (np.array(wavenumbers) * math.pi / 2) ** 2, rtol=1e-10
     )
-
-
-@pytest.mark.skipif(not lines.HAS_KERNEL, reason="the C kernel is not in use")
-@pytest.mark.parametrize("seed", range(6))
-def test_the_folded_kernel_agrees_with_blas_on_any_shape(seed, monkeypatch):
-    random = np.random.default_rng(seed)
-
-    def maps(degree):
-        axis = LegendreAxis((0, 1), degree)
-        return [axis.derivative, axis.adjoint, axis.spectrum, *axis.modes((0, 0))[1:]]
-
-    for degree in random.integers(11, 80, 8):
-        folded = maps(degree)
-        with monkeypatch.context() as patch:
-            patch.setattr(lines, "HAS_KERNEL", False)
-            dense = maps(degree)
-        for before, after in [
-            (random.integers(70), 1),
-            (random.integers(1, 4), random.integers(70)),
-        ]:
-            source = random.normal(size=(before, degree + 1, after))
-            for fast, plain in zip(folded, dense, strict=True):
-                guarded = np.full(source.size + 16, 7.0)
-                expected = np.empty_like(source)
-                fast(source, guarded[8:-8].reshape(source.shape))
-                plain(source, expected)
-                assert (type(fast), type(plain)) == (lines.Folded, lines.Dense)
-                np.testing.assert_allclose(
-                    guarded[8:-8], expected.ravel(), atol=1e-12 * abs(expected).max(initial=0)
-                )
-                assert (guarded[:8] == 7).all() and (guarded[-8:] == 7).all()

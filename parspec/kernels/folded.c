@@ -1,27 +1,10 @@
-/* The product of a mirror-symmetric matrix with every line of an array; see Folded in lines.py.
+/* The product of a mirror-symmetric matrix with every line of an array; see grid/lines.py.
  *
  * Folding halves the flops, but as separate passes over memory around two small BLAS calls it
  * gives most of that back. Here a block of lines is folded into the cache, multiplied in
- * registers, and unfolded on its way out. The extension is optional: without it, BLAS does
- * the whole product.
+ * registers, and unfolded on its way out.
  */
-#define PY_SSIZE_T_CLEAN
-#define Py_LIMITED_API 0x030B0000
-#include <Python.h>
-#include <stdint.h>
-
-#if defined(__x86_64__)
-#define TUNED __attribute__((target("avx2,fma")))
-#define USABLE (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-#else
-#define TUNED
-#define USABLE 0 /* the tiles are laid out for AVX2's registers, and elsewhere spill to the stack */
-#endif
-#define INLINE static inline __attribute__((always_inline)) TUNED
-
-typedef Py_ssize_t count;
-typedef double four __attribute__((vector_size(32)));
-typedef double stored __attribute__((vector_size(32), aligned(8), may_alias)); /* in any array */
+#include "lanes.h"
 
 enum { BLOCK = 32 }; /* lines folded at a time */
 
@@ -34,36 +17,7 @@ typedef struct {
     double *even, *odd; /* the folded block */
 } Map;
 
-/* Up to four values, of which `left` lie within the line. */
-INLINE four load(const double *from, count left)
-{
-    if (left >= 4) return *(const stored *)from;
-    return (four){left > 0 ? from[0] : 0, left > 1 ? from[1] : 0, left > 2 ? from[2] : 0, 0};
-}
-
-INLINE void store(double *to, four values, count left)
-{
-    if (left >= 4) *(stored *)to = values;
-    else {
-        if (left > 0) to[0] = values[0];
-        if (left > 1) to[1] = values[1];
-        if (left > 2) to[2] = values[2];
-    }
-}
-
 INLINE four reversed(four v) { return (four){v[3], v[2], v[1], v[0]}; }
-
-/* sums[m][0..7] = Σ_k a[m * a_row + k * a_step] * b[k][0..7], for m < 4 */
-INLINE void tile(count depth, const double *a, count a_row, count a_step, const double *b,
-                 four sums[4][2])
-{
-    for (int m = 0; m < 4; m++) sums[m][0] = sums[m][1] = (four){0};
-#pragma GCC unroll 4
-    for (count k = 0; k < depth; k++)
-        for (int m = 0; m < 4; m++)
-            for (int v = 0; v < 2; v++)
-                sums[m][v] += a[m * a_row + k * a_step] * *(const stored *)(b + 8 * k + 4 * v);
-}
 
 /* `width` neighbouring lines, whose successive values are `stride` apart. */
 INLINE void strided_block(const Map map, const double *source, double *out, count width,
@@ -161,7 +115,7 @@ static TUNED void multiply(Map map, const double *source, double *out, count bef
     else all_blocks(map, 1, 1, source, out, before, after);
 }
 
-static PyObject *apply(PyObject *module, PyObject *arguments)
+PyObject *folded(PyObject *module, PyObject *arguments)
 {
     Py_buffer matrices, source, out;
     Map map;
@@ -170,36 +124,13 @@ static PyObject *apply(PyObject *module, PyObject *arguments)
                           &map.swaps, &source, &out, &before, &map.size, &after))
         return NULL;
     map.evens = (map.size + 1) / 2;
-    const count padded = (map.evens + 7) / 8 * 8, bytes = sizeof(double);
-    char *memory = NULL;
-    if (map.size < 8 || before < 0 || after < 0 || source.len != before * map.size * after * bytes
-        || out.len != source.len || matrices.len != 2 * padded * map.evens * bytes)
-        PyErr_SetString(PyExc_ValueError, "the arrays do not have the sizes that the shape gives");
-    else if (!(memory = PyMem_Malloc(2 * BLOCK * padded * bytes + 128)))
-        PyErr_NoMemory();
-    else {
+    const count padded = (map.evens + 7) / 8 * 8, size = map.size < 8 ? -1 : before * map.size * after;
+    if (have_sizes(3, &matrices, 2 * padded * map.evens, &source, size, &out, size)
+        && (map.even = workspace(2 * BLOCK * padded + 8))) {
         map.to_even = matrices.buf;
         map.to_odd = map.to_even + padded * map.evens;
-        map.even = (double *)(memory + 64 - (uintptr_t)memory % 64);
         map.odd = map.even + BLOCK * padded + 8;
         multiply(map, source.buf, out.buf, before, after);
-        PyMem_Free(memory);
     }
-    PyBuffer_Release(&matrices);
-    PyBuffer_Release(&source);
-    PyBuffer_Release(&out);
-    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
-}
-
-static PyMethodDef methods[] = {
-    {"apply", apply, METH_VARARGS, "apply(matrices, kind, source, out, shape)"},
-    {NULL},
-};
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_folded", NULL, -1, methods};
-
-PyMODINIT_FUNC PyInit__folded(void)
-{
-    if (USABLE) return PyModule_Create(&definition);
-    PyErr_SetString(PyExc_ImportError, "this processor has no AVX2");
-    return NULL;
+    return released(3, &matrices, &source, &out);
 }

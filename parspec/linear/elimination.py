@@ -1,0 +1,106 @@
+"""The arithmetic of static condensation, by the compiled kernel or by its twin in NumPy.
+
+Along a line the equation is −(λ f')' + (m + σ b) f = r, where σ is constant in each element but
+differs from line to line. In an element, f is the sum of its two end values times the functions Φ
+that solve the equation for σ = 0, and of interior modes V. With H = Vᵀ B Φ and d = 1/(ν + σ):
+
+    modes:  z = d (Vᵀ W r − σ H x)
+    ends:   (S₀ + σ Φᵀ B Φ − σ² Hᵀ d H) x = Φᵀ W r − σ Hᵀ d Vᵀ W r
+
+The ends make a tridiagonal system. It is kept as its couplings and its row sums, and eliminated
+without a subtraction, so that no contrast between the elements costs a digit. Nothing is factorised
+in advance, so a new time step costs nothing.
+
+Fields are [before, element, node, after], and σ is [element, before, after].
+"""
+
+import math
+
+import numpy as np
+
+from parspec import kernels
+from parspec.arrays import Array
+from parspec.grid.axis import Ends
+from parspec.grid.lines import Blocks
+
+#: Of an element on a line: the coupling of its ends, their two row sums, and their two loads.
+ENTRIES = 5
+
+
+class Elements:
+    def __init__(self, forward: Array, backward: Array, modes: Array, corners: Array) -> None:
+        """`forward` and `backward` map to and from each element's two ends and its modes.
+
+        `modes` is [element, mode, (ν, H₀, H₁)]. `corners` is [element, (S₀, Φᵀ B Φ), 3], with minus
+        the entry off the diagonal, and the sum of each row.
+        """
+        self._forward, self._backward = Blocks(forward), Blocks(backward)
+        self._modes, self._corners = modes, corners
+        padding = (0, 0), (0, -forward.shape[1] % 4), (0, 0)
+        self._padded = [np.ascontiguousarray(np.pad(m, padding)) for m in (forward, backward)]
+        self._packed = np.append(modes, corners)
+
+    def reduce(self, sigma: Array, source: Array, out: Array, ends: Array) -> None:
+        """`out` gets d Vᵀ W r, and `ends` the entries, as [element, entry, before, after]."""
+        if kernels.compiled:
+            kernels.compiled.reduce(
+                self._padded[0], self._packed, sigma, source, out, ends, out.shape
+            )
+            return
+        self._forward(*(_lines(array) for array in (source, out)))
+        parts, ends, sigma = out, ends.transpose(2, 0, 1, 3), sigma.swapaxes(0, 1)[:, :, None]
+        eigenvalues, first, second = np.moveaxis(self._modes, 2, 0)
+        inverse = 1 / (eigenvalues[:, :, None] + sigma)
+        products = np.stack(
+            [-first * second, first * (first + second), second * (first + second)], 1
+        )
+        stiffness, storage = self._corners.swapaxes(0, 1)[..., None]
+        ends[:, :, :3] = stiffness + sigma * (storage - sigma * (products @ inverse))
+        parts[:, :, 2:] *= inverse
+        ends[:, :, 3:] = parts[:, :, :2] - sigma * (np.stack([first, second], 1) @ parts[:, :, 2:])
+
+    def expand(self, sigma: Array, field: Array, values: Array) -> None:
+        """Turn what `reduce` left into the solution, given the values at the edges."""
+        if kernels.compiled:
+            arrays = self._padded[1], self._packed, sigma, field, field, values
+            kernels.compiled.expand(*arrays, field.shape)
+            return
+        values, sigma = values.swapaxes(0, 1), sigma.swapaxes(0, 1)[:, :, None]
+        parts = np.empty_like(field)
+        parts[:, :, 0], parts[:, :, 1] = values[:, :-1], values[:, 1:]
+        pulled = self._modes[:, :, 1:] @ (sigma * parts[:, :, :2])
+        pulled /= self._modes[:, :, :1] + sigma
+        np.subtract(field[:, :, 2:], pulled, out=parts[:, :, 2:])
+        self._backward(_lines(parts), _lines(field))
+
+
+def _lines(field: Array) -> Array:
+    before, elements, block, after = field.shape
+    return field.reshape(before, elements * block, after)
+
+
+def sweep(ends: Array, walls: Ends, values: Array) -> None:
+    """The values at the edges. `walls` are transfer coefficients, or infinite for fixed values.
+
+    Where nothing fixes the level of a line, its last value is zero. It overwrites `ends`.
+    """
+    if kernels.compiled:
+        kernels.compiled.sweep(ends, walls, values, len(ends), values[0].size)
+        return
+    sums, values[0] = walls[0], 0
+    for j, (coupling, lower, upper, first, second) in enumerate(ends):
+        if not j and walls[0] == math.inf:
+            sums, values[1], coupling[...] = upper + coupling, second, 0
+            continue
+        sums, load = sums + lower, values[j] + first
+        pivot = 1 / (sums + coupling)
+        coupling *= pivot
+        sums, values[j], values[j + 1] = (
+            upper + coupling * sums,
+            load * pivot,
+            second + coupling * load,
+        )
+    sums = sums + walls[1]
+    values[-1] = np.divide(values[-1], sums, out=np.zeros_like(sums), where=sums != 0)
+    for j in reversed(range(len(ends))):
+        values[j] += ends[j, 0] * values[j + 1]

@@ -1,0 +1,158 @@
+"""Variable coefficients by direct solves, for a time step whose result is nearly known already.
+
+The operator A is split into a separable envelope M, which is at least as stiff everywhere, and the
+rest. From a guess f with the defect d = A f − load, one correction is
+
+    f ← f − (m₀ / m) M⁻¹ d
+
+where m and m₀ are the masses of A and M. That factor leaves only terms in the form of a flux in
+the new defect, so no correction makes or loses any of the scalar.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from parspec.arrays import Array, Value
+from parspec.grid.grid import Grid
+from parspec.grid.pointwise import combine, statistics
+from parspec.linear.direct import DirectSolver
+from parspec.linear.operator import Fixed, Operator, Row, are_same
+from parspec.linear.separable import condensed_axis
+from parspec.parallel.collective import largest, total
+
+#: Bounds are rounded up to so many values in each octave, so that a new inverse is seldom needed.
+_RUNGS = 8
+#: Elements whose bounds differ by less than this factor share the largest.
+_ALIKE = 2.0
+#: A correction costs a fifth of an iteration of GMRES, which takes over if these are not enough.
+_MOST_CORRECTIONS = 8
+
+
+class Bound:
+    """A coefficient's upper bound in each element of the condensed axis."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self._axis = grid, condensed_axis(grid)
+        self._last: tuple[Array, Value] | None = None
+
+    def __call__(self, value: Value) -> Value:
+        """The same object as long as the bounds are the same."""
+        if isinstance(value, float):
+            return value
+        grid, a = self._grid, self._axis
+        if a is None:
+            highs = largest(grid.comm, [value.max(initial=0)])
+        else:
+            others = tuple(-1 - b for b in range(grid.dimension) if b != a)
+            highs = np.zeros(grid.axes[a].size)
+            highs[grid.planes if a == grid.split else ...] = value.max(others, initial=0)
+            highs = largest(grid.comm, highs.reshape(grid.axes[a].elements, -1).max(axis=1))
+        fractions, exponents = np.frexp(highs)
+        highs = np.ldexp(np.ceil(2 * _RUNGS * fractions) / (2 * _RUNGS), exponents)
+        if a is None or not highs.max() > _ALIKE * highs.min():
+            return float(highs.max())
+        if self._last is None or not np.array_equal(highs, self._last[0]):
+            self._last = highs, grid.spread(a, np.repeat(highs, grid.axes[a].block))
+        return self._last[1]
+
+
+class Envelope:
+    """The inverse of M for one row. Cross diffusion is left to the corrections."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self.solver = grid, DirectSolver(grid, 1)
+        self._bounds = [Bound(grid) for _ in range(1 + grid.dimension)]
+        self._given: Sequence[Value] = ()
+        self.diffusion: list[Value] = []
+        #: m₀ / m
+        self.ratio: Value = 1.0
+
+    def fit(self, operator: Operator, i: int) -> bool:
+        """Whether the row has an envelope."""
+        grid, row = self._grid, operator.rows[i]
+        if not are_same(given := row.values(), self._given):
+            self._given, mass = given, row.mass
+            if row.reaction or row.transfer:
+                mass = np.zeros(grid.shape)
+                operator.add_local(i, i, np.ones(grid.shape), mass)
+            self.mass, bound, self.ratio = mass, self._bounds[-1](mass), 1.0
+            if not isinstance(mass, float):
+                top, bottom = (grid.seams.average(np.full(grid.shape, m)) for m in (bound, mass))
+                self.ratio = np.divide(top, bottom, out=top)
+            self._fit_diffusion(row, i)
+            self._operator = Operator(grid, [Row(row.fixed, bound, {0: self.diffusion})])
+        return self.solver.takes(self._operator)
+
+    def _fit_diffusion(self, row: Row, i: int) -> None:
+        """By Gershgorin's theorem, the sums of a tensor's rows bound it."""
+        found: dict[object, Value] = {}
+        self.diffusion = []
+        for a, own in enumerate(row.diffusion[i]):
+            others = [value for b, value in row.entries(i, a) if b != a]
+            if (key := tuple(map(id, (own, *others)))) not in found:
+                value = sum(map(abs, others), own)
+                found[key] = self._bounds[a](
+                    value if isinstance(self.ratio, float) else value * self.ratio
+                )
+            self.diffusion.append(found[key])
+
+
+class Split:
+    """Solves for scalars until the defect is small beside the error of the time step."""
+
+    def __init__(self, grid: Grid, count: int) -> None:
+        self._grid, self.envelopes = grid, [Envelope(grid) for _ in range(count)]
+
+    def takes(self, operator: Operator) -> bool:
+        rows = list(enumerate(operator.rows))
+        if operator.advection or any(row.reaction.keys() - {i} or row.leaks for i, row in rows):
+            return False
+        return all(self.envelopes[i].fit(operator, i) for i, _ in rows)
+
+    def solve(
+        self, operator: Operator, load: Array, fields: Array, allowed: Callable[[], Array]
+    ) -> tuple[int, Array | None]:
+        """Correct `fields`, until defect / mass is within the root mean squares that are `allowed`.
+
+        Returns the number of corrections. If they were enough, also the defect, whose values at
+        the fixed nodes are the fluxes that balance the step.
+        """
+        grid, before = self._grid, math.inf
+        defect = operator.apply(fields, less=load)
+        for count in range(1, _MOST_CORRECTIONS + 1):
+            for envelope, field, own in zip(self.envelopes, fields, defect, strict=True):
+                envelope.solver.solve(own[None], [0.0], own[None])
+                combine(field, [(field,), (-1.0, envelope.ratio, own)])
+            grid.seams.average(operator.apply(fields, defect, less=load))
+            parts = zip(operator.rows, self.envelopes, defect, strict=True)
+            sums = total(grid.comm, [self._measure(r.fixed, e.mass, own) for r, e, own in parts])
+            sizes, limits = np.sqrt(sums[:, 0] / grid.volume), allowed()
+            if np.all(sizes <= limits):
+                for row, own, (_, left, weight) in zip(operator.rows, defect, sums, strict=True):
+                    own.ravel()[row.fixed.nodes] += left / weight if weight else 0
+                return count, defect
+            excess = max(
+                size / limit if limit else math.inf
+                for size, limit in zip(sizes, limits, strict=True)
+            )
+            rate, before = excess / before, excess
+            if not math.prod([excess, *[rate] * (_MOST_CORRECTIONS - count)]) <= 1:
+                break
+        return count, None
+
+    def _measure(self, fixed: Fixed, mass: Value, defect: Array) -> tuple[float, float, float]:
+        """∫(defect / mass)² and ∫defect over the free nodes, and the weight of the fixed ones.
+
+        The second is the flux that the last correction sends through the walls unseen.
+        """
+        weights, walls = self._grid.weights, defect.ravel()[fixed.nodes]
+        fixed.put(defect, 0.0)
+        found = statistics([(defect,)], weights)
+        if isinstance(mass, float):
+            squares = found.squares / mass**2
+        else:
+            squares = statistics([(defect / mass,)], weights).squares
+        fixed.put(defect, walls)
+        return squares, found.sum, float(weights.ravel()[fixed.nodes].sum())

@@ -1,0 +1,106 @@
+"""Each compiled kernel against its twin in NumPy, on any shape, and with guards round
+its output.
+"""
+
+import math
+
+import numpy as np
+import pytest
+
+from parspec import kernels
+from parspec.grid import pointwise
+from parspec.grid.fourier import FourierAxis
+from parspec.grid.legendre import LegendreAxis
+from parspec.linear.elimination import ENTRIES, Elements, sweep
+
+pytestmark = [
+    pytest.mark.skipif(not kernels.compiled, reason="the C kernels are not in use"),
+    pytest.mark.parametrize("seed", range(6)),
+]
+
+
+@pytest.fixture
+def agree(monkeypatch):
+    """Runs `work(out)` both ways."""
+
+    def check(work, shape):
+        guarded, expected = np.full(math.prod(shape) + 16, 7.0), np.full(shape, 7.0)
+        found = work(guarded[8:-8].reshape(shape))
+        with monkeypatch.context() as patch:
+            patch.setattr(kernels, "compiled", None)
+            twin = work(expected)
+        size = np.nan_to_num(abs(expected)).max(initial=0)
+        np.testing.assert_allclose(guarded[8:-8], expected.ravel(), atol=1e-12 * size, rtol=0)
+        assert (guarded[:8] == 7).all() and (guarded[-8:] == 7).all()
+        return found, twin
+
+    return check
+
+
+def views(random, size):
+    return [(random.integers(30), size, 1), (random.integers(1, 4), size, random.integers(2, 70))]
+
+
+def test_folded_products_and_ffts(seed, agree):
+    random = np.random.default_rng(seed)
+    lengths = [24, 25, 27, 32, 33, 35, 48, 77, 96, 121, 250, 384, 1536, 2310][seed::6]
+    for kind, count in [(FourierAxis, n) for n in lengths] + [
+        (LegendreAxis, n) for n in random.integers(11, 80, 3)
+    ]:
+        for shape in views(random, count + (kind is LegendreAxis)):
+            source = random.normal(size=shape)
+            for which in range(5):
+
+                def work(out, which=which, kind=kind, count=count, source=source):
+                    axis = kind((0, 3), count)
+                    modes = axis.modes((0, 0))
+                    line = [axis.derivative, axis.adjoint, axis.spectrum, *modes[1:3]][which]
+                    line(source, out)
+                    return type(line)
+
+                fast, plain = agree(work, shape)
+                assert fast is not plain
+
+
+@pytest.mark.parametrize("walls", [(0, 0), (math.inf, 2), (3, math.inf)])
+def test_condensation(seed, agree, walls):
+    random = np.random.default_rng(seed)
+    count, block = random.integers(1, 5), random.integers(3, 20)
+    matrices = random.normal(size=(2, count, block, block))
+    modes = random.uniform(0, 0.1, (count, block - 2, 3)) + np.array([1, 0, 0])
+    elements = Elements(*matrices, modes, random.uniform(1, 2, (count, 2, 3)))
+    for before, _, after in views(random, 0):
+        shape = (before, count, block, after)
+        source, sigma = random.normal(size=shape), random.uniform(size=(count, before, after))
+
+        def work(out, source=source, sigma=sigma):
+            ends = np.empty((count, ENTRIES, *sigma.shape[1:]))
+            values = np.empty((count + 1, *sigma.shape[1:]))
+            elements.reduce(sigma, source, out, ends)
+            sweep(ends, walls, values)
+            elements.expand(sigma, out, values)
+
+        agree(work, shape)
+
+
+def test_sums_of_products_and_their_statistics(seed, agree):
+    random = np.random.default_rng(seed)
+
+    def factor(shape):
+        own = [n if random.random() < 0.7 else 1 for n in shape]
+        kinds = [random.normal(size=own), random.normal(size=own[::-1]).T, float(random.normal())]
+        return kinds[random.choice(3, p=[0.75, 0.05, 0.2])]
+
+    for _ in range(40):
+        shape = (*random.integers(1, 4, random.integers(1, 4)), random.integers(40))
+        terms = [(random.normal(size=shape),)]
+        terms += [tuple(factor(shape) for _ in range(random.integers(1, 4))) for _ in range(3)]
+        if random.random() < 0.2:
+            terms[0][0].ravel()[-1:] = np.nan
+        weights, absolute = random.uniform(size=shape), random.random() < 0.5
+
+        def work(out, terms=terms, weights=weights, absolute=absolute):
+            pointwise.combine(out, terms)
+            return (*pointwise.statistics(terms, weights, absolute), *pointwise.extremes(terms))
+
+        np.testing.assert_allclose(*agree(work, shape), rtol=1e-11, atol=1e-12)
