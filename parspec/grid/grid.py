@@ -230,12 +230,12 @@ class Grid:
 
     def norms(self, fields: Array) -> Array:
         """The root mean square over the box of each of a stack of fields."""
-        return self.norms_of([(field,)] for field in fields)
+        return self.norms_of([[(field,)] for field in fields])
 
     def norms_of(self, sums: Iterable[list[Term]]) -> Array:
         """The same for sums of products."""
         squares = [statistics(terms, self.weights).squares for terms in sums]
-        return np.sqrt(total(self.comm, squares) / self.volume)
+        return np.sqrt(total(self.comm, [square / self.volume for square in squares]))
 
     def mean(self, value: Value) -> float:
         return value if isinstance(value, float) else self.integral(value) / self.volume
@@ -243,12 +243,12 @@ class Grid:
     def extremes(self, values: Iterable[Value]) -> tuple[Array, Array]:
         """The least and the largest of each of some values, over all ranks."""
         local = [(v, v) if isinstance(v, float) else extremes([(v,)]) for v in values]
-        low, high = largest(self.comm, np.reshape([(-a, b) for a, b in local], (-1, 2))).T
-        return -low, high
+        both = largest(self.comm, [[-low for low, _ in local], [high for _, high in local]])
+        return -both[0], both[1]
 
     def largest(self, value: Value) -> float:
         local = value if isinstance(value, float) else value.max(initial=-np.inf)
-        return float(largest(self.comm, local))
+        return float(largest(self.comm, local) if self.is_split else local)
 
     # Faces
 

@@ -14,7 +14,6 @@ from parspec.arrays import Array, Value
 
 #: The factors of a product. They broadcast against one another.
 Term = tuple[Value, ...]
-_ONE = np.ones(1)
 
 
 class Statistics(NamedTuple):
@@ -60,11 +59,11 @@ def combine(out: Array, terms: list[Term]) -> Array:
     return out
 
 
-def statistics(terms: list[Term], weights: Array, absolute: bool = False) -> Statistics:
-    """Of Σ Π factors, or if `absolute` of Σ |Π factors|."""
-    if kernels.compiled and (found := kernels.compiled.combine(None, terms, weights, absolute)):
+def statistics(terms: list[Term], weights: Array) -> Statistics:
+    """Of Σ Π factors."""
+    if kernels.compiled and (found := kernels.compiled.combine(None, terms, weights, False)):
         return Statistics(*found)
-    field = _field(terms, absolute)
+    field = _field(terms, False)
     weighted = weights * field
     return Statistics(
         float(field.min(initial=np.inf)),
@@ -75,9 +74,9 @@ def statistics(terms: list[Term], weights: Array, absolute: bool = False) -> Sta
 
 
 def extremes(terms: list[Term], absolute: bool = False) -> tuple[float, float]:
-    """The first two of those statistics."""
-    if kernels.compiled:
-        return statistics(terms, _ONE, absolute)[:2]
+    """The least and the largest of Σ Π factors, or if `absolute` of Σ |Π factors|."""
+    if kernels.compiled and (found := kernels.compiled.combine(None, terms, None, absolute)):
+        return found[0], found[1]
     field = _field(terms, absolute)
     return float(field.min(initial=np.inf)), float(field.max(initial=-np.inf))
 

@@ -77,7 +77,7 @@ class Seams:
     def drop(self, fields: Array) -> Array:
         """The upper copy gets 0."""
         for pairs in self._pairs:
-            lines = np.moveaxis(fields, pairs.axis, -1)
+            lines = fields.swapaxes(pairs.axis, -1)
             lines[..., pairs.upper] = 0
             if pairs.cuts[0] is not None:
                 lines[..., 0] = 0
@@ -92,7 +92,7 @@ class Seams:
         self, fields: Array, pairs: _Pairs, weights: tuple[Value, Value], upper: float | None
     ) -> None:
         """The lower copy gets the weighted sum. So does the upper, unless its value is given."""
-        lines = np.moveaxis(fields, pairs.axis, -1)
+        lines = fields.swapaxes(pairs.axis, -1)
 
         def combined(edges: slice | int, low: Array, high: Array) -> Array:
             a, b = (w if isinstance(w, float) else w[edges] for w in weights)

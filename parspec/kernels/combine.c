@@ -5,14 +5,18 @@ enum { AXES = 4, MOST = 64 /* arrays, or terms */, WIDTH = 4 /* vectors at a tim
 typedef int64_t mask __attribute__((vector_size(32)));
 
 typedef struct {
+    four low, high, sum, squares;
+    mask undefined;
+} Statistics;
+
+typedef struct {
     int arrays, terms, absolute;
     Py_buffer views[MOST];
     count shape[AXES], strides[MOST][AXES]; /* in values, and 0 where an array is broadcast */
     double numbers[MOST];                   /* of each term */
     int first[MOST + 1];                    /* each term's arrays start here */
     int out, weights;                       /* their places among the arrays, or −1 */
-    four low, high, sum, squares;
-    mask undefined;
+    Statistics all;
 } Job;
 
 /* Adds an array to the job. Returns its place, or −1 if the kernel cannot take it. */
@@ -45,46 +49,82 @@ static int parsed(Job *job, PyObject *out, PyObject *terms, PyObject *weights)
         }
     }
     job->first[job->terms] = job->arrays;
-    if (weights != Py_None && (job->weights = taken(job, weights, 0)) < 0) return 0;
-    if (out == Py_None) return 1;
+    if (out == Py_None && weights == Py_None) return 1;
+    int *whole = out == Py_None ? &job->weights : &job->out; /* it may not be broadcast */
     const count *n = job->shape;
-    return (job->out = taken(job, out, PyBUF_WRITABLE)) >= 0
-           && job->views[job->out].len == n[0] * n[1] * n[2] * n[3] * (count)sizeof(double);
+    *whole = out == Py_None ? taken(job, weights, 0) : taken(job, out, PyBUF_WRITABLE);
+    return *whole >= 0 && job->views[*whole].len == n[0] * n[1] * n[2] * n[3] * (count)sizeof(double);
 }
+
+/* Along one row, a term is a number times the values of some arrays. */
+typedef struct {
+    double number;
+    const double **first, **end;
+} Term;
 
 INLINE four chosen(mask which, four a, four b) { return (four)(which & (mask)a | ~which & (mask)b); }
 
-INLINE four operand(const Job *job, double *const *rows, int k, count at, count left)
+/* `width` vectors from place `at` of a row, which has `left` more values. */
+INLINE void evaluate(const int width, const Term *term, const Term *end, int absolute, count at,
+                     count left, four *sum)
 {
-    return job->strides[k][AXES - 1] ? load(rows[k] + at, left) : *rows[k] - (four){0};
+    for (int v = 0; v < width; v++) sum[v] = (four){0};
+    for (; term < end; term++) {
+        const double **factor = term->first;
+        four product[WIDTH];
+        if (factor + 1 == term->end && !absolute) {
+            for (int v = 0; v < width; v++) sum[v] += term->number * load(*factor + at + 4 * v, left);
+            continue;
+        }
+        for (int v = 0; v < width; v++) product[v] = term->number - (four){0};
+        for (; factor < term->end; factor++)
+            for (int v = 0; v < width; v++) product[v] *= load(*factor + at + 4 * v, left);
+        for (int v = 0; v < width; v++)
+            sum[v] += absolute ? (four)((mask)product[v] & INT64_MAX) : product[v];
+    }
 }
 
-/* `width` vectors from place `at` of a row, which has `left` more values. */
-INLINE void some(const int width, Job *restrict job, double *const *rows, count at, count left)
+INLINE void count_in(const int width, Statistics *all, four *sum, const double *weights, count left)
 {
-    four sum[WIDTH] = {0}, product[WIDTH];
-    for (int t = 0; t < job->terms; t++) {
-        for (int v = 0; v < width; v++) product[v] = job->numbers[t] - (four){0};
-        for (int k = job->first[t]; k < job->first[t + 1]; k++)
-            for (int v = 0; v < width; v++) product[v] *= operand(job, rows, k, at + 4 * v, left);
-        for (int v = 0; v < width; v++)
-            sum[v] += job->absolute ? (four)((mask)product[v] & INT64_MAX) : product[v];
-    }
-    for (int v = 0; v < width && job->out >= 0; v++) store(rows[job->out] + at + 4 * v, sum[v], left);
-    if (job->weights < 0) return;
     const mask inside = (mask){0, 1, 2, 3} < left;
-    sum[0] = chosen(inside, sum[0], sum[0][0] - (four){0});
+    if (left < 4) sum[0] = chosen(inside, sum[0], sum[0][0] - (four){0});
     four low = sum[0], high = sum[0], first = {0}, second = {0};
-    mask undefined = {0};
     for (int v = 0; v < width; v++) {
-        const four weight = operand(job, rows, job->weights, at + 4 * v, left);
-        const four weighted = chosen(inside, sum[v] * weight, (four){0});
         low = _mm256_min_pd(low, sum[v]), high = _mm256_max_pd(high, sum[v]);
-        first += weighted, second += weighted * sum[v], undefined |= sum[v] != sum[v];
+        all->undefined |= sum[v] != sum[v];
+        if (!weights) continue;
+        const four weighted = chosen(inside, sum[v] * load(weights + 4 * v, left), (four){0});
+        first += weighted, second += weighted * sum[v];
     }
-    job->low = _mm256_min_pd(job->low, low), job->high = _mm256_max_pd(job->high, high);
-    job->undefined |= undefined;
-    job->sum += first, job->squares += second;
+    all->low = _mm256_min_pd(all->low, low), all->high = _mm256_max_pd(all->high, high);
+    all->sum += first, all->squares += second;
+}
+
+INLINE void one_row(const int counts, const int absolute, Job *job, double **rows, count n)
+{
+    Term terms[MOST], *end = terms + job->terms;
+    const double *factors[MOST], **next = factors, *weights = job->weights < 0 ? 0 : rows[job->weights];
+    for (int t = 0; t < job->terms; t++) {
+        terms[t] = (Term){job->numbers[t], next};
+        for (int k = job->first[t]; k < job->first[t + 1]; k++)
+            if (job->strides[k][AXES - 1] || n == 1) *next++ = rows[k];
+            else terms[t].number *= *rows[k];
+        terms[t].end = next;
+    }
+    Statistics all = job->all;
+    four sum[WIDTH];
+    count at = 0;
+    for (; at + 4 * WIDTH <= n; at += 4 * WIDTH) {
+        evaluate(WIDTH, terms, end, absolute, at, 4, sum);
+        if (counts) count_in(WIDTH, &all, sum, weights ? weights + at : 0, 4);
+        else for (int v = 0; v < WIDTH; v++) store(rows[job->out] + at + 4 * v, sum[v], 4);
+    }
+    for (; at < n; at += 4) {
+        evaluate(1, terms, end, absolute, at, n - at, sum);
+        if (counts) count_in(1, &all, sum, weights ? weights + at : 0, n - at);
+        else store(rows[job->out] + at, sum[0], n - at);
+    }
+    if (counts) job->all = all;
 }
 
 static TUNED void all_rows(Job *job)
@@ -104,13 +144,14 @@ static TUNED void all_rows(Job *job)
                     const count *s = job->strides[k];
                     rows[k] = (double *)job->views[k].buf + i * s[0] + j * s[1] + l * s[2];
                 }
-                count at = 0;
-                for (; at + 4 * WIDTH <= n[3]; at += 4 * WIDTH) some(WIDTH, job, rows, at, 4);
-                for (; at < n[3]; at += 4) some(1, job, rows, at, n[3] - at);
+                if (job->out >= 0) one_row(0, 0, job, rows, n[3]);
+                else if (job->absolute) one_row(1, 1, job, rows, n[3]);
+                else one_row(1, 0, job, rows, n[3]);
             }
 }
 
-/* Returns the least, the largest, Σ w f and Σ w f²; or None if it cannot take these arrays. */
+/* Writes to `out`, or without one finds the least, the largest, Σ w f and Σ w f². Returns those,
+ * or None if it cannot take these arrays. */
 TUNED PyObject *combine(PyObject *module, PyObject *arguments)
 {
     PyObject *out, *terms, *weights;
@@ -118,8 +159,7 @@ TUNED PyObject *combine(PyObject *module, PyObject *arguments)
     if (!PyArg_ParseTuple(arguments, "OOOp", &out, &terms, &weights, &job.absolute)) return NULL;
     job.arrays = 0, job.out = job.weights = -1;
     for (int a = 0; a < AXES; a++) job.shape[a] = 1;
-    job.sum = job.squares = (four){0}, job.undefined = (mask){0};
-    job.low = job.sum + INFINITY, job.high = -job.low;
+    job.all = (Statistics){(four){0} + INFINITY, (four){0} - INFINITY};
     const int is_parsed = parsed(&job, out, terms, weights);
     if (is_parsed) all_rows(&job);
     while (job.arrays--) PyBuffer_Release(job.views + job.arrays);
@@ -127,9 +167,10 @@ TUNED PyObject *combine(PyObject *module, PyObject *arguments)
     if (!is_parsed) return Py_NewRef(Py_None);
     double low = INFINITY, high = -INFINITY, sum = 0, squares = 0;
     for (int k = 0; k < 4; k++) {
-        low = job.low[k] < low ? job.low[k] : low, high = job.high[k] > high ? job.high[k] : high;
-        sum += job.sum[k], squares += job.squares[k];
-        if (job.undefined[k]) low = high = NAN;
+        low = job.all.low[k] < low ? job.all.low[k] : low;
+        high = job.all.high[k] > high ? job.all.high[k] : high;
+        sum += job.all.sum[k], squares += job.all.squares[k];
+        if (job.all.undefined[k]) low = high = NAN;
     }
     return Py_BuildValue("dddd", low, high, sum, squares);
 }

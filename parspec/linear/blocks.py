@@ -1,6 +1,7 @@
 """Small sparse systems, one at each node or mode, whose entries are whole arrays."""
 
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,7 +19,10 @@ def eliminated(entries: Entries, count: int) -> dict[tuple[int, int], Value]:
     factors = dict(entries)
     for k in range(count):
         pivot = np.asarray(factors[k, k])
-        factors[k, k] = np.divide(1, pivot, out=np.zeros(pivot.shape), where=pivot != 0)
+        if pivot.all():
+            factors[k, k] = 1 / pivot
+        else:
+            factors[k, k] = np.divide(1, pivot, out=np.zeros(pivot.shape), where=pivot != 0)
         for i in (i for i in range(k + 1, count) if (i, k) in factors):
             factors[i, k] = factors[i, k] * factors[k, k]
             for j in (j for j in range(k + 1, count) if (k, j) in factors):
@@ -52,6 +56,11 @@ def coupled_groups(count: int, pairs: Iterable[tuple[int, int]]) -> list[list[in
 
     Each comes after those that it depends on, and otherwise in the order of the rows.
     """
+    return _coupled_groups(count, tuple(pairs))
+
+
+@lru_cache(maxsize=32)
+def _coupled_groups(count: int, pairs: tuple[tuple[int, int], ...]) -> list[list[int]]:
     needs = [{i} for i in range(count)]
     for i, j in pairs:
         needs[i].add(j)

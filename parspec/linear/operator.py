@@ -73,7 +73,12 @@ class Row:
 
     def values(self) -> list[Value]:
         """The mass comes first."""
-        found = [self.mass, *self.reaction.values(), *self.transfer.values(), *self.oblique.values()]
+        found = [
+            self.mass,
+            *self.reaction.values(),
+            *self.transfer.values(),
+            *self.oblique.values(),
+        ]
         for along in self.diffusion.values():
             found += along
         return found
@@ -113,9 +118,11 @@ class Operator:
 
     def is_same(self, other: "Operator | None") -> bool:
         """Whether it has the very same arrays, so that what was built for the other serves it."""
-        if other is None or self.advection or other.advection:
-            return False
-        return other is self or are_same(self._values, other._values)
+        return self.has_terms_of(other) and not (self.advection or (other and other.advection))
+
+    def has_terms_of(self, other: "Operator | None") -> bool:
+        """The same, whatever the advection."""
+        return other is not None and (other is self or are_same(self._values, other._values))
 
     @cached_property
     def _values(self) -> list[Value]:

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from parspec.arrays import Array
 from parspec.grid.grid import Grid
 from parspec.linear.low_order import LowOrderInverse, couplings
@@ -18,15 +16,14 @@ _PECLET_LIMIT = {2: 12.0, 3: 100.0}
 _CONTRAST_LIMIT = 100.0
 
 
-def _suits_low_order(operator: Operator, parts: list[Part]) -> bool:
-    """Whether what `tensor` leaves out of the operator dominates it.
+def _speed_limit(operator: Operator, parts: list[Part]) -> float:
+    """The speed from which what `tensor` leaves out of the operator dominates it. It may be 0.
 
     For a wave of number k, advection outweighs the rest by speed · k / (mass + λ k²). The
     Péclet number is the largest value of that among the waves that fit in the box.
     """
     grid, limit = operator.grid, _PECLET_LIMIT[operator.grid.dimension]
-    speed = grid.largest(np.abs(operator.advection.velocity)) if operator.advection else 0.0
-    longest = math.pi / grid.longest_side
+    longest, speed = math.pi / grid.longest_side, math.inf
     members = [(part, k, i) for part in parts for k, i in enumerate(part.group)]
     for part, k, i in members:
         row, kept = operator.rows[i], part.operator.rows[k]
@@ -42,12 +39,11 @@ def _suits_low_order(operator: Operator, parts: list[Part]) -> bool:
         is_kept = set(row.reaction) <= set(part.group)
         least = mass + typical * longest**2 + is_kept * max(lows[1], 0)
         if highs[1] > limit * least or highs[2:].max() > _CONTRAST_LIMIT * lows[2:].min():
-            return True
-        if operator.advects(i) and typical:
+            return 0.0
+        if row.advected and typical:
             wavenumber = max(longest, math.sqrt(mass / typical))
-            if speed * wavenumber > limit * (mass + typical * wavenumber**2):
-                return True
-    return False
+            speed = min(speed, limit * (mass + typical * wavenumber**2) / wavenumber)
+    return speed
 
 
 class Preconditioner:
@@ -58,14 +54,23 @@ class Preconditioner:
         self._tensor = TensorPreconditioner(grid)
         self._low_order: LowOrderInverse | None = None
         self.name = ""
+        #: The operator that was separated last, and whether `tensor` has its parts.
+        self._separated: Operator | None = None
+        self._is_fitted = False
 
     def update(self, operator: Operator, units: Units) -> None:
         self._operator, self.name = operator, self._choice
-        parts = [] if self._choice == "low-order" else nearest_separable(operator)
+        if self._choice != "low-order" and not operator.has_terms_of(self._separated):
+            self._separated, self._parts = operator, nearest_separable(operator)
+            self._speed_limit, self._is_fitted = _speed_limit(operator, self._parts), False
         if self._choice == "auto":
-            self.name = "low-order" if _suits_low_order(operator, parts) else "tensor"
+            flow = operator.advection.velocity if operator.advection else 0.0
+            low, high = operator.grid.extremes([flow])
+            self.name = "low-order" if max(-low, high) >= self._speed_limit else "tensor"
         if self.name == "tensor":
-            self._tensor.update(operator, parts)
+            if not self._is_fitted:
+                self._tensor.update(operator, self._parts)
+                self._is_fitted = True
             self._apply = self._tensor.apply
             return
         if self._low_order and self._low_order.couplings != couplings(operator):

@@ -75,7 +75,8 @@ class LinearSolver:
         choice = settings.preconditioner
         self._preconditioner = Preconditioner(grid, self._prefix, choice)
         self._direct, self.split = DirectSolver(grid, len(fields)), Split(grid, len(fields))
-        #: The operator for which there is a preconditioner.
+        #: The operators for which there are units, and a preconditioner.
+        self._measured: Operator | None = None
         self._prepared_for: Operator | None = None
         self._assembled: AssembledMatrix | None = None
         self._krylov: Krylov | None = None
@@ -150,7 +151,7 @@ class LinearSolver:
         if operator.is_singular:
             defect -= grid.mean(defect)
         defects = grid.norms(defect)
-        if not np.isfinite(defects).all():
+        if not math.isfinite(sum(defects)):
             raise SolverError(f"the {self._name} equation has values that are not finite (NaN)")
         scales = accuracy.scales()
         krylov = self._prepared(operator, scales, defects)
@@ -185,8 +186,9 @@ class LinearSolver:
             assert self._krylov
             return self._krylov  # what does not change in time is set up once
         self._prepared_for = operator if self._stale else None
-        if self._stale:
-            sizes = sizes_of_blocks(operator)
+        # The unit of a lone field is a power of 2, which changes nothing.
+        if self._stale and (operator.count > 1 or not operator.has_terms_of(self._measured)):
+            self._measured, sizes = operator, sizes_of_blocks(operator)
             diagonal = sizes.diagonal()
             # A field that has yet to vary is about to move by as much as its defect asks for.
             wanted = np.where(scales > 0, scales, defects / diagonal)
@@ -240,13 +242,9 @@ class LinearSolver:
         self._operator.copy_fixed(fields, out)
 
     def _precondition(self, fields: Array, out: Array) -> None:
-        units = self._units
-        combine(out, [(fields, self._grid.inverse_weights, 1 / (units.rows * units.columns))])
-        if len(fields) > 1:
-            out *= units.columns
+        combine(out, [(fields, self._grid.inverse_weights, 1 / self._units.rows)])
         self._preconditioner.apply(out, out)
-        if len(fields) > 1:
-            out /= units.columns
+        out /= self._units.columns
         self._grid.seams.drop(out)
 
     def close(self) -> None:

@@ -28,6 +28,9 @@ _RUNGS = 8
 _ALIKE = 2.0
 #: A correction costs a fifth of an iteration of GMRES, which takes over if these are not enough.
 _MOST_CORRECTIONS = 8
+#: Cross diffusion and rough masses are not surely stable, and so are held to this part of what is
+#: allowed. An oscillation that they started would otherwise raise its own allowance.
+_CAUTION = 0.2
 
 
 class Bound:
@@ -120,7 +123,8 @@ class Split:
         the fixed nodes are the fluxes that balance the step.
         """
         grid, before = self._grid, math.inf
-        defect = operator.apply(fields, less=load)
+        is_stable = len(fields) == 1 and isinstance(self.envelopes[0].ratio, float)
+        defect, share = operator.apply(fields, less=load), 1.0 if is_stable else _CAUTION
         for count in range(1, _MOST_CORRECTIONS + 1):
             for envelope, field, own in zip(self.envelopes, fields, defect, strict=True):
                 envelope.solver.solve(own[None], [0.0], own[None])
@@ -128,7 +132,7 @@ class Split:
             grid.seams.average(operator.apply(fields, defect, less=load))
             parts = zip(operator.rows, self.envelopes, defect, strict=True)
             sums = total(grid.comm, [self._measure(r.fixed, e.mass, own) for r, e, own in parts])
-            sizes, limits = np.sqrt(sums[:, 0] / grid.volume), allowed()
+            sizes, limits = np.sqrt(sums[:, 0] / grid.volume), share * allowed()
             if np.all(sizes <= limits):
                 for row, own, (_, left, weight) in zip(operator.rows, defect, sums, strict=True):
                     own.ravel()[row.fixed.nodes] += left / weight if weight else 0

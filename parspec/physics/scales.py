@@ -4,6 +4,7 @@ By default it is the width of the interval that the scalar's data and its values
 covered. So it has the scalar's own unit, and no offset counts.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,6 +20,7 @@ class Scales:
     def __init__(self, grid: Grid, given: Sequence[float | None]) -> None:
         self._grid = grid
         self._given = np.array([scale or 0.0 for scale in given])
+        self._is_given = any(given)
         self.low, self.high = np.full(len(given), np.inf), np.full(len(given), -np.inf)
         #: For a scalar that its sources are going to move later.
         self.least = np.zeros(len(given))
@@ -35,7 +37,9 @@ class Scales:
         if scalars is not None:
             own = self._grid.extremes(scalars)
             low, high = np.minimum(low, own[0]), np.maximum(high, own[1])
-        found = np.where(self._given > 0, self._given, np.maximum(high - low, self.least))
+        found = np.maximum(high - low, self.least)
+        if self._is_given:
+            found = np.where(self._given > 0, self._given, found)
         return np.maximum(found, ROUNDING / tolerance * np.maximum(high, -low))
 
     def is_at_rest(self, tolerance: float) -> Array:
@@ -56,4 +60,5 @@ class Scales:
 
 def relative(sizes: Array, scales: Array) -> Array:
     """sizes / scales, where 0 / 0 is 0."""
-    return np.divide(sizes, scales, out=np.where(sizes == 0, 0.0, np.inf), where=scales > 0)
+    pairs = zip(np.ravel(sizes).tolist(), np.ravel(scales).tolist(), strict=True)
+    return np.array([size / scale if scale > 0 else size and math.inf for size, scale in pairs])

@@ -19,6 +19,7 @@ class Anderson:
         self._comm, self._metric = comm, metric
         self._last: tuple[Array, Array] | None = None
         self._differences: deque[tuple[Array, Array]] = deque(maxlen=DEPTH)
+        self._gram = np.empty((0, 0))
 
     def improve(self, change: Array, image: Array) -> None:
         """Replace `image`, which is G(x) = x + change, by the next iterate."""
@@ -29,10 +30,14 @@ class Anderson:
         if not self._differences:
             return
         basis = [difference for difference, _ in self._differences]
-        products = total(self._comm, [[np.vdot(a, b) for b in (*basis, residual)] for a in basis])
-        sizes = np.sqrt(products.diagonal()) + 1e-300
-        gram = products[:, :-1] / sizes / sizes[:, None]
-        gamma = np.linalg.lstsq(gram, products[:, -1] / sizes, rcond=1e-10)[0] / sizes
+        fresh, right = total(
+            self._comm, [[np.vdot(a, b) for a in basis] for b in (basis[-1], residual)]
+        )
+        self._gram = np.pad(self._gram[1 - DEPTH :, 1 - DEPTH :], (0, 1))
+        self._gram[-1] = self._gram[:, -1] = fresh
+        sizes = np.sqrt(self._gram.diagonal()) + 1e-300
+        gram = self._gram / sizes / sizes[:, None]
+        gamma = np.linalg.lstsq(gram, right / sizes, rcond=1e-10)[0] / sizes
         gamma = agreed(self._comm, gamma)
         for weight, (_, difference) in zip(gamma, self._differences, strict=True):
             add(image, -float(weight), difference)

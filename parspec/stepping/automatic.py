@@ -42,7 +42,8 @@ _LANDING_STEPS = 4
 _FIRST = 0.1
 #: What happens within this part of that step is a jump, which no step can resolve.
 _INSTANT = 1e-12
-#: The CFL limit may fall by a few times its last change. It is kept that far away, up to the most.
+#: The CFL limit may fall by a few times its last change. It is kept that far away, but no
+#: further than this beyond its last fall.
 _CFL_FORESIGHT, _CFL_MARGIN = 3.0, 0.05
 #: A flow of this part of what the force could drive is too slow to matter.
 _SLOW_FLOW = 1e-4
@@ -132,11 +133,12 @@ class AutomaticSteps:
     def _plan(self, new: State, scales: Array, accurate: float, stable: float) -> None:
         memory, margin = self._memory, 0.0
         if stable < math.inf:
-            change = abs(memory.cfl_step / stable - 1) if memory.cfl_step else 1.0
-            memory.cfl_step, margin = stable, min(_CFL_FORESIGHT * change, _CFL_MARGIN)
+            fall = 1 - stable / memory.cfl_step if memory.cfl_step else -1.0
+            margin = min(_CFL_FORESIGHT * abs(fall), _CFL_MARGIN + max(fall, 0))
+            memory.cfl_step = stable
         memory.top_speed = self._top_speed
         grown = _MAX_GROWTH[self._scheme.order] * new.step_size
-        limits = [_SAFETY * accurate, (1 - margin) * stable, grown]
+        limits = [_SAFETY * accurate, max(1 - margin, 1 / _MAX_CUT) * stable, grown]
         memory.next_step = min(*limits, agreed(self._grid.comm, self._growth_limit(new, scales)))
 
     def _scales(self, new: State) -> tuple[Array, Array]:

@@ -30,9 +30,9 @@ from parspec.stepping.scheme import Scheme, Step, Weights
 #: Extrapolated cross terms are stable while the eigenvalues of (the rest of λ)⁻¹ (their part of λ)
 #: lie between −1 and 1/3, or within 1/3 of zero. This keeps a margin.
 _MOST_LAGGED = 0.3
-#: A split solve may leave this part of the step's own error in a scalar. Below 1/2^(order + 1), its
-#: errors cannot pass for the step's.
-_SCALAR_SHARE = 0.05
+#: By order: a split solve may leave this part of the step's own error in a scalar. The guess of
+#: `imex3` could make it unstable, which below 1/2⁴ cannot pass for the step's error.
+_SCALAR_SHARE = {2: 0.3, 3: 0.05}
 #: And in the velocity, this many times what extrapolating it would leave.
 _FLOW_SHARE = 1.0
 #: The first of the given steps of `imex3` is halved so often, which hides its error of first order.
@@ -135,7 +135,9 @@ class Imex(Scheme):
         least = model.rtol * model.scales(model.rtol)[group]
         if len(self.states) <= self.order:
             return least
-        return np.maximum(least, _SCALAR_SHARE * self.distances(new, group, self.order + 1))
+        return np.maximum(
+            least, _SCALAR_SHARE[self.order] * self.distances(new, group, self.order + 1)
+        )
 
     def _solve_linear(
         self,

@@ -19,8 +19,10 @@ from parspec.stepping.anderson import Anderson
 from parspec.stepping.scheme import Scheme, Step, Weights
 
 #: A linear solve reduces the iterate's own defect by this factor, so its accuracy follows the
-#: nonlinear residual down.
-_FORCING = 1e-2
+#: nonlinear residual down. That falls by about as much in each iteration, so more would be wasted.
+_FORCING = 0.1
+#: While the iterates change by more than this, they are far from the solution.
+_FAR = 1e-2
 #: An iteration whose changes have grown by this factor will not come back.
 _DIVERGED = 1e8
 #: A source that was not stiff as the step began is looked at again from this iteration on.
@@ -33,7 +35,10 @@ class Implicit(Scheme):
         self._settings = model.case.solver
         self._accelerated = self._settings.iteration == "anderson"
         self._rtol = _FORCING if self._accelerated else model.rtol
-        self._previous = model.new_state()
+        self._previous, self._roots = (
+            model.new_state(),
+            np.sqrt(model.grid.weights / model.grid.volume),
+        )
         self._stiff: stiffness.Slopes | None = None
 
     def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step:
@@ -97,8 +102,9 @@ class Implicit(Scheme):
         """Whether each scalar and the velocity changed by less than the tolerance of its scale."""
         model, grid, count = self.model, self.model.grid, len(new.scalars)
         tolerance = self._settings.tolerance
-        changes = grid.norms(
-            np.subtract(new.fields, self._previous.fields, out=self._previous.fields)
+        previous = self._previous.fields
+        changes = grid.norms_of(
+            [(a,), (-1.0, b)] for a, b in zip(new.fields, previous, strict=True)
         )
         if not np.isfinite(changes).all():
             raise SolverError("the Picard iteration gave values that are not finite (NaN)")
@@ -120,15 +126,14 @@ class Implicit(Scheme):
     def _next_iterate(self, new: State) -> None:
         grid = self.model.grid
         # Newton's method on a nonlinear source changes the iteration each time, and needs no help.
-        is_newton = self._stiff and not self.has_linear_sources and self._change > _FORCING
+        is_newton = self._stiff and not self.has_linear_sources and self._change > _FAR
         if self._accelerated and len(new.scalars) and not is_newton:
             if self._anderson is None:
                 weights = np.divide(
                     1, self._scales, out=np.zeros(len(new.scalars)), where=self._scales > 0
                 )
-                metric = np.multiply.outer(weights, np.sqrt(grid.weights / grid.volume))
-                self._anderson = Anderson(grid.comm, metric)
-            self._anderson.improve(self._previous.scalars, new.scalars)
+                self._anderson = Anderson(grid.comm, np.multiply.outer(weights, self._roots))
+            self._anderson.improve(new.scalars - self._previous.scalars, new.scalars)
         else:
             self._anderson = None
         np.copyto(self._previous.fields, new.fields)

@@ -42,7 +42,7 @@ class Weights(NamedTuple):
 @lru_cache(maxsize=4)
 def _weights(step_sizes: tuple[float, ...]) -> Weights:
     s = list(accumulate(step_sizes))
-    e = [math.prod(s[j] / (s[j] - s[k]) for j in range(len(s)) if j != k) for k in range(len(s))]
+    e = [math.prod([s_j / (s_j - s_k) for s_j in s if s_j != s_k], start=1.0) for s_k in s]
     return Weights(s, e, sum(1 / d for d in s), [a / d for a, d in zip(e, s, strict=True)])
 
 

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import tomli_w
 
+import parspec
+from parspec import examples
 from parspec.case.load import load_case
 from parspec.drivers.request import Request
 
@@ -32,8 +34,8 @@ def heated_from_below(nodes, periodic=False, step=2e-5, scheme="imex2", elements
             **{axis: [0, WIDTH] for axis in sides},
             up: [0, 1],
             "degree": [n // count - w for n, count, w in zip(nodes, counts, walled, strict=True)],
-            "elements": counts,
             "periodic": sides if periodic else [],
+            **({"elements": counts} if elements else {}),
         },
         "flow": {"inertia": 0, "force": [0] * len(sides) + [f"{RAYLEIGH}*T"]},
         "heat": {"diffusivity": 1, "initial": f"1 - {up} + {AMPLITUDE}*sin(pi*{up}){rolls}"},
@@ -44,15 +46,25 @@ def heated_from_below(nodes, periodic=False, step=2e-5, scheme="imex2", elements
 
 
 @contextmanager
-def running(case, overrides=()):
+def running(case, changes=None, start=None):
     """The ordinary run loop in this process, diagnostics and series included, ready to step."""
     from parspec.drivers.run import Run
     from parspec.drivers.session import open_session
 
     with tempfile.TemporaryDirectory() as folder:
-        request = Request(Path(folder), quiet=True)
-        with open_session("run", load_case(case, overrides), request) as session:
+        request = Request(Path(folder), start_from=start, quiet=True)
+        with open_session("run", load_case(case, (changes or {}).items()), request) as session:
             yield Run(session), session
+
+
+@contextmanager
+def developed_layer():
+    """The `layer` example on six elements, and a result folder in which its plumes have formed."""
+    case = examples.document("layer")
+    case["domain"] |= {"degree": [384, 15], "elements": 6}
+    case["output"] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        yield case, parspec.run(case, folder, set={"time.end": 0.01}, quiet=True).folder
 
 
 def seconds_a_step(run, steps):

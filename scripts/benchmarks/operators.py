@@ -8,7 +8,7 @@ print("The paper's 3D test at degree 32, seconds a step (steps 2 to 4)")
 seconds = {}
 for choice in ("tensor", "ilu"):
     changes = [("domain.degree", 32), ("solver.preconditioner", choice)]
-    with running(examples.document("paper-time"), changes) as (run, session):
+    with running(examples.document("paper-time"), dict(changes)) as (run, session):
         run.advance(1)
         seconds[choice] = seconds_a_step(run, 3)
         iterations = sum(tally.iterations for tally in session.tallies.values())
@@ -27,6 +27,6 @@ diffusion = {
     "solver": {"preconditioner": "tensor"},
 }
 for degree in (16, 32, 64, 128):
-    with running(diffusion, [("domain.degree", degree)]) as (run, session):
+    with running(diffusion, {"domain.degree": degree}) as (run, session):
         run.advance(1)
         print(f"  degree {degree:3}: {session.tallies['heat'].iterations}")

@@ -19,12 +19,13 @@ from parspec.planning.cost import direct_step_cost
 
 PYTHON = os.environ["DEDALUS_PYTHON"]
 STEP, BATCHES = 2e-5, 12
-SIZES = ["128x128", "256x256", "64x64x64", "1024x128-periodic", "64x64", "512x512", "1024x1024"]
+SIZES = ["384x96-periodic", "1536x256-periodic", "1024x1024-periodic"]
+SIZES += ["128x128", "256x256", "1024x1024", "64x64x64"]
 
 
 def compare(size):
     nodes = [int(n) for n in size.removesuffix("-periodic").split("x")]
-    steps = 20 if math.prod(nodes) < 10**6 else 2
+    steps = 20 if math.prod(nodes) < 10**5 else 2
     job = {"nodes": nodes, "width": WIDTH, "Ra": RAYLEIGH, "amplitude": AMPLITUDE}
     job |= {"step": STEP, "steps": steps}
     command = [PYTHON, Path(__file__).with_name("dedalus_peer.py"), json.dumps(job)]
@@ -55,6 +56,7 @@ def compare(size):
     )
 
 
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # cores may differ in speed
 print(f"{'nodes':>18}  Dedalus ms  parspec ms  ratio    Dedalus Nu    parspec Nu  product rate")
 for size in sys.argv[1:] or SIZES:
     compare(size)

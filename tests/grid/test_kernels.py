@@ -101,6 +101,6 @@ def test_sums_of_products_and_their_statistics(seed, agree):
 
         def work(out, terms=terms, weights=weights, absolute=absolute):
             pointwise.combine(out, terms)
-            return (*pointwise.statistics(terms, weights, absolute), *pointwise.extremes(terms))
+            return (*pointwise.statistics(terms, weights), *pointwise.extremes(terms, absolute))
 
         np.testing.assert_allclose(*agree(work, shape), rtol=1e-11, atol=1e-12)

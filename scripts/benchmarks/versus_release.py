@@ -1,0 +1,93 @@
+"""A step against that of another commit, on the same case files. The two take turns.
+
+Run as `versus_release.py --serve FOLDER`, it steps the cases on its input with FOLDER's parspec.
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import tomli_w
+
+RELEASE, BATCHES = "5cbe287", 11
+
+
+def serve():
+    sys.path.insert(0, sys.argv[2])
+    from common import running, seconds_a_step
+
+    for line in sys.stdin:
+        case, start, steps = json.loads(line)
+        with running(case, {}, start and Path(start)) as (run, _):
+            run.advance(12)
+            for _ in range(BATCHES):
+                sys.stdin.readline()
+                print(seconds_a_step(run, steps), flush=True)
+
+
+def cases(folder):
+    from common import heated_from_below
+
+    from parspec import examples
+
+    def box(nodes, *arguments, **keys):
+        return heated_from_below(nodes, *arguments, elements=False, **keys)
+
+    layer = examples.document("layer") | {"output": {}}
+    Path(folder, "layer.toml").write_text(tomli_w.dumps(layer))
+    develop = ["-m", "parspec", "run", "layer.toml", "--set", "time.end=0.01", "-o", "start"]
+    subprocess.run([sys.executable, *develop], cwd=folder, check=True, capture_output=True)
+    start = f"{folder}/start"  # in the other commit's format, which both can read
+    solute = {"solute": {"diffusivity": 0.5, "soret": 0.1, "initial": "y"}}
+    return {
+        "128 x 128 x 64, periodic, automatic": (box([128, 128, 64], True, "auto"), None, 1),
+        "layer, bdf2": (layer | {"time": layer["time"] | {"scheme": "bdf2"}}, start, 2),
+        "layer": (layer, start, 20),
+        "32 x 32": (box([32, 32]), None, 100),
+        "32 x 32, bdf2, a solute": (box([32, 32], scheme="bdf2") | solute, None, 10),
+        "128 x 128": (box([128, 128]), None, 25),
+        "128 x 128, automatic": (box([128, 128], step="auto"), None, 5),
+        "128 x 128, a solute": (box([128, 128]) | solute, None, 25),
+        "128 x 128, euler": (box([128, 128], scheme="euler"), None, 3),
+        "512 x 512": (box([512, 512]), None, 1),
+        "64 x 64 x 64": (box([64, 64, 64]), None, 2),
+    }
+
+
+def compare(commit):
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # cores may differ in speed
+    root = Path(__file__).parents[2]
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(
+            f"git archive {commit} | tar -x -C {folder}", shell=True, cwd=root, check=True
+        )
+        build = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
+        subprocess.run(build, cwd=folder, check=True, capture_output=True)
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        servers = [
+            subprocess.Popen([sys.executable, __file__, "--serve", tree], **pipes)
+            for tree in (folder, root)
+        ]
+
+        def seconds(server):
+            print(file=server.stdin, flush=True)
+            return float(server.stdout.readline())
+
+        for name, job in cases(folder).items():
+            for server in servers:
+                print(json.dumps(job), file=server.stdin, flush=True)
+            pairs = [list(map(seconds, servers)) for _ in range(BATCHES)][1:]
+            ratio = statistics.median(then / now for then, now in pairs)
+            print(f"{name:>36}: {ratio:.2f} times as fast", flush=True)
+        for server in servers:
+            server.communicate()
+
+
+if "--serve" in sys.argv:
+    serve()
+else:
+    compare(sys.argv[1] if sys.argv[1:] else RELEASE)
