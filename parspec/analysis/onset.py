@@ -16,6 +16,7 @@ from parspec.errors import SolverError
 REACH = 10.0
 #: Steps, as parts of the value: the first, the longest and the shortest.
 _FIRST, _LONGEST, _SHORTEST = 0.02, 0.4, 4e-4
+_FOLLOWED = 2.0
 #: A step goes this far past the secant's root, so as to bracket it.
 _OVERSHOOT = 1.1
 _RTOL = 1e-10
@@ -84,13 +85,19 @@ class OnsetSearch:
         return self._located(end, ahead)
 
     def _to_root(self, outwards: list[float]) -> float:
-        """How far beyond the last of these values their secant crosses zero."""
+        """How far beyond the last of these values a secant crosses zero: that of the leading
+        growth rate, or if that is negative and does not rise, that of another.
+        """
         if len(outwards) < 2:
             return math.inf
-        old, new = map(self._growth, outwards[-2:])
-        if abs(old) - abs(new) <= self._samples[outwards[-1]].spectrum.margin:
-            return math.inf
-        return abs(new / (old - new) * (outwards[-1] - outwards[-2]))
+        old, new = (self._samples[value].spectrum for value in outwards[-2:])
+        pairs = zip(old.decisive[: self._count + 1], new.decisive, strict=False)
+        rates = [(abs(a.eigenvalue.real), abs(b.eigenvalue.real)) for a, b in pairs]
+        rates = (
+            rates if new.leading.real < 0 and rates[0][0] - rates[0][1] <= new.margin else rates[:1]
+        )
+        parts = [now / (before - now) for before, now in rates if before - now > new.margin]
+        return min(parts, default=math.inf) * abs(outwards[-1] - outwards[-2])
 
     def _next_side(self, tried: list[float], limits: list[float]) -> int:
         """1 for upwards, −1 for downwards, and 0 if both have reached their limits."""
@@ -108,11 +115,20 @@ class OnsetSearch:
         if len(outwards) == 1:
             return _FIRST * self._unit
         size = abs(outwards[-1]) if self._start else max(abs(outwards[-1]), 1.0)
-        return min(max(_OVERSHOOT * self._to_root(outwards), _SHORTEST * size), _LONGEST * size)
+        root, last = self._to_root(outwards), self._samples[outwards[-1]]
+        # A state without flow has no branch to lose, so a secant can be followed further.
+        longest = _FOLLOWED if last.is_motionless and root < math.inf else _LONGEST
+        return min(max(_OVERSHOOT * root, _SHORTEST * size), longest * size)
 
     def _located(self, one: float, other: float) -> Sample:
         change = abs(self._growth(one) - self._growth(other))
-        root = brentq(self._growth, one, other, xtol=_RTOL * self._unit, rtol=_RTOL)
+        least = _RTOL * self._unit * change / abs(one - other)
+
+        def growth(value: float) -> float:
+            """Zero where the root is found already, which spares the sample on its other side."""
+            return self._growth(value) * (abs(self._growth(value)) > least)
+
+        root = brentq(growth, one, other, xtol=_RTOL * self._unit, rtol=_RTOL)
         if abs(self._growth(root)) > _CROSSES * change:
             raise SolverError(
                 f"the steady state jumps to another branch near {self._family.name} = "

@@ -80,6 +80,12 @@ class Domain:
         walled = [axis for axis, periodic in enumerate(self.periodic) if not periodic]
         return tuple(Face(axis, side) for axis in walled for side in (0, 1))
 
+    @property
+    def condensed_axis(self) -> int | None:
+        """The last of those with the most elements, if any has several."""
+        a = max(reversed(range(self.dimension)), key=self.elements.__getitem__)
+        return a if self.elements[a] > 1 else None
+
     def require_planes(self, ranks: int) -> None:
         planes = self.nodes[-1]
         if ranks > planes:

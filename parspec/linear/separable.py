@@ -45,12 +45,6 @@ class Plan(NamedTuple):
     profiles: Mapping[int, Array] = {}
 
 
-def condensed_axis(grid: Grid) -> int | None:
-    """The last of those with the most elements, if any has several."""
-    a = max(reversed(range(grid.dimension)), key=lambda a: grid.axes[a].elements)
-    return a if grid.axes[a].elements > 1 else None
-
-
 def plan_for(operator: Operator) -> Plan | None:
     """None if the operator is not separable."""
     grid, rows = operator.grid, operator.rows
@@ -64,7 +58,7 @@ def plan_for(operator: Operator) -> Plan | None:
     if operator.count > 1:
         return Plan() if operator.is_uniform else None
     row, varying = rows[0], grid.axes_of(rows[0].values())
-    a = varying[0] if varying else condensed_axis(grid)
+    a = varying[0] if varying else grid.domain.condensed_axis
     if len(varying) > 1 or a is None:
         return None if varying else Plan()
     axis = grid.axes[a]

@@ -19,7 +19,6 @@ from parspec.grid.grid import Grid
 from parspec.grid.pointwise import combine, statistics
 from parspec.linear.direct import DirectSolver
 from parspec.linear.operator import Fixed, Operator, Row, are_same
-from parspec.linear.separable import condensed_axis
 from parspec.parallel.collective import largest, total
 
 #: Bounds are rounded up to so many values in each octave, so that a new inverse is seldom needed.
@@ -37,7 +36,7 @@ class Bound:
     """A coefficient's upper bound in each element of the condensed axis."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, self._axis = grid, condensed_axis(grid)
+        self._grid, self._axis = grid, grid.domain.condensed_axis
         self._last: tuple[Array, Value] | None = None
 
     def __call__(self, value: Value) -> Value:

@@ -16,7 +16,7 @@ from parspec.grid.grid import Grid
 from parspec.linear.blocks import coupled_groups
 from parspec.linear.layers import NO_LAYERS, find_layers
 from parspec.linear.operator import Fixed, Operator, Row, are_same
-from parspec.linear.separable import Plan, SeparableInverse, condensed_axis, plan_for, share_modes
+from parspec.linear.separable import Plan, SeparableInverse, plan_for, share_modes
 from parspec.parallel.collective import agreed, total
 
 
@@ -54,7 +54,7 @@ def _separated(operator: Operator) -> tuple[Operator, Plan, Value]:
             return layered, plan, 1.0
     layers = find_layers(operator)
     # Along the condensed axis of a field with storage, each element keeps its own means.
-    a = condensed_axis(grid) if layers is NO_LAYERS and operator.count == 1 else None
+    a = grid.domain.condensed_axis if layers is NO_LAYERS and operator.count == 1 else None
 
     def mean(value: Value) -> Value:
         if a is None or isinstance(value, float):

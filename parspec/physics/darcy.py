@@ -185,7 +185,10 @@ class Darcy:
         """`slack` is a part of the speed that there is, and of that which the force could drive."""
         grid, tolerance = self._grid, self._tolerance
         force = self._force_scale(terms, pressure, tolerance, grid.shortest_side)
-        speed = force * grid.mean(mobility.diffusion[0][-1]) + math.hypot(*grid.norms(velocity))
+        # With inertia an error stays for many steps, so only the drag's part of the speed counts.
+        drag = min(grid.mean(alpha) for alpha in terms.alpha) if self.inertia else math.inf
+        typical = grid.mean(mobility.diffusion[0][-1])
+        speed = typical * force + min(typical * drag, 1) * math.hypot(*grid.norms(velocity))
         load_of = partial(self._load, terms, range(grid.dimension))
         allowed, envelope = (
             agreed(grid.comm, max(slack, rtol) * speed),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from parspec.case.schema import Case
 from parspec.grid.fourier import fft_flops, uses_fft
 from parspec.grid.lines import folds
+from parspec.linear.elimination import ENTRIES
 from parspec.planning.memory import largest_slab
 
 
@@ -18,28 +19,34 @@ class StepCost(NamedTuple):
 def direct_step_cost(case: Case, ranks: int) -> StepCost:
     """Of an `imex2` step with constant coefficients in a closed box, on rank 0 (the largest).
 
-    Along each axis, the pressure and each scalar take a transform there, one back and a
-    derivative. A force takes one more derivative, unless it acts along one walled axis alone.
-    Along the split axis each derivative, and each pair of transforms, takes two transposes.
+    Along each axis, the pressure and each scalar take a transform there and one back, or a
+    condensation, and a derivative. A force takes one more derivative, unless it acts along one
+    diagonalised axis alone. Along the split axis each of these takes two transposes. But if each
+    rank has whole elements, a derivative needs no other rank, and a condensation only their ends.
     """
-    *across, planes = case.domain.nodes
+    domain, fields = case.domain, 1 + len(case.scalars)
+    *across, planes = domain.nodes
     slab, columns = largest_slab(case, ranks), math.ceil(math.prod(across) / ranks)
     driven = [case.flow.inertia > 0 or not force.is_zero for force in case.flow.force]
-    fields, flops = 1 + len(case.scalars), 0.0
-    for axis, (nodes, periodic) in enumerate(
-        zip(case.domain.nodes, case.domain.periodic, strict=True)
-    ):
-        derivatives = fields + (driven[axis] and (periodic or sum(driven) > 1))
+    condensed, flops = domain.condensed_axis, 0.0
+    is_whole = domain.elements[-1] > 1 and domain.elements[-1] % ranks == 0
+    for a, (nodes, periodic) in enumerate(zip(domain.nodes, domain.periodic, strict=True)):
+        derivatives = fields + (driven[a] and (periodic or sum(driven) > 1 or a == condensed))
+        transform: float = (1 if folds(nodes) and not periodic else 2) * nodes
+        derivative = transform if domain.elements[a] == 1 else 2 * nodes // domain.elements[a]
         if periodic and uses_fft(nodes):
-            per_node = fft_flops(nodes) * 2 * (fields + derivatives)
-        else:
-            per_node = (
-                (1 if folds(nodes) and not periodic else 2) * nodes * (2 * fields + derivatives)
-            )
-        flops += per_node * (slab if axis < len(across) else planes * columns)
-    round_trips, own = fields + derivatives, math.ceil(planes / ranks) * columns
-    return StepCost(
-        flops,
-        8.0 * round_trips * (slab + planes * columns - 2 * own),
-        2 * round_trips * (ranks - 1),
-    )
+            transform, derivative = fft_flops(nodes), 2 * fft_flops(nodes)
+        solving = fields * 2 * (derivative if a == condensed else transform)
+        solves_here = a < len(across) or (is_whole and a == condensed)
+        flops += solving * (slab if solves_here else planes * columns)
+        flops += (
+            derivatives * derivative * (slab if a < len(across) or is_whole else planes * columns)
+        )
+    # Where another axis is condensed, the transforms along this one go there and back apart.
+    trips = fields * (not solves_here) * (
+        1 + (condensed not in (None, len(across)))
+    ) + derivatives * (not is_whole)
+    sent = trips * (slab + planes * columns - 2 * math.ceil(planes / ranks) * columns)
+    ends = fields * solves_here * is_whole * (ranks - 1)
+    sent += ends * ENTRIES * domain.elements[-1] // ranks * math.prod(across)
+    return StepCost(flops, 8.0 * sent, 2 * trips * (ranks - 1) + ends)

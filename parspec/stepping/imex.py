@@ -33,8 +33,9 @@ _MOST_LAGGED = 0.3
 #: By order: a split solve may leave this part of the step's own error in a scalar. The guess of
 #: `imex3` could make it unstable, which below 1/2⁴ cannot pass for the step's error.
 _SCALAR_SHARE = {2: 0.3, 3: 0.05}
-#: And in the velocity, this many times what extrapolating it would leave.
-_FLOW_SHARE = 1.0
+#: And in the velocity, this part of what extrapolating it would leave. The benchmark `variable`
+#: shows that the scalars then err by under half of the step's error.
+_FLOW_SHARE = {2: 1.0, 3: 0.1}
 #: The first of the given steps of `imex3` is halved so often, which hides its error of first order.
 _HALVINGS = 8
 
@@ -128,7 +129,7 @@ class Imex(Scheme):
             return 0.0
         errors = self.distances(new, self._driving, self.order)
         scales = self.model.scales(self.model.case.solver.tolerance)[self._driving]
-        return _FLOW_SHARE * float(relative(errors, np.maximum(scales, errors)).max())
+        return _FLOW_SHARE[self.order] * float(relative(errors, np.maximum(scales, errors)).max())
 
     def _scalar_slack(self, new: State, group: list[int]) -> Array:
         model = self.model

@@ -22,6 +22,9 @@ def cube(degree):
         (3, {"flow.inertia": 1}),
         (4, {"domain.periodic": ["x"], "domain.degree": [160, 4, 17]}),
         (16, {}),
+        (2, {"domain.elements": [1, 2, 4], "domain.periodic": ["x"], "domain.degree": [32, 3, 5]}),
+        (2, {"domain.elements": [3, 1, 2], "domain.degree": 4}),
+        (3, {"domain.elements": 2, "domain.degree": 4}),
     ],
 )
 def test_the_cost_model_gives_the_counts(tmp_path, ranks, changes):

@@ -43,7 +43,9 @@ def orders(solve, case):
 
 
 @pytest.mark.parametrize("inertia", [0, 1])
-@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("bdf2", 2), ("imex2", 2)])
+@pytest.mark.parametrize(
+    ("scheme", "order"), [("euler", 1), ("bdf2", 2), ("imex2", 2), ("imex3", 3)]
+)
 def test_order_with_variable_steps_nonlinear_coefficients_and_cross_diffusion(
     solve, scheme, order, inertia
 ):
