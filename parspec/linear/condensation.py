@@ -105,11 +105,14 @@ class Condensed:
             mass = _by_element(np.broadcast_to(line.mass, axis.size), axis)
             factors = _multiples(mass, self._base)
             shift = None if factors is None else factors[own, None, None]
-        rest = np.zeros_like(self._base) if shift is not None else mass
+        # They are built for a largest diffusion of 1, so a uniform factor does not change them.
+        unit = float(line.diffusion.max())
+        rest = np.zeros_like(self._base) if shift is not None else mass / unit
         if (key := (self._profiles, rest.tobytes())) != self._built_for:
-            diffusion = _by_element(line.diffusion, axis)
+            diffusion = _by_element(line.diffusion / unit, axis)
             parts = on_root(self._grid.comm, lambda: _elements(axis, diffusion, rest, self._base))
             self._built_for, self._elements = key, Elements(*(part[own] for part in parts))
+        self._elements.scale(unit)
         combine(self._sigma, [(self._across,), (0.0 if shift is None else shift,)])
         self._walls, self._is_floating = walls, not any(walls) and is_zero(line.mass)
 
@@ -119,7 +122,7 @@ class Condensed:
         self._base = base = across[0] / across[0].max(axis=1, keepdims=True)
         self._is_level, self._profiles = (
             bool(np.all(base == 1)),
-            (line.diffusion.tobytes(), base.tobytes()),
+            ((line.diffusion / line.diffusion.max()).tobytes(), base.tobytes()),
         )
         terms = zip(across, self._eigenvalues, strict=True)
         self._across = sum((c[:, 0] / base[:, 0])[self._own, None, None] * mu for c, mu in terms)

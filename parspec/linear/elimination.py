@@ -35,10 +35,17 @@ class Elements:
         the entry off the diagonal, and the sum of each row.
         """
         self._forward, self._backward = Blocks(forward), Blocks(backward)
-        self._modes, self._corners = modes, corners
+        self._unscaled, self._unit = (modes, corners), math.nan
         padding = (0, 0), (0, -forward.shape[1] % 4), (0, 0)
         self._padded = [np.ascontiguousarray(np.pad(m, padding)) for m in (forward, backward)]
-        self._packed = np.append(modes, corners)
+        self.scale(1.0)
+
+    def scale(self, unit: float) -> None:
+        """Multiply the λ and the m that they were built for by this."""
+        if unit != self._unit:
+            self._unit, (modes, corners) = unit, self._unscaled
+            self._modes, self._corners = modes * (unit, 1, 1), corners * ((unit,), (1,))
+            self._packed = np.append(self._modes, self._corners)
 
     def reduce(self, sigma: Array, source: Array, out: Array, ends: Array) -> None:
         """`out` gets d Vᵀ W r, and `ends` the entries, as [element, entry, before, after]."""

@@ -21,8 +21,9 @@ from parspec.linear.direct import DirectSolver
 from parspec.linear.operator import Fixed, Operator, Row, are_same
 from parspec.parallel.collective import largest, total
 
-#: Bounds are rounded up to so many values in each octave, so that a new inverse is seldom needed.
-_RUNGS = 8
+#: Bounds are rounded up to so many values in each octave, so that a new inverse is seldom
+#: needed: if each element has its own, and if all share one, which makes a new inverse cheap.
+_RUNGS, _SHARED_RUNGS = 8, 256
 #: Elements whose bounds differ by less than this factor share the largest.
 _ALIKE = 2.0
 #: A correction costs a fifth of an iteration of GMRES, which takes over if these are not enough.
@@ -30,6 +31,11 @@ _MOST_CORRECTIONS = 8
 #: Cross diffusion and rough masses are not surely stable, and so are held to this part of what is
 #: allowed. An oscillation that they started would otherwise raise its own allowance.
 _CAUTION = 0.2
+
+
+def _rounded_up(values: Array, rungs: int) -> Array:
+    fractions, exponents = np.frexp(values)
+    return np.ldexp(np.ceil(2 * rungs * fractions) / (2 * rungs), exponents)
 
 
 class Bound:
@@ -51,10 +57,9 @@ class Bound:
             highs = np.zeros(grid.axes[a].size)
             highs[grid.planes if a == grid.split else ...] = value.max(others, initial=0)
             highs = largest(grid.comm, highs.reshape(grid.axes[a].elements, -1).max(axis=1))
-        fractions, exponents = np.frexp(highs)
-        highs = np.ldexp(np.ceil(2 * _RUNGS * fractions) / (2 * _RUNGS), exponents)
         if a is None or not highs.max() > _ALIKE * highs.min():
-            return float(highs.max())
+            return float(_rounded_up(highs.max(), _SHARED_RUNGS))
+        highs = _rounded_up(highs, _RUNGS)
         if self._last is None or not np.array_equal(highs, self._last[0]):
             self._last = highs, grid.spread(a, np.repeat(highs, grid.axes[a].block))
         return self._last[1]

@@ -33,11 +33,11 @@ def oscillating(scheme, inertia, linear=False):
     }
 
 
-def orders(solve, case):
+def orders(solve, case, steps=80):
     """Steps that grow by a fixed ratio, threefold in all, and end with none cut short."""
     errors = [
         solve(case, {"time.step": f"(0.25 + t)*(3^(1/{n}) - 1)"}).summary["errors"]
-        for n in (80, 160)
+        for n in (steps, 2 * steps)
     ]
     return [math.log2(errors[0][name] / errors[1][name]) for name in errors[0]]
 
@@ -49,7 +49,7 @@ def orders(solve, case):
 def test_order_with_variable_steps_nonlinear_coefficients_and_cross_diffusion(
     solve, scheme, order, inertia
 ):
-    measured = orders(solve, oscillating(scheme, inertia))
+    measured = orders(solve, oscillating(scheme, inertia), 120 if order == 3 else 80)
     print(scheme, inertia, measured)
     assert measured == pytest.approx([order] * 5, abs=0.1)
 
