@@ -35,11 +35,13 @@ def stored(model: Model, terms: list[Terms], weights: Array, scalars: Array) -> 
 def conserved_weights(model: Model, scalars: Array) -> list[Array]:
     """One scalar whose supply is fixed, or several whose sources only move it between them."""
     grid, equations = model.grid, model.transport.equations
-    terms = model.transport.terms(0.0, scalars)
+    terms = model.transport.terms(0.0, scalars, None)
     closed = [
         i
         for i, (equation, own) in enumerate(zip(equations, terms, strict=True))
-        if not equation.fixed.anywhere and not grid.extremes(own.transfer.values())[1].any()
+        if not (equation.fixed.anywhere or any(equation.entering))
+        and not grid.extremes([*own.transfer.values(), *own.reaction.values()])[1].any()
+        and not any(c.follows for c in equation.transfer.values())
     ]
     responses = _responses(model, scalars, closed)
     sizes = np.sqrt(responses.diagonal())
@@ -60,7 +62,11 @@ def _responses(model: Model, scalars: Array, closed: list[int]) -> Array:
     """The inner products of how the sources and wall fluxes of some scalars respond to a change."""
     grid, equations = model.grid, model.transport.equations
     scales = model.scales_with(scalars)
-    products = np.zeros((len(closed), len(closed)))
+    products, motion = np.zeros((len(closed), len(closed))), None
+    if closed and model.transport.follows_flow:  # any flow will show whether sources cancel
+        motion = model.darcy.motion(
+            0.0, np.array([grid.noise(-1 - a) for a in range(grid.dimension)])
+        )
     supplies = [[equations[i].source, *equations[i].flux.values()] for i in closed]
     for trial in range(_TRIALS * any(c.depends for own in supplies for c in own)):
         # Upwards, since many formulas hold only for a concentration that is not negative.
@@ -70,7 +76,7 @@ def _responses(model: Model, scalars: Array, closed: list[int]) -> Array:
         state, changes = scalars + np.multiply(1e-2, moves), np.zeros((len(closed), *grid.shape))
         for own, change in zip(supplies, changes, strict=True):
             for supply in own:
-                for j, slope in supply.slopes(0.0, state, scales, exactly=True).items():
+                for j, slope in supply.slopes(0.0, state, motion, scales, exactly=True).items():
                     if supply.face:
                         grid.add_flux(supply.face, slope * grid.on(supply.face, moves[j]), change)
                     else:
@@ -82,5 +88,5 @@ def _responses(model: Model, scalars: Array, closed: list[int]) -> Array:
 
 def conserved_amounts(model: Model, scalars: Array) -> list[Amount]:
     """With the values that they have in `scalars`."""
-    terms = model.transport.terms(0.0, scalars)
+    terms = model.transport.terms(0.0, scalars, None)
     return [Amount(w, stored(model, terms, w, scalars)) for w in conserved_weights(model, scalars)]

@@ -8,6 +8,7 @@ from parspec.arrays import Array
 from parspec.case.schema import velocity_names
 from parspec.grid.pointwise import extremes
 from parspec.parallel.collective import total
+from parspec.physics import wells
 from parspec.physics.coefficient import nodal
 from parspec.physics.fluxes import WallFluxes
 from parspec.physics.model import Model
@@ -22,7 +23,7 @@ class Diagnostics:
         self._fluxes = WallFluxes(grid, model.transport)
         self._builtin = case.builtin_diagnostics
         self.names = [*self._builtin, *self._formulas]
-        #: For each probe and axis, the weights of this rank's nodes in the interpolant.
+        #: For each probe or well, and each axis, the weights of this rank's nodes.
         self._probes = [
             [
                 grid.spread(a, axis.interpolation(np.array([point[a]]))[0]).ravel()
@@ -30,6 +31,11 @@ class Diagnostics:
             ]
             for point in case.output.probes.values()
         ]
+        for well in case.wells:
+            parts = enumerate(zip(grid.axes, wells.factors(grid, well), strict=True))
+            self._probes.append(
+                [grid.spread(a, axis.weights * f).ravel() for a, (axis, f) in parts]
+            )
 
     def measure(self, state: State, balance: Balance, tail: float) -> dict[str, float]:
         grid = self._grid
@@ -64,7 +70,7 @@ def exact_errors(model: Model, state: State) -> dict[str, float]:
     def squared(name: str, with_gradient: bool) -> float:
         exact, *slopes = model.case.exact[name]
         error = fields[name] - nodal(grid, exact, state.time)
-        if name == "p" and not model.darcy.pressure.fixed.faces:
+        if name == "p" and not model.darcy.pressure.fixed.anywhere:
             error -= grid.integral(error) / grid.volume
         result = grid.integral(error**2)
         for axis, slope in enumerate(slopes if with_gradient else ()):

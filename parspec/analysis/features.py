@@ -9,10 +9,11 @@ from contextlib import suppress
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, INSIDE, Array
+from parspec.case import wells
 from parspec.case.derivative import substituted
 from parspec.case.expression import Formula, number
 from parspec.case.jumps import NEAR_EDGE, Places, Point, least_places, on_its_face, places_of, sided
-from parspec.case.schema import Case, Datum, Domain
+from parspec.case.schema import Case, Datum, Domain, Well, motion_names
 from parspec.grid.axes import make_axes
 from parspec.grid.axis import Axis
 from parspec.parallel.aborting import tentatively
@@ -21,6 +22,8 @@ from parspec.parallel.aborting import tentatively
 _LEAST_JUMP = 1e-6
 #: A feature is too narrow if the grid's interpolant misses by this part of the formula's range.
 _MOST_MISS = 0.1
+#: A well drives the flow round it, and so must be resolved better.
+_WELL_MISS = 0.03
 #: A coefficient whose logarithm has a smaller range than this has no features that matter.
 _LEAST_RANGE = 1e-3
 #: Points along the axis that is examined, and by dimension along each of the others.
@@ -58,12 +61,38 @@ def unseen_features(case: Case, typical: Mapping[str, float]) -> list[str]:
                     break
             if datum.key in warnings or datum.key.endswith(".initial"):
                 break
-    return list(warnings.values())
+    return [*warnings.values(), *filter(None, (_about_well(w, case.domain) for w in case.wells))]
+
+
+def _about_well(well: Well, domain: Domain) -> str:
+    for a, axis in enumerate(make_axes(domain)):
+        name, own, points = (
+            AXES[a],
+            wells.profile(well, domain, a),
+            wells.samples(well, domain, a, 40),
+        )
+        true, nodal = (np.zeros(len(at)) + own({name: at}) for at in (points, axis.nodes))
+        if (
+            miss := np.abs(axis.interpolation(points) @ nodal - true).max() / true.max()
+        ) > _WELL_MISS:
+            mend = (
+                "raise domain.degree"
+                if axis.periodic
+                else 'set edges = "auto" in [domain] or raise its degree'
+            )
+            return (
+                f"wells.{well.name} is too narrow for the grid along {name}, which misses "
+                f"{miss:.0%} "
+                f"of its Gaussian at {name} = {well.extent[a][0]:g}. Its rate is exact, but the "
+                f"fields "
+                f"near it are not. Widen its radius, or {mend}"
+            )
+    return ""
 
 
 def _without_scalars(formula: Formula, typical: Mapping[str, float]) -> Formula:
     """And without its noise, which is meant to be as rough as the grid."""
-    known = {**typical, **dict.fromkeys(INDICES, 0.0)}
+    known = {**typical, **dict.fromkeys(INDICES, 0.0), **dict.fromkeys(motion_names(3), 1.0)}
     return substituted(
         formula, lambda name: number(known[name]) if name in known else Formula(name)
     )

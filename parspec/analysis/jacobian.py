@@ -18,7 +18,7 @@ from parspec.linear.operator import Operator
 from parspec.linear.units import balanced, sizes_of_blocks, units_for
 from parspec.physics import stiffness
 from parspec.physics.coefficient import Coefficient, Evaluate
-from parspec.physics.darcy import FlowTerms
+from parspec.physics.drag import FlowTerms, resistance, tangent
 from parspec.physics.state import State
 
 #: In an eigenproblem, a lone conserved amount decays this much faster than the shift, out of sight.
@@ -32,10 +32,15 @@ class Linearisation:
         self.point, self.model, self.grid = point, point.model, point.grid
         model, grid, scalars = self.model, self.grid, point.state.scalars
         self.gradients = [[grid.derivative(a, f) for a in range(grid.dimension)] for f in scalars]
+        # The rounding errors of a fluid at rest would give |u| a slope in their direction.
+        is_still = model.transport.follows_flow and point.is_motionless()
+        self._motion = motion = model.darcy.motion(0.0, point.state.velocity * (not is_still))
+        coefficients = [*model.darcy.coefficients, *model.transport.coefficients]
         self.slopes = {
-            coefficient: coefficient.slopes(0.0, scalars, lambda: point.scales, exactly=True)
-            for coefficient in (*model.darcy.coefficients, *model.transport.coefficients)
+            c: c.slopes(0.0, scalars, motion, lambda: point.scales, True) for c in coefficients
         }
+        self.flow_slopes = {c: c.flow_slopes(0.0, scalars, motion) for c in coefficients}
+        self._tangent = tangent(point.flow, point.state.velocity).alpha
         equations = model.transport.equations
         self.supplies = stiffness.Slopes(
             {(e.index, j): s for e in equations for j, s in self.slopes[e.source].items()},
@@ -48,30 +53,36 @@ class Linearisation:
         )
         self._flow = model.new_state()
 
-    def changes(self, change: Array) -> Evaluate:
-        """δc for each coefficient c."""
+    def changes(self, change: Array, flow: State | None = None) -> Evaluate:
+        """δc for each coefficient c, given δf and for the scalars' equations δu."""
+        moved = flow and self.model.darcy.motion(0.0, flow.velocity, self._motion)
 
         def of(coefficient: Coefficient) -> Value:
             terms = [
                 s * coefficient.restrict(change[j]) for j, s in self.slopes[coefficient].items()
             ]
+            for name, slope in self.flow_slopes[coefficient].items():
+                assert moved
+                terms.append(slope * moved(name, coefficient.face))
             return sum(terms[1:], terms[0]) if terms else 0.0
 
         return of
 
     def flow_change(self, change: Array, rate: float = 0.0, past: Array | None = None) -> State:
-        """δu and δp: (inertia · rate + alpha) δu + ∇δp = δforce − δalpha u + inertia · past.
+        """δu and δp. With A the tangent of the drag,
+
+            (inertia · rate + A) δu + ∇δp = δforce − (δalpha + δforchheimer |u|) u + inertia · past
 
         They stay valid until the next call.
         """
         darcy, result, of = self.model.darcy, self._flow, self.changes(change)
-        force = []
-        for push, alpha, speed in zip(
-            darcy.force, darcy.alpha, self.point.state.velocity, strict=True
-        ):
-            force.append(of(push) if is_zero(drag := of(alpha)) else of(push) - drag * speed)
+        alpha = {place: of(coefficient) for place, coefficient in darcy.alpha.items()}
+        drags = resistance(alpha, of(darcy.forchheimer), self.point.state.velocity)
+        force = [
+            of(c) if is_zero(d) else of(c) - d for c, d in zip(darcy.force, drags, strict=True)
+        ]
         result.pressure.fill(0)
-        terms = FlowTerms(self.point.flow.alpha, force)
+        terms = FlowTerms(self._tangent, force)
         darcy.solve(terms, rate, past, 0.0, result.velocity, result.pressure, INNER_RTOL)
         return result
 
@@ -120,7 +131,8 @@ class Jacobian:
         model, free = linear.model, self._operator.clear_fixed(change.copy())
         self._operator.apply(free, out)
         flow = linear.flow_change(free, self._flow_rate, past_velocity)
-        terms = [equation.terms(linear.changes(free)) for equation in model.transport.equations]
+        changes = linear.changes(free, flow)
+        terms = [equation.terms(changes) for equation in model.transport.equations]
         advection = model.darcy.advection(flow.velocity, point.problem.skew)
         varied = model.transport.operator(terms, 0.0, advection)
         for i, row in enumerate(varied.rows):

@@ -10,7 +10,11 @@ import numpy as np
 
 from parspec.analysis.jacobian import Linearisation
 from parspec.arrays import Array, Value
-from parspec.linear.blocks import coupled_groups, eigenvalues
+from parspec.case.schema import SPEED, velocity_names
+from parspec.case.terms import TINY_SPEED
+from parspec.linear.blocks import coupled_groups, eigenvalues, least_eigenvalue
+from parspec.physics.coefficient import Coefficient
+from parspec.physics.drag import resistance
 
 
 class Rates(NamedTuple):
@@ -76,14 +80,28 @@ def _of_buoyancy(linear: Linearisation, j: int, inertia: float) -> tuple[Array, 
     moves along ∇f. The first rate is of growth, and the second of growth or restoring alike.
     """
     darcy, point, grid = linear.model.darcy, linear.point, linear.grid
-    push = np.zeros_like(point.state.velocity)
-    for axis, speed in enumerate(point.state.velocity):
-        push[axis] += linear.slopes[darcy.force[axis]].get(j, 0.0)
-        push[axis] -= linear.slopes[darcy.alpha[axis]].get(j, 0.0) * speed
-    gradient = np.array(linear.gradients[j]) * linear.model.case.scalars[j].advected
+
+    def slope(coefficient: Coefficient) -> Value:
+        return linear.slopes[coefficient].get(j, 0.0)
+
+    velocity, equation = point.state.velocity, linear.model.transport.equations[j]
+    drags = resistance(
+        {k: slope(c) for k, c in darcy.alpha.items()}, slope(darcy.forchheimer), velocity
+    )
+    push, gradient = (
+        np.zeros_like(velocity),
+        np.array(linear.gradients[j]) * equation.scalar.advected,
+    )
+    feeds = linear.flow_slopes[equation.source]  # a source that the flow feeds acts as −∇f does
+    for a, name in enumerate(velocity_names(grid.dimension)):
+        push[a] += slope(darcy.force[a]) - drags[a]
+        direction = (
+            velocity[a] / (np.linalg.norm(velocity, axis=0) + TINY_SPEED) if SPEED in feeds else 0
+        )
+        gradient[a] -= feeds.get(name, 0.0) + feeds.get(SPEED, 0.0) * direction
     either = np.linalg.norm(push, axis=0) * np.linalg.norm(gradient, axis=0)
     rising = np.maximum(either - np.sum(push * gradient, axis=0), 0) / 2
-    alpha = np.min([np.broadcast_to(alpha, grid.shape) for alpha in point.flow.alpha], axis=0)
+    alpha = least_eigenvalue(point.flow.alpha, grid.dimension)
 
     def rate(drive: Array) -> Array:
         """The positive root r of r (inertia r + alpha) = drive / capacity."""

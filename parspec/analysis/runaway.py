@@ -38,7 +38,9 @@ class Runaway:
         self._is_supplied = [
             not e.source.formula.is_zero
             or bool(e.flux.keys() - e.transfer.keys())
-            or any(c.changes for c in (*e.prescribed.data.values(), *e.ambient.values()))
+            or any(
+                c.changes for c in (*e.prescribed.data.values(), *(value for _, value in e.outside))
+            )
             for e in model.transport.equations
         ]
         #: Whether a scalar is well outside its range, and rising for no reason.
@@ -92,21 +94,25 @@ class Runaway:
 
 def unconditioned_inflows(model: Model, state: State, balance: Balance) -> Iterator[str]:
     """A warning for each face through which fluid enters, with nothing to say what it carries."""
-    grid = model.grid
+    grid, motion = model.grid, model.darcy.motion(state.time, state.velocity)
     for i, scalar in enumerate(
         () if model.darcy.is_closed or model.case.exact else model.case.scalars
     ):
         for face, condition in scalar.boundary.items():
             is_open = face in model.darcy.u_normal or face in model.darcy.pressure.data
             if is_open and scalar.advected and condition.kind in ("flux", "gradient"):
-                entering = -face.normal * grid.on(face, state.velocity[face.axis])
+                entering = -motion.outflows[face]
                 diffusive = (
                     grid.on(face, balance.terms[i].diffusion[i]) / grid.axes[face.axis].length
                 )
-                if grid.largest(entering / diffusive) > _PECLET:
+                if (
+                    grid.largest(entering / diffusive * np.ones_like(grid.on(face, grid.weights)))
+                    > _PECLET
+                ):
                     yield (
                         f"fluid enters through {face.name}, where no condition says what "
                         f"{scalar.name} "
-                        f"it carries, so {scalar.name} may drift or run away. Give a value, as in "
-                        f"boundary.{face.name}.{scalar.name} = 0"
+                        f"it carries, so {scalar.name} may drift or run away. Say what enters, as "
+                        f"in "
+                        f"boundary.{face.name}.{scalar.name} = {{ inflow = 0 }}, or fix its value"
                     )

@@ -32,7 +32,7 @@ class SteadyProblem:
         choice = choice if choice in ("tensor", "low-order") else "auto"
         self.preconditioner = Preconditioner(self.grid, "steady_", choice)
         model.also_close(self.preconditioner.close)
-        #: The latest. Its pressure is the first guess of the next.
+        #: The latest. Its flow is the first guess of the next.
         self.last: Evaluation | None = None
 
     def at(self, scalars: Array) -> "Evaluation":
@@ -47,13 +47,13 @@ class Evaluation:
         self.problem, self.model, self.grid = problem, problem.model, problem.grid
         model = problem.model
         self.state = state = model.new_state()
+        state.fields[...] = problem.last.state.fields if problem.last else 0.0
         state.scalars[...] = scalars
-        state.pressure[...] = problem.last.state.pressure if problem.last else 0.0
         model.transport.impose(0.0, self.grid.seams.average(state.scalars))
         model.refresh()
         # A first solve from p = 0 is accurate only beside the hydrostatic pressure.
         for _ in range(1 if problem.last or model.darcy.is_direct else 2):
-            self.flow = model.solve_flow(state, 0.0, None, INNER_RTOL)
+            self.flow = model.darcy.solve_for(state, 0.0, None, INNER_RTOL)
         self.balance = model.steady_balance(state, problem.skew)
         self.terms, operator = self.balance.terms, self.balance.operator
         self.residual = operator.apply(state.scalars)
@@ -80,7 +80,7 @@ class Evaluation:
         rates = [grid.mean(own.diffusion[i] / own.capacity) for i, own in enumerate(self.terms)]
         rates = np.multiply(rates, (math.pi / grid.shortest_side) ** 2)
         if not rates.any():
-            slopes = self.model.slopes(0.0, self.state.scalars)
+            slopes = self.model.slopes(self.state)
             return np.full(len(rates), reaction_rate(grid, self.terms, slopes) or 1.0)
         return np.where(rates > 0, rates, rates.max())
 

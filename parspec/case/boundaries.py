@@ -12,6 +12,7 @@ _FORMS = {
     "gradient": [{"gradient"}],
     "flux": [{"flux"}],
     "transfer": [{"transfer", "ambient"}],
+    "inflow": [{"inflow"}],
 }
 
 
@@ -43,7 +44,12 @@ def _read_face(table: Table, scalars: list[str], exact: bool) -> dict[str, Condi
     if "p" in table and "u_normal" in table:
         table.report("", "give u_normal or p, not both")
     for key in table.entries:
-        if key in ("p", "u_normal"):
+        if key == "p" and isinstance(table.entries[key], dict):
+            if "value" in table.table(key):
+                conditions[FLOW] = replace(_read_form(table.table(key), exact), kind="p")
+            else:
+                table.report(key, "must be a value, or { value, where }")
+        elif key in ("p", "u_normal"):
             conditions[FLOW] = _condition(table, key, key, exact)
         elif key not in scalars:
             if key in PAPER_SCALARS:  # any other is a mistake under [scalars], and reported there
@@ -61,13 +67,13 @@ def _read_form(table: Table, exact: bool) -> Condition:
     if kind is None:
         table.report(
             "",
-            "must be { value }, { value, where }, { gradient }, { flux } or "
+            "must be { value }, { value, where }, { gradient }, { flux }, { inflow } or "
             f"{{ transfer, ambient }}, not {{ {', '.join(table.entries)} }}",
         )
         return Condition("flux")
     condition = _condition(table, "ambient" if kind == "transfer" else kind, kind, exact)
     if "transfer" in table:
-        return replace(condition, transfer=table.formula("transfer", table.scope.everything))
+        return replace(condition, transfer=table.formula("transfer", table.scope.with_motion))
     if "where" in table:
         return replace(condition, where=table.formula("where", table.scope.position))
     return condition
@@ -80,5 +86,5 @@ def _condition(table: Table, key: str, kind: str, exact: bool) -> Condition:
         table.scope.values[table.path + key] = "exact"
         return Condition(kind, exact=True)
     nonlinear = kind in ("gradient", "flux", "transfer")
-    allowed = table.scope.everything if nonlinear else table.scope.position_time
+    allowed = table.scope.with_motion if nonlinear else table.scope.position_time
     return Condition(kind, table.formula(key, allowed))

@@ -3,8 +3,8 @@
 from typing import Any
 
 from parspec.arrays import AXES
-from parspec.case.expression import Formula
-from parspec.case.schema import Case, Condition
+from parspec.case.expression import ZERO, Formula
+from parspec.case.schema import Case, Condition, Tensor, Well
 
 #: For each operator, its sign and how tightly it binds.
 _INFIX = {
@@ -57,12 +57,31 @@ def _listed(formulas: tuple[Formula, ...]) -> str:
     return texts[0] if len(set(texts)) == 1 else f"[{', '.join(texts)}]"
 
 
+def _matrix(tensor: Tensor) -> str:
+    axes = [a for a, b in tensor if a == b]
+    if len(tensor) == len(axes):
+        return _listed(tuple(tensor[a, a] for a in axes))
+    rows = ([formula_text(tensor.get((min(a, b), max(a, b)), ZERO)) for b in axes] for a in axes)
+    return f"[{', '.join('[' + ', '.join(row) + ']' for row in rows)}]"
+
+
+def _well(well: Well) -> str:
+    at = ", ".join(f"{low:g}" + f" to {high:g}" * (high > low) for low, high in well.extent)
+    parts = [f"at ({at})", f"radius {well.radius:g}", f"rate {formula_text(well.rate)}"]
+    parts += [f"carries {name} = {formula_text(value)}" for name, value in well.carried.items()]
+    parts += [
+        f"adds {formula_text(rate)} of {name} a unit time" for name, rate in well.added.items()
+    ]
+    return ", ".join(parts)
+
+
 def _condition(name: str, condition: Condition) -> str:
     datum = "exact" if condition.exact else formula_text(condition.datum)
     where = f" where {formula_text(condition.where)}, else no flux" if condition.where else ""
     return {
         "u_normal": f"u.n = {datum}",
-        "p": f"p = {datum}",
+        "p": f"p = {datum}{where.replace('no flux', 'closed')}",
+        "inflow": f"entering fluid carries {name} = {datum}",
         "value": f"{name} = {datum}{where}",
         "gradient": f"d{name}/dn = {datum}",
         "flux": f"influx of {name} = {datum}",
@@ -95,24 +114,41 @@ def describe(case: Case) -> list[str]:
         },
     )
     inertia = f"{flow.inertia:g} du/dt + " if flow.inertia else ""
-    entries = {"alpha = ": _listed(flow.alpha), "force = ": _listed(flow.force)}
+    entries = {"alpha = ": _matrix(flow.alpha), "force = ": _listed(flow.force)}
     entries |= {"initial = ": _listed(flow.initial)} if inertia else {}
-    section(f"Flow:  {inertia}alpha u + grad p = force,  div u = 0", entries)
+    drag = "alpha" if flow.forchheimer.is_zero else "(alpha + forchheimer |u|)"
+    sources = ["source"] * (not flow.source.is_zero) + ["wells"] * bool(case.wells)
+    for key, formula in {"forchheimer = ": flow.forchheimer, "source = ": flow.source}.items():
+        entries |= {} if formula.is_zero else {key: formula_text(formula)}
+    section(
+        f"Flow:  {inertia}{drag} u + grad p = force,  div u = {' + '.join(sources) or 0}", entries
+    )
     for scalar in case.scalars:
         name = scalar.name
-        flux = " + ".join(
-            f"{formula_text(c, 6)} grad {other}" for other, c in scalar.diffusion.items()
-        )
+        factors = {other: formula_text(c, 6) for other, c in scalar.diffusion.items()}
+        factors |= {name: _matrix(scalar.tensor)} if scalar.tensor else {}
+        flux = " + ".join(f"{factor} grad {other}" for other, factor in factors.items())
+        entries = {"initial = ": formula_text(scalar.initial)}
+        entries |= {"scale = ": f"{scalar.scale:g}"} if scalar.scale else {}
+        if scalar.dispersivity:
+            flux += f" + D(u) grad {name}"
+            ways = ("along the flow", "across it", "upwards")[: domain.dimension]
+            lengths = zip(scalar.dispersivity, ways, strict=False)
+            entries["dispersivity = "] = ", ".join(f"{formula_text(d)} {way}" for d, way in lengths)
+        if scalar.advected and not flow.source.is_zero:
+            entries["injected = "] = formula_text(scalar.injected)
         equation = (
             f"{formula_text(scalar.capacity, 6)} d{name}/dt"
             f"{f' + u.grad {name}' * scalar.advected} - "
             f"div({flux}) = {formula_text(scalar.source)}"
+            + f" + max(div u, 0) (injected - {name})"
+            * (scalar.advected and bool(sources))
         )
         section(
             f"{name if scalar.label == name else scalar.label.capitalize()}:  {equation}",
-            {"initial = ": formula_text(scalar.initial)}
-            | ({"scale = ": f"{scalar.scale:g}"} if scalar.scale else {}),
+            entries,
         )
+    section("Wells", {f"{well.name}: ": _well(well) for well in case.wells})
     unknowns = {"": flow.boundary} | {scalar.name: scalar.boundary for scalar in case.scalars}
     section(
         "Boundaries",

@@ -1,7 +1,7 @@
 """Reads `elements`, `edges` and `grading`, and lays out the elements of each axis."""
 
 import heapq
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from parspec.arrays import AXES, Array
 from parspec.case.jumps import on_its_face, places_of
 from parspec.case.reader import REQUIRED, Table, is_word
-from parspec.case.schema import Datum, Domain, Face
+from parspec.case.schema import Datum, Domain, Face, Well
 from parspec.errors import InputError
 
 MAX_NODES = 2**16
@@ -19,17 +19,22 @@ _SAME_EDGE = 1e-11
 #: Where the data of a wall jump, the solution is singular. An element this deep, as a part of the
 #: axis, keeps that from spoiling the polynomials in the rest of the box.
 _WALL_STRIP = 0.25
+#: The first edge lies so many radii from a well, and each next this many times as far, so that
+#: every
+#: element sees the same curvature of the pressure. One that is nearer to another edge than the last
+#: number times its distance is left out.
+_WELL_CORE, _WELL_GROWTH, _WELL_APART = 1.2, 3.0, 0.4
 
 
 def read_elements(
-    table: Table, domain: Domain, data: Iterable[Datum], like: Domain | None
+    table: Table, domain: Domain, data: Iterable[Datum], wells: Sequence[Well], like: Domain | None
 ) -> Domain:
     """With `like`, the stretches between the edges keep the numbers of elements that it has."""
     if not any(key in table for key in ("elements", "edges", "grading")):
         return domain
     counts, ratios = _read_counts(table, domain), _read_grading(table.table("grading"), domain)
     edges, stretches = [], []
-    for a, kept in enumerate(_read_edges(table, domain, data)):
+    for a, kept in enumerate(_read_edges(table, domain, data, wells)):
         before = like.stretches[a] if like and like.stretches else ()
         ends = [ratios.get(Face(a, side), 1.0) for side in (0, 1)]
         if max(ends) > 1 and max(counts[a], len(kept) + 1) == 1:
@@ -72,13 +77,17 @@ def _read_grading(table: Table, domain: Domain) -> dict[Face, float]:
     return ratios
 
 
-def _read_edges(table: Table, domain: Domain, data: Iterable[Datum]) -> list[Array]:
+def _read_edges(
+    table: Table, domain: Domain, data: Iterable[Datum], wells: Sequence[Well]
+) -> list[Array]:
     """For each axis, the edges that must be kept."""
     found: list[list[float]] = [[] for _ in domain.bounds]
     raw = table.entries.get("edges", {})
     if is_word(raw, "auto"):
         table.scope.values["domain.edges"] = "auto"
         found = _automatic(() if table.scope.problems else data, domain)
+        for a in () if table.scope.problems else {face.axis for face in domain.faces}:
+            _refine(found[a], domain.bounds[a], [(well.extent[a], well.radius) for well in wells])
     elif not isinstance(raw, dict):
         table.report("edges", 'must be "auto", or give them by axis, as in { y = [41, 43] }')
     else:
@@ -107,6 +116,23 @@ def _automatic(data: Iterable[Datum], domain: Domain) -> list[list[float]]:
         if all(abs(edge - wall) > _WALL_STRIP * abs(other - wall) for edge in found[a]):
             found[a].append(wall + _WALL_STRIP * (other - wall))
     return found
+
+
+def _refine(
+    edges: list[float], bounds: tuple[float, float], wells: list[tuple[tuple[float, float], float]]
+) -> None:
+    """Add edges round each well, the nearest first, unless one lies close by already."""
+    wanted = []
+    for (low, high), radius in wells:
+        for end in {low, high} - set(bounds if low < high else ()):
+            distance = _WELL_CORE * radius
+            while distance < bounds[1] - bounds[0]:
+                wanted += [(distance, end - distance), (distance, end + distance)]
+                distance *= _WELL_GROWTH
+    for distance, edge in sorted(wanted):
+        is_apart = all(abs(edge - other) > _WELL_APART * distance for other in (*edges, *bounds))
+        if is_apart and bounds[0] < edge < bounds[1]:
+            edges.append(edge)
 
 
 def _read_axis(table: Table, name: str, bounds: tuple[float, float]) -> list[float]:

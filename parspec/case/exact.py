@@ -9,8 +9,9 @@ import numpy as np
 import sympy
 
 from parspec.arrays import AXES
+from parspec.case import terms, wells
 from parspec.case.expression import Formula, call, number
-from parspec.case.schema import Case, Condition, Face, Flow, Scalar, velocity_names
+from parspec.case.schema import SPEED, Case, Condition, Face, Flow, Scalar, Tensor, velocity_names
 from parspec.errors import InputError
 
 
@@ -49,11 +50,12 @@ _TRANSLATIONS: dict[str, Callable[..., Any]] = {
 def manufacture(case: Case, fields: dict[str, Formula]) -> Case:
     """The case whose solution is `fields`, and which starts from them."""
     solution = _Solution(case, fields)
-    solution.require_no_divergence()
+    if case.flow.source.is_zero and not case.wells:
+        solution.require_no_divergence()
+    case = replace(case, flow=solution.flow(case))
     return replace(
         case,
-        flow=solution.flow(case.flow),
-        scalars=tuple(map(solution.scalar, case.scalars)),
+        scalars=tuple(solution.scalar(case, scalar) for scalar in case.scalars),
         exact={
             name: (field, *map(solution.numeric, solution.gradient(name)))
             for name, field in fields.items()
@@ -69,11 +71,17 @@ class _Solution:
         self._position = [self._symbols[name] for name in AXES[: case.domain.dimension]]
         self._time = self._symbols["t"]
         self._fields: dict[str, Any] = {}
+        #: The expression behind each formula that has been made from one.
+        self._made: dict[Formula, Any] = {}
         self._fields = {name: self.symbolic(field) for name, field in fields.items()}
         self._velocity = [self._fields[name] for name in velocity_names(case.domain.dimension)]
+        self._fields[SPEED] = sympy.sqrt(sum(u**2 for u in self._velocity) + terms.TINY_SPEED**2)
+        self._shapes = [wells.shape(well, case.domain) for well in case.wells]
 
     def symbolic(self, formula: Formula) -> Any:
         """The formula along the exact solution. It is built node by node, never from text."""
+        if formula in self._made:
+            return self._made[formula]
         if formula.function is not None:
             if formula.name not in _TRANSLATIONS:
                 raise InputError(
@@ -87,11 +95,14 @@ class _Solution:
         return sympy.Float(formula.value, 17)
 
     def numeric(self, expression: Any) -> Formula:
+        expression = sympy.sympify(expression)
         symbols = sorted(expression.free_symbols, key=str)
         if not symbols:
             return number(float(expression))
         function = sympy.lambdify(symbols, expression, ["scipy", "numpy"], cse=True)
-        return call("exact", function, *(Formula(symbol.name) for symbol in symbols))
+        formula = call("exact", function, *(Formula(symbol.name) for symbol in symbols))
+        self._made[formula] = expression
+        return formula
 
     def gradient(self, name: str) -> list[Any]:
         return [self._fields[name].diff(position) for position in self._position]
@@ -110,15 +121,31 @@ class _Solution:
         terms = [self.numeric(term)(points) for term in self._divergence(self._velocity)]
         if np.any(np.abs(sum(terms)) > 1e-9 * np.max(sum(map(np.abs, terms)))):
             raise InputError(
-                "exact.u: its divergence is not zero, so no force can make it the flow"
+                "exact.u: its divergence is not zero, so no force can make it the flow. For a "
+                "source "
+                "of fluid, give flow.source"
             )
 
-    def flow(self, flow: Flow) -> Flow:
-        # force = inertia ∂t u + alpha u + ∇p
+    def _times(self, tensor: Tensor, vector: list[Any]) -> list[Any]:
+        result = [0] * len(vector)
+        for (a, b), entry in tensor.items():
+            for row, column in {(a, b), (b, a)}:
+                result[row] += self.symbolic(entry) * vector[column]
+        return result
+
+    def flow(self, case: Case) -> Flow:
+        # force = inertia ∂t u + (alpha + forchheimer |u|) u + ∇p,  q = ∇·u
+        flow, source = case.flow, case.flow.source
+        drag = self.symbolic(flow.forchheimer) * self._fields[SPEED]
+        parts = zip(
+            self._velocity, self._times(flow.alpha, self._velocity), self.gradient("p"), strict=True
+        )
         needed = [
-            flow.inertia * u.diff(self._time) + self.symbolic(alpha) * u + slope
-            for u, alpha, slope in zip(self._velocity, flow.alpha, self.gradient("p"), strict=True)
+            flow.inertia * u.diff(self._time) + own + drag * u + slope for u, own, slope in parts
         ]
+        if case.wells or not source.is_zero:
+            pumped = self.symbolic(terms.pumped(case, self._shapes))
+            source = self.numeric(sum(self._divergence(self._velocity)) - pumped)
 
         def datum(face: Face, condition: Condition) -> Any:
             pressure = condition.kind == "p"
@@ -126,29 +153,32 @@ class _Solution:
 
         return replace(
             flow,
+            source=source,
             force=tuple(map(self._completed, flow.force, needed)),
             initial=tuple(self._given[name] for name in velocity_names(len(needed))),
             boundary=self._boundary(flow.boundary, datum),
         )
 
-    def scalar(self, scalar: Scalar) -> Scalar:
-        # source = capacity ∂t f + u·∇f − ∇·flux,  flux = Σ_g λ_fg ∇g
+    def scalar(self, case: Case, scalar: Scalar) -> Scalar:
+        # source = capacity ∂t f + u·∇f − ∇·flux − what enters,  flux = Σ_g λ_fg ∇g + D(u) ∇f
         field, slopes = self._fields[scalar.name], self.gradient(scalar.name)
-        flux = [
-            sum(
-                self.symbolic(coefficient) * self._fields[name].diff(position)
-                for name, coefficient in scalar.diffusion.items()
-            )
-            for position in self._position
-        ]
+        flux = self._times(terms.own_diffusion(scalar, len(slopes)), slopes)
+        for name in sorted(scalar.diffusion.keys() - {scalar.name}):
+            cross = self.symbolic(scalar.diffusion[name])
+            flux = [
+                part + cross * slope for part, slope in zip(flux, self.gradient(name), strict=True)
+            ]
+        inlets = [map(self.symbolic, inlet) for inlet in terms.inlets(case, scalar, self._shapes)]
         needed = (
             self.symbolic(scalar.capacity) * field.diff(self._time)
             + int(scalar.advected) * sum(map(operator.mul, self._velocity, slopes))
             - sum(self._divergence(flux))
+            - sum(rate * (value - field) for rate, value in inlets)
+            - self.symbolic(terms.added(case, scalar, self._shapes))
         )
 
         def datum(face: Face, condition: Condition) -> Any:
-            if condition.kind == "value":
+            if condition.kind in ("value", "inflow"):
                 return field
             if condition.kind == "gradient":
                 return face.normal * slopes[face.axis]
@@ -157,11 +187,15 @@ class _Solution:
                 return influx
             return field + influx / self.symbolic(condition.transfer)
 
+        boundary = self._boundary(scalar.boundary, datum)
+        for face, given in boundary.items():
+            if given.exact and given.kind == "inflow":
+                boundary[face] = replace(given, extra=self.numeric(face.normal * flux[face.axis]))
         return replace(
             scalar,
             source=self._completed(scalar.source, needed),
             initial=self._given[scalar.name],
-            boundary=self._boundary(scalar.boundary, datum),
+            boundary=boundary,
         )
 
     def _boundary(

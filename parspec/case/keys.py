@@ -13,16 +13,22 @@ def _leaves(names: str) -> dict[str, Any]:
     return dict.fromkeys(names.split())
 
 
-_CONDITION = _leaves("value where gradient flux transfer ambient")
-_SCALAR = _leaves("capacity diffusivity source initial advected scale") | {"cross": {ANY: None}}
+_CONDITION = _leaves("value where gradient flux transfer ambient inflow")
+_SCALAR = _leaves("capacity diffusivity source initial advected scale dispersivity injected") | {
+    "cross": {ANY: None}
+}
 _FACES = ["all", "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"]
 _RANDOM = {"random": _leaves("model length variance seed")}
 
 
 def _keys_of_scalars(names: list[str]) -> dict[str, Any]:
     """The sections in which each scalar is a key."""
-    face = dict.fromkeys(names, _CONDITION) | _leaves("u_normal p")
-    return {"boundary": dict.fromkeys(_FACES, face), "exact": _leaves(" ".join(["u p", *names]))}
+    face = dict.fromkeys(names, _CONDITION) | {"u_normal": None, "p": _leaves("value where")}
+    return {
+        "wells": {ANY: dict.fromkeys(names, _leaves("rate")) | _leaves("at radius rate")},
+        "boundary": dict.fromkeys(_FACES, face),
+        "exact": _leaves(" ".join(["u p", *names])),
+    }
 
 
 KEYS: dict[str, Any] = {
@@ -31,7 +37,7 @@ KEYS: dict[str, Any] = {
     "fields": {ANY: _leaves("file dataset x y z interpolation cells shape order flip") | _RANDOM},
     "domain": _leaves("x y z degree periodic elements")
     | {"edges": _leaves("x y z"), "grading": dict.fromkeys(_FACES[1:])},
-    "flow": _leaves("inertia alpha force initial"),
+    "flow": _leaves("inertia alpha forchheimer force source initial"),
     "heat": _SCALAR | _leaves("dufour"),
     "solute": _SCALAR | _leaves("porosity soret"),
     "scalars": {ANY: _SCALAR},

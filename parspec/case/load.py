@@ -27,13 +27,14 @@ from parspec.case.schema import (
     velocity_names,
 )
 from parspec.case.text import read_document
+from parspec.case.wells import read_wells
 from parspec.errors import InputError
 
 CaseSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 Overrides: TypeAlias = Iterable[tuple[str, Any]]
 
 _MOST_SHOWN = 30
-_EQUATIONS = ("flow.", "heat.", "solute.", "scalars.", "boundary.", "exact.")
+_EQUATIONS = ("flow.", "heat.", "solute.", "scalars.", "wells.", "boundary.", "exact.")
 _IDENTITY = (*_EQUATIONS, "domain.", "fields.", "time.scheme", "diagnostics.", "output.probes.")
 
 
@@ -119,11 +120,12 @@ def _build(
             if file:
                 data_files[name], fields.entries[name]["file"] = file, str(file)
     boundaries = read_boundaries(root.table("boundary"), domain, names, "exact" in root)
-    flow = sections.read_flow(root.table("flow"), boundaries[FLOW])
+    flow = sections.read_flow(root.table("flow"), domain, boundaries[FLOW])
     if flow.inertia == 0 and not all(part.is_zero for part in flow.initial):
         notes.append("flow.initial has no effect: with inertia = 0 the force sets the flow")
     root.table("scalars")  # which must be a section
-    scalars = [read_scalar(root, n, spellings[n], boundaries[n], notes) for n in names]
+    scalars = [read_scalar(root, n, spellings[n], domain, boundaries[n], notes) for n in names]
+    wells = tuple(read_wells(root.table("wells"), domain, scalars, remarks))
     exact = _read_exact(root, spellings) if "exact" in root else {}
     time = sections.read_time(root.table("time")) if "time" in root else None
     if time and time.step is not None:
@@ -134,8 +136,8 @@ def _build(
     output = sections.read_output(root.table("output"), domain)
     if time and output.every < 1e-9 * time.end:
         root.table("output").report("every", "would give more than 1e9 snapshots")
-    builtin = builtin_diagnostics(names, domain, list(output.probes))
-    require_distinct(root, builtin if "scalars" in root else [])
+    builtin = builtin_diagnostics(names, domain, [*output.probes, *(well.name for well in wells)])
+    require_distinct(root, builtin if "scalars" in root or wells else [])
     diagnostics = sections.read_diagnostics(root.table("diagnostics"), builtin)
     timed = {
         "t",
@@ -154,6 +156,7 @@ def _build(
         domain,
         flow,
         tuple(scalars),
+        wells,
         time,
         solver,
         output,
@@ -167,7 +170,7 @@ def _build(
         remarks=tuple(remarks),
     )
     data = [*case.formulas(), *(Datum(f"exact.{name}", field) for name, field in exact.items())]
-    domain = read_elements(root.table("domain"), domain, data, like)
+    domain = read_elements(root.table("domain"), domain, data, wells, like)
     case = replace(case, domain=domain, identity=_identity(scope))
     if exact and not problems:
         from parspec.case.exact import manufacture  # SymPy is slow to import

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 from parspec.arrays import AXES
-from parspec.case.expression import Formula, number
+from parspec.case.expression import ZERO, Formula, number
 from parspec.case.formula import KEYWORDS, from_callable, parse, quoted
-from parspec.case.schema import PAPER_SCALARS
+from parspec.case.schema import PAPER_SCALARS, motion_names
 from parspec.errors import InputError, suggestion
 
 Item = TypeVar("Item")
@@ -37,6 +37,11 @@ class Scope:
         self.uses: dict[str, set[str]] = {}  # by key, the names in its formulas
         self.define: Callable[[str], None] = lambda name: None
 
+    @property
+    def with_motion(self) -> frozenset[str]:
+        """A parameter or a field that has the name of a velocity keeps its meaning."""
+        return self.everything | (set(motion_names(self.dimension)) - self.names.keys())
+
     def forget(self, key: str) -> None:
         """Leave a key out of the case's identity."""
         self.values.pop(key, None)
@@ -59,7 +64,7 @@ class Scope:
             raise InputError(f"uses {name}, but the case has no [{section}] section")
         elif name == "z" and self.dimension == 2:
             raise InputError("uses z, but the domain is 2D: its vertical axis is y")
-        elif name not in self.everything:
+        elif name not in self.with_motion:
             known = [*sorted(allowed), *self.names, "pi"]
             raise InputError(f"unknown name '{name}'. {suggestion(name, known)}")
         others = f" and {', '.join(sorted(allowed))}" if allowed else ""
@@ -145,6 +150,13 @@ class Table:
 
     def formula(self, key: str, allowed: Iterable[str], default: Any = REQUIRED) -> Formula:
         return self.read(key, lambda raw: self.to_formula(key, raw, allowed), default, number(1))
+
+    def optional_formula(self, key: str, allowed: Iterable[str]) -> Formula:
+        """As `optional`, with the default 0."""
+        formula = self.formula(key, allowed) if key in self else ZERO
+        if formula.is_zero:
+            self.scope.forget(self.path + key)
+        return formula
 
     def per_axis(
         self, key: str, convert: Callable[[Any], Item], default: Any, stand_in: Item, shared: bool

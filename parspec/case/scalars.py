@@ -5,16 +5,17 @@ import re
 from collections import Counter
 from typing import Any
 
-from parspec.case.expression import Formula
-from parspec.case.reader import Table, to_switch
-from parspec.case.schema import PAPER_SCALARS, Condition, Face, Scalar, Spelling
+from parspec.case.expression import Formula, number, over, plus
+from parspec.case.reader import REQUIRED, Table, sized_list, to_switch
+from parspec.case.schema import PAPER_SCALARS, Condition, Domain, Face, Scalar, Spelling
+from parspec.case.tensors import read_tensor
 from parspec.errors import suggestion
 
 #: Names that files, PETSc's prefixes or the summary use for something else.
 _TAKEN = re.compile(
     r"(?i:u_normal|pressure|coupled|steady|stability|heat|solute|flow)|[xyztpu]|u[xyz]|speed|pi|and|or|"
     r"not|history|record|total|operator|preconditioner|tolerance|iteration|max_iterations|"
-    r"advection|scheme|picard_iterations|rejected_steps|profile_.*|.*_imag"
+    r"advection|converged|scheme|picard_iterations|rejected_steps|profile_.*|.*_imag"
 )
 
 
@@ -43,16 +44,27 @@ def section_of(root: Table, spelling: Spelling) -> Table:
 
 
 def read_scalar(
-    root: Table, name: str, spelling: Spelling, boundary: dict[Face, Condition], notes: list[str]
+    root: Table,
+    name: str,
+    spelling: Spelling,
+    domain: Domain,
+    boundary: dict[Face, Condition],
+    notes: list[str],
 ) -> Scalar:
     table = section_of(root, spelling)
     scope = table.scope
-    diffusion = {name: table.formula("diffusivity", scope.everything)}
+    tensor = read_tensor(table, "diffusivity", scope.everything, REQUIRED, domain)
+    diagonal = [tensor[a, a] for a in range(domain.dimension)]
+    if len(set(diagonal)) == 1 and len(tensor) == len(diagonal):
+        tensor, diffusion = {}, {name: diagonal[0]}
+    else:
+        diffusion = {name: over(plus(*diagonal), number(len(diagonal)))}
+    dispersivity = _read_dispersivity(table)
     diffusion |= _read_cross(table, name, spelling)
     advected = table.optional("advected", to_switch, True)
     scale = table.positive("scale", math.inf)
     scope.forget(table.path + "scale")  # it is no part of the model, so a resumed run may change it
-    if len(diffusion) == 1 and diffusion[name].is_zero and not advected:
+    if len(diffusion) == 1 and diffusion[name].is_zero and not (advected or dispersivity):
         for face, given in boundary.items():
             if not given.exact and (given.kind in ("value", "transfer") or not given.datum.is_zero):
                 notes.append(
@@ -64,17 +76,41 @@ def read_scalar(
         if capacity in table:
             table.report("capacity", f"is another name for {capacity}; give one")
         table.entries[capacity] = table.entries.pop("capacity")
+    for face, given in boundary.items():
+        if given.kind == "inflow" and not advected:
+            root.report(
+                f"boundary.{face.name}.{name}", f"no fluid carries {name}, which is not advected"
+            )
     return Scalar(
         name,
         spelling,
         capacity=table.formula(capacity, scope.everything, 1),
         diffusion=diffusion,
-        source=table.formula("source", scope.everything, 0),
+        source=table.formula("source", scope.with_motion, 0),
         initial=table.formula("initial", scope.position_time, 0),
         boundary=boundary,
         advected=advected,
         scale=scale if scale < math.inf else None,
+        tensor=tensor,
+        dispersivity=dispersivity,
+        injected=table.optional_formula("injected", scope.position_time),
     )
+
+
+def _read_dispersivity(table: Table) -> tuple[Formula, ...]:
+    def convert(raw: Any) -> tuple[Formula, ...]:
+        if raw in (0, "0"):
+            return ()
+        count = 3 if table.scope.dimension == 3 and isinstance(raw, list) and len(raw) > 2 else 2
+        entries = sized_list(
+            raw, count, "along the flow and across it" + ", and upwards" * (count - 2)
+        )
+        lengths = [
+            table.to_formula("dispersivity", entry, table.scope.everything) for entry in entries
+        ]
+        return () if all(length.is_zero for length in lengths) else (*lengths[:2], lengths[-1])
+
+    return table.optional("dispersivity", convert, tuple[Formula, ...]())
 
 
 def _read_cross(table: Table, name: str, spelling: Spelling) -> dict[str, Formula]:
@@ -100,4 +136,7 @@ def _read_cross(table: Table, name: str, spelling: Spelling) -> dict[str, Formul
 def require_distinct(root: Table, columns: list[str]) -> None:
     for column, count in Counter(columns).items():
         if count > 1:
-            root.report("scalars", f"two diagnostics would be named {column}; rename one of them")
+            root.report(
+                "scalars" if "scalars" in root else "wells",
+                f"two diagnostics would be named {column}; rename one of them",
+            )

@@ -10,6 +10,11 @@ from parspec.arrays import AXES
 from parspec.case.expression import ZERO, Formula
 from parspec.errors import InputError
 
+#: The entries of a symmetric matrix, by two axes in rising order. Those that are absent are zero.
+Tensor = dict[tuple[int, int], Formula]
+#: What formulas call the size of the velocity, and on a face its outward part.
+SPEED, NORMAL_SPEED = "speed", "u.n"
+
 
 class Spelling(NamedTuple):
     """How a case file names the keys of a scalar."""
@@ -100,20 +105,36 @@ class Domain:
 class Condition:
     """What one face prescribes for one unknown."""
 
-    kind: str  # value, gradient, flux or transfer for a scalar; u_normal or p for the flow
+    kind: str  # value, gradient, flux, transfer or inflow for a scalar; u_normal or p for the flow
     datum: Formula = ZERO  # for transfer, the ambient value
     transfer: Formula = ZERO
     where: Formula | None = None
     exact: bool = False  # the datum is to come from [exact]
+    #: With inflow, a flux on top of it that [exact] needs.
+    extra: Formula = ZERO
 
 
 @dataclass(frozen=True)
 class Flow:
     inertia: float
-    alpha: tuple[Formula, ...]
+    alpha: Tensor
     force: tuple[Formula, ...]
     initial: tuple[Formula, ...]
     boundary: dict[Face, Condition]
+    forchheimer: Formula
+    source: Formula
+
+
+@dataclass(frozen=True)
+class Well:
+    name: str
+    #: Along each axis, the ends of its screen. They are the same for a point.
+    extent: tuple[tuple[float, float], ...]
+    radius: float
+    rate: Formula
+    #: By scalar: what injected fluid carries, and what is added without fluid.
+    carried: dict[str, Formula]
+    added: dict[str, Formula]
 
 
 @dataclass(frozen=True)
@@ -121,13 +142,19 @@ class Scalar:
     name: str
     spelling: Spelling
     capacity: Formula
-    diffusion: dict[str, Formula]  # this scalar's row of λ, by the name of the column
+    #: This scalar's row of λ, by the name of the column. Of a `tensor`, it has the diagonal's mean.
+    diffusion: dict[str, Formula]
     source: Formula
     initial: Formula
     boundary: dict[Face, Condition]
     advected: bool
     #: The size of variation that matters, or None to find it from the data.
     scale: float | None
+    #: Its own λ, if that depends on the direction.
+    tensor: Tensor
+    #: αL, αT and the vertical αT, or none.
+    dispersivity: tuple[Formula, ...]
+    injected: Formula
 
     @property
     def label(self) -> str:
@@ -195,6 +222,7 @@ class Case:
     domain: Domain
     flow: Flow
     scalars: tuple[Scalar, ...]
+    wells: tuple[Well, ...]
     time: Time | None
     solver: Solver
     output: Output
@@ -219,20 +247,29 @@ class Case:
 
     @property
     def builtin_diagnostics(self) -> list[str]:
-        return builtin_diagnostics(self.scalar_names, self.domain, list(self.output.probes))
+        places = [*self.output.probes, *(well.name for well in self.wells)]
+        return builtin_diagnostics(self.scalar_names, self.domain, places)
 
     def formulas(self) -> Iterator[Datum]:
-        """All that enters the equations."""
-        yield from (
-            Datum("flow.alpha", alpha, is_ratio=True) for alpha in dict.fromkeys(self.flow.alpha)
-        )
+        """All that enters the equations, but for the wells."""
+        yield from _entries("flow.alpha", self.flow.alpha)
+        yield Datum("flow.forchheimer", self.flow.forchheimer)
+        yield Datum("flow.source", self.flow.source)
         yield from (Datum("flow.force", force) for force in self.flow.force)
         yield from (Datum("flow.initial", speed) for speed in self.flow.initial)
         walls = [(c.kind, face, c) for face, c in self.flow.boundary.items()]
         for scalar in self.scalars:
             yield Datum(scalar.key("capacity"), scalar.capacity, is_ratio=True)
             for name, coefficient in scalar.diffusion.items():
-                yield Datum(scalar.diffusion_key(name), coefficient, is_ratio=name == scalar.name)
+                if name != scalar.name or not scalar.tensor:
+                    yield Datum(
+                        scalar.diffusion_key(name), coefficient, is_ratio=name == scalar.name
+                    )
+            yield from _entries(scalar.key("diffusivity"), scalar.tensor)
+            yield from (
+                Datum(scalar.key("dispersivity"), d) for d in dict.fromkeys(scalar.dispersivity)
+            )
+            yield Datum(scalar.key("injected"), scalar.injected)
             yield Datum(scalar.key("source"), scalar.source)
             yield Datum(scalar.key("initial"), scalar.initial)
             walls += [(scalar.name, face, c) for face, c in scalar.boundary.items()]
@@ -257,6 +294,16 @@ class Case:
                 f"the case has no [time] section, which {purpose} needs: give end and step"
             )
         return self.time
+
+
+def _entries(key: str, tensor: Tensor) -> Iterator[Datum]:
+    distinct = {formula: a == b for (a, b), formula in tensor.items()}
+    return (Datum(key, formula, is_ratio=is_ratio) for formula, is_ratio in distinct.items())
+
+
+def motion_names(dimension: int) -> list[str]:
+    """What a formula may know of the flow."""
+    return [*velocity_names(dimension), SPEED]
 
 
 def velocity_names(dimension: int) -> list[str]:

@@ -23,14 +23,15 @@ from parspec.case.schema import (
     Solver,
     Time,
 )
+from parspec.case.tensors import read_tensor
 from parspec.errors import InputError
 
 MAX_DEGREE = 4096
 MAX_PERIODIC_NODES = 32768
 MAX_CHAIN = 50
-#: The form of the operator that a preconditioner works on.
 #: The IMEX schemes, and the CFL numbers at which they are stable with a margin.
 _CFL = {"imex2": 0.5, "imex3": 0.3}
+#: The form of the operator that a preconditioner works on.
 _OPERATOR_OF = {
     "ilu": "assembled",
     "block": "assembled",
@@ -85,17 +86,19 @@ def read_domain(table: Table) -> Domain:
     return Domain(tuple(map(table.interval, axes)), degrees, tuple(a in periodic for a in axes))
 
 
-def read_flow(table: Table, boundary: dict[Face, Condition]) -> Flow:
+def read_flow(table: Table, domain: Domain, boundary: dict[Face, Condition]) -> Flow:
     scope = table.scope
     inertia = table.formula("inertia", (), 1).value
     if inertia < 0:
         table.report("inertia", f"must not be negative, but is {inertia:g}")
     return Flow(
         inertia,
-        alpha=table.formulas("alpha", scope.everything, 1, shared=True),
+        alpha=read_tensor(table, "alpha", scope.everything, 1, domain),
         force=table.formulas("force", scope.everything, 0),
         initial=table.formulas("initial", scope.position_time, 0),
         boundary=boundary,
+        forchheimer=table.optional_formula("forchheimer", scope.everything),
+        source=table.optional_formula("source", scope.position_time),
     )
 
 

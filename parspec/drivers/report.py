@@ -8,7 +8,8 @@ from parspec.physics.state import State
 
 def headline(session: Session, diagnostics: dict[str, float]) -> list[str]:
     """The case's own diagnostics and probes, or else the built-in ones that are not zero."""
-    probes = tuple(f"_{name}" for name in session.case.output.probes)
+    places = *session.case.output.probes, *(well.name for well in session.case.wells)
+    probes = tuple(f"_{name}" for name in places)
     own = [*session.case.diagnostics, *(name for name in diagnostics if name.endswith(probes))]
     if session.case.diagnostics:
         return list(dict.fromkeys(own))

@@ -51,7 +51,9 @@ def starting_state(session: Session) -> tuple[SteadyProblem, State]:
     model, darcy = session.model, session.model.darcy
     with session.setting_up():
         state = model.given_state(session.starting_fields())
-        alpha = {coefficient: coefficient(0.0, state.scalars) for coefficient in darcy.alpha}
+        alpha = {
+            coefficient: coefficient(0.0, state.scalars) for coefficient in darcy.alpha.values()
+        }
         try:
             posedness.enforce(model.grid, 0.0, darcy.requirements(alpha, inertia=0))
         except posedness.IllPosed as error:

@@ -13,14 +13,14 @@ from parspec.grid.pointwise import Term, combine
 class Advection:
     """u·∇f as in the paper, or if `skew` the mean of that and ∇·(u f) − f ∇·u.
 
-    The forms differ by aliasing errors only. Both conserve ∫f, since u is discretely free of
-    divergence. The skew form also conserves ∫f², so that it is stable on any grid.
+    The forms differ by aliasing errors only. Both change ∫f only by what the fluid carries in
+    and out. The skew form does the same for ∫f², so that it is stable on any grid.
     """
 
     grid: Grid
     velocity: Array
     skew: bool = False
-    #: For the skew form: W⁻¹ ⟨u·n, q⟩, or None if no fluid crosses the boundary.
+    #: For the skew form: the outflow through the walls less ∇·u, or None if both are zero.
     outflow: Array | None = None
     _drifts: dict[int, Array] = field(default_factory=dict)
 

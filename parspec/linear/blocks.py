@@ -1,7 +1,7 @@
 """Small sparse systems, one at each node or mode, whose entries are whole arrays."""
 
 from collections.abc import Iterable, Mapping
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -40,6 +40,33 @@ def substitute(factors: Entries, fields: list[Array]) -> None:
             fields[i] -= factors[i, j] * fields[j]
         elif j == i:
             fields[i] *= factors[i, i]
+
+
+def symmetric_inverse(entries: Entries, count: int) -> dict[tuple[int, int], Value]:
+    """By cofactors, for 2 or 3 rows. Both matrices are given by their upper halves."""
+
+    def at(a: int, b: int) -> Value:
+        return entries.get((min(a % count, b % count), max(a % count, b % count)), 0.0)
+
+    def cofactor(a: int, b: int) -> Value:
+        if count == 2:
+            return at(a + 1, b + 1) if a == b else -at(a, b)
+        return at(a + 1, b + 1) * at(a + 2, b + 2) - at(a + 1, b + 2) * at(a + 2, b + 1)
+
+    cofactors = {(a, b): cofactor(a, b) for a in range(count) for b in range(a, count)}
+    factor = np.divide(1, sum(at(0, b) * cofactors[0, b] for b in range(count)))
+    return {place: value * factor for place, value in cofactors.items()}
+
+
+def least_eigenvalue(entries: Entries, count: int) -> Value:
+    """Of a symmetric matrix that is given by its upper half."""
+    if len(entries) == count:
+        return reduce(np.minimum, entries.values())
+    if count == 2:
+        first, second = entries[0, 0], entries[1, 1]
+        return (first + second) / 2 - np.hypot((first - second) / 2, entries.get((0, 1), 0.0))
+    whole = {**entries, **{(b, a): value for (a, b), value in entries.items()}}
+    return eigenvalues(whole, list(range(count))).real.min(axis=-1)
 
 
 def eigenvalues(entries: Entries, group: list[int]) -> Array:

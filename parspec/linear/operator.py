@@ -49,7 +49,7 @@ class Row:
         mass f_i + Σ_j reaction_j f_j + u·∇f_i − Σ_j ∇·(λ_j ∇f_j)
 
     A face is without diffusive flux, unless `transfer` gives it −h f_i, or `leaks` leaves it the
-    part λ_j ∂f_j/∂n of the flux, which no condition prescribes.
+    part of the flux of column j that no condition prescribes.
     """
 
     fixed: Fixed
@@ -70,6 +70,17 @@ class Row:
             if j == column and a in (b, c):
                 found.append((b + c - a, value))
         return found
+
+    def leak(self, grid: Grid, row: int, column: int, face: Face, slopes: Slopes) -> Value:
+        """The part of n·λ_j ∇f_j that no condition gives: all, or of its own field what
+        is oblique.
+        """
+        parts = [
+            (c, b) for b, c in self.entries(column, face.axis) if column != row or b != face.axis
+        ]
+        return face.normal * sum(
+            grid.on(face, c) * grid.on(face, slopes[b]) for c, b in parts if b in slopes
+        )
 
     def values(self) -> list[Value]:
         """The mass comes first."""
@@ -176,7 +187,8 @@ class Operator:
             terms.append((factor, grid.adjoint(axis, flux, work[0])))
             for j, face in own.leaks:
                 if (j, face.axis) == (column, axis):
-                    grid.add_flux(face, -face.normal * grid.on(face, flux), work[0])
+                    leak = own.leak(grid, row, column, face, slopes)
+                    grid.add_flux(face, -leak / factor, work[0])
         if row == column and self.advection and own.advected:
             terms += self.advection.along(axis, field, slopes[axis], work[1], work[2])
         return terms

@@ -10,7 +10,7 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case.schema import Solver
-from parspec.errors import SolverError
+from parspec.errors import ParspecError, SolverError
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import add, combine
 from parspec.linear.assembled import AssembledMatrix
@@ -197,10 +197,28 @@ class LinearSolver:
             self._assembled = self._assembled or AssembledMatrix(operator)
             self._assembled.update(operator, self._units)
         self._krylov = self._krylov or self._make_krylov(operator)
+        if self._assembled and any(row.oblique for row in operator.rows):
+            self._complete(self._krylov.ksp)
         if self._stale and not self._factorises:
             self._preconditioner.update(operator, self._units)
         self._krylov.ksp.pc.setReusePreconditioner(not self._stale)
         return self._krylov
+
+    def _complete(self, ksp: Any) -> None:
+        """A tensor's oblique terms would fill the matrix. So it only preconditions the whole
+        operator.
+        """
+        matrix, assembled = ksp.getOperators()
+        if ksp.getType() == "preonly":
+            raise ParspecError(
+                f"-{self._prefix}ksp_type preonly would leave out the oblique terms of a tensor, "
+                "which are not in the assembled matrix. Use gmres or richardson"
+            )
+        if matrix.getType() != "python":
+            self._owned.append(shell := shell_matrix(self._grid.comm, self._multiply, self._shape))
+            if self._operator.is_singular:
+                shell.setNullSpace(assembled.getNullSpace())
+            ksp.setOperators(shell, assembled)
 
     def _make_krylov(self, operator: Operator) -> Krylov:
         comm = self._grid.comm

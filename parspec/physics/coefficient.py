@@ -1,7 +1,7 @@
 """One formula of a case at this rank's nodes, and its slopes with respect to the scalars."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ from parspec.arrays import Array, Value
 from parspec.case.derivative import Opaque, derivative
 from parspec.case.expression import Formula
 from parspec.case.jumps import sided
-from parspec.case.schema import Face
+from parspec.case.schema import NORMAL_SPEED, Face, Tensor, motion_names
 from parspec.grid.grid import Grid
 from parspec.parallel.collective import agreed
+from parspec.physics.motion import Motion
 
 #: As a part of a field's scale, this step balances the errors of fourth-order differences.
 _STEP = 1e-3
@@ -39,31 +40,41 @@ class Coefficient:
         """`key` is its name in the case file. With a `face`, it lives on that alone."""
         self._grid, self.formula, self.key, self.face = grid, formula, key, face
         self._scalars = scalars
-        #: The scalars that it depends on, by their place.
+        #: The scalars that it depends on, by their place; and what it takes from the flow.
         self.depends = [j for j, name in enumerate(scalars) if name in formula.variables]
+        self.follows = [
+            name for name in (*motion_names(3), NORMAL_SPEED) if name in formula.variables
+        ]
+        self.is_nonlinear = bool(self.depends or self.follows)
         self._bound = sided(formula).bind(grid.face_variables(face) if face else grid.variables)
-        #: Whether it depends on time or on the scalars.
+        #: Whether it depends on time, the scalars or the flow.
         self.changes = bool(self._bound.variables)
         self._time: float | None = None
         if not self.changes:
             self._value = self._settled(self._bound.value)
             self._value = self._value if face else grid.compact(self._value)
 
-    def __call__(self, time: float, scalars: Array | None = None) -> Value:
-        if self.depends:
-            assert scalars is not None
-            return self._evaluate(time, self._own(scalars))
+    def __call__(
+        self, time: float, scalars: Array | None = None, motion: Motion | None = None
+    ) -> Value:
+        """Without a `motion`, the fluid is at rest."""
+        if self.is_nonlinear:
+            return self._evaluate(time, self._own(scalars, motion))
         if self.changes and time != self._time:
             self._time, self._value = time, self._evaluate(time, {})
         return self._value
 
-    def _own(self, scalars: Array) -> dict[str, Array]:
-        return {self._scalars[j]: self.restrict(scalars[j]) for j in self.depends}
+    def _own(self, scalars: Array | None, motion: Motion | None) -> dict[str, Value]:
+        fields = {name: motion(name, self.face) if motion else 0.0 for name in self.follows}
+        for j in self.depends:
+            assert scalars is not None
+            fields[self._scalars[j]] = self.restrict(scalars[j])
+        return fields
 
     def restrict(self, field: Value) -> Any:
         return self._grid.on(self.face, field) if self.face else field
 
-    def _evaluate(self, time: float, fields: dict[str, Array]) -> Value:
+    def _evaluate(self, time: float, fields: dict[str, Value]) -> Value:
         value = self._settled(self._bound(fields | {"t": time}))
         # The formula "T" gives the field itself, which a solve is about to change.
         is_view = isinstance(value, np.ndarray) and value.base is not None
@@ -76,50 +87,79 @@ class Coefficient:
         return np.full([1] * self._grid.dimension, value) if isinstance(value, float) else value
 
     @cached_property
-    def _derivatives(self) -> dict[int, "Coefficient | None"]:
+    def _derivatives(self) -> dict[str, "Coefficient | None"]:
         """Those that are not zero. A Python function has None."""
-        found: dict[int, Coefficient | None] = {}
-        for j in self.depends:
+        found: dict[str, Coefficient | None] = {}
+        for name in (*(self._scalars[j] for j in self.depends), *self.follows):
             try:
-                slope = derivative(self.formula, self._scalars[j])
+                slope = derivative(self.formula, name)
             except Opaque:
-                found[j] = None
+                found[name] = None
                 continue
             if not slope.is_zero:
-                found[j] = Coefficient(self._grid, slope, self.key, self._scalars, self.face)
+                found[name] = Coefficient(self._grid, slope, self.key, self._scalars, self.face)
         return found
 
     @property
     def is_opaque(self) -> bool:
-        """Whether a Python function takes a scalar, and so may expect the true state."""
+        """Whether a Python function takes a field, and so may expect the true state."""
         return None in self._derivatives.values()
 
     @property
     def is_linear(self) -> bool:
-        return all(slope and not slope.depends for slope in self._derivatives.values())
+        """In the scalars."""
+        slopes = (self._derivatives.get(self._scalars[j], self) for j in self.depends)
+        return all(slope is self or (slope and not slope.depends) for slope in slopes)
 
     def slopes(
-        self, time: float, scalars: Array, scales: Callable[[], Array], exactly: bool = False
+        self,
+        time: float,
+        scalars: Array,
+        motion: Motion | None,
+        scales: Callable[[], Array],
+        exactly: bool = False,
     ) -> dict[int, Value]:
         """∂/∂f_j at each node, by j. Unless `exactly`, a Python function's is only rough."""
-        slopes: dict[int, Value] = {}
-        for j, known in self._derivatives.items():
-            slope = known(time, scalars) if known else np.nan
-            if known is None or (known.depends and not self._is_finite(slope)):
-                # As for sqrt(C) at C = 0, which is the edge of the formula's range.
-                step = _STEP * (scales()[j] or 1.0)
-                find = self._best_difference if exactly and known is None else self._difference
-                slope = np.where(np.isfinite(slope), slope, find(time, scalars, j, step))
-            slopes[j] = slope
-        return slopes
+        return {
+            j: self._slope(time, scalars, motion, name, partial(_item, scales, j), exactly)
+            for j in self.depends
+            if (name := self._scalars[j]) in self._derivatives
+        }
+
+    def flow_slopes(self, time: float, scalars: Array, motion: Motion) -> dict[str, Value]:
+        """The same for what it takes from the flow, by name."""
+        return {
+            name: self._slope(
+                time, scalars, motion, name, lambda: self._grid.largest(motion.speed), True
+            )
+            for name in self.follows
+            if name in self._derivatives
+        }
+
+    def _slope(
+        self,
+        time: float,
+        scalars: Array,
+        motion: Motion | None,
+        name: str,
+        scale: Callable[[], float],
+        exactly: bool,
+    ) -> Value:
+        known = self._derivatives[name]
+        slope = known(time, scalars, motion) if known else np.nan
+        if known and (not known.is_nonlinear or self._is_finite(slope)):
+            return slope
+        # As for sqrt(C) at C = 0, which is the edge of the formula's range.
+        find = self._best_difference if exactly and known is None else self._difference
+        difference = find(time, self._own(scalars, motion), name, _STEP * (scale() or 1.0))
+        return np.where(np.isfinite(slope), slope, difference)
 
     def _is_finite(self, value: Value) -> bool:
         return not self._grid.largest(float(not np.isfinite(np.sum(value))))
 
     def _difference(
-        self, time: float, scalars: Array, j: int, step: float, order: int = 1
+        self, time: float, fields: dict[str, Value], name: str, step: float, order: int = 1
     ) -> Array:
-        fields, name = self._own(scalars), self._scalars[j]
         step = 2.0 ** np.frexp(step)[1]  # which adds to a field without rounding
 
         def moved(count: int) -> Value:
@@ -134,16 +174,30 @@ class Coefficient:
                 difference = np.where(np.isfinite(difference), difference, one_sided)
         return np.where(np.isfinite(difference), difference, 0) / step
 
-    def _best_difference(self, time: float, scalars: Array, j: int, step: float) -> Array:
+    def _best_difference(
+        self, time: float, fields: dict[str, Value], name: str, step: float
+    ) -> Array:
         best, least = np.zeros([1] * self._grid.dimension), np.inf
         for factor in (1.0, *_OTHER_STEPS):
-            near, far = (self._difference(time, scalars, j, n * factor * step, 4) for n in (1, 3))
+            near, far = (self._difference(time, fields, name, n * factor * step, 4) for n in (1, 3))
             size, change = self._grid.extremes([abs(near), abs(near - far)])[1]
             if change < least * size:
                 best, least = near, change / size
             if least < _SETTLED:
                 break
         return best
+
+
+def _item(values: Callable[[], Array], j: int) -> float:
+    return float(values()[j])
+
+
+def sample_tensor(
+    grid: Grid, tensor: Tensor, key: str, scalars: Sequence[str]
+) -> dict[tuple[int, int], Coefficient]:
+    """Entries that are the same formula share one coefficient."""
+    distinct = {f: Coefficient(grid, f, key, scalars) for f in dict.fromkeys(tensor.values())}
+    return {place: distinct[formula] for place, formula in tensor.items()}
 
 
 def nodal(grid: Grid, formula: Formula, time: float) -> Array:

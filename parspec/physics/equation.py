@@ -1,6 +1,6 @@
 """The equation of one scalar f_i:
 
-    capacity ∂t f_i + u·∇f_i − Σ_j ∇·(λ_j ∇f_j) = source
+    capacity ∂t f_i + u·∇f_i − ∇·(Σ_j λ_j ∇f_j + D(u) ∇f_i) = source + max(q, 0) (injected − f_i)
 
 On a face without a Dirichlet value, the diffusive flux into the box is flux − transfer · f_i.
 """
@@ -8,15 +8,18 @@ On a face without a Dirichlet value, the diffusive flux into the box is flux −
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
+from typing import NamedTuple
 
 from parspec.arrays import Array, Value
-from parspec.case.expression import ZERO, Formula, minus, over, plus, times
-from parspec.case.schema import Face, Scalar
+from parspec.case.expression import ONE, ZERO, Formula, minus, over, plus, times
+from parspec.case.schema import Case, Face, Scalar
+from parspec.case.terms import Inlet, added, inlets, own_diffusion, wall_inlet
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.linear.operator import Row, are_same
 from parspec.physics import posedness
-from parspec.physics.coefficient import Coefficient, Evaluate
+from parspec.physics.coefficient import Coefficient, Evaluate, sample_tensor
 from parspec.physics.prescribed import Prescribed
 
 #: A sum of weights times stacks of fields.
@@ -32,73 +35,145 @@ class Terms:
     source: Value
     flux: dict[Face, Value]
     transfer: dict[Face, Value]
-    #: Where a stiff source is linearised, it is source − Σ_j reaction_j f_j.
+    #: With entering fluid, or a stiff source that is linearised, it is source − Σ_j reaction_j f_j.
     reaction: dict[int, Value] = field(default_factory=dict)
+    #: The scalar's own λ + D(u), if it depends on the direction. `diffusion` then has its mean.
+    tensor: dict[tuple[int, int], Value] = field(default_factory=dict)
+
+
+class Entering(NamedTuple):
+    """Fluid that enters adds supply − rate · f, within the box or on a face."""
+
+    rate: Coefficient
+    supply: Coefficient
 
 
 class Equation:
-    def __init__(self, grid: Grid, scalars: Sequence[Scalar], index: int) -> None:
-        scalar, names = scalars[index], [scalar.name for scalar in scalars]
+    def __init__(self, grid: Grid, case: Case, index: int, shapes: Sequence[Formula]) -> None:
+        """`shapes` are the Gaussians of the wells."""
+        scalars, names, scalar = case.scalars, case.scalar_names, case.scalars[index]
         self._grid, self.scalar, self.name, self.index = grid, scalar, scalar.name, index
         sampled = partial(Coefficient, grid, scalars=names)
         self.capacity = sampled(scalar.capacity, scalar.key("capacity"))
-        self.source = sampled(scalar.source, scalar.key("source"))
+        self.source = sampled(
+            plus(scalar.source, added(case, scalar, shapes)), scalar.key("source")
+        )
         self.diffusion = {
             names.index(name): sampled(formula, scalar.diffusion_key(name))
             for name, formula in scalar.diffusion.items()
         }
+        self.molecular = self.tensor = sample_tensor(
+            grid, scalar.tensor, scalar.key("diffusivity"), names
+        )
+        self.dispersivity = [
+            sampled(d, scalar.key("dispersivity")) for d in dict.fromkeys(scalar.dispersivity)
+        ]
+        if scalar.dispersivity:
+            whole = own_diffusion(scalar, grid.dimension)
+            self.tensor = sample_tensor(grid, whole, f"the dispersion of {scalar.name}", names)
+        self.entering: dict[Face | None, Entering] = {}
+        #: What surrounds the box or enters it. Where the first of a pair is above 0, the second
+        #: counts.
+        self.outside: list[tuple[Coefficient, Coefficient]] = []
+        self._enter(inlets(case, scalar, shapes), scalar.key("injected"), None)
         values = {face: given for face, given in scalar.boundary.items() if given.kind == "value"}
         self.prescribed = Prescribed(grid, scalar.name, values)
         self.fixed = self.prescribed.fixed
         self.flux: dict[Face, Coefficient] = {}
         self.transfer: dict[Face, Coefficient] = {}
-        self.ambient: dict[Face, Coefficient] = {}
         leaks = set[tuple[int, Face]]()
         for face, given in scalar.boundary.items():
             key, flux = f"boundary.{face.name}.{scalar.name}", given.datum
             if given.kind == "transfer":  # h (ambient − f), whose second term is the operator's
                 self.transfer[face] = sampled(given.transfer, key, face=face)
-                self.ambient[face] = sampled(given.datum, key, face=face)
+                self.outside.append((sampled(ONE, key), sampled(given.datum, key, face=face)))
                 flux = times(given.transfer, given.datum)
             elif given.kind == "gradient":
-                flux, unknown = _flux_of_gradients(scalars, scalar, face)
+                flux, unknown = _flux_of_gradients(scalars, scalar, face, grid.dimension)
                 leaks |= {(names.index(name), face) for name in unknown}
+            elif given.kind == "inflow":
+                self._enter([wall_inlet(given.datum)], key, face)
+                flux = given.extra
             if given.kind != "value" and not flux.is_zero:
                 self.flux[face] = sampled(flux, key, face=face)
         self.leaks = frozenset(leaks)
         self._mass: tuple[Value, ...] = ()
 
-    def coefficients(self) -> list[Coefficient]:
-        walls = [*self.transfer.values(), *self.flux.values()]
-        return [self.capacity, self.source, *self.diffusion.values(), *walls]
+    def _enter(self, parts: list[Inlet], key: str, face: Face | None) -> None:
+        sampled = partial(Coefficient, self._grid, key=key, face=face)
+        if parts:
+            supply = plus(*(times(rate, value) for rate, value in parts))
+            self.entering[face] = Entering(
+                sampled(plus(*(rate for rate, _ in parts))), sampled(supply)
+            )
+        self.outside += [(sampled(ONE if face else rate), sampled(value)) for rate, value in parts]
 
-    def terms(self, value: Evaluate) -> Terms:
-        return Terms(
+    def coefficients(self) -> list[Coefficient]:
+        spreading = [*self.molecular.values(), *self.dispersivity, *self.tensor.values()]
+        walls = [*self.transfer.values(), *self.flux.values(), *chain(*self.entering.values())]
+        everything = [self.capacity, self.source, *self.diffusion.values(), *spreading, *walls]
+        return list(dict.fromkeys(everything))
+
+    def terms(self, value: Evaluate, known: Array | None = None) -> Terms:
+        """Entering fluid replaces the unknown field, or with `known` scalars their own."""
+        terms = Terms(
             value(self.capacity),
             {j: value(coefficient) for j, coefficient in self.diffusion.items()},
             value(self.source),
             {face: value(coefficient) for face, coefficient in self.flux.items()},
             {face: value(coefficient) for face, coefficient in self.transfer.items()},
         )
+        if self.tensor:
+            found = {c: value(c) for c in dict.fromkeys(self.tensor.values())}
+            terms.tensor = {place: found[c] for place, c in self.tensor.items()}
+            axes = range(self._grid.dimension)
+            terms.diffusion[self.index] = sum(terms.tensor[a, a] for a in axes) / len(axes)
+        for face, entering in self.entering.items():
+            rate, supply = map(value, entering)
+            if known is not None:
+                supply = supply - rate * entering.rate.restrict(known[self.index])
+            elif face:
+                terms.transfer[face] = rate
+            else:
+                terms.reaction[self.index] = rate
+            if face:
+                terms.flux[face] = terms.flux.get(face, 0.0) + supply
+            else:
+                terms.source = supply if is_zero(terms.source) else terms.source + supply
+        return terms
 
-    def requirements(self, values: posedness.Values) -> Iterator[posedness.Requirement]:
-        yield from posedness.positive(self.capacity, values)
-        yield from posedness.positive(self.diffusion[self.index], values, not self.scalar.advected)
+    def requirements(
+        self, checked: posedness.Values, values: posedness.Values
+    ) -> Iterator[posedness.Requirement]:
+        """For the coefficients in `checked`, which are some of those in `values`."""
+        yield from posedness.positive(self.capacity, checked)
+        own = self.molecular or {(0, 0): self.diffusion[self.index]}
+        if not checked.keys().isdisjoint(own.values()):
+            yield from posedness.definite(own, values, not self.scalar.advected)
+        for length in self.dispersivity:
+            yield from posedness.positive(length, checked, True)
         for transfer in self.transfer.values():
-            yield from posedness.positive(transfer, values, True, ".transfer")
+            yield from posedness.positive(transfer, checked, True, ".transfer")
 
     def row(self, terms: Terms, rate: float) -> Row:
         """The terms in the unknown fields, where ∂t f = rate · f − past."""
         if not are_same([rate, terms.capacity], self._mass[:2]):  # so that solvers can tell
             self._mass = rate, terms.capacity, rate * terms.capacity if rate else 0.0
+        axes = range(self._grid.dimension)
+        diffusion: dict[int, Sequence[Value]] = {
+            j: [c] * len(axes) for j, c in terms.diffusion.items()
+        }
+        if terms.tensor:
+            diffusion[self.index] = [terms.tensor[a, a] for a in axes]
         return Row(
             self.fixed,
             self._mass[2],
-            {j: [value] * self._grid.dimension for j, value in terms.diffusion.items()},
+            diffusion,
             self.scalar.advected,
             terms.reaction,
             terms.transfer,
             self.leaks,
+            {(self.index, a, b): value for (a, b), value in terms.tensor.items() if a != b},
         )
 
     def load(self, terms: Terms, past: Sums, out: Array, explicit: Sums) -> None:
@@ -114,18 +189,34 @@ class Equation:
 
 
 def _flux_of_gradients(
-    scalars: Sequence[Scalar], scalar: Scalar, face: Face
+    scalars: Sequence[Scalar], scalar: Scalar, face: Face, dimension: int
 ) -> tuple[Formula, list[str]]:
-    """Σ_j λ_j ∂f_j/∂n as far as the data give it, and the scalars whose gradient they do not."""
+    """Σ_j λ_j ∂f_j/∂n as far as the data give it, and the scalars whose gradient they do not.
+
+    The scalar itself is among those if its gradient along the face drives a flux through it.
+    """
     gradients = {
         s.name: s.boundary[face].datum for s in scalars if s.boundary[face].kind == "gradient"
     }
+    tensors = {s.name: own_diffusion(s, dimension) for s in scalars}
+    normal = {name: tensor[face.axis, face.axis] for name, tensor in tensors.items()}
+    tilted = {
+        name
+        for name, tensor in tensors.items()
+        for a, b in tensor
+        if a != b and face.axis in (a, b)
+    }
     implied = {}
     for other in scalars:  # a prescribed flux tells the one gradient in it that is not given
-        own, cross = other.diffusion[other.name], other.diffusion.keys() - {other.name}
-        if other.boundary[face].kind == "flux" and other.advected and cross <= gradients.keys():
-            given = plus(*(times(other.diffusion[name], gradients[name]) for name in sorted(cross)))
-            implied[other.name] = over(minus(other.boundary[face].datum, given), own)
-    known = gradients | implied
-    flux = plus(*(times(c, known.get(name, ZERO)) for name, c in scalar.diffusion.items()))
-    return flux, [name for name in scalar.diffusion if name not in known]
+        cross, given = other.diffusion.keys() - {other.name}, other.boundary[face]
+        if (
+            given.kind == "flux"
+            and other.advected
+            and cross <= gradients.keys()
+            and other.name not in tilted
+        ):
+            known = plus(*(times(other.diffusion[name], gradients[name]) for name in sorted(cross)))
+            implied[other.name] = over(minus(given.datum, known), normal[other.name])
+    slopes, row = gradients | implied, scalar.diffusion | {scalar.name: normal[scalar.name]}
+    flux = plus(*(times(c, slopes.get(name, ZERO)) for name, c in row.items()))
+    return flux, [name for name in row if name not in slopes or name in tilted & {scalar.name}]

@@ -43,11 +43,16 @@ class WallFluxes:
                 fluxes.append(held[face] / self._grid.area(face) if face in held else 0.0)
         return fluxes
 
+    def _slopes(self, field: Array) -> dict[int, Array]:
+        return {a: self._grid.derivative(a, field) for a in range(self._grid.dimension)}
+
     def _normal_flux(self, operator: Operator, scalars: Array, i: int, j: int, face: Face) -> Array:
-        """λ_ij ∂f_j/∂n, from the derivative."""
-        grid = self._grid
-        slope = grid.on(face, grid.derivative(face.axis, scalars[j]))
-        return face.normal * grid.on(face, operator.rows[i].diffusion[j][face.axis]) * slope
+        """n·λ_ij ∇f_j, from the derivatives."""
+        grid, entries = self._grid, operator.rows[i].entries(j, face.axis)
+        parts = (
+            grid.on(face, c) * grid.on(face, grid.derivative(b, scalars[j])) for b, c in entries
+        )
+        return face.normal * sum(parts)
 
     def _prescribed(self, balance: Balance, scalars: Array, i: int, face: Face) -> float:
         grid, row = self._grid, balance.operator.rows[i]
@@ -56,7 +61,7 @@ class WallFluxes:
             flux = flux - row.transfer[face] * grid.on(face, scalars[i])
         for j in row.diffusion:
             if (j, face) in row.leaks:
-                flux = flux + self._normal_flux(balance.operator, scalars, i, j, face)
+                flux = flux + row.leak(grid, i, j, face, self._slopes(scalars[j]))
         return grid.face_sum(face, flux)
 
     def _from_residual(self, balance: Balance, scalars: Array, i: int) -> dict[Face, float]:

@@ -11,9 +11,12 @@ from parspec.errors import InputError
 from parspec.grid.grid import Grid
 from parspec.linear.solver import Accuracy, LinearSolver, Tally
 from parspec.parallel.runtime import Comm
-from parspec.physics import posedness
+from parspec.physics import posedness, wells
 from parspec.physics.coefficient import nodal
-from parspec.physics.darcy import Darcy, FlowTerms, Slack
+from parspec.physics.darcy import Darcy
+from parspec.physics.drag import FlowTerms, resistance
+from parspec.physics.equation import Terms
+from parspec.physics.motion import Motion
 from parspec.physics.scales import Scales
 from parspec.physics.state import State
 from parspec.physics.stiffness import Slopes, slopes_of
@@ -35,8 +38,9 @@ class Model:
         self.tallies: Tallies = defaultdict(Tally) if tallies is None else tallies
         self._solvers: dict[tuple[str, ...], LinearSolver] = {}
         self._closing = [self.grid.close]
-        self.darcy = Darcy(case, self.grid, self._solver("pressure", ("p",)))
-        self.transport = Transport(case, self.grid)
+        shapes = [wells.shape(self.grid, well) for well in case.wells]
+        self.darcy = Darcy(case, self.grid, self._solver("pressure", ("p",)), shapes)
+        self.transport = Transport(case, self.grid, shapes)
         self.scales = Scales(self.grid, [scalar.scale for scalar in case.scalars])
         #: The tolerance of a linear solve that no iteration follows.
         self.rtol = max(1e-2 * case.solver.tolerance, 1e-13)
@@ -84,8 +88,9 @@ class Model:
 
         return scales
 
-    def slopes(self, time: float, scalars: Array) -> Slopes:
-        return slopes_of(self.transport, time, scalars, self.scales_with(scalars))
+    def slopes(self, state: State, time: float | None = None) -> Slopes:
+        time, scales = state.time if time is None else time, self.scales_with(state.scalars)
+        return slopes_of(self.transport, time, state.scalars, self.motion(state), scales)
 
     def solve_scalars(
         self,
@@ -126,18 +131,18 @@ class Model:
         if not is_run:
             state.scalars[own] = scalars
 
-    def solve_flow(
-        self, state: State, rate: float, past: Array | None, rtol: float, slack: Slack = None
-    ) -> FlowTerms:
-        """The velocity and pressure that go with the state's scalars, and Darcy's coefficients."""
-        terms = self.darcy.terms(state.time, state.scalars)
-        boundary = self.darcy.pressure.values(state.time)
-        self.darcy.solve(terms, rate, past, boundary, state.velocity, state.pressure, rtol, slack)
-        return terms
+    def motion(self, state: State) -> Motion | None:
+        """The state's flow, if any term of the scalars' equations needs it."""
+        return (
+            self.darcy.motion(state.time, state.velocity) if self.transport.follows_flow else None
+        )
+
+    def terms(self, state: State, explicit: bool = False) -> list[Terms]:
+        return self.transport.terms(state.time, state.scalars, self.motion(state), explicit)
 
     def steady_balance(self, state: State, skew: bool = False) -> Balance:
         """The transport equations at `state`, without their time derivatives."""
-        terms = self.transport.terms(state.time, state.scalars)
+        terms = self.terms(state)
         operator = self.transport.operator(terms, 0.0, self.darcy.advection(state.velocity, skew))
         load = self.transport.load(terms, [], np.empty_like(state.scalars))
         return Balance(terms, operator, load, {})
@@ -145,9 +150,11 @@ class Model:
     def driven_speed(self, state: State, tolerance: float) -> float:
         """The size of the terms that the state's velocity is a difference of."""
         darcy, time = self.darcy, state.time if self.case.unsteady_keys else 0.0
-        alpha, force = ([c(time, state.scalars) for c in cs] for cs in (darcy.alpha, darcy.force))
-        rate = 1 / (state.step_size or np.inf)
-        driven = darcy.driven_speed(FlowTerms(alpha, force), rate, state.pressure, tolerance)
+        terms, rate = (
+            darcy.terms(time, state.scalars, checked=False),
+            1 / (state.step_size or np.inf),
+        )
+        driven = darcy.driven_speed(terms, rate, state.pressure, tolerance)
         return driven if driven < np.inf else 0.0
 
     def is_at_rest(self, state: State) -> bool:
@@ -165,10 +172,11 @@ class Model:
         The scales start from them too.
         """
         case, state = self.case, self.new_state()
-        for equation in self.transport.equations:
-            for face in equation.prescribed.empty_patches:
+        held = {"p": self.darcy.pressure} | {e.name: e.prescribed for e in self.transport.equations}
+        for name, prescribed in held.items():
+            for face in prescribed.empty_patches:
                 raise InputError(
-                    f"boundary.{face.name}.{equation.name}.where must be defined on the whole "
+                    f"boundary.{face.name}.{name}.where must be defined on the whole "
                     "face, and hold at one node at least. Widen the patch, or raise domain.degree"
                 )
         starts = {scalar.name: (scalar.initial, scalar.key("initial")) for scalar in case.scalars}
@@ -205,12 +213,16 @@ class Model:
             field[...] = seams.scatter(seams.average(capacity * field) / seams.average(capacity))
 
     def wall_extremes(self, time: float) -> tuple[Array, Array]:
-        """For each scalar, the least and largest of its Dirichlet and ambient values."""
-        data = [
-            [e.prescribed.values(time), *(a(time) for a in e.ambient.values() if not a.depends)]
-            for e in self.transport.equations
-        ]
-        return self.grid.extremes(np.concatenate([np.ravel(v) for v in own]) for own in data)
+        """For each scalar, the least and largest of its Dirichlet, ambient and entering values."""
+        data = []
+        for equation in self.transport.equations:
+            own = [equation.prescribed.values(time)]
+            for rate, value in equation.outside:
+                if not value.is_nonlinear:
+                    counts, values = np.broadcast_arrays(rate(time), value(time))
+                    own.append(values[counts > 0])
+            data.append(np.concatenate(own))
+        return self.grid.extremes(data)
 
     def _find_scales(self, scalars: Array, times: list[float]) -> None:
         grid, scales = self.grid, self.scales
@@ -225,7 +237,7 @@ class Model:
             spreading = grid.mean(equation.diffusion[i](0.0, scalars)) / grid.longest_side**2
             duration = 1 / (1 / times[-1] + spreading / capacity)
             for supply in (equation.source, *equation.flux.values()):
-                if "t" in supply.formula.variables and not supply.is_opaque:
+                if "t" in supply.formula.variables and not (supply.is_opaque or supply.follows):
                     first, depth = supply(0.0, scalars), grid.longest_side if supply.face else 1
                     changes = grid.extremes(abs(supply(t, scalars)) - abs(first) for t in times)[1]
                     most = changes[np.isfinite(changes)].max() / depth * duration / capacity
@@ -237,16 +249,19 @@ class Model:
         if darcy.inertia and self.case.exact and not fields:
             state.pressure[...] = nodal(self.grid, self.case.exact["p"][0], 0.0)
             return state
-        terms, rate, result = darcy.terms(0.0, state.scalars), 0.0, state.velocity
-        if darcy.inertia:  # inertia ∂t u + ∇p = force − alpha u, where ∂t u is free of divergence
-            parts = zip(terms.force, terms.alpha, state.velocity, strict=True)
-            terms = FlowTerms([0.0] * len(result), [f - alpha * u for f, alpha, u in parts])
-            rate, result = 1.0, np.empty_like(result)
+        if darcy.inertia:  # inertia ∂t u + ∇p = force − drag, where ∂t u is free of divergence
+            terms, walls = darcy.terms(0.0, state.scalars), darcy.pressure.values(0.0)
+            drags = resistance(terms.alpha, terms.forchheimer, state.velocity)
+            force = [push - drag for push, drag in zip(terms.force, drags, strict=True)]
+            terms = FlowTerms({(a, a): 0.0 for a in range(len(force))}, force)
         # A first solve from p = 0 is accurate only beside the hydrostatic pressure.
         for _ in range(1 if darcy.is_direct else 2):
-            darcy.solve(
-                terms, rate, None, darcy.pressure.values(0.0), result, state.pressure, self.rtol
-            )
+            if darcy.inertia:
+                darcy.solve(
+                    terms, 1.0, None, walls, state.velocity.copy(), state.pressure, self.rtol
+                )
+            else:
+                darcy.solve_for(state, 0.0, None, self.rtol)
         return state
 
     def check_data(self, time: float, scalars: Array | None = None) -> None:
@@ -255,7 +270,7 @@ class Model:
         values = {
             coefficient: coefficient(time, scalars)
             for coefficient in (*darcy.coefficients, *transport.coefficients)
-            if scalars is not None or not coefficient.depends
+            if (scalars is not None or not coefficient.depends) and not coefficient.follows
         }
         held = {
             prescribed.data[face]: value
@@ -268,4 +283,4 @@ class Model:
             *transport.requirements(values, values),
         ]
         posedness.enforce(self.grid, time, requirements)
-        darcy.wall_speeds(time)
+        darcy.supplies(time)

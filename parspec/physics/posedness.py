@@ -8,6 +8,7 @@ from parspec.arrays import AXES, Array, Value
 from parspec.case.schema import Face
 from parspec.errors import SolverError
 from parspec.grid.grid import Grid
+from parspec.linear.blocks import least_eigenvalue
 from parspec.physics.coefficient import Coefficient
 
 #: What must hold, the value concerned, the complaint if it does not, and the face, if any.
@@ -59,3 +60,18 @@ def positive(
             yield value >= 0, value, f"{key} must not be negative", coefficient.face
         else:
             yield value > 0, value, f"{key} must be above 0", coefficient.face
+
+
+def definite(
+    tensor: Mapping[tuple[int, int], Coefficient], values: Values, may_vanish: bool
+) -> Iterator[Requirement]:
+    """The same for a symmetric matrix."""
+    diagonal = [c for (a, b), c in tensor.items() if a == b]
+    for coefficient in dict.fromkeys(diagonal):
+        yield from positive(coefficient, values, may_vanish)
+    if len(tensor) > len(diagonal) and all(c in values for c in tensor.values()):
+        least = least_eigenvalue({place: values[c] for place, c in tensor.items()}, len(diagonal))
+        rounding = 4 * np.finfo(float).eps * sum(values[c] for c in diagonal)
+        demand = "must not be negative" if may_vanish else "must be above 0"
+        complaint = f"{diagonal[0].key} must be a positive matrix: its least eigenvalue {demand}"
+        yield (least >= -rounding if may_vanish else least > rounding), least, complaint, None

@@ -14,6 +14,7 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
 from parspec.physics.equation import Terms
+from parspec.physics.motion import Motion
 from parspec.physics.transport import Transport
 
 #: A lagged source is stable, and converges fast, while its rate is below this part of the step's.
@@ -28,14 +29,20 @@ class Slopes(NamedTuple):
 
 
 def slopes_of(
-    transport: Transport, time: float, scalars: Array, scales: Callable[[], Array]
+    transport: Transport,
+    time: float,
+    scalars: Array,
+    motion: Motion | None,
+    scales: Callable[[], Array],
 ) -> Slopes:
     slopes = Slopes({}, {})
     for i, equation in enumerate(transport.equations):
-        for j, slope in equation.source.slopes(time, scalars, scales).items():
+        for j, slope in equation.source.slopes(time, scalars, motion, scales).items():
             slopes.sources[i, j] = slope
         for face, flux in equation.flux.items():
-            if i in (own := flux.slopes(time, scalars, scales) if i in flux.depends else {}):
+            if i in (
+                own := flux.slopes(time, scalars, motion, scales) if i in flux.depends else {}
+            ):
                 slopes.walls[i, face] = own[i]
     return slopes
 
@@ -74,9 +81,12 @@ def linearised(grid: Grid, terms: list[Terms], slopes: Slopes, scalars: Array) -
     """Growth is left explicit: a step that is too long for it should fail, not turn it round."""
     own = [slope / terms[i].capacity for (i, j), slope in slopes.sources.items() if i == j]
     damps = sum(own, 0.0) <= 0
-    result = [replace(t, flux={**t.flux}, transfer={**t.transfer}, reaction={}) for t in terms]
+    result = [
+        replace(t, flux={**t.flux}, transfer={**t.transfer}, reaction={**t.reaction}) for t in terms
+    ]
     for (i, j), slope in slopes.sources.items():
-        reaction = result[i].reaction[j] = -slope * damps
+        reaction = -slope * damps
+        result[i].reaction[j] = result[i].reaction.get(j, 0.0) + reaction
         result[i].source = result[i].source + reaction * scalars[j]
     for (i, face), slope in slopes.walls.items():
         transfer = -slope * (slope < 0)

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.case.expression import Formula
 from parspec.case.schema import Case
 from parspec.grid.grid import Grid
 from parspec.linear.advection import Advection
-from parspec.linear.blocks import coupled_groups, eigenvalues, eliminated
+from parspec.linear.blocks import coupled_groups, eigenvalues, eliminated, least_eigenvalue
 from parspec.linear.operator import Operator
 from parspec.physics import posedness
 from parspec.physics.equation import Equation, Sums, Terms
+from parspec.physics.motion import Motion
 
 
 class Balance(NamedTuple):
@@ -26,11 +28,13 @@ class Balance(NamedTuple):
 
 
 class Transport:
-    def __init__(self, case: Case, grid: Grid) -> None:
+    def __init__(self, case: Case, grid: Grid, shapes: Sequence[Formula]) -> None:
         self._grid, self.names = grid, case.scalar_names
-        self.equations = [Equation(grid, case.scalars, i) for i in range(len(case.scalars))]
+        self.equations = [Equation(grid, case, i, shapes) for i in range(len(case.scalars))]
         self.coefficients = [c for equation in self.equations for c in equation.coefficients()]
-        self.is_nonlinear = any(coefficient.depends for coefficient in self.coefficients)
+        self.is_nonlinear = any(coefficient.is_nonlinear for coefficient in self.coefficients)
+        self.follows_flow = any(coefficient.follows for coefficient in self.coefficients)
+        self.has_inlets = any(equation.entering for equation in self.equations)
         #: Each (i, j) for which the gradient of scalar j moves another scalar i.
         self.cross = [(e.index, j) for e in self.equations for j in e.diffusion if j != e.index]
         self._crossed = [g for g in coupled_groups(len(self.names), self.cross) if len(g) > 1]
@@ -42,16 +46,23 @@ class Transport:
         for equation, field in zip(self.equations, scalars, strict=True):
             equation.fixed.put(field, equation.prescribed.values(time))
 
-    def terms(self, time: float, scalars: Array) -> list[Terms]:
-        """Raises IllPosed if a coefficient has left its range."""
+    def terms(
+        self, time: float, scalars: Array, motion: Motion | None, explicit: bool = False
+    ) -> list[Terms]:
+        """Raises IllPosed if a coefficient has left its range.
+
+        If `explicit`, entering fluid replaces these scalars, as advection does in an IMEX scheme.
+        """
         if self._constant:
             return self._constant
-        values = {coefficient: coefficient(time, scalars) for coefficient in self.coefficients}
+        values = {
+            coefficient: coefficient(time, scalars, motion) for coefficient in self.coefficients
+        }
         if changing := {c: value for c, value in values.items() if c.changes}:
             requirements = [*posedness.all_finite(changing), *self.requirements(changing, values)]
             posedness.enforce(self._grid, time, requirements)
-        terms = [equation.terms(values.__getitem__) for equation in self.equations]
-        self._constant = [] if changing else terms
+        terms = [e.terms(values.__getitem__, scalars if explicit else None) for e in self.equations]
+        self._constant = [] if changing or self.has_inlets else terms
         return terms
 
     def requirements(
@@ -59,7 +70,7 @@ class Transport:
     ) -> Iterator[posedness.Requirement]:
         """For the coefficients in `checked`, which are some of those in `values`."""
         for equation in self.equations:
-            yield from equation.requirements(checked)
+            yield from equation.requirements(checked, values)
         for group in self._crossed:
             rows = [self.equations[i] for i in group]
             matrix = {
@@ -68,11 +79,17 @@ class Transport:
                 for j, coefficient in row.diffusion.items()
                 if j in group
             }
-            needed = {*matrix.values(), *(row.capacity for row in rows)}
+            needed = {
+                *matrix.values(),
+                *(c for r in rows for c in (r.capacity, *r.molecular.values())),
+            }
             if needed <= values.keys() and not checked.keys().isdisjoint(matrix.values()):
+                entries = {place: values[c] for place, c in matrix.items()}
+                for i, row in enumerate(rows):
+                    if own := {place: values[c] for place, c in row.molecular.items()}:
+                        entries[i, i] = least_eigenvalue(own, self._grid.dimension)
                 entries = {
-                    (i, j): np.divide(values[c], values[rows[i].capacity])
-                    for (i, j), c in matrix.items()
+                    (i, j): np.divide(c, values[rows[i].capacity]) for (i, j), c in entries.items()
                 }
                 least = _least_rate(entries, len(group))
                 keys = ", ".join(coefficient.key for coefficient in matrix.values())

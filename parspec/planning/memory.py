@@ -58,11 +58,16 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     scheme = case.time.scheme if case.time else "euler"
     automatic = bool(case.time and case.time.step is None)
     coefficients = [
-        *case.flow.alpha,
-        *(c for s in case.scalars for c in (s.capacity, *s.diffusion.values())),
+        *dict.fromkeys(case.flow.alpha.values()),
+        *(c for s in case.scalars for c in (s.capacity, *s.diffusion.values(), *s.tensor.values())),
     ]
     varying = sum(bool(c.variables - {"t"}) for c in coefficients)
-    sources = sum(
+    # Dispersion and Forchheimer drag each make a whole matrix vary.
+    matrices_of_flow = sum(bool(s.dispersivity) for s in case.scalars) + (
+        not case.flow.forchheimer.is_zero
+    )
+    varying += matrices_of_flow * dimension * (dimension + 1) // 2
+    sources = bool(case.wells) * (1 + 3 * scalars) + sum(
         bool(f.variables & names) + bool(f.variables - names)
         for f in (*case.flow.force, *(s.source for s in case.scalars))
     )

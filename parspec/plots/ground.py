@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from parspec.arrays import AXES, INDICES, Array
-from parspec.case.schema import Case, Datum
+from parspec.case.schema import Case, Datum, motion_names
 from parspec.errors import InputError
 from parspec.grid.axes import make_axes
 from parspec.output import files
@@ -89,7 +89,7 @@ def _pixels(
         if not low <= plane[1] <= high:
             raise InputError(f"--slice: {AXES[plane[0]]} must lie between {low:g} and {high:g}")
         centres[plane[0]] = np.array([plane[1]])
-    point: dict[str, Any] = {"t": 0.0}
+    point: dict[str, Any] = dict.fromkeys(["t", *motion_names(3)], 0.0)
     for a, axis in enumerate(make_axes(case.domain)):
         shape = [-1 if b == a else 1 for b in reversed(range(len(centres)))]
         nearest = np.searchsorted((axis.nodes[1:] + axis.nodes[:-1]) / 2, centres[a])
@@ -113,6 +113,12 @@ def _draw_grid(cell: Any, case: Case, axes: list[int], borders: list[Array]) -> 
             color="black",
             linewidth=min(0.8, 20 / grid[a].elements),
             zorder=3,
+        )
+    for well in case.wells:
+        across, up = (well.extent[a] for a in axes)
+        cell.plot(across, up, "o-", color="tab:red", markersize=4, zorder=4, clip_on=False)
+        cell.annotate(
+            well.name, (across[1], up[1]), (4, 4), textcoords="offset points", color="tab:red"
         )
     counts = [
         f"{grid[a].size} Fourier nodes"

@@ -15,7 +15,7 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.case.schema import Time
 from parspec.errors import SolverError
-from parspec.grid.pointwise import extremes
+from parspec.grid.pointwise import Term, extremes
 from parspec.parallel.collective import agreed
 from parspec.physics.equation import Terms
 from parspec.physics.scales import relative
@@ -80,7 +80,7 @@ class AutomaticSteps:
         self._watched = list(range(count))
         if self._model.darcy.inertia:
             self._watched += range(count + 1, len(state.fields))
-        terms = self._model.transport.terms(state.time, state.scalars)
+        terms = self._model.terms(state)
         if not memory.first_step:
             memory.first_step = _FIRST * settings.tolerance / self._fastest_rate(state, terms)
         if not memory.next_step:
@@ -96,9 +96,10 @@ class AutomaticSteps:
             rates.append((own.diffusion[i] * wavenumber**2 + carried) / own.capacity)
         if model.darcy.inertia:
             rates += [
-                a / model.darcy.inertia for a in model.darcy.terms(state.time, state.scalars).alpha
+                a / model.darcy.inertia
+                for a in model.darcy.terms(state.time, state.scalars).diagonal
             ]
-        reacting = reaction_rate(grid, terms, model.slopes(state.time, state.scalars))
+        reacting = reaction_rate(grid, terms, model.slopes(state))
         return float(max(grid.extremes(rates)[1].max(), reacting))
 
     def propose(self, target: float) -> Step:
@@ -210,12 +211,14 @@ class AutomaticSteps:
         return max(resolved, _CUT_FOR_GROWTH * new.step_size)
 
     def _cfl_step(self, state: State, terms: list[Terms]) -> float:
-        """cfl / max(Σ_a |u_a| / (capacity · gap_a))"""
+        """cfl / max((Σ_a |u_a| / gap_a + |q|) / capacity)"""
         scalars, grid = self._model.case.scalars, self._grid
         capacities = [own.capacity for own, s in zip(terms, scalars, strict=True) if s.advected]
         if not self._settings.is_imex or not capacities:
             return math.inf
-        crossings = list(zip(state.velocity, self._inverse_gaps, strict=True))
+        crossings: list[Term] = list(zip(state.velocity, self._inverse_gaps, strict=True))
+        if self._model.transport.has_inlets:
+            crossings.append((self._model.darcy.supplies(state.time)[1],))
         least = min((c for c in capacities if isinstance(c, float)), default=None)
         distinct = [c for c in capacities if not isinstance(c, float)] + [least] * bool(least)
         rates = [extremes([(*term, 1 / c) for term in crossings], True)[1] for c in distinct]

@@ -44,7 +44,7 @@ class Imex(Scheme):
     def __init__(self, model: Model, states: list[State], order: int, is_controlled: bool) -> None:
         self.model, transport, first = model, model.transport, states[0]
         self.order, self._is_controlled = order, is_controlled
-        operator = transport.operator(transport.terms(first.time, first.scalars), 1.0, None)
+        operator = transport.operator(model.terms(first, True), 1.0, None)
         self._groups = self._order_of_solves(operator)
         turn = {i: k for k, group in enumerate(self._groups) for i in group}
         #: The cross terms that see an extrapolated field.
@@ -52,7 +52,9 @@ class Imex(Scheme):
         self._is_direct = all(
             model.scalar_solver(group).is_direct(operator.block(group)) for group in self._groups
         ) and not any(
-            c.depends for e in transport.equations for c in (e.capacity, *e.diffusion.values())
+            c.is_nonlinear
+            for e in transport.equations
+            for c in (e.capacity, *e.diffusion.values(), *e.tensor.values())
         )
         # One more state tells the error of a step.
         super().__init__(model, states, order, order + (is_controlled or not self._is_direct))
@@ -86,7 +88,9 @@ class Imex(Scheme):
             return [list(range(operator.count))]
         for group in coupled_groups(operator.count, transport.cross):
             block, rows = operator.block(group), [transport.equations[i] for i in group]
-            is_constant = not any(c.changes for row in rows for c in row.diffusion.values())
+            is_constant = not any(
+                row.tensor or c.changes for row in rows for c in row.diffusion.values()
+            )
             may_lag = self.order == 2 and len(group) > 1 and is_constant and plan_for(block) is None
             is_lagged = may_lag and _lagging_is_stable(block)
             groups += [[i] for i in group] if is_lagged else [group]
@@ -105,10 +109,12 @@ class Imex(Scheme):
 
     def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step:
         model, transport = self.model, self.model.transport
-        if transport.is_nonlinear or self._lagged or not self._is_direct:
+        if transport.follows_flow or not model.darcy.is_linear:
+            self.extrapolate(new, self.order, slice(self._scalars.stop + 1, None))
+        if transport.is_nonlinear or transport.has_inlets or self._lagged or not self._is_direct:
             self.extrapolate(new, self.order, self._scalars)
             transport.impose(new.time, new.scalars)
-        terms, iterations = transport.terms(new.time, new.scalars), 0
+        terms, iterations = model.terms(new, explicit=True), 0
         if stiff := self.stiff_part(new, weights.rate):
             balance, iterations = self._solve_stiff(new, terms, stiff, weights, past)
         else:
@@ -120,7 +126,7 @@ class Imex(Scheme):
         if not model.darcy.is_direct:
             self.extrapolate(new, 2, self._scalars.stop)  # more states would make a split unstable
         slack = partial(self._flow_slack, new)
-        model.solve_flow(new, weights.rate, self._past_velocity, model.rtol, slack)
+        model.darcy.solve_for(new, weights.rate, self._past_velocity, model.rtol, slack)
         return Step(new, balance, iterations)
 
     def _flow_slack(self, new: State) -> float:
@@ -180,10 +186,10 @@ class Imex(Scheme):
         np.copyto(new.scalars, self.latest.scalars)
         transport.impose(new.time, new.scalars)
         for iteration in range(1, settings.max_iterations + 1):
-            slopes, before = model.slopes(new.time, new.scalars), new.scalars.copy()
+            slopes, before = model.slopes(new), new.scalars.copy()
             walls = {key: slopes.walls[key] for key in stiff.walls}
             slopes = stiffness.Slopes(slopes.sources if stiff.sources else {}, walls)
-            for own, now in zip(terms, transport.terms(new.time, before), strict=True):
+            for own, now in zip(terms, model.terms(new, explicit=True), strict=True):
                 own.source, own.flux, own.transfer = now.source, now.flux, now.transfer
             linear = stiffness.linearised(grid, terms, slopes, before)
             balance = self._solve_linear(new, linear, groups, weights, past, False)

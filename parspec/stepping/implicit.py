@@ -9,7 +9,7 @@ from parspec.errors import SolverError
 from parspec.linear.blocks import coupled_groups
 from parspec.linear.solver import Accuracy
 from parspec.physics import stiffness
-from parspec.physics.darcy import FlowTerms
+from parspec.physics.drag import FlowTerms
 from parspec.physics.equation import Terms
 from parspec.physics.model import Model
 from parspec.physics.scales import relative
@@ -45,7 +45,7 @@ class Implicit(Scheme):
         model, rate, rtol = self.model, weights.rate, self._rtol
         self._first_guess(new, rate)  # step 1
         for iteration in range(1, self._settings.max_iterations + 1):
-            flow = model.solve_flow(new, rate, self._past_velocity, rtol)  # step 2
+            flow = model.darcy.solve_for(new, rate, self._past_velocity, rtol)  # step 2
             balance = self._frozen(new, rate, past, iteration)
             for group in self._groups():  # steps 3 and 4: heat, then solute
                 model.solve_scalars(group, balance, new, self._accuracy)
@@ -74,7 +74,7 @@ class Implicit(Scheme):
     ) -> Balance:
         """The transport equations, with the coefficients and the velocity of this iterate."""
         model, transport = self.model, self.model.transport
-        terms = transport.terms(new.time, new.scalars)
+        terms = model.terms(new)
         if self.has_slopes and (self._stiff or iteration >= _SLOW):
             terms = self._with_stiff_part(new, terms, rate)
         advection = model.darcy.advection(new.velocity, self.skew)
@@ -82,7 +82,7 @@ class Implicit(Scheme):
         return Balance(terms, transport.operator(terms, rate, advection), load, {})
 
     def _with_stiff_part(self, new: State, terms: list[Terms], rate: float) -> list[Terms]:
-        grid, slopes = self.model.grid, self.model.slopes(new.time, new.scalars)
+        grid, slopes = self.model.grid, self.model.slopes(new)
         if stiff := stiffness.stiff_part(grid, terms, slopes, rate):
             if not self._stiff:
                 self._anderson = None  # its history is that of another iteration

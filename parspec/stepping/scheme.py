@@ -121,9 +121,8 @@ class Scheme(ABC):
         """The slopes of what is too fast to be lagged in this step, at the latest state."""
         if not self.has_slopes:
             return None
-        model, scalars = self.model, self.latest.scalars
-        slopes = model.slopes(new.time, scalars)
-        return stiff_part(model.grid, self._storage(), slopes, rate)
+        slopes = self.model.slopes(self.latest, new.time)
+        return stiff_part(self.model.grid, self._storage(), slopes, rate)
 
     def _storage(self) -> list[Terms]:
         """The terms at the latest state, which say how fast a scalar can take a change up."""
@@ -138,7 +137,7 @@ class Scheme(ABC):
         rounding.
         """
         model = self.model
-        fastest = reaction_rate(model.grid, self._storage(), model.slopes(new.time, new.scalars))
+        fastest = reaction_rate(model.grid, self._storage(), model.slopes(new))
         return max(1.0, fastest / rate * float(np.finfo(float).eps) / ROUNDING)
 
     def choose_advection(self, step: Step, speed: float, is_coarse: bool) -> None:

@@ -33,15 +33,31 @@ NONLINEAR = {
 }
 
 
+AQUIFER = {
+    "domain.elements": [2, 1],
+    "flow.alpha": [["1 + T^2", "0.3*C"], ["0.3*C", 2]],
+    "flow.forchheimer": "0.1 + 0.1*T",
+    "flow.source": "x - y",
+    "heat.diffusivity": [["1 + T*C", "0.2*T"], ["0.2*T", 1]],
+    "heat.dispersivity": ["0.2 + 0.1*C", 0.05],
+    "heat.source": "speed^2*C + ux*uy",
+    "solute.source": lambda speed, ux, T: np.sin(speed) * T + ux,
+    "wells.w": {"at": [0.5, 0.5], "radius": 0.3, "rate": 1, "C": 1},
+    "boundary.ymin": {"p": "3*x", "T": {"inflow": 1}, "C": {"flux": "ux*C"}},
+    "boundary.xmax.T": {"transfer": "1 + speed", "ambient": 0},
+}
+
+
 @any_ranks
+@pytest.mark.parametrize("changes", [{}, AQUIFER])
 @pytest.mark.parametrize("advection", ["convective", "skew"])
-def test_the_jacobian_agrees_with_finite_differences(comm, advection):
-    with Model(
-        load_case(NONLINEAR, [("solver.advection", advection), ("solver.tolerance", 1e-13)]), comm
-    ) as model:
+def test_the_jacobian_agrees_with_finite_differences(comm, advection, changes):
+    changes = changes | {"solver.advection": advection, "solver.tolerance": 1e-13}
+    with Model(load_case(NONLINEAR, changes.items()), comm) as model:
         state = model.given_state({})
         problem = SteadyProblem(model, [])
         change, product = np.random.default_rng(comm.rank).normal(size=(2, *problem.shape))
+        model.grid.seams.average(change)
         ahead, behind = (problem.at(state.scalars + h * change).residual for h in (1e-5, -1e-5))
         Jacobian(Linearisation(problem.at(state.scalars))).multiply(change, product)
         assert all(

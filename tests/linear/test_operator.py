@@ -52,9 +52,7 @@ def model_of(comm, degrees, periodic, uniform=False, boundary=None):
 def operator_of(model, rate, skew=None):
     state = model.initial_state({})
     advection = None if skew is None else Advection(model.grid, state.velocity, skew)
-    return model.transport.operator(
-        model.transport.terms(0.0, state.scalars), rate, advection
-    ), state
+    return model.transport.operator(model.terms(state), rate, advection), state
 
 
 @pytest.mark.parametrize("skew", [False, True])
