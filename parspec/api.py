@@ -85,13 +85,14 @@ def run(
     resume: bool = False,
     wall_time: float | str | None = None,
     steps: int | None = None,
+    estimate_error: bool = False,
     **options: Unpack[Options],
 ) -> Result:
     """Integrate a case, given as a path or a dictionary, in time."""
     loaded, request = _prepare("run", case, output, options, resume=resume, wall_time=wall_time)
     from parspec.drivers.run import run_case
 
-    run_case(loaded, request, steps)
+    run_case(loaded, request, steps, estimate_error)
     return Result(request.output)
 
 
@@ -116,13 +117,18 @@ def stability(
     *,
     critical: str | None = None,
     count: int = 6,
+    vary: str | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Find the steady state's leading eigenvalues, or the onset in the parameter `critical`."""
+    """Find the steady state's leading eigenvalues, or the onset in the parameter `critical`.
+
+    With vary="k=1:8", follow that onset against another parameter.
+    """
+    variation = parse_variation(vary) if vary else None
     loaded, request = _prepare("stability", case, output, options)
     from parspec.drivers.stability import stability_case
 
-    stability_case(loaded, request, critical, count)
+    stability_case(loaded, request, critical, count, variation)
     return Result(request.output)
 
 

@@ -46,11 +46,11 @@ def _kill_once(folder, generator, stepping_seconds, target):
     family = _family(process.pid)
     time.sleep(generator.uniform(0, 0.6) * stepping_seconds)
     if target:
-        _wait_for(lambda: any(out.glob(f"{target}/*.partial")), process)
+        _wait_for(lambda: any(out.glob(f"{target}/*.h5.*.partial")), process)
     for pid in reversed(family) if process.poll() is None else ():
         with suppress(ProcessLookupError):
             os.kill(pid, signal.SIGKILL)
-    return process.wait(timeout=60) != 0, any(out.rglob("*.partial"))
+    return process.wait(timeout=60) != 0, any(out.rglob("*.h5.*.partial"))
 
 
 def kill_and_resume(folder, kills, seed):
@@ -59,13 +59,17 @@ def kill_and_resume(folder, kills, seed):
     case["domain"]["degree"] = 24
     case["time"] = {"end": 0.3, "step": 5e-4, "scheme": "imex2"}
     case["output"] = {"every": 0.02, "checkpoint_every": "0.05s"}
+    case["records"] = {
+        "line": {"show": "T", "at": {"y": 0.3}},
+        "mean": {"show": "T", "mean_over": "x", "average_from": 0.01},
+    }
     cli("run", save(case, folder), "-o", "unbroken.out", cwd=folder)
     unbroken = parspec.Result(folder / "unbroken.out")
     timing = unbroken.summary["timing"]
     generator, done, during_writes = random.Random(seed), 0, 0
     while done < kills:
         subprocess.run(["rm", "-rf", folder / "killed.out"], check=True)
-        target = ("checkpoints", "fields", None)[done % 3]
+        target = ("checkpoints", "fields", "records", None)[done % 4]
         killed, writing = _kill_once(
             folder, generator, timing["stepping_s"] + timing["output_s"], target
         )
@@ -84,6 +88,9 @@ def kill_and_resume(folder, kills, seed):
         assert_same_fields(resumed, unbroken, 1e-10)
         np.testing.assert_array_equal(resumed.series["step"], unbroken.series["step"])
         np.testing.assert_allclose(resumed.series["Nu"], unbroken.series["Nu"], rtol=1e-9)
+        for name, record in unbroken.records.items():
+            for key, values in record.items():
+                np.testing.assert_allclose(resumed.records[name][key], values, atol=1e-9)
         assert (resumed.folder / "fields.xdmf").read_text() == (
             unbroken.folder / "fields.xdmf"
         ).read_text()

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from parspec.analysis.observer import Observer
 from parspec.arrays import Array
 from parspec.case.schema import velocity_names
 from parspec.grid.pointwise import extremes
@@ -19,7 +20,7 @@ from parspec.physics.transport import Balance
 class Diagnostics:
     def __init__(self, model: Model) -> None:
         case, grid = model.case, model.grid
-        self._grid, self._formulas = grid, case.diagnostics
+        self._grid, self._formulas, self._observer = grid, case.diagnostics, Observer(model)
         self._fluxes = WallFluxes(grid, model.transport)
         self._builtin = case.builtin_diagnostics
         self.names = [*self._builtin, *self._formulas]
@@ -51,9 +52,9 @@ class Diagnostics:
         max_speed = math.sqrt(grid.largest(extremes([(u, u) for u in state.velocity])[1]))
         numbers = [*sums[:probed_from], max_speed, tail, *sums[probed_from:]]
         values = dict(zip(self._builtin, numbers, strict=True))
-        for name, formula in self._formulas.items():
-            values[name] = float(formula({**values, "t": state.time}))
-        return values
+        #: That of the latest state, for the records.
+        self.view = self._observer.look(state, values)
+        return values | {name: self.view.variables[name] for name in self._formulas}
 
 
 def profiles(model: Model, state: State) -> dict[str, Array]:

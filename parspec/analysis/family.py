@@ -28,7 +28,7 @@ class Family:
         """Conserved amounts are those of the case's initial fields at each value if `from_case`,
         and otherwise those of the `reference` scalars.
         """
-        self.model, self.name, self.reference, self._from_case = model, name, reference, from_case
+        self.model, self.name, self.reference, self.from_case = model, name, reference, from_case
         #: On a branch: how many amounts are conserved along it. A value that conserves more, as a
         #: transfer coefficient of 0 does, takes them from the `reference` that leads up to it.
         self.usual_amounts: int | None = None
@@ -57,7 +57,7 @@ class Family:
         model = Model(case, self.model.comm, self.model.tallies)
         try:
             source, usual = self.reference, self.usual_amounts
-            given = {} if self._from_case else dict(zip(case.scalar_names, source, strict=True))
+            given = {} if self.from_case else dict(zip(case.scalar_names, source, strict=True))
             initial = model.given_state(given).scalars
             if usual is None or len(conserved_weights(model, initial)) == usual:
                 source = initial

@@ -72,10 +72,14 @@ def spectral_tail(model: Model, state: State, with_velocity: bool = True) -> Tai
     return flow if flow.size > tail.size else tail
 
 
-def tail_of(grid: Grid, fields: Array, names: list[str], scales: Array) -> Tail:
-    tails = []
+def tail_of(
+    grid: Grid, fields: Array, names: list[str], scales: Array, is_mode: bool = False
+) -> Tail:
+    """A mode may be a single wave along a periodic axis, which three nodes hold exactly."""
+    tails, counts = [], [not (is_mode and axis.periodic and axis.size == 3) for axis in grid.axes]
     for field, name, scale in zip(fields, names, scales, strict=False):
         high, everything = _energies(grid, field)
+        high = [part * counted for part, counted in zip(high, counts, strict=True)]
         tails.append(_tail(name, high, everything + (_UNIFORM * scale) ** 2))
     return tails[int(np.argmax([tail.size for tail in tails]))]
 

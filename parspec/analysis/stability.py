@@ -133,7 +133,7 @@ def mode_tail(linear: Linearisation, mode: Mode) -> Tail:
     shares = np.divide(sizes, point.scales, out=np.zeros(len(sizes)), where=point.scales > 0)
     # What the eigensolver leaves in a scalar that takes no part is noise, and rough.
     floors = np.where(point.scales > 0, np.maximum(sizes, shares.max() * point.scales), sizes.max())
-    return tail_of(linear.grid, scalars.real, names, floors)
+    return tail_of(linear.grid, scalars.real, names, floors, is_mode=True)
 
 
 def judge(linear: Linearisation, spectrum: Spectrum) -> tuple[Verdict, str]:

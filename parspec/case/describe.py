@@ -4,7 +4,7 @@ from typing import Any
 
 from parspec.arrays import AXES
 from parspec.case.expression import ZERO, Formula
-from parspec.case.schema import Case, Condition, Tensor, Well
+from parspec.case.schema import Case, Condition, Record, Tensor, Well
 
 #: For each operator, its sign and how tightly it binds.
 _INFIX = {
@@ -73,6 +73,16 @@ def _well(well: Well) -> str:
         f"adds {formula_text(rate)} of {name} a unit time" for name, rate in well.added.items()
     ]
     return ", ".join(parts)
+
+
+def _record(record: Record) -> str:
+    parts = [", ".join(record.show), *(f"at {AXES[a]} = {at:g}" for a, at in record.at.items())]
+    parts += [f"spectrum along {AXES[a]}" for a in record.spectrum]
+    parts += [f"mean over {AXES[a]}" for a in record.mean_over]
+    parts.append(f"every {record.every:g}" if record.every else "each step")
+    if record.average_from is not None:
+        parts.append(f"averaged from t = {record.average_from:g}")
+    return "; ".join(parts)
 
 
 def _condition(name: str, condition: Condition) -> str:
@@ -159,6 +169,7 @@ def describe(case: Case) -> list[str]:
             for face in domain.faces
         },
     )
+    section("Records", {f"{record.name}: ": _record(record) for record in case.records})
     if case.time:
         step = formula_text(case.time.step) if case.time.step else "auto"
         section("Time", {"": f"to t = {case.time.end:g} by {case.time.scheme}, step = {step}"})

@@ -4,11 +4,12 @@ import ast
 import inspect
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 from parspec.arrays import AXES, INDICES
 from parspec.case.expression import Formula, call, number
@@ -20,6 +21,18 @@ MAX_DEPTH = 150
 MAX_EXPONENT = 1000
 
 Lookup = Callable[[str], Formula]
+
+
+class Argument(NamedTuple):
+    """Of a special form, which decides itself what the names in it stand for."""
+
+    #: If it is a bare name.
+    word: str
+    build: Callable[[Lookup], Formula]
+
+
+#: By name: functions that take their arguments unbuilt, and the lookup in force around them.
+Forms = Mapping[str, Callable[[list[Argument], Lookup], Formula]]
 
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "—": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/"}
@@ -35,7 +48,7 @@ _SPELLING = {"^": "**", "&": "and", "|": "or"}
 KEYWORDS = ("and", "or", "not")
 
 
-def parse(text: str, lookup: Lookup, dimension: int) -> Formula:
+def parse(text: str, lookup: Lookup, dimension: int, forms: Forms | None = None) -> Formula:
     """The tree of `text`. `lookup` gives what a name stands for, or raises InputError."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"a formula may have {MAX_LENGTH} characters; this has {len(text)}")
@@ -50,7 +63,7 @@ def parse(text: str, lookup: Lookup, dimension: int) -> Formula:
         unbalanced = text.count("(") != text.count(")")
         reason = "its parentheses do not match" if unbalanced else "it is not a complete formula"
         raise InputError(f"cannot read {quoted(text)}: {reason}") from None
-    return _Builder(text, leaves, lookup, dimension).build(tree, 0)
+    return _Builder(text, leaves, lookup, dimension, forms or {}).build(tree, 0)
 
 
 def from_callable(function: Callable[..., Any], lookup: Lookup) -> Formula:
@@ -116,9 +129,17 @@ def _settled(formula: Formula, shown: str) -> Formula:
     return number(value)
 
 
+@dataclass
 class _Builder:
-    def __init__(self, text: str, leaves: list[str | float], lookup: Lookup, dimension: int):
-        self._text, self._leaves, self._lookup, self._dimension = text, leaves, lookup, dimension
+    _text: str
+    _leaves: list[str | float]
+    _lookup: Lookup
+    _dimension: int
+    _forms: Forms
+
+    def _argument(self, node: ast.expr, depth: int) -> Argument:
+        word = str(self._leaves[int(node.id[1:])]) if isinstance(node, ast.Name) else ""
+        return Argument(word, lambda lookup: replace(self, _lookup=lookup).build(node, depth + 1))
 
     def build(self, node: ast.expr, depth: int) -> Formula:
         if depth > MAX_DEPTH:
@@ -143,7 +164,10 @@ class _Builder:
                 pairs = zip(node.ops, pairwise(parts(node.left, *node.comparators)), strict=True)
                 return self._chain(ast.And(), [self._operate(sign, *pair) for sign, pair in pairs])
             case ast.Call(func=ast.Name() as function, keywords=[]):
-                return self._call(str(self._leaves[int(function.id[1:])]), parts(*node.args))
+                name = str(self._leaves[int(function.id[1:])])
+                if form := self._forms.get(name.lower()):
+                    return form([self._argument(part, depth) for part in node.args], self._lookup)
+                return self._call(name, parts(*node.args))
         raise InputError(f"cannot read {quoted(self._text)}{self._comma_hint()}")
 
     def _comma_hint(self) -> str:
@@ -167,7 +191,7 @@ class _Builder:
         if name not in FUNCTIONS:
             raise InputError(
                 f"'{spelling}' is not a function. For a product write {spelling}*(...). "
-                f"The functions are {', '.join(FUNCTIONS)}"
+                f"The functions are {', '.join([*FUNCTIONS, *self._forms])}"
             )
         function, count = FUNCTIONS[name]
         if len(arguments) != count:

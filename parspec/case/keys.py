@@ -48,6 +48,10 @@ KEYS: dict[str, Any] = {
     ),
     "output": _leaves("every checkpoint_every profiles") | {"probes": {ANY: None}},
     "diagnostics": {ANY: None},
+    "records": {
+        ANY: _leaves("mean_over spectrum every average_from")
+        | {"show": {ANY: None}, "at": _leaves("x y z")}
+    },
 }
 
 

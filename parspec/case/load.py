@@ -1,5 +1,6 @@
 """Builds a case from a file or a dictionary, and reports all its mistakes together."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -15,6 +16,7 @@ from parspec.case.elements import read_elements
 from parspec.case.expression import Formula
 from parspec.case.fields import read_field
 from parspec.case.keys import keys_for, normalised, override
+from parspec.case.outputs import Outputs
 from parspec.case.reader import REQUIRED, Scope, Table, is_word
 from parspec.case.scalars import read_scalar, require_distinct, scalar_spellings, section_of
 from parspec.case.schema import (
@@ -35,7 +37,15 @@ Overrides: TypeAlias = Iterable[tuple[str, Any]]
 
 _MOST_SHOWN = 30
 _EQUATIONS = ("flow.", "heat.", "solute.", "scalars.", "wells.", "boundary.", "exact.")
-_IDENTITY = (*_EQUATIONS, "domain.", "fields.", "time.scheme", "diagnostics.", "output.probes.")
+_IDENTITY = (
+    *_EQUATIONS,
+    "domain.",
+    "fields.",
+    "time.scheme",
+    "diagnostics.",
+    "records.",
+    "output.probes.",
+)
 
 
 def load_case(source: CaseSource, overrides: Overrides = (), like: Domain | None = None) -> Case:
@@ -76,6 +86,12 @@ def with_degrees(case: Case, degrees: Iterable[int]) -> Case:
     domain = replace(case.domain, degrees=tuple(degrees))
     entries = case.document["domain"] | {"degree": list(domain.degrees)}
     return replace(case, domain=domain, document=case.document | {"domain": entries})
+
+
+def finer(case: Case) -> Case:
+    """On a grid whose error is much smaller, to tell that of the case's own."""
+    degrees = case.domain.degrees
+    return with_degrees(case, [2 * math.ceil(max(1.4 * n, n + 6) / 2) for n in degrees])
 
 
 def case_text(case: Case, data_files: Mapping[str, str]) -> str:
@@ -138,7 +154,12 @@ def _build(
         root.table("output").report("every", "would give more than 1e9 snapshots")
     builtin = builtin_diagnostics(names, domain, [*output.probes, *(well.name for well in wells)])
     require_distinct(root, builtin if "scalars" in root or wells else [])
-    diagnostics = sections.read_diagnostics(root.table("diagnostics"), builtin)
+    outputs = Outputs(root, domain, builtin)
+    for record in outputs.records:
+        if time and (record.average_from or 0) > time.end:
+            notes.append(
+                f"records.{record.name}.average_from lies beyond time.end, so it stays empty"
+            )
     timed = {
         "t",
         *(name for name, field in scope.names.items() if field and "t" in field.variables),
@@ -160,7 +181,9 @@ def _build(
         time,
         solver,
         output,
-        diagnostics,
+        outputs.diagnostics,
+        outputs.records,
+        outputs.derived,
         exact={},
         document=document,
         data_files=data_files,

@@ -14,6 +14,8 @@ from parspec.errors import InputError
 Tensor = dict[tuple[int, int], Formula]
 #: What formulas call the size of the velocity, and on a face its outward part.
 SPEED, NORMAL_SPEED = "speed", "u.n"
+#: In the formulas of outputs, this starts the name of a field.
+FIELD = "@"
 
 
 class Spelling(NamedTuple):
@@ -207,6 +209,27 @@ class Output:
     profiles: bool
 
 
+class Derived(NamedTuple):
+    """What a variable of the outputs stands for: a reduction, or with the kind "field" itself."""
+
+    kind: str
+    formula: Formula
+    face: Face | None
+
+
+@dataclass(frozen=True)
+class Record:
+    name: str
+    show: dict[str, Formula]
+    #: By axis.
+    at: dict[int, float]
+    mean_over: tuple[int, ...]
+    spectrum: tuple[int, ...]
+    #: 0 stands for each step.
+    every: float
+    average_from: float | None
+
+
 class Datum(NamedTuple):
     key: str
     formula: Formula
@@ -227,6 +250,8 @@ class Case:
     solver: Solver
     output: Output
     diagnostics: dict[str, Formula]
+    records: tuple[Record, ...]
+    derived: dict[str, Derived]
     #: By field name: the exact field, then its derivatives along the axes. Empty without [exact].
     exact: dict[str, tuple[Formula, ...]]
     #: The document that gives this case again, and the file of each measured field.
@@ -279,9 +304,19 @@ class Case:
             if condition.where:
                 yield Datum(f"{key}.where", condition.where, face)
 
-    def changes_since(self, before: dict[str, str]) -> list[str]:
-        """How this case differs from the one with that identity, key by key."""
-        now = self.identity
+    def changes_since(self, before: dict[str, str], may_add: bool = False) -> list[str]:
+        """How this case differs from the one with that identity, key by key.
+
+        If it `may_add` outputs, new ones do not count, nor do the parameters that they bring.
+        """
+        known = {key.split(".")[1] for key in before if key.startswith("records.")}
+        fresh = [f"records.{record.name}." for record in self.records if record.name not in known]
+        free = ("diagnostics.", "output.probes.", "parameters.", *fresh) if may_add else ()
+        now = {
+            key: text
+            for key, text in self.identity.items()
+            if key in before or not key.startswith(free)
+        }
         return [
             f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
             for key in before | now

@@ -172,13 +172,3 @@ def read_output(table: Table, domain: Domain) -> Output:
         probes={name: point(name) for name in probes.own_names()},
         profiles=table.read("profiles", to_switch, False, False),
     )
-
-
-def read_diagnostics(table: Table, builtin: list[str]) -> dict[str, Formula]:
-    """Each may use time, the built-in diagnostics and those above it."""
-    columns = ("step", "time", "step_size", "iterations", "linear_iterations", "point", "kind")
-    taken = {*builtin, *table.scope.names, *columns, "growth_rate", "angular_frequency", "stable"}
-    diagnostics: dict[str, Formula] = {}
-    for name in table.own_names(taken):
-        diagnostics[name] = table.formula(name, {"t", *builtin, *diagnostics})
-    return diagnostics

@@ -16,7 +16,7 @@ from parspec.parallel.aborting import ending_all
 from parspec.stack import THREAD_VARIABLES, launched
 from parspec.version import VERSION
 
-COMMANDS = "run steady stability sweep check new verify plot submit scaling doctor".split()
+COMMANDS = "run steady stability sweep check new verify plot collect submit scaling doctor".split()
 #: These run on all ranks. Under a launcher, the rest run on the first alone.
 _COLLECTIVE = ("run", "steady", "stability", "sweep", "check", "verify", "doctor")
 

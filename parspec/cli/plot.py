@@ -15,9 +15,8 @@ from parspec.output.files import PICTURES
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="a result folder, or a case file")
     options.add_changes(parser)
-    parser.add_argument(
-        "kind", metavar="KIND", nargs="?", choices=PICTURES, help=", ".join(PICTURES)
-    )
+    kinds = f"{', '.join(PICTURES)}, or the name of one record"
+    parser.add_argument("kind", metavar="KIND", nargs="?", help=kinds)
     parser.add_argument(
         "--show", metavar="NAMES", help="the fields or diagnostics to draw, as in T,p or Nu"
     )

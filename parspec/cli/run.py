@@ -13,6 +13,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--steps", metavar="N", type=options.count, help="checkpoint and exit 75 after N more steps"
     )
+    parser.add_argument(
+        "--estimate-error",
+        action="store_true",
+        help="run again with shorter steps and on a finer grid, for each diagnostic's error",
+    )
 
 
 def execute(arguments: Namespace) -> int:
@@ -20,4 +25,8 @@ def execute(arguments: Namespace) -> int:
         case, request = options.case_and_request(arguments)
         from parspec.drivers.run import run_case
 
-        return 0 if run_case(case, request, arguments.steps) else EXIT_RESUMABLE
+        return (
+            0
+            if run_case(case, request, arguments.steps, arguments.estimate_error)
+            else EXIT_RESUMABLE
+        )

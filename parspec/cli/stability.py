@@ -11,6 +11,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--critical", metavar="NAME", help="find this parameter's value at onset, near the case's"
     )
     parser.add_argument(
+        "--vary",
+        metavar="OTHER=FROM:TO",
+        help="follow that onset against another parameter, and locate its minimum",
+    )
+    parser.add_argument(
         "--count",
         metavar="N",
         type=options.count,
@@ -22,5 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> None:
     case, request = options.case_and_request(arguments)
     from parspec.drivers.stability import stability_case
+    from parspec.drivers.vary import parse_variation
 
-    stability_case(case, request, arguments.critical, arguments.count)
+    vary = parse_variation(arguments.vary) if arguments.vary else None
+    stability_case(case, request, arguments.critical, arguments.count, vary)

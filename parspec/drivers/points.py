@@ -18,11 +18,15 @@ _COLUMNS = ("point", "kind", "stable", "growth_rate", "angular_frequency")
 _LOCATED = 1e-6
 
 
+def column_of(session: Session, parameter: str) -> str:
+    is_taken = parameter in (*_COLUMNS, *session.case.builtin_diagnostics)
+    return f"parameters.{parameter}" if is_taken else parameter
+
+
 class Points:
     def __init__(self, session: Session, name: str) -> None:
         self._session, self._name = session, name
-        is_taken = name in (*_COLUMNS, *session.case.builtin_diagnostics)
-        self._column = f"parameters.{name}" if is_taken else name
+        self._column = column_of(session, name)
         self._stops = Stops(session.comm, session.started, session.request.wall_time, math.inf)
         self._is_coarse, self._warned = False, set[str]()
         self._shown: list[str] | None = None
@@ -39,7 +43,10 @@ class Points:
     ) -> None:
         session, reached, state = self._session, self._session.reached, point.state
         state.step, state.time = session.snapshots, float(session.snapshots)
-        reached.diagnostics, reached.motionless = measure(point), point.is_motionless()
+        reached.diagnostics, reached.motionless = (
+            measure(point, session.recorder),
+            point.is_motionless(),
+        )
         session.examine_data(point.model)  # a layer may move, or grow thin, with the parameter
         row: dict[str, Any] = {"point": state.step, self._column: value, "kind": kind}
         note = ""

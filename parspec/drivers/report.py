@@ -1,5 +1,7 @@
 """How a result's numbers are told in the log."""
 
+import math
+
 from parspec.analysis.diagnostics import exact_errors
 from parspec.drivers.session import Session
 from parspec.physics.model import Model
@@ -14,6 +16,18 @@ def headline(session: Session, diagnostics: dict[str, float]) -> list[str]:
     if session.case.diagnostics:
         return list(dict.fromkeys(own))
     return [name for name, value in diagnostics.items() if value and name != "spectral_tail"]
+
+
+def can_estimate(session: Session) -> bool:
+    """If not, the estimates of the errors become NaN."""
+    if session.unseen:
+        names = (name for name in session.reached.diagnostics if name != "spectral_tail")
+        session.reached.error_estimates = dict.fromkeys(names, math.nan)
+        session.log.warn(
+            f"there is no estimate of the error: the grid does not see {', '.join(session.unseen)} "
+            "as it is, and a finer one might miss the same"
+        )
+    return not session.unseen
 
 
 def conclude(session: Session, model: Model, state: State) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 from parspec.analysis.diagnostics import Diagnostics
 from parspec.analysis.resolution import COARSE, spectral_tail
 from parspec.case.schema import Case
+from parspec.drivers.estimates import estimate_errors
 from parspec.drivers.health import Health
 from parspec.drivers.report import conclude
 from parspec.drivers.request import Request
@@ -26,14 +27,20 @@ from parspec.stepping.scheme import Step
 _TAIL_EVERY = 25
 
 
-def run_case(case: Case, request: Request, steps: int | None = None) -> bool:
+def run_case(
+    case: Case, request: Request, steps: int | None = None, estimate_error: bool = False
+) -> bool:
     """Returns whether the run reached its end, rather than stopping early."""
     case.timing("'parspec run'")
     if steps is not None and steps < 0:
         raise InputError(f"steps must not be negative, but is {steps}")
     with signals.catching(), open_session("run", case, request) as session:
         run = Run(session)
-        return run.close(run.advance(steps))
+        stopped_by = run.advance(steps)
+        if estimate_error and not stopped_by:
+            run.checkpoint()
+            stopped_by = estimate_errors(session, run_case)
+        return run.close(stopped_by)
 
 
 class Run:
@@ -78,7 +85,7 @@ class Run:
             f"to t = {case.time.end:g}"
         )
         if checkpoint:
-            session.checkpoint = None
+            session.checkpoint = session.reached.error_estimates = None
             self._saved_step = states[0].step
             self._linear_iterations = sum(tally.iterations for tally in session.tallies.values())
             self._note_details()
@@ -93,7 +100,7 @@ class Run:
                 self._record(start, is_output=True)
                 self._health.warn_of_inflow(start)
             session.write_snapshot(model, states[0])
-            self._checkpoint()
+            self.checkpoint()
 
     @property
     def state(self) -> State:
@@ -119,14 +126,14 @@ class Run:
                 if state.time < end and decision.stop:
                     return decision.stop
                 if decision.checkpoint:
-                    self._checkpoint()
+                    self.checkpoint()
                 elif decision.flush:
                     session.flush()
         return ""
 
     def close(self, stopped_by: str) -> bool:
         session, state = self._session, self.state
-        self._checkpoint()
+        self.checkpoint()
         if stopped_by:
             session.log.say(
                 f"stopped by {stopped_by} at t = {state.time:.8g}, step {state.step}, with a "
@@ -215,6 +222,9 @@ class Run:
             "linear_iterations": linear - self._linear_iterations,
         }
         session.add_row(clock | work | diagnostics)
+        session.recorder.sample(
+            self._model, self._diagnostics.view, self.state.time if state.step else None
+        )
         self._iterations, self._linear_iterations = self._iterations + step.iterations, linear
         reached = session.reached
         reached.time, reached.steps, reached.diagnostics = state.time, state.step, diagnostics
@@ -244,7 +254,7 @@ class Run:
             "iterations": self._iterations,
         }
 
-    def _checkpoint(self) -> None:
+    def checkpoint(self) -> None:
         if self.state.step != self._saved_step:
             start = time.monotonic()
             self._session.write_checkpoint(self._scheme.states, self._own_record())

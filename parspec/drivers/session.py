@@ -17,6 +17,7 @@ from parspec.analysis.features import unseen_features
 from parspec.arrays import Array
 from parspec.case.schema import Case
 from parspec.drivers.outcome import Outcome
+from parspec.drivers.recorder import Recorder
 from parspec.drivers.request import Request
 from parspec.drivers.summary import summary_text
 from parspec.errors import InputError, ParspecError
@@ -107,7 +108,7 @@ class Session:
         #: The keys whose data the grid cannot see.
         self.unseen: list[str] = []
         self.checkpoint: checkpoints.Checkpoint | None = None
-        self._begun = False
+        self._begun, self._may_widen = False, True
         self._peak_memory = 0
         self._status: dict[str, str] = {}
         LEDGER.reset()
@@ -149,6 +150,9 @@ class Session:
             else:
                 self._on_root(self._require_free)
         self.model = Model(case, comm, self.tallies)
+        self.recorder = Recorder(self.model, request.output, in_time=self.command == "run")
+        self.model.also_close(self.recorder.close)
+        self.recorder.require_free()
         if self.checkpoint:
             record = self.checkpoint.record
             self.reached = Outcome(**record["reached"])
@@ -216,6 +220,8 @@ class Session:
 
         with self.writing():
             self._on_root(take_over)
+            if self.checkpoint:
+                self.recorder.resume(self.checkpoint.states[0].step, record.get("records", {}))
         self._begun, self.log.on_warning = True, self._rewrite_summary
         self._introduce()
         self.examine_data(self.model)
@@ -247,7 +253,10 @@ class Session:
                 self.log.warn(warning)
 
     def add_row(self, row: dict[str, Any]) -> None:
-        if self.comm.rank == 0:
+        if self._may_widen:  # which writes, and so may fail
+            self._may_widen = False
+            self._on_root(lambda: self._series.add(row))
+        elif self.comm.rank == 0:
             self._series.add(row)
 
     def flush(self, to_disk: bool = False) -> None:
@@ -268,6 +277,7 @@ class Session:
             attributes["motionless"] = int(model.is_at_rest(state))
             self.writer.write(path, model.grid, state, small=small, more_attributes=attributes)
             self._on_root(index)
+            self.recorder.save(if_cheap=True)
         self.snapshots += 1
 
     def record(self) -> dict[str, Any]:
@@ -279,12 +289,14 @@ class Session:
             "tallies": tallies,
             "reached": self.reached.entries(),
             "scales": self.model.scales.record(),
+            "records": self.recorder.memory(),
         }
 
     def write_checkpoint(self, states: list[State], record: dict[str, Any]) -> Path:
         """The summary then says `interrupted`, which stays true if the run is killed."""
         self.flush(to_disk=True)
         with self.writing():
+            self.recorder.save()
             path = checkpoints.write_checkpoint(
                 self.writer, self.folder.path, self.model, states, self.record() | record
             )
@@ -299,6 +311,8 @@ class Session:
 
     def finish(self) -> None:
         self.flush()
+        with self.writing():
+            self.recorder.save()
         self.write_summary("finished")
         self._on_root(lambda: self.folder.mark_start(None))
         for name, tally in self.tallies.items():

@@ -2,32 +2,52 @@
 
 import math
 from contextlib import closing
+from typing import Any
 
 from parspec.analysis.eigensolver import require_eigensolver
 from parspec.analysis.family import Family, require_parameter
 from parspec.analysis.jacobian import Linearisation
+from parspec.analysis.neutral import NeutralCurve, spaced
 from parspec.analysis.onset import OnsetSearch, Sample
 from parspec.analysis.stability import Spectrum, judge, mode_fields, spectrum_of
+from parspec.analysis.steady_problem import Evaluation
+from parspec.case.load import with_parameter
 from parspec.case.schema import Case
+from parspec.drivers.points import column_of
 from parspec.drivers.report import conclude
 from parspec.drivers.request import Request
 from parspec.drivers.session import Session, open_session
-from parspec.drivers.steady import first_steady_state, require_steady, save
-from parspec.errors import InputError
+from parspec.drivers.steady import first_steady_state, measure, require_steady, save, starting_state
+from parspec.drivers.vary import Variation
+from parspec.errors import InputError, SolverError
 from parspec.output import files
 from parspec.parallel.runtime import stage
 from parspec.planning.memory import Workload
 
 
-def stability_case(case: Case, request: Request, critical: str | None, count: int) -> None:
+def stability_case(
+    case: Case, request: Request, critical: str | None, count: int, vary: Variation | None = None
+) -> None:
     require_steady(case)
     if not 1 <= count <= 500:
         raise InputError(f"--count must be from 1 to 500, not {count}")
-    if critical:
-        require_parameter(case, critical)
+    if vary and vary.name == (critical or vary.name):
+        raise InputError(
+            "--vary follows an onset in another parameter, so name that with --critical"
+        )
+    for name in filter(None, (critical, vary and vary.name)):
+        require_parameter(case, name)
+    if vary:  # so that a bad value is refused at once
+        for value in vary.values:
+            with_parameter(case, vary.name, value)
     require_eigensolver()
-    workload = Workload(steady=True, eigenvalues=count, problems=3 if critical else 1)
+    workload = Workload(
+        steady=True, eigenvalues=count, problems=1 + 2 * bool(critical) + 2 * bool(vary)
+    )
     with open_session("stability", case, request, workload) as session, stage("parspec stability"):
+        if vary and critical:
+            _follow_onset(session, critical, vary, count)
+            return session.finish()
         point, reached = first_steady_state(session), session.reached
         save(session, point)
         conclude(session, point.model, point.state)
@@ -51,32 +71,96 @@ def stability_case(case: Case, request: Request, critical: str | None, count: in
             with closing(
                 Family(session.model, critical, scalars, not request.start_from)
             ) as family:
-                _find_onset(session, family, first, count)
+                onset = OnsetSearch(family, first, count, session.log.say).run()
+                point = family.at(onset.value).at(onset.scalars)
+                _save_onset(session, critical, onset, point, count, with_row=True)
         session.finish()
 
 
-def _find_onset(session: Session, family: Family, first: Sample, count: int) -> None:
-    onset, reached = OnsetSearch(family, first, count, session.log.say).run(), session.reached
-    linear = Linearisation(family.at(onset.value).at(onset.scalars))
+def _follow_onset(session: Session, name: str, vary: Variation, count: int) -> None:
+    start, reached = starting_state(session)[1].scalars, session.reached
+    rows: dict[float, dict[str, Any]] = {}
+    session.begin()
+    places = spaced(*sorted(vary.values)) if vary.is_range else sorted(set(vary.values))
+    columns = [column_of(session, parameter) for parameter in (vary.name, name)]
+    reached.parameter, warned = vary.name, set[str]()
+
+    def note(place: float, kind: str) -> None:
+        value, spectrum = curve.onset(place), curve.found[place].spectrum
+        frequency = spectrum.frequency(spectrum.leading)
+        with curve.state_at(place) as point:
+            session.examine_data(point.model)
+            if (warning := judge(Linearisation(point), spectrum)[1]) and not warned:
+                warned.add(warning)
+                session.log.warn(f"at {vary.name} = {place:.8g}: {warning}")
+            row = {
+                columns[0]: place,
+                columns[1]: value,
+                "kind": kind,
+                "angular_frequency": frequency,
+            }
+            rows[place] = row | measure(point)
+        session.log.say(
+            f"{place:16.9g} {value:16.10g} {frequency:18.8g}{'  minimum' * (kind == 'minimum')}"
+        )
+
+    session.log.say(f"{vary.name:>16} {name:>16} {'angular frequency':>18}")
+    with closing(Family(session.model, vary.name, start, not session.request.start_from)) as along:
+        curve, failure = NeutralCurve(along, name, count, session.log.record), ""
+        own = session.case.parameters[vary.name]
+        try:  # outwards from the case's own value, where its guess of the onset is best
+            for place in sorted(places, key=lambda place: (place < own, abs(place - own))):
+                try:
+                    note(place, "regular")
+                except SolverError as error:
+                    session.log.warn(failure := f"at {vary.name} = {place:g}, {error}")
+            if not rows:
+                raise SolverError(failure)
+            places = sorted(rows)
+            least = curve.minimum(places) if vary.is_range else min(places, key=curve.onset)
+            note(least, "minimum")
+        finally:
+            for number, place in enumerate(sorted(rows)):
+                session.add_row({"point": number} | rows[place])
+        if least in (places[0], places[-1]):
+            session.log.warn(
+                f"the least {name} lies at an end of the values of {vary.name}, and may fall "
+                f"beyond it"
+            )
+        with curve.state_at(least) as point:
+            _save_onset(session, name, curve.found[least], point, count, False, {vary.name: least})
+
+
+def _save_onset(
+    session: Session,
+    name: str,
+    onset: Sample,
+    point: Evaluation,
+    count: int,
+    with_row: bool,
+    at: dict[str, float] | None = None,
+) -> None:
+    linear, reached = Linearisation(point), session.reached
     session.examine_data(linear.model)
-    save(session, linear.point)
+    save(session, point, with_row)
     _save_modes(session, linear, onset.spectrum, count)
     if warning := judge(linear, onset.spectrum)[1]:
         session.log.warn(f"at the onset: {warning}")
     frequency = onset.spectrum.frequency(onset.spectrum.leading)
     reached.stable = reached.verdict = reached.reason = None
     reached.critical = {
-        "parameter": family.name,
+        "parameter": name,
         "value": onset.value,
         "angular_frequency": frequency,
-    }
+    } | ({"at": at} if at else {})
     kind = "steady"
     if frequency:
         kind = (
             f"oscillatory, angular frequency {frequency:.8g} "
             f"({frequency / (2 * math.pi):.6g} cycles per unit time)"
         )
-    session.log.say(f"onset at {family.name} = {onset.value:.10g}: {kind}")
+    place = "".join(f", least at {other} = {value:.7g}" for other, value in (at or {}).items())
+    session.log.say(f"onset at {name} = {onset.value:.10g}{place}: {kind}")
 
 
 def _save_modes(session: Session, linear: Linearisation, spectrum: Spectrum, count: int) -> None:

@@ -1,7 +1,5 @@
 """`steady`, and the first half of `stability` and `sweep`."""
 
-import math
-
 import numpy as np
 
 from parspec.analysis.conserved import conserved_amounts
@@ -10,9 +8,10 @@ from parspec.analysis.resolution import COARSE, spectral_tail
 from parspec.analysis.runaway import unconditioned_inflows
 from parspec.analysis.steady import find_steady, on_other_grid, regrid
 from parspec.analysis.steady_problem import Evaluation, SteadyProblem
-from parspec.case.load import with_degrees
+from parspec.case.load import finer
 from parspec.case.schema import Case
-from parspec.drivers.report import conclude
+from parspec.drivers.recorder import Recorder
+from parspec.drivers.report import can_estimate, conclude
 from parspec.drivers.request import Request
 from parspec.drivers.session import Session, open_session
 from parspec.errors import InputError, SolverError
@@ -24,7 +23,7 @@ from parspec.planning.memory import Workload
 
 def steady_case(case: Case, request: Request, estimate_error: bool = False) -> None:
     require_steady(case)
-    workload = Workload(steady=True, finer=_finer(case) if estimate_error else None)
+    workload = Workload(steady=True, finer=finer(case) if estimate_error else None)
     with open_session("steady", case, request, workload) as session, stage("parspec steady"):
         point = first_steady_state(session)
         save(session, point)
@@ -91,9 +90,12 @@ def first_steady_state(session: Session) -> Evaluation:
         ) from None
 
 
-def measure(point: Evaluation) -> dict[str, float]:
-    tail = spectral_tail(point.model, point.state)
-    return Diagnostics(point.model).measure(point.state, point.balance, tail.size)
+def measure(point: Evaluation, recorder: Recorder | None = None) -> dict[str, float]:
+    tail, diagnostics = spectral_tail(point.model, point.state), Diagnostics(point.model)
+    values = diagnostics.measure(point.state, point.balance, tail.size)
+    if recorder:
+        recorder.sample(point.model, diagnostics.view, None)
+    return values
 
 
 def warn_of_doubts(session: Session, point: Evaluation) -> bool:
@@ -106,12 +108,16 @@ def warn_of_doubts(session: Session, point: Evaluation) -> bool:
     return tail.size > COARSE
 
 
-def save(session: Session, point: Evaluation) -> None:
+def save(session: Session, point: Evaluation, with_row: bool = True) -> None:
     """Write the state as the next snapshot, and as the one that the summary speaks of."""
     reached, state = session.reached, point.state
     state.step, state.time = session.snapshots, float(session.snapshots)
-    reached.diagnostics, reached.motionless = measure(point), point.is_motionless()
-    session.add_row({"point": state.step} | reached.diagnostics)
+    reached.diagnostics, reached.motionless = (
+        measure(point, session.recorder),
+        point.is_motionless(),
+    )
+    if with_row:
+        session.add_row({"point": state.step} | reached.diagnostics)
     session.write_snapshot(point.model, state)
     warn_of_doubts(session, point)
     if reached.motionless and session.command == "steady":
@@ -123,28 +129,15 @@ def save(session: Session, point: Evaluation) -> None:
         session.log.say("the steady state is motionless")
 
 
-def _finer(case: Case) -> Case:
-    degrees = case.domain.degrees
-    return with_degrees(case, [2 * math.ceil(max(1.4 * n, n + 6) / 2) for n in degrees])
-
-
 def _estimate_errors(session: Session, point: Evaluation) -> None:
     """Each diagnostic's change at a higher degree, where its error is much smaller."""
     model = point.model
-    if session.unseen:
-        names = point.model.case.builtin_diagnostics + list(model.case.diagnostics)
-        session.reached.error_estimates = {n: math.nan for n in names if n != "spectral_tail"}
-        session.log.warn(
-            f"there is no estimate of the error: the grid does not see {', '.join(session.unseen)} "
-            "as it is, and a finer one might miss the same"
-        )
+    if not can_estimate(session):
         return
-    with on_other_grid(model, _finer(model.case).domain.degrees) as fine:
-        finer, guess = (
-            SteadyProblem(fine, point.problem.amounts),
-            regrid(point.state.scalars, model, fine),
-        )
-        better = measure(find_steady(finer, guess, session.log.say, is_close=True))
+    with on_other_grid(model, finer(model.case).domain.degrees) as fine:
+        problem = SteadyProblem(fine, point.problem.amounts)
+        guess = regrid(point.state.scalars, model, fine)
+        better = measure(find_steady(problem, guess, session.log.say, is_close=True))
     session.reached.error_estimates = {
         name: abs(value - better[name])
         for name, value in session.reached.diagnostics.items()

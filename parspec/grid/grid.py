@@ -167,10 +167,9 @@ class Grid:
 
     def contract(self, axis: int, vector: Array, field: Array) -> Array:
         """Σ_i vector_i field_i along each line of an axis, shaped to broadcast over a field."""
-        lines = field.reshape(self.views[axis])
-        part = self.spread(axis, vector).ravel()
+        shape, part = list(field.shape), self.spread(axis, vector).ravel()
+        lines = field.reshape(math.prod(shape[: -1 - axis]), len(part), -1)
         sums = lines[:, :, 0] @ part if lines.shape[2] == 1 else part @ lines
-        shape = list(self.shape)
         shape[-1 - axis] = 1
         return (total(self.comm, sums) if axis == self.split else sums).reshape(shape)
 

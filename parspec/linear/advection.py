@@ -40,10 +40,11 @@ class Advection:
         highest = grid.contract(axis, nyquist, slope)
         return [(speed, slope), (self._drifts[axis] * highest, grid.spread(axis, nyquist))]
 
-    def apply(self, field: Array, out: Array) -> None:
+    def apply(self, field: Array, known: list[Array | None], out: Array) -> None:
+        """Given those derivatives that are known."""
         grid, count, terms = self.grid, self.grid.dimension, []
         with grid.scratch(count + self.skew * (count + 1)) as work:
-            for a in range(count):
-                slope = grid.derivative(a, field, work[a])
+            for a, given in enumerate(known):
+                slope = grid.derivative(a, field, work[a]) if given is None else given
                 terms += self.along(a, field, slope, work[self.skew * count + a], work[-1])
             combine(out, terms)

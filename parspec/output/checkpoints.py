@@ -124,7 +124,7 @@ def newest_checkpoint(folder: Path, comm: Comm, warn: Callable[[str], None]) -> 
 
 
 def require_same_model(checkpoint: Checkpoint, case: Case) -> None:
-    if changes := case.changes_since(checkpoint.record["identity"]):
+    if changes := case.changes_since(checkpoint.record["identity"], may_add=True):
         raise InputError(
             f"cannot resume, since the model has changed: {'; '.join(changes)}. "
             f"To go on with these changes, start a new run with --from {checkpoint.path} and "

@@ -19,7 +19,10 @@ CASE, LOG, SERIES, SUMMARY, INDEX = (
     "fields.xdmf",
 )
 FIELDS, MODES, CHECKPOINTS, PLOTS, DATA = "fields", "modes", "checkpoints", "plots", "data"
-PICTURES = ("fields", "series", "branch", "modes", "profiles", "animation")
+RECORDS = "records"
+#: The results of the repeated runs of an error estimate, until it is done.
+REPEATS = "estimate"
+PICTURES = ("fields", "series", "branch", "onset", "modes", "profiles", "records", "animation")
 PARTIAL, LOCK = ".partial", ".lock"
 #: In the metadata of every picture, so that ours can be told from a user's.
 PICTURE_MARK = "drawn by parspec"

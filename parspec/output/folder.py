@@ -15,6 +15,7 @@ from parspec.case.schema import Case
 from parspec.errors import InputError
 from parspec.output import files, series
 from parspec.output.format import Unreadable, reading
+from parspec.output.records import our_records
 
 #: The ranks of a run that has just been killed may take a moment to go.
 _LOCK_WAIT = 3.0
@@ -66,6 +67,7 @@ class Folder:
     def _contents(self) -> list[Path]:
         """parspec's own files, checkpoints first. Nothing else in the folder is ever removed."""
         numbered = [path for name in _NUMBERED for path in files.numbered(self.path / name)]
+        numbered += our_records(self.path)
         return numbered + [self.path / name for name in _SINGLES if (self.path / name).exists()]
 
     def require_free(self, command: str, resume: bool = False, overwrite: bool = False) -> None:
@@ -123,7 +125,7 @@ class Folder:
         series.truncate(self.path / files.SERIES, step)
 
     def _drop_partial_files(self) -> None:
-        for name in (".", files.DATA, *_NUMBERED):
+        for name in (".", files.DATA, files.RECORDS, *_NUMBERED):
             for path in (self.path / name).glob(f"*.*.[0-9]*{files.PARTIAL}"):
                 path.unlink()
 
@@ -139,7 +141,9 @@ def earlier_summary(folder: Path) -> dict[str, Any]:
 
 def is_our_plot(path: Path) -> bool:
     """Whether `parspec plot` drew and named this file in the `plots` of a result."""
-    if not re.fullmatch(rf"({'|'.join(files.PICTURES)})(-\d+)?\.(png|pdf|gif)", path.name):
+    if not re.fullmatch(
+        rf"({'|'.join(files.PICTURES)}|record-\w+)(-\d+)?\.(png|pdf|gif)", path.name
+    ):
         return False
     summary = earlier_summary(path.parent.parent)
     is_unmarked = bool(summary) and "warnings" not in summary  # as results of format 1 are

@@ -14,7 +14,9 @@ from parspec.datasets import read_verified
 from parspec.errors import InputError, suggestion
 from parspec.grid.axes import make_axes
 from parspec.output import files
+from parspec.output.averages import Average, average
 from parspec.output.format import reading
+from parspec.output.records import Record, our_records
 from parspec.output.series import read_series
 
 _BATCH_VALUES = 2**22
@@ -121,27 +123,43 @@ class Result:
         """The eigenmodes of `stability`, in the order of its eigenvalues."""
         return [Snapshot(path) for path in files.numbered(self.folder / files.MODES)]
 
+    @cached_property
+    def records(self) -> dict[str, Record]:
+        """Each of [records] by name, as a mapping of its datasets."""
+        return {path.stem: Record(path) for path in our_records(self.folder)}
+
     def average(self, name: str, start: float | None = None, end: float | None = None) -> float:
         """The mean of a column of the series over a window of time, by the trapezoidal rule."""
-        if name not in self.series:
-            raise InputError(f"the series has no '{name}'. {suggestion(name, self.series)}")
-        if "time" not in self.series:
-            raise InputError(f"{self.folder} is not a run in time, so it has no average over time")
-        times = self.series["time"]
-        low, high = times[0] if start is None else start, times[-1] if end is None else end
-        if not times[0] <= low < high <= times[-1]:
-            raise InputError(
-                f"the window from {low:g} to {high:g} is not within the run, from "
-                f"{times[0]:g} to {times[-1]:g}"
-            )
-        knots = np.concatenate([[low], times[(times > low) & (times < high)], [high]])
-        values = np.interp(knots, times, self.series[name])
-        return float(np.diff(knots) @ (values[1:] + values[:-1]) / (2 * (high - low)))
+        return average_of(self, name, start, end).mean
+
+    def standard_error(
+        self, name: str, start: float | None = None, end: float | None = None
+    ) -> float:
+        """That of `average`, with the correlation in time allowed for."""
+        return average_of(self, name, start, end).error
 
 
-def swept_values(result: Result) -> Array:
-    """The column of a sweep's parameter, which has a prefix if a diagnostic has its name."""
-    name, series = result.summary["parameter"], result.series
+def average_of(result: Result, name: str, start: float | None, end: float | None) -> Average:
+    if name not in result.series:
+        raise InputError(f"the series has no '{name}'. {suggestion(name, result.series)}")
+    if "time" not in result.series:
+        raise InputError(f"{result.folder} is not a run in time, so it has no average over time")
+    times, values = result.series["time"], result.series[name]
+    first = int(np.argmax(~np.isnan(values)))  # a column may have been added on resuming
+    low, high = times[first] if start is None else start, times[-1] if end is None else end
+    if not times[first] <= low < high <= times[-1]:
+        raise InputError(
+            f"the window from {low:g} to {high:g} is not within the run, from "
+            f"{times[first]:g} to {times[-1]:g}"
+        )
+    return average(times[first:], values[first:], low, high)
+
+
+def swept_values(result: Result, name: str = "") -> Array:
+    """The column of a parameter, by default the sweep's. It has a prefix if a diagnostic has its
+    name.
+    """
+    name, series = name or result.summary["parameter"], result.series
     return series[f"parameters.{name}" if f"parameters.{name}" in series else name]
 
 

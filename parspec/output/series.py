@@ -22,13 +22,27 @@ class SeriesWriter:
             with files.writing(path), path.open(encoding="utf-8") as file:
                 self._columns = next(csv.reader(file), [])
         self._lines: list[str] = []
+        self._is_checked = False
 
     def add(self, row: Mapping[str, Any]) -> None:
         """Columns are named by identifiers and hold numbers or words, so nothing needs quoting."""
         if not self._columns:
             self._columns = list(row)
             self._lines.append(",".join(row))
-        self._lines.append(",".join([str(row[name]) for name in self._columns]))
+        elif not self._is_checked and (
+            added := [name for name in row if name not in self._columns]
+        ):
+            self._widen(added)
+        self._is_checked = True
+        self._lines.append(",".join([str(row.get(name, "nan")) for name in self._columns]))
+
+    def _widen(self, added: list[str]) -> None:
+        """For diagnostics that a resumed run has gained. They are NaN in the earlier rows."""
+        with files.writing(self._path):
+            header, *rows = self._path.read_text(encoding="utf-8").splitlines()
+        lines = [",".join([header, *added]), *(row + ",nan" * len(added) for row in rows)]
+        files.write_whole(self._path, "".join(f"{line}\n" for line in lines))
+        self._columns += added
 
     def flush(self, to_disk: bool = False) -> None:
         lines, self._lines = self._lines, []

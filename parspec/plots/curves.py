@@ -86,6 +86,28 @@ def branch(result: Result, choices: Choices) -> Any:
     return figure
 
 
+def onset(result: Result, choices: Choices) -> Any:
+    """The neutral curve, with its minimum and where the onset oscillates."""
+    columns, critical = result.series, result.summary["critical"]
+    name, places = critical["parameter"], swept_values(result)
+    values, is_wavy = swept_values(result, name), columns["angular_frequency"] > 0
+    figure, (cell,) = panels(1, 1, 5.0, 3.4, result.summary["title"])
+    cell.plot(places, values, "-", color="C0")
+    for chosen, marker, label in (
+        (~is_wavy, "C0o", "steady onset"),
+        (is_wavy, "C3^", "oscillatory onset"),
+    ):
+        if chosen.any():
+            cell.plot(places[chosen], values[chosen], marker, markersize=3.5, label=label)
+    ((other, place),) = critical["at"].items()
+    label = f"least {name} = {critical['value']:.7g} at {other} = {place:.5g}"
+    cell.plot(place, critical["value"], "ko", markerfacecolor="none", markersize=8, label=label)
+    cell.legend()
+    cell.set_xlabel(other)
+    _label(cell, name)
+    return figure
+
+
 def profiles(result: Result, choices: Choices) -> Any:
     snapshot = choices.snapshot(result)
     names = choices.shown(snapshot.names, snapshot.names[: snapshot.names.index("p")] or ["ux"])

@@ -22,6 +22,13 @@ _MOST_FRAMES = 150
 _LEAST_PIXELS, _MOST_PIXELS = 500, 1500
 #: A variation below this part of a field's size is a rounding or solver error.
 _ROUNDING = 1e-9
+#: An isoline within this part of the range of an extreme would trace the ripples of a flat region.
+_MARGIN = 0.03
+#: Where a row of pixels would cross more isolines than this, lines would hide the picture.
+_MOST_CROSSINGS = 70
+#: If its integrals along two paths differ by this part, the flow has sources and no stream
+#: function.
+_DIVERGENT = 0.05
 
 
 class Section:
@@ -37,7 +44,7 @@ class Section:
         #: The borders of the pixels, among which are the elements' edges, and their centres.
         self.borders = list(map(pixel_borders, edges, counts))
         self.across, self.up = ((borders[1:] + borders[:-1]) / 2 for borders in self.borders)
-        self.aspect = float(np.ptp(edges[0]) / np.ptp(edges[1]))
+        self.aspect, self._is_busy = float(np.ptp(edges[0]) / np.ptp(edges[1])), False
 
     def __getitem__(self, name: str) -> Array:
         return self._sampled(name, self.across, self.up)
@@ -56,13 +63,15 @@ class Section:
             low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
         colours = colours or _COLOURS.get(name, "RdBu_r" if name in _VELOCITY else "magma")
         image = paint(axes, self.borders, values, cmap=colours, vmin=low, vmax=high)
-        margin = 1e-3 * (high - low)
+        margin = _MARGIN * (high - low)
         levels = [
             v
             for v in MaxNLocator(10).tick_values(low, high)
             if values.min() + margin < v < values.max() - margin
         ]
-        if levels:
+        crossings = np.abs(np.diff(np.searchsorted(levels, values))).sum(axis=1)
+        self._is_busy = crossings.max() > _MOST_CROSSINGS
+        if levels and not self._is_busy:
             axes.contour(
                 self.across,
                 self.up,
@@ -82,30 +91,35 @@ class Section:
             np.abs(self._snapshot[name]).max() for name in self._snapshot.names if name in _VELOCITY
         )
         speed = np.hypot(u, v)
-        if speed.max() <= 1e-6 * fastest or is_at_rest(self._snapshot):
+        if speed.max() <= 1e-6 * fastest or self._is_busy or is_at_rest(self._snapshot):
             return
-        if self.plane:
-            even = [np.linspace(borders[0], borders[-1], _LEAST_PIXELS) for borders in self.borders]
-            u, v = (self._sampled(f"u{AXES[a]}", *even) for a in self.axes)
-            widths = 0.2 + 0.6 * np.hypot(u, v) / speed.max()
-            axes.streamplot(
-                *even,
-                u,
-                v,
-                color="black",
-                density=0.6,
-                linewidth=widths,
-                arrowsize=0.6,
-            )
-            axes.set(xlim=even[0][[0, -1]], ylim=even[1][[0, -1]])
+        if not self.plane and (stream := self._stream_function(u, v)) is not None:
+            size = np.abs(stream).max()
+            levels = [
+                v for v in (np.arange(-7, 7) + 0.5) * size / 7 if stream.min() < v < stream.max()
+            ]
+            axes.contour(self.across, self.up, stream, levels, colors="black", linewidths=0.55)
             return
-        # u = ∂ψ/∂y and v = −∂ψ/∂x
-        floor = self._sampled("uy", self.across, self.borders[1][:1]) * np.diff(self.borders[0])
-        rises = u * np.diff(self.borders[1])[:, None]
-        stream = np.cumsum(rises, axis=0) - rises / 2 - (np.cumsum(floor) - floor / 2)
-        size = np.abs(stream).max()
-        levels = [v for v in (np.arange(-7, 7) + 0.5) * size / 7 if stream.min() < v < stream.max()]
-        axes.contour(self.across, self.up, stream, levels, colors="black", linewidths=0.55)
+        even = [np.linspace(borders[0], borders[-1], _LEAST_PIXELS) for borders in self.borders]
+        u, v = (self._sampled(f"u{AXES[a]}", *even) for a in self.axes)
+        # Where next to nothing flows, as in a cap rock, there is no line.
+        u = np.ma.masked_where(np.hypot(u, v) < 1e-3 * speed.mean(), u)
+        widths = 0.25 + 0.55 * np.hypot(u.data, v) / speed.max()
+        axes.streamplot(*even, u, v, color="black", density=0.6, linewidth=widths, arrowsize=0.6)
+        axes.set(xlim=even[0][[0, -1]], ylim=even[1][[0, -1]])
+
+    def _stream_function(self, u: Array, v: Array) -> Array | None:
+        """ψ with u = ∂ψ/∂y and v = −∂ψ/∂x, if there is one."""
+        widths, heights = np.diff(self.borders[0]), np.diff(self.borders[1])[:, None]
+
+        def summed(steps: Array, axis: int) -> Array:
+            return np.cumsum(steps, axis=axis) - steps / 2
+
+        floor = self._sampled("uy", self.across, self.borders[1][:1])
+        side = self._sampled("ux", self.borders[0][:1], self.up)
+        stream = summed(u * heights, 0) - summed(floor * widths, 1)
+        other = summed(side * heights, 0) - summed(v * widths, 1)
+        return stream if np.abs(stream - other).max() < _DIVERGENT * np.ptp(stream) else None
 
     def title(self, name: str) -> str:
         return symbol(name) + (

@@ -1,6 +1,9 @@
 """Decides which pictures a result has, and writes them."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from parspec.errors import InputError
 from parspec.output import files
@@ -8,13 +11,16 @@ from parspec.output.folder import is_our_plot
 from parspec.output.result import Result
 from parspec.plots import curves, fields, style
 from parspec.plots.choices import Choices
+from parspec.plots.records import draw_record
 
 _FIGURES = {
     "fields": fields.fields,
     "series": curves.series,
     "branch": curves.branch,
+    "onset": curves.onset,
     "modes": fields.modes,
     "profiles": curves.profiles,
+    "animation": fields.animation,
 }
 
 
@@ -24,7 +30,9 @@ def _available(result: Result) -> list[str]:
         "fields": bool(snapshots),
         "series": command == "run" and bool(result.series),
         "branch": command == "sweep" and bool(snapshots) and bool(result.series),
+        "onset": "at" in result.summary.get("critical", {}),
         "modes": "eigenvalues" in result.summary,
+        "records": any(all(len(r[axis]) for axis in r.axes) for r in result.records.values()),
         "profiles": bool(snapshots) and "profile_p" in snapshots[-1],
         "animation": len(snapshots) > 1,
     }
@@ -34,11 +42,14 @@ def _available(result: Result) -> list[str]:
 def draw(
     result: Result, kind: str | None, choices: Choices, form: str, path: Path | None
 ) -> list[Path]:
-    available = _available(result)
+    """`kind` may also be the name of one record."""
+    available, records = _available(result), result.records
+    if kind in records and kind not in available:
+        kind, records = "records", {kind: records[kind]}
     if not available or (kind and kind not in available):
         raise InputError(
             f"{result.folder} has nothing for a picture of {kind or 'any kind'}. It has: "
-            f"{', '.join(available) or 'none'}"
+            f"{', '.join([*available, *records]) or 'none'}"
         )
     kinds = [kind] if kind else [name for name in available if name != "animation"]
     if not kind and (choices.names or path):
@@ -50,14 +61,24 @@ def draw(
     allowed = (".gif",) if kind == "animation" else (".png", ".pdf", ".svg")
     if path and path.suffix.lower() not in allowed:
         raise InputError(f"-o {path}: the name must end in {' or '.join(allowed)}")
+    figures: dict[str, Callable[[], Any]] = {}
+    for name in kinds:
+        if name == "records":
+            shown = [
+                r for r in records.values() if set(choices.names) <= set(r.shown)
+            ] or records.values()
+            figures |= {
+                f"record-{r.path.stem}": partial(draw_record, result, r, choices) for r in shown
+            }
+        else:
+            figures[name] = partial(_FIGURES[name], result, choices)
+    if path and len(figures) > 1:
+        raise InputError(f"-o takes one picture, so name one of the records: {', '.join(records)}")
     written = []
     with style.styled():
-        for name in kinds:
+        for name, make in figures.items():
             file = f"{name}.{'gif' if name == 'animation' else form}"
             target = path or files.unclaimed(result.folder / files.PLOTS / file, is_our_plot)
-            if name == "animation":
-                style.write(fields.animation(result, choices), target)
-            else:
-                style.save(_FIGURES[name](result, choices), target)
+            (style.write if name == "animation" else style.save)(make(), target)
             written.append(target)
     return written

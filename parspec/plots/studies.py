@@ -1,4 +1,4 @@
-"""The pictures of `verify` and `scaling`."""
+"""The pictures of `verify`, `scaling` and `collect`."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import NullLocator
 
+from parspec.output.collection import Collection
 from parspec.plots.style import panels, save, styled
 
 Errors = Mapping[int, Sequence[float]]
+#: A parameter that spans more than this factor gets logarithmic axes.
+_WIDE = 20.0
 _NORMS = ("$u$ in $L^2$", "$p$ in $H^1$", "$T$ in $H^1$", "$C$ in $H^1$")
 
 
@@ -67,4 +70,42 @@ def scaling(rows: list[dict[str, Any]], parts: Sequence[str], title: str, path: 
             bottom += 1e3 * column[f"{part}_s"]
         split.set(xlabel="ranks", ylabel="ms a step", ylim=(0, 1.5 * bottom.max()))
         split.legend(ncols=2, loc="upper center", columnspacing=0.8, handlelength=1)
+        save(figure, path)
+
+
+def collected(collection: Collection, names: list[str], path: Path) -> None:
+    """Against the first key that differs, with a line for each set of the other keys' values."""
+    rows, (first, *others) = collection.rows, collection.keys or ["folder"]
+    places = [row.keys.get(first, row.folder.name) for row in rows]
+    # A key that only follows the first does not tell lines apart.
+    others = [
+        key
+        for key in others
+        if len({(row.keys.get(first), row.keys.get(key)) for row in rows}) > len(set(places))
+    ]
+    labels = [", ".join(f"{key} = {row.keys.get(key)}" for key in others) for row in rows]
+    is_numeric = not any(isinstance(place, str) for place in places)
+    places = places if is_numeric else list(map(str, places))
+    with styled():
+        figure, axes = panels(len(names), 1, 5.0, 2.2 + 1.0 / len(names), sharex=True)
+        for cell, name in zip(axes, names, strict=True):
+            means, errors, _ = np.transpose([collection.value(row, name) for row in rows])
+            for label in dict.fromkeys(labels):
+                own = np.flatnonzero(np.array(labels) == label)
+                cell.errorbar(
+                    [places[i] for i in own],
+                    means[own],
+                    np.nan_to_num(errors[own]),
+                    fmt="o-",
+                    markersize=3,
+                    capsize=3,
+                    label=label,
+                )
+            if is_numeric and max(places) > _WIDE * min(places) > 0:
+                cell.set(xscale="log", yscale="log" if np.nanmin(means) > 0 else "linear")
+            cell.set_ylabel(f"time average of {name}" if collection.window else name)
+            cell.grid(alpha=0.3)
+        if others:
+            axes[0].legend()
+        axes[-1].set_xlabel(first)
         save(figure, path)

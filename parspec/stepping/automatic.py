@@ -35,7 +35,7 @@ _CUT_AFTER_FAILURE = 4.0
 _CUT_FOR_GROWTH = 0.7
 _MAX_RETRIES = 25
 #: So that data which change in time are looked at, a run has at least this many steps.
-_LEAST_STEPS = 20
+LEAST_STEPS = 20
 #: The last few steps before an output time are made equal, which leaves no sliver.
 _LANDING_STEPS = 4
 #: The first step is this part of tolerance / (the fastest rate), so that it is surely accurate.
@@ -70,7 +70,7 @@ class AutomaticSteps:
         self._scheme, self._settings, self._memory = scheme, settings, memory
         self._model, self._grid = scheme.model, scheme.model.grid
         scheme.watches_scales = True
-        self._longest = min(settings.max_step, settings.end / _LEAST_STEPS)
+        self._longest = min(settings.max_step, settings.end / LEAST_STEPS)
         self._inverse_gaps = [
             self._grid.spread(a, 1 / np.minimum(axis.gaps, np.roll(axis.gaps, 1)))
             for a, axis in enumerate(self._grid.axes)

@@ -104,7 +104,10 @@ class Imex(Scheme):
             advection = self.model.darcy.advection(state.velocity, self.skew)
             for i, scalar in enumerate(self.model.case.scalars):
                 if scalar.advected:
-                    advection.apply(state.scalars[i], self._advected[slot, i])
+                    known = [
+                        state.slopes.pop((scalar.name, a), None) for a in range(len(state.velocity))
+                    ]
+                    advection.apply(state.scalars[i], known, self._advected[slot, i])
         return self._advected[slot]
 
     def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step:

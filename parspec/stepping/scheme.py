@@ -104,6 +104,7 @@ class Scheme(ABC):
         """Compute the state at `time`, in the memory of one that is no longer needed."""
         new = self._spare = self._spare or self.model.new_state()
         new.time, new.step, new.step_size = time, self.latest.step + 1, step_size
+        new.slopes.clear()
         weights = self.weights(step_size, self.order)
         earlier = list(zip(weights.past, self.states, strict=False))
         if self._past_velocity is not None:

@@ -244,7 +244,6 @@ def test_the_forchheimer_cavity(solve, coefficient, nusselt):
     assert found == pytest.approx(nusselt, abs=1e-3)
 
 
-@pytest.mark.slow
 def test_the_isochlors_of_the_dispersive_henry_problem(solve):
     """Against the spectral solution that comes with DuMux."""
     snapshot = solve(example("intrusion"), command="steady").snapshots[-1]

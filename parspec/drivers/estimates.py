@@ -1,0 +1,125 @@
+"""`run --estimate-error`: the run again with steps half as long, and then also on a finer grid.
+
+With d, d₁ and d₂ a diagnostic's last value in the three runs, and q the order of the scheme,
+
+    error of the steps = (d − d₁) / (1 − 2^−q),        error of the grid = d₁ − d₂
+"""
+
+import math
+import shutil
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from parspec.arrays import INDICES
+from parspec.case.expression import number, times
+from parspec.case.load import finer
+from parspec.case.schema import Case
+from parspec.drivers.report import can_estimate, headline
+from parspec.drivers.request import Request
+from parspec.drivers.session import Session
+from parspec.errors import ParspecError
+from parspec.output import files
+from parspec.output.folder import earlier_summary
+from parspec.parallel.collective import on_root
+from parspec.parallel.ledger import LEDGER
+from parspec.stepping.automatic import LEAST_STEPS
+
+#: Two errors of opposite sign may cancel, but each is known only roughly. This part of them stays.
+_UNCANCELLED = 1 / 3
+
+
+def _halved(case: Case) -> Case:
+    """Automatic steps are halved by halving each of their limits."""
+    given = case.timing("an estimate")
+    longest = min(given.max_step, given.end / LEAST_STEPS, case.output.every)
+    shorter = replace(
+        given,
+        step=given.step and times(number(0.5), given.step),
+        cfl=given.cfl / 2,
+        tolerance=given.tolerance / 2 ** (given.order + 1),
+        max_step=longest / 2,
+    )
+    return replace(case, time=shorter, output=replace(case.output, every=math.inf), records=())
+
+
+def _start(session: Session) -> Path | None:
+    """The first snapshot, where the case's formulas would not give the same on another grid."""
+    case = session.case
+    formulas = (*case.flow.initial, *(scalar.initial for scalar in case.scalars))
+    is_noisy = any(not formula.variables.isdisjoint(INDICES) for formula in formulas)
+    first = files.numbered_path(session.folder.path / files.FIELDS, 0)
+    return first if is_noisy or session.reached.started_from else None
+
+
+def estimate_errors(session: Session, run: Callable[[Case, Request], bool]) -> str:
+    """Returns why it stopped early, if it did. The repeats are ordinary runs, and can
+    be resumed.
+    """
+    if not can_estimate(session):
+        return ""
+    request, shorter = session.request, _halved(session.case)
+    home = on_root(
+        session.comm, lambda: files.unclaimed(session.folder.path / files.REPEATS, _is_ours)
+    )
+    seconds, found = dict(LEDGER.seconds), [session.reached.diagnostics]
+    try:
+        for name, case in {"steps": shorter, "grid": finer(shorter)}.items():
+            session.log.say(
+                f"repeating it with steps half as long, at degree {list(case.domain.degrees)}"
+            )
+            left = request.wall_time and max(
+                request.wall_time + session.started - time.monotonic(), 1e-3
+            )
+            own = Request(
+                home / name,
+                session.comm,
+                not request.resume,
+                request.resume,
+                _start(session),
+                left,
+                quiet=True,
+                warns=False,
+            )
+            if not run(case, own):
+                return "the wall time or a signal, during the estimate of the error,"
+            found.append(on_root(session.comm, partial(earlier_summary, own.output))["diagnostics"])
+    except ParspecError as error:
+        session.log.warn(
+            f"there is no estimate of the error, since a repeat in {home} failed: {error}"
+        )
+        return ""
+    finally:
+        LEDGER.seconds = {
+            account: spent + seconds[account] for account, spent in LEDGER.seconds.items()
+        }
+    on_root(session.comm, lambda: shutil.rmtree(home, ignore_errors=True))
+    _compare(session, *found)
+    return ""
+
+
+def _is_ours(folder: Path) -> bool:
+    return folder.is_dir() and all(
+        part.name in ("steps", "grid") and (part / files.LOCK).exists() for part in folder.iterdir()
+    )
+
+
+def _compare(session: Session, *runs: dict[str, float]) -> None:
+    order, parts = session.case.timing("an estimate").order, {}
+    for name in runs[0].keys() & runs[1].keys() - {"spectral_tail"}:
+        own, shorter, fine = (math.nan if run[name] is None else run[name] for run in runs)
+        parts[name] = (own - shorter) / (1 - 2.0**-order), shorter - fine
+    session.reached.error_estimates = {
+        name: max(abs(sum(parts[name])), _UNCANCELLED * sum(map(abs, parts[name])))
+        for name in runs[0]
+        if name in parts
+    }
+    for name in (name for name in headline(session, runs[0]) if name in parts):
+        steps, grid = map(abs, parts[name])
+        cause = "the time step" if steps > grid else "the grid"
+        session.log.say(
+            f"{name} errs by {steps:.1e} from the time step and {grid:.1e} from the grid: {cause} "
+            f"dominates"
+        )

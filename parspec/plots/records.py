@@ -1,0 +1,97 @@
+"""A record, drawn as its shape suggests: a curve, a spectrum, a map in space and time,
+or a plane.
+"""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+
+from parspec.arrays import AXES, Array
+from parspec.errors import InputError
+from parspec.output.records import Record
+from parspec.output.result import Result
+from parspec.plots import style
+from parspec.plots.choices import Choices
+
+#: A spectrum is drawn down to this part of its peak.
+_FLOOR = 1e-16
+#: A map has no more samples along an axis than this.
+_PIXELS = 2000
+
+
+def draw_record(result: Result, record: Record, choices: Choices) -> Any:
+    names, axes = choices.shown(record.shown, record.shown), list(record.axes)
+    coordinates, title = [record[axis] for axis in axes], record.path.stem
+    if record.window:
+        title += ", mean from t = {:.6g} to {:.6g}".format(*record.window)
+    moment: Any = slice(None)
+    if "time" in axes and (len(axes) == 3 or (len(axes) == 2 and choices.time is not None)):
+        times, _ = coordinates.pop(0), axes.pop(0)
+        moment = -1 if choices.time is None else int(np.argmin(np.abs(times - choices.time)))
+        title += f", t = {times[moment]:.6g}"
+    is_spectrum = any(axis.startswith("k") for axis in axes)
+    vertical = AXES[len(result.snapshots[0].bounds) - 1] if result.snapshots else ""
+    if not all(map(len, coordinates)):
+        raise InputError(f"{record.path} has no samples yet")
+    is_upright = axes == [vertical]
+    sizes = (
+        (1, len(names), 3.2, 3.4) if is_upright else (len(names), 1, 5.8, 2.2 + 0.8 / len(names))
+    )
+    figure, cells = style.panels(*sizes, title)
+    for cell, name in zip(cells, names, strict=True):
+        values = record[name][moment] if record.axes else record[name]
+        if not axes:
+            cell.bar(name, float(values), width=0.3)
+        elif is_spectrum and (len(axes) == 1 or "time" in axes):
+            _spectrum(cell, name, axes[-1], coordinates, values)
+        elif len(axes) == 1:
+            lines, labels = (coordinates[0], values), (_label(axes[0]), style.symbol(name))
+            cell.plot(*lines[:: -1 if is_upright else 1])
+            cell.set(xlabel=labels[is_upright], ylabel=labels[not is_upright])
+            cell.grid(alpha=0.3)
+        else:
+            _map(cell, name, axes, coordinates, values, is_turned=axes == ["time", vertical])
+    return figure
+
+
+def _label(axis: str) -> str:
+    return {"time": "$t$"}.get(axis, f"$k_{axis[1]}$" if axis.startswith("k") else f"${axis}$")
+
+
+def _spectrum(cell: Any, name: str, axis: str, coordinates: list[Array], powers: Array) -> None:
+    wavenumbers, floor = coordinates[-1][1:], max(_FLOOR * np.nanmax(powers), 1e-300)
+    if powers.ndim == 2:
+        times = coordinates[0]
+        for i in np.unique(np.linspace(0, len(times) - 1, 5).astype(int)):
+            cell.loglog(
+                wavenumbers,
+                np.maximum(powers[i, 1:], floor),
+                linewidth=0.9,
+                label=f"t = {times[i]:.4g}",
+            )
+        cell.legend()
+    else:
+        cell.loglog(wavenumbers, np.maximum(powers[1:], floor))
+    cell.set(xlabel=_label(axis), ylabel=f"power of {style.symbol(name)}")
+    cell.grid(alpha=0.3)
+
+
+def _map(
+    cell: Any, name: str, axes: list[str], coordinates: list[Array], values: Array, is_turned: bool
+) -> None:
+    """Time runs upwards over a horizontal line, and to the right along a vertical one."""
+    steps = [slice(None, None, 1 + len(own) // _PIXELS) for own in coordinates]
+    up, across = (own[step] for own, step in zip(coordinates, steps, strict=True))
+    values, labels = values[tuple(steps)], list(map(_label, axes))
+    if is_turned:
+        up, across, values, labels = across, up, values.T, labels[::-1]
+    colours: dict[str, Any] = {"cmap": "coolwarm"}
+    if any(axis.startswith("k") for axis in axes):
+        peak = max(np.nanmax(values), 1e-280)
+        values, colours = np.maximum(values, _FLOOR * peak), {"cmap": "viridis", "norm": LogNorm()}
+    elif "time" not in axes and 0.2 < np.ptp(across) / np.ptp(up) < 8:
+        cell.set_aspect("equal")
+    image = cell.pcolormesh(across, up, values, shading="nearest", rasterized=True, **colours)
+    cell.figure.colorbar(image, ax=cell, label=style.symbol(name))
+    cell.set(xlabel=labels[1], ylabel=labels[0])
