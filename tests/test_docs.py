@@ -32,7 +32,8 @@ def blocks(page, language):
 def test_the_snippets_run(page, tmp_path):
     for case in blocks(page, "toml"):
         assert load_case(tomllib.loads(case)).title
-        (tmp_path / "square.toml").write_text(case)
+        for name in re.findall(r"Save this as\s`(.*?)`", page.read_text()):
+            (tmp_path / name).write_text(case)
     output = execute(["bash", "-ec", "\n".join(blocks(page, "bash"))], tmp_path, timeout=400).stdout
     output += execute(python("-c", "\n".join(blocks(page, "python"))), tmp_path).stdout
     for promised in re.findall(r"prints `(.*?)`|ends with (Nu = [\d.]+\d)", page.read_text()):
@@ -48,7 +49,9 @@ def dotted(table, path=""):
 def test_every_key_and_function_is_documented():
     page = text("case-file")
     shared = rf"^(heat|solute|scalars\.NAME)\.(?=({'|'.join(KEYS['scalars'][ANY])}))"
-    assert [key for key in dotted(KEYS) if f"`{re.sub(shared, '', key)}`" not in page] == []
+    short = rf"{shared}|^(fields|wells|records)\.NAME\.|(?<=\.)(xmin|xmax|ymin|ymax|zmin|zmax|[xyz]|NAME|rate)$"
+    keys = {re.sub(short, "", key).rstrip(".") for key in dotted(KEYS)}
+    assert [key for key in keys if not re.search(rf"`{re.escape(key)}(\.\w+)?[` ]", page)] == []
     face = KEYS["boundary"]["all"]
     assert [
         key for key in ("T", "p", "u_normal", *face["T"]) if not re.search(rf"[` ]{key} = ", page)

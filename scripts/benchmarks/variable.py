@@ -24,6 +24,8 @@ VARIANTS = {
     "a bed of alpha = 10": {"flow.alpha": "1 + 9*(y > 0.45)*(y < 0.55)"},
     "a bed of alpha = 100": {"flow.alpha": "1 + 99*(y > 0.45)*(y < 0.55)"},
     "two diffusivities": {"heat.diffusivity": "1 + 2*(y > 0.5)"},
+    "dispersion": {"heat.dispersivity": [2e-3, 2e-4]},
+    "Forchheimer drag": {"flow.forchheimer": 1e-3},
     "random, variance of ln K = 2": {"fields.F.random": RANDOM, "flow.alpha": "7*exp(F)"},
 }
 
@@ -39,11 +41,12 @@ def cost(case, start, changes):
         return ratio, (sum(tally.iterations for tally in session.tallies.values()) - before) / 200
 
 
-def errors(case, changes, steps=5000, step=1e-5):
+def errors(case, changes, steps=5000, step=2e-5):
     """Of the time step, by Richardson's rule from one twice as long; and of the split."""
     small = {
         "Ra": 300,
-        "domain.degree": [64, 7],
+        "domain.degree": [32, 7],
+        "domain.elements": 3,
         "heat.initial": "1 - y + 0.1*sin(pi*y)*cos(pi*x)",
         "time.end": steps * step,
         "output.every": steps * step / 10,

@@ -1,0 +1,58 @@
+"""Times the first solving command of each example, and draws its pictures for the manual."""
+
+import shlex
+import sys
+import tempfile
+import time
+from contextlib import redirect_stdout
+from pathlib import Path
+
+from PIL import Image
+
+from parspec import examples
+from parspec.cli.main import main
+
+ROOT = Path(__file__).parents[2]
+#: By the name of each picture: its example, and what `parspec plot` is asked for.
+PICTURES = {name: (name, "fields") for name in examples.paths() if not name.startswith("paper")} | {
+    "onset": ("onset", "modes"),
+    "double-diffusive": ("double-diffusive", "branch"),
+    "doublet-production": ("doublet", "series --show T_producer"),
+    "co2-flux": ("co2", "series"),
+    "random-rock-ground": ("random-rock", ""),
+}
+WIDTH = 900
+
+
+def parspec(*words):
+    with tempfile.TemporaryFile("w") as log, redirect_stdout(log):
+        if main(list(map(str, words))):
+            sys.exit(f"parspec {words[0]} failed")
+
+
+def solve(name, folder):
+    lines = [line.partition("parspec ")[2] for line in examples.commands(name)]
+    solving = [line for line in lines if not line.startswith("plot")]
+    command, _, *flags = shlex.split(solving[-1 if name == "double-diffusive" else 0])
+    start, again = time.perf_counter(), "--resume" if command == "run" else "--overwrite"
+    parspec(command, examples.paths()[name], *flags, "-o", folder, again)
+    print(f"{name:>18}: {time.perf_counter() - start:6.1f} s", flush=True)
+
+
+for name in sys.argv[1:] or [name for name in examples.paths() if name != "plumes"]:
+    folder = ROOT / "gallery.out" / name
+    solve(name, folder)
+    for picture, (example, kind) in PICTURES.items():
+        if example == name:
+            large = folder.parent / f"{picture}.png"
+            parspec(
+                "plot",
+                *([folder, *kind.split()] if kind else [examples.paths()[name]]),
+                "-o",
+                large,
+            )
+            image = Image.open(large).convert("RGB")
+            image.thumbnail((WIDTH, WIDTH), Image.LANCZOS)
+            image.quantize(dither=Image.Dither.NONE).save(
+                ROOT / "docs/images" / large.name, optimize=True
+            )
