@@ -49,7 +49,8 @@ def dotted(table, path=""):
 def test_every_key_and_function_is_documented():
     page = text("case-file")
     shared = rf"^(heat|solute|scalars\.NAME)\.(?=({'|'.join(KEYS['scalars'][ANY])}))"
-    short = rf"{shared}|^(fields|wells|records)\.NAME\.|(?<=\.)(xmin|xmax|ymin|ymax|zmin|zmax|[xyz]|NAME|rate)$"
+    inner = r"(?<=\.)([xyz](min|max)?|NAME|rate)$"
+    short = rf"{shared}|^(fields|wells|records)\.NAME\.|{inner}"
     keys = {re.sub(short, "", key).rstrip(".") for key in dotted(KEYS)}
     assert [key for key in keys if not re.search(rf"`{re.escape(key)}(\.\w+)?[` ]", page)] == []
     face = KEYS["boundary"]["all"]

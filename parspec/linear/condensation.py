@@ -75,7 +75,7 @@ class Condensed:
         """`eigenvalues` are those of the modes of the other axes."""
         axis = grid.axes[a]
         assert isinstance(axis, LegendreAxis)
-        self._grid, self._a, self._axis = grid, a, axis
+        self._grid, self._axis = grid, axis
         self.is_local = a != grid.split or bool(grid.own_elements) or not grid.is_split
         self._own = (a == grid.split and grid.own_elements) or slice(None)
         self._is_shared = a == grid.split and grid.is_split and self.is_local

@@ -95,6 +95,7 @@ def test_collect_makes_a_table_and_a_picture(solve, tmp_path):
     rows = list(csv.DictReader((tmp_path / "collected-2.csv").read_text().splitlines()))
     assert list(rows[0])[:3] == ["folder", "A", "B"]
     assert [float(row["wave"]) for row in rows] == pytest.approx([0.1, 3])
+    assert float(rows[1]["wave_error"]) == Result(folders[0]).standard_error("wave", 0.02, 0.08) > 0
     assert (tmp_path / "collected-2.png").stat().st_size
     assert (tmp_path / "collected.csv").read_text() == "the user's"
     assert "FROM:TO" in the_message(

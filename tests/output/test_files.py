@@ -48,7 +48,9 @@ def read_with_vtk(path, time, stride=1, piece=(0, 1)):
 
 @pytest.mark.parametrize(("dimension", "ranks"), [(2, 3), (3, 2)])
 def test_vtk_finds_the_right_value_at_the_right_point(tmp_path, dimension, ranks):
-    cli("run", save(marked(dimension), tmp_path), "-o", "a: b&c", cwd=tmp_path, ranks=ranks)
+    case = marked(dimension)
+    case["domain"]["elements"] = 4 - dimension
+    cli("run", save(case, tmp_path), "-o", "a: b&c", cwd=tmp_path, ranks=ranks)
     folder = (tmp_path / "a: b&c").rename(tmp_path / "moved")
     times, (x, y, z), fields = read_with_vtk(folder / "fields.xdmf", 0.0)
     assert times == (0, 0.001, 0.002)
@@ -67,7 +69,9 @@ def test_xarray_opens_a_snapshot_with_its_coordinates(solve):
     require("h5py")
     import xarray
 
-    with xarray.open_dataset(solve(marked(3)).snapshots[0].path, engine="h5netcdf") as data:
+    path = solve(marked(3), {"domain.elements": 2}).snapshots[0].path
+    with xarray.open_dataset(path, engine="h5netcdf") as data:
+        assert data["T"].sel(x=0.5, y=2.01, z=2, method="nearest") == pytest.approx(240.5)
         assert Snapshot(data.encoding["source"])["T"].shape == data["T"].shape  # while it is open
         assert data["T"].dims == ("z", "y", "x") and data.attrs["time"] == 0
         np.testing.assert_allclose(
@@ -155,6 +159,9 @@ def test_files_of_every_release_open_and_resume(solve, tmp_path, kept):
     resumed = solve(folder / "run" / "case.toml", output=folder / "run", resume=True)
     assert "resuming from" in (resumed.folder / "run.log").read_text()
     assert_same_fields(resumed, solve(folder / "run" / "case.toml"), 1e-4)
+    if kept.name != "format-1":
+        assert resumed.records["line"]["step"].tolist() == resumed.series["step"].tolist()
+        assert resumed.records["mean"].window == (0, resumed.summary["time"])
     swept = solve(
         folder / "sweep" / "case.toml",
         {},
