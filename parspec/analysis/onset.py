@@ -55,8 +55,11 @@ class OnsetSearch:
                 )
                 self._samples.clear()
             self._samples[value] = sample
+            rate = complex(spectrum.leading.real, spectrum.frequency(spectrum.leading))
+            state = "motionless" if sample.is_motionless else "moving"
             self._report(
-                f"{self._family.name} = {value:.10g}: leading eigenvalue {spectrum.leading:.8g}"
+                f"{self._family.name} = {value:.10g}: leading eigenvalue {rate:.8g} of the "
+                f"{state} state"
             )
         return self._samples[value].spectrum.leading.real
 

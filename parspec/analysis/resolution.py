@@ -46,7 +46,7 @@ class Tail(NamedTuple):
         if domain.elements[a] > 1:
             low, high = domain.edges[a][self.elements[a] :][:2]
             where = f", most of it in the element from {AXES[a]} = {low:g} to {high:g}"
-            other = ", or more elements there"
+            other = ", or more domain.elements or domain.edges there"
         return (
             f"the grid is too coarse: the highest modes along {AXES[a]} hold {share:.1e} of "
             f"{self.field}{where}. Try --set 'domain.degree={wanted}'{other}"

@@ -76,9 +76,7 @@ def _well(well: Well) -> str:
 
 
 def _record(record: Record) -> str:
-    parts = [", ".join(record.show), *(f"at {AXES[a]} = {at:g}" for a, at in record.at.items())]
-    parts += [f"spectrum along {AXES[a]}" for a in record.spectrum]
-    parts += [f"mean over {AXES[a]}" for a in record.mean_over]
+    parts = [", ".join(record.show), *filter(None, [record.place])]
     parts.append(f"every {record.every:g}" if record.every else "each step")
     if record.average_from is not None:
         parts.append(f"averaged from t = {record.average_from:g}")

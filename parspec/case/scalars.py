@@ -60,6 +60,12 @@ def read_scalar(
     else:
         diffusion = {name: over(plus(*diagonal), number(len(diagonal)))}
     dispersivity = _read_dispersivity(table)
+    lengths = [length.value for length in dispersivity if not length.variables]
+    if len(lengths) == 3 and 0 <= lengths[0] < max(lengths):
+        notes.append(
+            f"{table.path}dispersivity is larger across the flow than along it. Is their order "
+            f"right?"
+        )
     diffusion |= _read_cross(table, name, spelling)
     advected = table.optional("advected", to_switch, True)
     scale = table.positive("scale", math.inf)

@@ -229,6 +229,13 @@ class Record:
     every: float
     average_from: float | None
 
+    @property
+    def place(self) -> str:
+        """Where it is taken, in words."""
+        parts = [f"at {AXES[a]} = {at:g}" for a, at in self.at.items()]
+        parts += [f"spectrum along {AXES[a]}" for a in self.spectrum]
+        return ", ".join([*parts, *(f"mean over {AXES[a]}" for a in self.mean_over)])
+
 
 class Datum(NamedTuple):
     key: str

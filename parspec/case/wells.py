@@ -24,6 +24,7 @@ def read_wells(
     for name in table.own_names():
         well, names = table.table(name), [scalar.name for scalar in scalars]
         rate, carried, added = well.optional_formula("rate", {"t"}), {}, {}
+        may_inject = bool(rate.variables) or rate.value > 0
         for key in set(_OWN_KEYS) & set(names):
             table.report(name, f"the scalar {key} has the name of a well's key; rename it")
         for key in well.entries.keys() & PAPER_SCALARS.keys() - set(names):
@@ -33,15 +34,16 @@ def read_wells(
                 added[scalar.name] = well.table(scalar.name).formula("rate", {"t"})
             elif scalar.name in well:
                 carried[scalar.name] = well.formula(scalar.name, {"t"})
-                if rate.is_zero or not scalar.advected:
+                if not (may_inject and scalar.advected):
                     why = (
-                        "the well has no rate" if rate.is_zero else f"{scalar.name} is not advected"
+                        f"{scalar.name} is not advected"
+                        if may_inject
+                        else "the well injects no fluid"
                     )
                     remarks.append(
                         f"wells.{name}.{scalar.name} has no effect, since {why}. To add it without "
                         f"fluid, write {scalar.name} = {{ rate = ... }}"
                     )
-            may_inject = bool(rate.variables) or rate.value > 0
             if may_inject and scalar.advected and scalar.name not in carried:
                 remarks.append(f"what wells.{name} injects has {scalar.name} = 0, the default")
         yield Well(name, _read_extent(well, domain), well.positive("radius"), rate, carried, added)

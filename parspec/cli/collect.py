@@ -5,7 +5,6 @@ correlation.
 Without --average it takes the last values, as suits steady states.
 """
 
-import math
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -16,7 +15,9 @@ from parspec.errors import InputError
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("folders", metavar="DIR", type=Path, nargs="+", help="result folders")
     parser.add_argument(
-        "--average", metavar="FROM:TO", help="the window of time; either end may be left out"
+        "--average",
+        metavar="FROM:TO",
+        help="the window of time; an end may be a formula, or left out",
     )
     parser.add_argument(
         "--show", metavar="NAMES", help="the diagnostics to print and draw, as in Nu"
@@ -30,23 +31,17 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def _window(text: str) -> tuple[float | None, float | None]:
-    try:
-        start, end = (float(word) if word.strip() else None for word in text.split(":"))
-        if all(math.isfinite(time) for time in (start, end) if time is not None):
-            return start, end
-    except ValueError:
-        pass
-    raise InputError(f"--average {text}: expected FROM:TO, as in 0.05:0.2, or 0.05: to the end")
-
-
 def execute(arguments: Namespace) -> None:
     from parspec.output import files
     from parspec.output.collection import Collection, is_our_table
     from parspec.plots import studies
     from parspec.plots.choices import Choices
 
-    window = _window(arguments.average) if arguments.average else None
+    window = arguments.average.split(":") if arguments.average else []
+    if len(window) not in (0, 2):
+        raise InputError(
+            f"--average {arguments.average}: expected FROM:TO, as in 0.05:0.2, or tau/2: to the end"
+        )
     collection = Collection(arguments.folders, window)
     asked = [name.strip() for name in arguments.show.split(",")] if arguments.show else []
     shown = Choices(asked, None, None, []).shown(collection.names, collection.headline)

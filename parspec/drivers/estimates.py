@@ -25,6 +25,7 @@ from parspec.output import files
 from parspec.output.folder import earlier_summary
 from parspec.parallel.collective import on_root
 from parspec.parallel.ledger import LEDGER
+from parspec.physics.scales import ROUNDING
 from parspec.stepping.automatic import LEAST_STEPS
 
 #: Two errors of opposite sign may cancel, but each is known only roughly. This part of them stays.
@@ -118,8 +119,12 @@ def _compare(session: Session, *runs: dict[str, float]) -> None:
     }
     for name in (name for name in headline(session, runs[0]) if name in parts):
         steps, grid = map(abs, parts[name])
-        cause = "the time step" if steps > grid else "the grid"
-        session.log.say(
-            f"{name} errs by {steps:.1e} from the time step and {grid:.1e} from the grid: {cause} "
-            f"dominates"
-        )
+        if max(steps, grid) > ROUNDING * abs(runs[0][name]):
+            cause = "the time step" if steps > grid else "the grid"
+            both = ", and they partly cancel" * (
+                math.prod(parts[name]) < 0 and min(steps, grid) > max(steps, grid) / 10
+            )
+            session.log.say(
+                f"{name} errs by {steps:.1e} from the time step and {grid:.1e} from the grid: "
+                f"{cause} dominates{both}"
+            )

@@ -43,7 +43,7 @@ class Recorder:
                 folder / files.RECORDS / f"{record.name}.h5",
                 self._samplers[record.name].coordinates(),
             )
-            self._writers[record.name] = kind(path, list(record.show), coordinates)
+            self._writers[record.name] = kind(path, list(record.show), coordinates, record.place)
         self._next_save = 0.0
 
     def _each(self, action: Callable[[str, Series | Average], object]) -> None:

@@ -117,7 +117,8 @@ def _follow_onset(session: Session, name: str, vary: Variation, count: int) -> N
             if not rows:
                 raise SolverError(failure)
             places = sorted(rows)
-            least = curve.minimum(places) if vary.is_range else min(places, key=curve.onset)
+            session.log.say("locating the minimum")
+            least = curve.minimum(places)
             note(least, "minimum")
         finally:
             for number, place in enumerate(sorted(rows)):

@@ -35,33 +35,35 @@ def _flat(table: dict[str, Any], path: str = "") -> Iterator[tuple[str, Any]]:
             yield f"{path}{key}", value if isinstance(value, int | float) else str(value)
 
 
-def _keys_of(document: dict[str, Any]) -> dict[str, Any]:
+def _keys_of(document: dict[str, Any], values: dict[str, float]) -> dict[str, Any]:
     """Parameters come first, by their values. Those that are plain numbers lead."""
     given = document.get("parameters", {})
-    values = read_parameters(Table(given, Scope(3, [], [])))
     names = sorted(values, key=lambda name: isinstance(given[name], str))
     rest = {key: value for key, value in document.items() if key != "parameters"}
     return {name: values[name] for name in names} | dict(_flat(rest))
 
 
 class Collection:
-    def __init__(
-        self, folders: list[Path], window: tuple[float | None, float | None] | None
-    ) -> None:
+    def __init__(self, folders: list[Path], window: list[str]) -> None:
+        """The ends of the `window` are formulas of each case's parameters."""
         self.window, self.rows, self._notes = window, list[Row](), list[str]()
         own: list[str] = []
         for result in map(Result, dict.fromkeys(folders)):
             document = read_document(result.folder / files.CASE, [], [])
+            table = Table(document.get("parameters", {}), Scope(3, [], []))
+            keys = _keys_of(document, read_parameters(table))
             try:
-                self.rows.append(Row(result.folder, _keys_of(document), self._values(result)))
+                ends = [table.to_number("", end) if end.strip() else None for end in window]
+                self.rows.append(Row(result.folder, keys, self._values(result, ends)))
+                self.title = document.get("title", "")
                 own += document.get("diagnostics", {})
             except InputError as error:
                 self._notes.append(f"{result.folder} is left out: {error}")
         if not self.rows:
             raise InputError(self._notes[0].replace(" is left out", "", 1))
-        keys = dict.fromkeys(key for row in self.rows for key in row.keys)
+        every = dict.fromkeys(key for row in self.rows for key in row.keys)
         #: The keys that differ.
-        self.keys = [key for key in keys if len({row.keys.get(key) for row in self.rows}) > 1]
+        self.keys = [key for key in every if len({row.keys.get(key) for row in self.rows}) > 1]
         self.rows.sort(
             key=lambda row: [(isinstance(v := row.keys.get(k, ""), str), v) for k in self.keys]
         )
@@ -75,7 +77,7 @@ class Collection:
             or self.names[:1]
         )
 
-    def _values(self, result: Result) -> dict[str, Average]:
+    def _values(self, result: Result, ends: list[float | None]) -> dict[str, Average]:
         summary = result.summary
         if summary["status"] != "finished":
             if not self.window:
@@ -89,7 +91,7 @@ class Collection:
             name: value for name, value in summary["diagnostics"].items() if name != "spectral_tail"
         }
         if self.window:
-            return {name: average_of(result, name, *self.window) for name in last}
+            return {name: average_of(result, name, *ends) for name in last}
         errors = summary.get("error_estimates", {})
         values = {
             n: Average(_number(value), _number(errors.get(n)), math.inf)

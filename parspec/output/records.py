@@ -54,6 +54,7 @@ class Record(Mapping[str, Array]):
             self.shown, self.axes = (
                 bytes(file.attrs[key]).decode().split() for key in ("shown", "axes")
             )
+            self.place = bytes(file.attrs["place"]).decode().strip()
             #: For a running mean, the times that it spans.
             self.window = tuple(file.attrs.get("window", ()))
 
@@ -74,8 +75,10 @@ class Record(Mapping[str, Array]):
 
 
 class _Writer:
-    def __init__(self, path: Path, names: list[str], coordinates: dict[str, Array]) -> None:
-        self.path, self._names, self._coordinates = path, names, coordinates
+    def __init__(
+        self, path: Path, names: list[str], coordinates: dict[str, Array], place: str
+    ) -> None:
+        self.path, self._names, self._coordinates, self._place = path, names, coordinates, place
         self._shape = tuple(map(len, coordinates.values()))
 
     @contextmanager
@@ -88,7 +91,11 @@ class _Writer:
                 with opened(partial, "w") as file:
                     axes = ["time"] * len(clock) + list(self._coordinates)
                     file.attrs.update({_MARK: 1, "format_version": FORMAT_VERSION})
-                    for key, words in {"shown": self._names, "axes": axes}.items():
+                    for key, words in {
+                        "shown": self._names,
+                        "axes": axes,
+                        "place": [self._place],
+                    }.items():
                         file.attrs[key] = np.bytes_(" ".join([*words, ""]).encode() or b" ")
                     for name, values in self._coordinates.items():
                         file.create_dataset(name, data=values, fletcher32=True).make_scale(name)
@@ -113,8 +120,10 @@ class _Writer:
 
 
 class Series(_Writer):
-    def __init__(self, path: Path, names: list[str], coordinates: dict[str, Array]) -> None:
-        super().__init__(path, names, coordinates)
+    def __init__(
+        self, path: Path, names: list[str], coordinates: dict[str, Array], place: str
+    ) -> None:
+        super().__init__(path, names, coordinates, place)
         self._spool = files.partial_name(path.with_suffix(".samples"))
         shown = [(name, float, self._shape) for name in names]
         self._row = np.dtype([("time", float), ("step", int), *shown])
@@ -179,8 +188,10 @@ class Series(_Writer):
 class Average(_Writer):
     """The mean over time, by the trapezoidal rule. Checkpoints keep its sums."""
 
-    def __init__(self, path: Path, names: list[str], coordinates: dict[str, Array]) -> None:
-        super().__init__(path, names, coordinates)
+    def __init__(
+        self, path: Path, names: list[str], coordinates: dict[str, Array], place: str
+    ) -> None:
+        super().__init__(path, names, coordinates, place)
         #: The integral so far, and the last sample.
         self._sums = np.zeros((2, len(names), *self._shape))
         self._window: list[float] = []

@@ -14,9 +14,16 @@ from parspec.case.schema import velocity_names
 from parspec.output.files import PICTURE_MARK
 from parspec.output.result import Result, Snapshot, edges_of, is_at_rest, swept_values
 from parspec.plots.choices import Choices, Plane
-from parspec.plots.style import colour_bar, paint, panel_size, panels, pixel_borders, symbol
+from parspec.plots.style import (
+    colour_bar,
+    colours_of,
+    paint,
+    panel_size,
+    panels,
+    pixel_borders,
+    symbol,
+)
 
-_COLOURS = {"T": "coolwarm", "C": "viridis", "p": "cividis"}
 _VELOCITY = velocity_names(3)
 _MOST_FRAMES = 150
 _LEAST_PIXELS, _MOST_PIXELS = 500, 1500
@@ -61,7 +68,8 @@ class Section:
         values, (low, high) = self[name], limits
         if high - low <= _ROUNDING * max(abs(low), abs(high)):  # uniform
             low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
-        colours = colours or _COLOURS.get(name, "RdBu_r" if name in _VELOCITY else "magma")
+        colours = colours or colours_of(name)
+        self._ink = "black" if colours in ("coolwarm", "RdBu_r") else "#ff9d5c"  # on dark colours
         image = paint(axes, self.borders, values, cmap=colours, vmin=low, vmax=high)
         margin = _MARGIN * (high - low)
         levels = [
@@ -98,14 +106,15 @@ class Section:
             levels = [
                 v for v in (np.arange(-7, 7) + 0.5) * size / 7 if stream.min() < v < stream.max()
             ]
-            axes.contour(self.across, self.up, stream, levels, colors="black", linewidths=0.55)
+            axes.contour(self.across, self.up, stream, levels, colors=self._ink, linewidths=0.55)
             return
         even = [np.linspace(borders[0], borders[-1], _LEAST_PIXELS) for borders in self.borders]
         u, v = (self._sampled(f"u{AXES[a]}", *even) for a in self.axes)
         # Where next to nothing flows, as in a cap rock, there is no line.
         u = np.ma.masked_where(np.hypot(u, v) < 1e-3 * speed.mean(), u)
         widths = 0.25 + 0.55 * np.hypot(u.data, v) / speed.max()
-        axes.streamplot(*even, u, v, color="black", density=0.6, linewidth=widths, arrowsize=0.6)
+        style = {"color": self._ink, "linewidth": widths, "arrowsize": 0.6}
+        axes.streamplot(*even, u, v, density=0.5, **style)
         axes.set(xlim=even[0][[0, -1]], ylim=even[1][[0, -1]])
 
     def _stream_function(self, u: Array, v: Array) -> Array | None:

@@ -121,9 +121,9 @@ def _draw_grid(cell: Any, case: Case, axes: list[int], borders: list[Array]) -> 
             well.name, (across[1], up[1]), (4, 4), textcoords="offset points", color="tab:red"
         )
     counts = [
-        f"{grid[a].size} Fourier nodes"
+        f"{AXES[a]}: {grid[a].size} Fourier nodes"
         if grid[a].periodic
-        else f"{grid[a].elements} of degree {grid[a].block - 1}"
+        else f"{AXES[a]}: {grid[a].elements} × degree {grid[a].block - 1}"
         for a in axes
     ]
-    cell.set_title(f"elements: {' × '.join(counts)}")
+    cell.set_title(f"elements ({'; '.join(counts)})")

@@ -22,7 +22,10 @@ _PIXELS = 2000
 
 def draw_record(result: Result, record: Record, choices: Choices) -> Any:
     names, axes = choices.shown(record.shown, record.shown), list(record.axes)
-    coordinates, title = [record[axis] for axis in axes], record.path.stem
+    coordinates, title = (
+        [record[axis] for axis in axes],
+        f"{record.path.stem}: {record.place}".rstrip(": "),
+    )
     if record.window:
         title += ", mean from t = {:.6g} to {:.6g}".format(*record.window)
     moment: Any = slice(None)
@@ -36,7 +39,9 @@ def draw_record(result: Result, record: Record, choices: Choices) -> Any:
         raise InputError(f"{record.path} has no samples yet")
     is_upright = axes == [vertical]
     sizes = (
-        (1, len(names), 3.2, 3.4) if is_upright else (len(names), 1, 5.8, 2.2 + 0.8 / len(names))
+        (1, len(names), max(3.2, 4.8 / len(names)), 3.4)
+        if is_upright
+        else (len(names), 1, 5.8, 2.2 + 0.8 / len(names))
     )
     figure, cells = style.panels(*sizes, title)
     for cell, name in zip(cells, names, strict=True):
@@ -86,12 +91,16 @@ def _map(
     values, labels = values[tuple(steps)], list(map(_label, axes))
     if is_turned:
         up, across, values, labels = across, up, values.T, labels[::-1]
-    colours: dict[str, Any] = {"cmap": "coolwarm"}
+    colours: dict[str, Any] = {"cmap": style.colours_of(name)}
+    if np.nanmin(values) < 0 < np.nanmax(values) and name not in style.COLOURS:
+        size = np.nanmax(np.abs(values))
+        colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
     if any(axis.startswith("k") for axis in axes):
         peak = max(np.nanmax(values), 1e-280)
         values, colours = np.maximum(values, _FLOOR * peak), {"cmap": "viridis", "norm": LogNorm()}
     elif "time" not in axes and 0.2 < np.ptp(across) / np.ptp(up) < 8:
         cell.set_aspect("equal")
-    image = cell.pcolormesh(across, up, values, shading="nearest", rasterized=True, **colours)
+    shading = "gouraud" if min(values.shape) > 1 and "norm" not in colours else "nearest"
+    image = cell.pcolormesh(across, up, values, shading=shading, rasterized=True, **colours)
     cell.figure.colorbar(image, ax=cell, label=style.symbol(name))
     cell.set(xlabel=labels[1], ylabel=labels[0])

@@ -87,7 +87,9 @@ def collected(collection: Collection, names: list[str], path: Path) -> None:
     is_numeric = not any(isinstance(place, str) for place in places)
     places = places if is_numeric else list(map(str, places))
     with styled():
-        figure, axes = panels(len(names), 1, 5.0, 2.2 + 1.0 / len(names), sharex=True)
+        figure, axes = panels(
+            len(names), 1, 5.0, 2.2 + 1.0 / len(names), collection.title, sharex=True
+        )
         for cell, name in zip(axes, names, strict=True):
             means, errors, _ = np.transpose([collection.value(row, name) for row in rows])
             for label in dict.fromkeys(labels):

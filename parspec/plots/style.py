@@ -13,6 +13,7 @@ from parspec.output import files
 
 #: A box whose width over its height is beyond these is drawn stretched.
 _TALLEST, _WIDEST = 0.2, 8.0
+COLOURS = {"T": "coolwarm", "C": "viridis", "p": "cividis"}
 _SETTINGS = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -22,6 +23,10 @@ _SETTINGS = {
     "legend.frameon": False,
     "pdf.fonttype": 42,  # journals ask for TrueType fonts
 }
+
+
+def colours_of(name: str) -> str:
+    return COLOURS.get(name, "RdBu_r" if name in ("ux", "uy", "uz") else "magma")
 
 
 def styled() -> Any:

@@ -115,6 +115,7 @@ class Scheme(ABC):
     def accept(self, step: Step) -> None:
         if self.watches_scales:
             self.model.scales.include(*self.model.grid.extremes(step.state.scalars))
+        self.latest.slopes.clear()  # their memory now holds the new state's
         self.states.insert(0, step.state)
         self._spare = self.states.pop() if len(self.states) > self._depth else None
 

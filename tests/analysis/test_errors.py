@@ -90,7 +90,7 @@ def test_collect_makes_a_table_and_a_picture(solve, tmp_path):
         for value, end in ((30, 0.1), (1, 0.1), (4, 0.03))
     ]
     (tmp_path / "collected.csv").write_text("the user's")
-    done = cli("collect", *folders, "--average", "0.02:0.08", cwd=tmp_path)
+    done = cli("collect", *folders, "--average", "0.04*A/B:0.08", cwd=tmp_path)
     assert "2.out is left out: the window" in done.stderr and "holds a transient" in done.stderr
     rows = list(csv.DictReader((tmp_path / "collected-2.csv").read_text().splitlines()))
     assert list(rows[0])[:3] == ["folder", "A", "B"]
@@ -152,10 +152,10 @@ def test_the_curve_follows_whichever_mode_leads(solve):
     """In a box of width L, the number of rolls n changes with L, and k = n π / L."""
     changes = {"parameters": {"Ra": 45, "L": 1.2}, "domain.x": [0, "L"], "domain.degree": [13, 10]}
     result = solve(
-        example("onset"), changes, "stability", critical="Ra", vary="L=1.3,1.7,2.6", count=2
+        example("onset"), changes, "stability", critical="Ra", vary="L=1.3,1.6,1.9", count=2
     )
     k = np.arange(1, 5)[:, None] * math.pi / result.series["L"]
     np.testing.assert_allclose(
         result.series["Ra"], ((k**2 + math.pi**2) ** 2 / k**2).min(axis=0), rtol=1e-5
     )
-    assert result.summary["critical"]["at"] == {"L": 2.6}
+    assert result.summary["critical"]["at"] == {"L": 1.9}

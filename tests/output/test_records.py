@@ -163,6 +163,12 @@ def test_outputs_never_change_the_solution_and_resume_without_gap(solve, comm):
     ]
 
 
+@pytest.mark.parametrize("scheme", ["bdf2", "imex2", "imex3"])
+def test_the_derivatives_of_outputs_change_no_given_step(solve, scheme):
+    changes = {"time": {"end": 5e-4, "step": 1e-4, "scheme": scheme}}
+    assert_same_fields(solve(rolling(), changes | OUTPUTS), solve(rolling(), changes), 0)
+
+
 @any_ranks
 def test_outputs_may_be_added_on_resuming_but_not_changed(solve):
     whole, folder = solve(rolling(), OUTPUTS), solve(rolling(), steps=12).folder

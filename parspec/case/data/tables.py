@@ -72,6 +72,15 @@ def read_table(path: Path, head: list[Line], hints: Hints) -> Content:
             return _read_points(
                 path, [r for r in rows if r[0] > number], headings, delimiter, hints
             )
+        # Between blanks, a title such as "Section at x 5" looks like a header but for its start.
+        is_header = (
+            is_named and not is_comment(line) and (delimiter != " " or variable_of(headings[0]))
+        )
+        if is_header and len(headings) > len(below[-1] if below else ()):
+            raise InputError(
+                f"line {number} names {len(headings)} columns, but the rows below it have values "
+                f"in {len(below[-1] if below else ())}"
+            )
         if not is_comment(line) and all(map(is_number, cells)):
             break
     return _read_matrix(path, rows, delimiter, hints)
