@@ -39,7 +39,10 @@ def time_batches(case: Case, request: Request, steps: int, batches: int) -> dict
                     f"the run ended within the {steps * batches} steps to be timed. Raise "
                     "time.end, or lower --steps"
                 )
-            counts = {name: count / steps for name, count in LEDGER.counts.items()}
+            counts = {
+                name: count / steps
+                for name, count in {**LEDGER.counts, "flops": LEDGER.flops}.items()
+            }
             session.write_snapshot(session.model, run.state)
             seconds = total(comm, [LEDGER.seconds[part] for part in PARTS]) / (comm.size * steps)
             timings.append(dict(zip(PARTS, seconds.tolist(), strict=True)))

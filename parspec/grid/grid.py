@@ -67,6 +67,7 @@ class Grid:
         self.shape = (self.transposer.slab_shape[0], *self.global_shape[1:])
         self.size = math.prod(self.shape)
         self.volume = math.prod(axis.length for axis in self.axes)
+        self._areas = [self.volume / axis.length for axis in self.axes]
         self.shortest_side = min(axis.length for axis in self.axes)
         self.longest_side = max(axis.length for axis in self.axes)
         #: Each axis's view of a field as [before, along, after].
@@ -138,7 +139,7 @@ class Grid:
     def multiply(self, line: LineMap, source: Array, out: Array) -> None:
         """Apply a map to whole lines that this rank holds, given as [before, along, after]."""
         line(source, out)
-        LEDGER.counts["flops"] += int(line.flops * source.size)
+        LEDGER.flops += line.flops * source.size
 
     def apply(self, axis: int, line: LineMap, field: Array, out: Array | None = None) -> Array:
         """Apply a map along an axis. `out` must not be `field`."""
@@ -153,7 +154,7 @@ class Grid:
             self.multiply(line, self.transposer.to_pencil(field, self.pencils[0]), result)
             self.transposer.to_slab(result, out)
             return out
-        LEDGER.counts["flops"] += int(line.flops * self.size)
+        LEDGER.flops += line.flops * self.size
         return out
 
     def derivative(self, axis: int, field: Array, out: Array | None = None) -> Array:
@@ -290,4 +291,4 @@ class Grid:
         return float(weighted) / self.thickness(face)
 
     def area(self, face: Face) -> float:
-        return self.volume / self.axes[face.axis].length
+        return self._areas[face.axis]

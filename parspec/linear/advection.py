@@ -1,5 +1,6 @@
 """The advection term, in convective or skew-symmetric form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -40,11 +41,11 @@ class Advection:
         highest = grid.contract(axis, nyquist, slope)
         return [(speed, slope), (self._drifts[axis] * highest, grid.spread(axis, nyquist))]
 
-    def apply(self, field: Array, known: list[Array | None], out: Array) -> None:
+    def apply(self, field: Array, out: Array, known: Sequence[Array | None] = ()) -> None:
         """Given those derivatives that are known."""
         grid, count, terms = self.grid, self.grid.dimension, []
         with grid.scratch(count + self.skew * (count + 1)) as work:
-            for a, given in enumerate(known):
+            for a, given in enumerate(known or [None] * count):
                 slope = grid.derivative(a, field, work[a]) if given is None else given
                 terms += self.along(a, field, slope, work[self.skew * count + a], work[-1])
             combine(out, terms)

@@ -30,12 +30,12 @@ def eliminated(entries: Entries, count: int) -> dict[tuple[int, int], Value]:
     return dict(sorted(factors.items()))
 
 
-def substitute(factors: Entries, fields: list[Array]) -> None:
+def substitute(factors: dict[tuple[int, int], Value], fields: list[Array]) -> None:
     """Replace the right-hand sides by the solution."""
     for (i, j), factor in factors.items():
         if j < i:
             fields[i] -= factor * fields[j]
-    for i, j in reversed(list(factors)):
+    for i, j in reversed(factors):
         if j > i:
             fields[i] -= factors[i, j] * fields[j]
         elif j == i:

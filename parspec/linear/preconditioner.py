@@ -65,7 +65,7 @@ class Preconditioner:
             self._speed_limit, self._is_fitted = _speed_limit(operator, self._parts), False
         if self._choice == "auto":
             flow = operator.advection.velocity if operator.advection else 0.0
-            low, high = operator.grid.extremes([flow])
+            (low,), (high,) = operator.grid.extremes([flow])
             self.name = "low-order" if max(-low, high) >= self._speed_limit else "tensor"
         if self.name == "tensor":
             if not self._is_fitted:

@@ -248,21 +248,30 @@ class LinearSolver:
         krylov.ksp.pc.setFieldSplitIS(*zip(self._fields, splits, strict=True))
         return krylov
 
-    def _weak(self, residual: Array) -> Array:
-        combine(residual, [(residual, self._grid.weights, self._units.rows)])
+    def _weak(self, residual: Array, factor: Value = 1.0) -> Array:
+        combine(residual, [(residual, self._grid.weights, self._units.rows, factor)])
         return self._grid.seams.gather(residual)
 
     def _multiply(self, fields: Array, out: Array) -> None:
-        """Corrections are zero at the fixed nodes, whose rows are the identity's."""
-        self._weak(
-            self._operator.apply(self._grid.seams.scatter(fields * self._units.columns), out)
-        )
+        """Corrections are zero at the fixed nodes, whose rows are the identity's.
+
+        The unit of a lone field commutes with its operator, and so takes no pass of its own.
+        """
+        seams, columns = self._grid.seams, self._units.columns
+        if len(fields) == 1 and not seams:
+            self._weak(self._operator.apply(fields, out), columns)
+        else:
+            self._weak(self._operator.apply(seams.scatter(fields * columns), out))
         self._operator.copy_fixed(fields, out)
 
     def _precondition(self, fields: Array, out: Array) -> None:
-        combine(out, [(fields, self._grid.inverse_weights, 1 / self._units.rows)])
-        self._preconditioner.apply(out, out)
-        out /= self._units.columns
+        (columns, rows), is_lone = self._units, len(fields) == 1
+        factor = 1 / (rows.item() * columns.item()) if is_lone else 1 / rows
+        self._preconditioner.apply(
+            combine(out, [(fields, self._grid.inverse_weights, factor)]), out
+        )
+        if not is_lone:
+            out /= columns
         self._grid.seams.drop(out)
 
     def close(self) -> None:

@@ -30,7 +30,7 @@ _ALIKE = 2.0
 _MOST_CORRECTIONS = 8
 #: Cross diffusion and rough masses are not surely stable, and so are held to this part of what is
 #: allowed. An oscillation that they started would otherwise raise its own allowance.
-_CAUTION = 0.2
+_CAUTION = 0.1
 
 
 def _rounded_up(values: Array, rungs: int) -> Array:

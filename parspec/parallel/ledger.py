@@ -10,12 +10,13 @@ PARTS = ("compute", "communication", "solves", "output")
 class Ledger:
     """Each second is charged to the innermost open account, so the accounts add up.
 
-    `counts` has the flops of matrix products, and the bytes and messages of transposes.
+    `flops` are those of the maps along axes, and `counts` has the bytes and messages between slabs.
     """
 
     def __init__(self) -> None:
         self.seconds = dict.fromkeys((*PARTS, "setup", "idle"), 0.0)
         self.counts: Counter[str] = Counter()
+        self.flops = 0.0
         self._open = ["idle"]
         self._since = perf_counter()
 
@@ -37,6 +38,7 @@ class Ledger:
         self._charge()
         self.seconds = dict.fromkeys(self.seconds, 0.0)
         self.counts.clear()
+        self.flops = 0.0
 
     def _charge(self) -> None:
         now = perf_counter()

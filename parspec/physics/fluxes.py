@@ -107,7 +107,7 @@ class WallFluxes:
         a = next(iter(faces)).axis
         profiles = {j: grid.profile(a, scalars[j]) for j in row.diffusion}
         fluxes = {}
-        for face in sorted(faces):
+        for face in faces:
             values = row.mass, scalars[i], balance.load[i], grid.weights
             mass, field, load, weights = [grid.on(face, value) for value in values]
             fluxes[face] = statistics([(mass, field), (-1.0, load)], weights).sum
@@ -117,7 +117,8 @@ class WallFluxes:
         return fluxes
 
     def _end_row(self, key: tuple[int, int, Face], diffusion: Value) -> Array:
-        if key not in self._stiffness or not are_same([diffusion], self._stiffness[key][:1]):
+        known = self._stiffness.get(key, (None,))[0]
+        if known is not diffusion and not are_same([diffusion], [known]):
             a, side = key[2]
             axis, profile = self._grid.axes[a], self._grid.whole_profile(a, diffusion)
             slope = along(axis.derivative, np.eye(axis.size, 1, -side * (axis.size - 1)))

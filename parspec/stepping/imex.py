@@ -32,7 +32,7 @@ from parspec.stepping.scheme import Scheme, Step, Weights
 _MOST_LAGGED = 0.3
 #: By order: a split solve may leave this part of the step's own error in a scalar. The guess of
 #: `imex3` could make it unstable, which below 1/2⁴ cannot pass for the step's error.
-_SCALAR_SHARE = {2: 0.3, 3: 0.05}
+_SCALAR_SHARE = {2: 0.6, 3: 0.05}
 #: And in the velocity, this part of what extrapolating it would leave. The benchmark `variable`
 #: shows that the scalars then err by under half of the step's error.
 _FLOW_SHARE = {2: 1.0, 3: 0.1}
@@ -107,7 +107,7 @@ class Imex(Scheme):
                     known = [
                         state.slopes.pop((scalar.name, a), None) for a in range(len(state.velocity))
                     ]
-                    advection.apply(state.scalars[i], known, self._advected[slot, i])
+                    advection.apply(state.scalars[i], self._advected[slot, i], known)
         return self._advected[slot]
 
     def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step:

@@ -21,6 +21,8 @@ from parspec.stepping.scheme import Scheme, Step, Weights
 #: A linear solve reduces the iterate's own defect by this factor, so its accuracy follows the
 #: nonlinear residual down. That falls by about as much in each iteration, so more would be wasted.
 _FORCING = 0.1
+#: Newton's method on a stiff source strays if its solves are as rough as that.
+_NEWTON_FORCING = 1e-2
 #: While the iterates change by more than this, they are far from the solution.
 _FAR = 1e-2
 #: An iteration whose changes have grown by this factor will not come back.
@@ -48,7 +50,7 @@ class Implicit(Scheme):
             flow = model.darcy.solve_for(new, rate, self._past_velocity, rtol)  # step 2
             balance = self._frozen(new, rate, past, iteration)
             for group in self._groups():  # steps 3 and 4: heat, then solute
-                model.solve_scalars(group, balance, new, self._accuracy)
+                model.solve_scalars(group, balance, new, self._accuracy())
             if self._has_settled(new, flow, rate, iteration):  # step 5
                 return Step(new, balance, iteration)
             self._next_iterate(new)
@@ -67,7 +69,10 @@ class Implicit(Scheme):
         np.copyto(self._previous.fields, new.fields)
         self._anderson: Anderson | None = None
         self._scales = model.scales(self._settings.tolerance)
-        self._accuracy = Accuracy(self._rtol, lambda: self._scales)
+
+    def _accuracy(self) -> Accuracy:
+        rtol = min(self._rtol, _NEWTON_FORCING) if self._stiff else self._rtol
+        return Accuracy(rtol, lambda: self._scales)
 
     def _frozen(
         self, new: State, rate: float, past: list[tuple[float, Array]], iteration: int
@@ -102,11 +107,10 @@ class Implicit(Scheme):
         """Whether each scalar and the velocity changed by less than the tolerance of its scale."""
         model, grid, count = self.model, self.model.grid, len(new.scalars)
         tolerance = self._settings.tolerance
-        previous = self._previous.fields
-        changes = grid.norms_of(
-            [(a,), (-1.0, b)] for a, b in zip(new.fields, previous, strict=True)
-        )
-        if not np.isfinite(changes).all():
+        before = self._previous
+        pairs = zip((*new.scalars, *new.velocity), (*before.scalars, *before.velocity), strict=True)
+        changes = grid.norms_of([[(a,), (-1.0, b)] for a, b in pairs])
+        if not math.isfinite(sum(changes)):
             raise SolverError("the Picard iteration gave values that are not finite (NaN)")
         rounding = self.stiff_rounding(new, rate) if self._stiff else 1.0
         self._scales = model.scales(tolerance / rounding, new.scalars)
@@ -118,9 +122,9 @@ class Implicit(Scheme):
             raise SolverError(
                 f"the Picard iteration diverges: it reached {changes[:count].max():.2g}"
             )
-        sizes = np.append(changes[:count], math.hypot(*changes[count + 1 :]))
+        sizes = np.array([*changes[:count], math.hypot(*changes[count:])])
         # The root mean square of a field is about half of its range.
-        self._change = relative(sizes, np.append(self._scales / 2, self._speed)).max()
+        self._change = relative(sizes, np.array([*self._scales / 2, self._speed])).max()
         return bool(self._change <= tolerance)
 
     def _next_iterate(self, new: State) -> None:

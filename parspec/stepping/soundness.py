@@ -6,6 +6,8 @@ time is much smaller than its first. In a numerical instability the two are alik
 
 import numpy as np
 
+from parspec.arrays import Array
+from parspec.grid.pointwise import Term, statistics
 from parspec.parallel.collective import total
 from parspec.parallel.runtime import Comm
 from parspec.physics.state import State
@@ -19,6 +21,13 @@ _ROUGH = 0.3
 _GROWTH, PATIENCE = 2.0, 25
 #: Relative to a field's size, a smaller second difference may be a rounding or solver error.
 _NOISE = 1e-9
+_ONES = np.ones(2 * _SAMPLES + 1)
+
+
+def _sampled(state: State) -> Array:
+    return state.scalars.reshape(len(state.scalars), -1)[
+        :, :: state.pressure.size // _SAMPLES | 1
+    ].copy()
 
 
 class Soundness:
@@ -28,20 +37,27 @@ class Soundness:
         self._levels: dict[int, float] = {}
         #: For each suspect scalar, a step and the squared second difference there.
         self._marks: dict[int, tuple[int, float]] = {}
+        #: The step that was looked at last, and its samples with those of the one before.
+        self._step, self._samples = -1, list[Array]()
 
     def holds(self, new: State, earlier: list[State]) -> bool:
         """Whether a new state, after these (the latest first), looks like a true solution."""
-        count = len(new.scalars)
-        if len(earlier) < 2 or not count:
+        if len(earlier) < 2 or not len(new.scalars):
             return True
-        stride = new.pressure.size // _SAMPLES | 1
-        samples = np.array([s.scalars.reshape(count, -1)[:, ::stride] for s in (new, *earlier[:2])])
-        ratio = new.step_size / earlier[0].step_size
-        # The state, its first difference and its second.
-        parts = np.array([[1, 0, 0], [1, -1, 0], [1, -1 - ratio, ratio]]) @ samples.reshape(3, -1)
-        squares = np.square(parts, out=parts).reshape(samples.shape).sum(axis=2)
-        for i, sums in enumerate(total(self._comm, squares).T.tolist()):
-            self._judge(i, new.step, *sums)
+        if new.step - 1 != self._step:
+            self._samples = [_sampled(state) for state in earlier[:2]]
+        now, (last, before) = _sampled(new), self._samples
+        self._step, self._samples = new.step, [now, last]
+        ratio, weights, squares = new.step_size / earlier[0].step_size, _ONES[: now.shape[1]], []
+        for a, b, c in zip(now, last, before, strict=True):  # the state and its two differences
+            sums: list[list[Term]] = [
+                [(a,)],
+                [(a,), (-1.0, b)],
+                [(a,), (-1 - ratio, b), (ratio, c)],
+            ]
+            squares.append([statistics(terms, weights).squares for terms in sums])
+        for i, own in enumerate(total(self._comm, squares).tolist()):
+            self._judge(i, new.step, *own)
         return not self._marks
 
     def _judge(self, i: int, step: int, size: float, first: float, second: float) -> None:

@@ -9,7 +9,9 @@ END, GOAL = 6e-4, 1e-5
 
 
 def stepping(case, start, scheme, step):
-    return running(case, {"time": {"end": END, "step": step, "scheme": scheme}}, start)
+    """The form of the advection is fixed, since "auto" would change it at other times."""
+    time = {"end": END, "step": step, "scheme": scheme}
+    return running(case, {"time": time, "solver.advection": "convective"}, start)
 
 
 def last_field(*arguments):
@@ -19,9 +21,9 @@ def last_field(*arguments):
 
 
 with developed_layer() as (case, start):
-    exact, grid = last_field(case, start, "imex3", 1e-7)
+    exact, grid = last_field(case, start, "imex3", 2e-7)
     needed = {}
-    for scheme, steps in {"imex2": (1e-6, 5e-7), "imex3": (3e-6, 1.5e-6)}.items():
+    for scheme, steps in {"imex2": (1e-6, 5e-7), "imex3": (4e-6, 2e-6)}.items():
         errors = [grid.norms(last_field(case, start, scheme, h)[0] - exact)[0] for h in steps]
         order = math.log2(errors[0] / errors[1])
         # No step longer than those that were tried, which are known to be stable.
