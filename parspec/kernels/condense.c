@@ -15,7 +15,7 @@ typedef struct {
 } Job;
 
 /* Eight lines of one element. Their nodes are `after` apart, and they are `apart` apart. */
-INLINE void one_strip(const int back, const Job job, count e, count line, count start, count apart,
+INLINE void one_strip(const int back, const int wide, const Job job, count e, count line, count start, count apart,
                       count left)
 {
     const count n = job.block, lines = job.before * job.after, after = job.after;
@@ -37,7 +37,12 @@ INLINE void one_strip(const int back, const Job job, count e, count line, count 
             strip[2 * i + v] -= sigma * (mode[1] * low + mode[2] * high) / (mode[0] + sigma);
         }
     }
-    for (count i = 0; i < n; i += 4) tile(n, matrix + i * n, n, 1, job.strip, (void *)(parts + 2 * i));
+    for (count i = 0; i < n; i += 8) {
+        const double *rows = matrix + i * n;
+        void *sums = parts + 2 * i, *next = parts + 2 * i + 8;
+        if (i + 4 >= n) tile(n, rows, n, 1, job.strip, sums);
+        else tiles(wide, n, rows, rows + 4 * n, n, 1, job.strip, job.strip, sums, next);
+    }
     for (int v = 0; !back && v < 2; v++) {
         const count at = line + 4 * v, rest = left - 4 * v;
         const four sigma = load(job.sigma + e * lines + at, rest);
@@ -62,7 +67,7 @@ INLINE void one_strip(const int back, const Job job, count e, count line, count 
             scatter(job.out + start + i * after + 4 * v * apart, apart, parts[2 * i + v], left - 4 * v);
 }
 
-INLINE void all_strips(const int back, const Job job)
+INLINE void all_strips(const int back, const int wide, const Job job)
 {
     const count length = job.elements * job.block, after = job.after;
     const count lines = after == 1 ? job.before : after, apart = after == 1 ? length : 1;
@@ -71,12 +76,22 @@ INLINE void all_strips(const int back, const Job job)
             for (count first = 0; first < lines; first += 8) {
                 const count start = (plane * length + e * job.block) * after + first * apart;
                 const count line = plane * after + first, left = lines - first;
-                if (apart == 1 && left >= 8) one_strip(back, job, e, line, start, 1, 8);
-                else one_strip(back, job, e, line, start, apart, left);
+                if (apart == 1 && left >= 8) one_strip(back, wide, job, e, line, start, 1, 8);
+                else one_strip(back, wide, job, e, line, start, apart, left);
             }
 }
 
-static TUNED PyObject *half(int back, PyObject *arguments)
+static TUNED void narrowly(int back, const Job job)
+{
+    back ? all_strips(1, 0, job) : all_strips(0, 0, job);
+}
+
+static WIDE void widely(int back, const Job job)
+{
+    back ? all_strips(1, 1, job) : all_strips(0, 1, job);
+}
+
+static PyObject *half(int back, PyObject *arguments)
 {
     Py_buffer matrices, modes, sigma, source, out, ends;
     Job job;
@@ -90,8 +105,7 @@ static TUNED PyObject *half(int back, PyObject *arguments)
         && (job.strip = workspace(16 * n + 32))) {
         job.matrices = matrices.buf, job.modes = modes.buf, job.sigma = sigma.buf;
         job.source = source.buf, job.out = out.buf, job.ends = ends.buf;
-        if (back) all_strips(1, job);
-        else all_strips(0, job);
+        (IS_WIDE ? widely : narrowly)(back, job);
     }
     return released(6, &matrices, &modes, &sigma, &source, &out, &ends);
 }

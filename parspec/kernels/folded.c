@@ -11,6 +11,7 @@ enum { BLOCK = 32 }; /* lines folded at a time */
 typedef struct {
     count size, evens;        /* nodes on a line, and how many even parts they have */
     int from_nodes, to_nodes; /* otherwise modes: the even ones, then the odd */
+    int wide;                 /* see `tiles` */
     int swaps;                /* whether it turns each parity into the other */
     /* What gives the even and the odd part, indexed [row / 8][column][row % 8], zero-padded. */
     const double *to_even, *to_odd;
@@ -40,8 +41,8 @@ INLINE void strided_block(const Map map, const double *source, double *out, coun
         for (count j = 0; j < width; j += 8) {
             four even[4][2], odd[4][2];
             const count rows = i / 8 * 8 * evens + i % 8;
-            tile(evens, map.to_even + rows, 1, 8, for_even + j * evens, even);
-            tile(evens, map.to_odd + rows, 1, 8, for_odd + j * evens, odd);
+            tiles(map.wide, evens, map.to_even + rows, map.to_odd + rows, 1, 8,
+                  for_even + j * evens, for_odd + j * evens, even, odd);
             for (int m = 0; m < 4; m++) {
                 if (i + m >= evens) break;
                 const count partner = map.to_nodes ? n - 1 - i - m : evens + i + m;
@@ -76,8 +77,8 @@ INLINE void contiguous_block(const Map map, const double *source, double *out, c
     for (count i = 0; i < evens; i += 8)
         for (count j = 0; j < height; j += 4) {
             four even[4][2], odd[4][2];
-            tile(evens, for_even + j * pitch, pitch, 1, map.to_even + i * evens, even);
-            tile(evens, for_odd + j * pitch, pitch, 1, map.to_odd + i * evens, odd);
+            tiles(map.wide, evens, for_even + j * pitch, for_odd + j * pitch, pitch, 1,
+                  map.to_even + i * evens, map.to_odd + i * evens, even, odd);
             for (int m = 0; m < 4; m++) {
                 if (j + m >= height) break;
                 double *line = out + (j + m) * n;
@@ -108,11 +109,22 @@ INLINE void all_blocks(Map map, int from_nodes, int to_nodes, const double *sour
 }
 
 /* Each kind of map is compiled on its own, so that its loops hold no tests of the kind. */
-static TUNED void multiply(Map map, const double *source, double *out, count before, count after)
+INLINE void multiply(int wide, Map map, const double *source, double *out, count before, count after)
 {
+    map.wide = wide;
     if (!map.from_nodes) all_blocks(map, 0, 1, source, out, before, after);
     else if (!map.to_nodes) all_blocks(map, 1, 0, source, out, before, after);
     else all_blocks(map, 1, 1, source, out, before, after);
+}
+
+static TUNED void narrowly(Map map, const double *source, double *out, count before, count after)
+{
+    multiply(0, map, source, out, before, after);
+}
+
+static WIDE void widely(Map map, const double *source, double *out, count before, count after)
+{
+    multiply(1, map, source, out, before, after);
 }
 
 PyObject *folded(PyObject *module, PyObject *arguments)
@@ -130,7 +142,7 @@ PyObject *folded(PyObject *module, PyObject *arguments)
         map.to_even = matrices.buf;
         map.to_odd = map.to_even + padded * map.evens;
         map.odd = map.even + BLOCK * padded + 8;
-        multiply(map, source.buf, out.buf, before, after);
+        (IS_WIDE ? widely : narrowly)(map, source.buf, out.buf, before, after);
     }
     return released(3, &matrices, &source, &out);
 }

@@ -8,6 +8,8 @@
 #include <string.h>
 
 #define TUNED __attribute__((target("avx2,fma")))
+#define WIDE __attribute__((target("avx2,fma,avx512f,avx512vl")))
+#define IS_WIDE __builtin_cpu_supports("avx512vl")
 #define INLINE static inline __attribute__((always_inline)) TUNED
 #define UNROLLED _Pragma("GCC unroll 16")
 
@@ -57,6 +59,28 @@ INLINE void tile(count depth, const double *a, count a_row, count a_step, const 
         for (int m = 0; m < 4; m++)
             for (int v = 0; v < 2; v++)
                 sums[m][v] += a[m * a_row + k * a_step] * *(const stored *)(b + 8 * k + 4 * v);
+}
+
+/* Two such tiles. The registers of AVX-512 hold both at once, which hides the latency of the sums.
+ * Each sum is taken in the same order either way, so the results are the same to the bit. */
+INLINE void tiles(const int wide, count depth, const double *a, const double *other_a, count a_row,
+                  count a_step, const double *b, const double *other_b, four sums[4][2],
+                  four other_sums[4][2])
+{
+    if (!wide) {
+        tile(depth, a, a_row, a_step, b, sums);
+        tile(depth, other_a, a_row, a_step, other_b, other_sums);
+        return;
+    }
+    typedef double eight __attribute__((vector_size(64), aligned(8), may_alias));
+    eight one[4] = {0}, other[4] = {0};
+#pragma GCC unroll 4
+    for (count k = 0; k < depth; k++)
+        for (int m = 0; m < 4; m++) {
+            one[m] += a[m * a_row + k * a_step] * *(const eight *)(b + 8 * k);
+            other[m] += other_a[m * a_row + k * a_step] * *(const eight *)(other_b + 8 * k);
+        }
+    for (int m = 0; m < 4; m++) *(eight *)sums[m] = one[m], *(eight *)other_sums[m] = other[m];
 }
 
 /* Work space that starts on a cache line, and lasts until the next call. NULL sets an error. */

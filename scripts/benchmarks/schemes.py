@@ -5,7 +5,8 @@ import statistics
 
 from common import developed_layer, running, seconds_a_step
 
-END, GOAL = 6e-4, 1e-5
+#: The flow is chaotic, so errors grow with the length of the run. This is 300 of the longer steps.
+END, GOAL = 1.2e-3, 1e-5
 
 
 def stepping(case, start, scheme, step):
@@ -21,9 +22,9 @@ def last_field(*arguments):
 
 
 with developed_layer() as (case, start):
-    exact, grid = last_field(case, start, "imex3", 2e-7)
+    exact, grid = last_field(case, start, "imex3", 4e-7)
     needed = {}
-    for scheme, steps in {"imex2": (1e-6, 5e-7), "imex3": (4e-6, 2e-6)}.items():
+    for scheme, steps in {"imex2": (2e-6, 1e-6), "imex3": (4e-6, 2e-6)}.items():
         errors = [grid.norms(last_field(case, start, scheme, h)[0] - exact)[0] for h in steps]
         order = math.log2(errors[0] / errors[1])
         # No step longer than those that were tried, which are known to be stable.
