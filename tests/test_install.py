@@ -11,7 +11,7 @@ from support import ROOT, execute
 from parspec import Result, kernels
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_new_and_run_work_after_installing(tmp_path, route):
     source, place, work = (tmp_path / name for name in ("source", "place", "work"))
     for name in ("parspec", "slurm"):

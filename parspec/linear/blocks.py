@@ -6,6 +6,7 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.grid.pointwise import extremes
 
 #: By row and column. What is absent is zero.
 Entries = Mapping[tuple[int, int], Value]
@@ -19,7 +20,7 @@ def eliminated(entries: Entries, count: int) -> dict[tuple[int, int], Value]:
     factors = dict(entries)
     for k in range(count):
         pivot = np.asarray(factors[k, k])
-        if pivot.all():
+        if extremes([(pivot,)])[0] > 0:
             factors[k, k] = 1 / pivot
         else:
             factors[k, k] = np.divide(1, pivot, out=np.zeros(pivot.shape), where=pivot != 0)

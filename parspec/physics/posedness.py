@@ -37,8 +37,8 @@ def enforce(grid: Grid, time: float, requirements: Iterable[Requirement]) -> Non
             )
             failure = order, f"{complaint}, but is {values[node]:.6g} at {place}, t = {time:.6g}"
             break
-    failures = [found for found in grid.comm.allgather(failure) if found]
-    if failures:
+    if grid.largest(float(bool(failure))):
+        failures = [found for found in grid.comm.allgather(failure) if found]
         raise IllPosed(min(failures, key=lambda found: found[0])[1])
 
 

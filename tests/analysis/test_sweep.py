@@ -25,6 +25,7 @@ def test_the_fold_of_bratus_problem(solve):
     assert result.series["q"][-1] == 2 and theta[-1] > 2
 
 
+@pytest.mark.slow
 def test_a_subcritical_double_diffusive_branch_is_followed_round_its_fold(solve):
     changes = {"domain.degree": 10, "phi": 0.2, "Rs": 20}
     result = solve(example("double-diffusive"), changes, "sweep", vary="Ra=45:62", switch=True)

@@ -191,15 +191,16 @@ def test_a_matrix_that_does_not_fit_the_box_is_doubted(tmp_path):
 @pytest.mark.parametrize("periodic", [[], ["x"], ["x", "y"]])
 def test_a_random_field_has_its_statistics_and_its_period(periodic):
     """The Gaussian model has the correlation exp(−π r²/4) at r of its lengths."""
-    random = {"model": "gaussian", "length": [0.2, 0.1], "variance": 2, "seed": 3}
+    random = {"model": "gaussian", "length": [0.2, 0.1], "variance": 2}
     case = {
         "domain": {"x": [0, 12], "y": [0, 6], "degree": 8, "periodic": periodic},
         "fields": {"K": {"random": random}},
         "heat": {"diffusivity": 1, "source": "K"},
     }
-    field = load_case(case).scalars[0].source
-    values = field({"x": np.linspace(0, 12, 241)[None], "y": np.linspace(0, 6, 241)[:, None]})
-    assert values.var() == pytest.approx(2, rel=0.1)
+    points = {"x": np.linspace(0, 12, 241)[None], "y": np.linspace(0, 6, 241)[:, None]}
+    fields = [load_case(case, [("fields.K.random.seed", n)]).scalars[0].source for n in range(4)]
+    field, values = fields[0], fields[0](points)
+    assert np.mean([one(points).var() for one in fields]) == pytest.approx(2, rel=0.06)
     for pair in ((values[:, 4:], values[:, :-4]), (values[4:], values[:-4])):
         assert np.mean(pair[0] * pair[1]) / values.var() == pytest.approx(
             np.exp(-np.pi / 4), abs=0.05
