@@ -3,20 +3,31 @@ variables.
 """
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parspec.arrays import AXES, Array, Value
 from parspec.case.expression import Formula
 from parspec.case.jumps import sided
-from parspec.case.schema import FIELD, SPEED, Derived, Face
-from parspec.grid.pointwise import Term, extremes, statistics
+from parspec.case.schema import FIELD, SPEED, Face
+from parspec.grid.pointwise import combine, extremes, statistics
 from parspec.parallel.collective import total
 from parspec.physics.model import Model
 from parspec.physics.motion import Motion
 from parspec.physics.state import State
+
+#: A formula as a sum of products.
+Products = list[tuple[Formula, ...]]
+
+
+class Bound(NamedTuple):
+    """A derived variable, with what is constant in it worked out."""
+
+    kind: str
+    products: Products
+    face: Face | None
 
 
 class Lazy(dict[str, Any]):
@@ -33,29 +44,25 @@ class Lazy(dict[str, Any]):
         return self[name]
 
 
-def _products(formula: Formula, variables: Lazy) -> list[Term]:
+def _products(formula: Formula) -> Products:
     """The formula as a sum of products, which takes one pass over memory."""
     name, parts = formula.name if formula.function else "", formula.arguments
     if name == "Add":
-        return [term for part in parts for term in _products(part, variables)]
+        return [term for part in parts for term in _products(part)]
     if name == "Mult" or (name == "Pow" and parts[1].is_number(2)):
-        sums = [_products(part, variables) for part in (parts if name == "Mult" else parts[:1])]
-        if all(len(terms) == 1 for terms in sums):  # multiplying sums out would lose digits
-            return [sums[0][0] + sums[-1][0]]
-    return [(formula(variables),)]
+        first, second = map(_products, parts if name == "Mult" else [parts[0]] * 2)
+        # Multiplying sums out would lose digits, and only a variable is free to repeat.
+        if len(first) == len(second) == 1 and (name == "Mult" or not parts[0].function):
+            return [first[0] + second[0]]
+    return [(formula,)]
 
 
 class Observer:
     def __init__(self, model: Model) -> None:
-        self.model, grid = model, model.grid
-        self._bound = {
-            name: own._replace(
-                formula=sided(own.formula).bind(
-                    grid.face_variables(own.face) if own.face else grid.variables
-                )
-            )
-            for name, own in model.case.derived.items()
-        }
+        self.model, self._bound = model, {}
+        for name, (kind, formula, face) in model.case.derived.items():
+            position = model.grid.face_variables(face) if face else model.grid.variables
+            self._bound[name] = Bound(kind, _products(sided(formula).bind(position)), face)
         self._slopes: dict[str, Array] = {}
 
     def look(self, state: State, numbers: Mapping[str, float]) -> "View":
@@ -68,7 +75,7 @@ class View:
         self,
         model: Model,
         state: State,
-        derived: Mapping[str, Derived],
+        derived: Mapping[str, Bound],
         slopes: dict[str, Array],
         numbers: Mapping[str, float],
     ) -> None:
@@ -108,13 +115,12 @@ class View:
             else self.variables[name]
         )
 
-    def _reduced(self, kind: str, formula: Formula, face: Face | None) -> Value:
+    def _reduced(self, kind: str, products: Products, face: Face | None) -> Value:
         grid = self._grid
+        variables = Lazy(partial(self._on, face), {}) if face else self.variables
+        terms = [tuple([factor(variables) for factor in term]) for term in products]
         if kind == "field":
-            return np.zeros(grid.shape) + formula(self.variables)
-        terms = _products(
-            formula, Lazy(lambda name: self._on(face, name), {}) if face else self.variables
-        )
+            return combine(np.empty(grid.shape), terms)
         weights = grid.on(face, grid.weights) / grid.thickness(face) if face else grid.weights
         if kind in ("mean", "integral"):
             integral = float(total(grid.comm, statistics(terms, weights).sum))

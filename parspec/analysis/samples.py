@@ -59,7 +59,8 @@ class Sampler:
         shape = [
             1 if a in record.at else grid.shape[-1 - a] for a in reversed(range(grid.dimension))
         ]
-        field = np.broadcast_to(value, shape)
+        field = value if np.shape(value) == tuple(shape) else np.broadcast_to(value, shape)
+        assert not isinstance(field, float)
         if record.spectrum:
             amplitudes = np.ascontiguousarray(np.broadcast_to(field, grid.shape))
             for a in record.spectrum:
@@ -70,7 +71,7 @@ class Sampler:
         parts = grid.comm.gather(field) if grid.split in self._kept and grid.is_split else [field]
         if grid.comm.rank:
             return None
-        field = np.concatenate(parts)
+        field = np.concatenate(parts) if parts[1:] else field
         for a in record.spectrum:  # a wave's cosine and sine are neighbours
             powers = field.swapaxes(-1 - a, -1) * grid.axes[a].powers
             field = np.add.reduceat(powers, [0, *range(1, grid.axes[a].size, 2)], -1).swapaxes(

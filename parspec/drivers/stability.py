@@ -24,6 +24,9 @@ from parspec.output import files
 from parspec.parallel.runtime import stage
 from parspec.planning.memory import Workload
 
+#: A mode's flow below this part of what its scalars could drive is the eigensolver's error.
+_STILL = 1e-7
+
 
 def stability_case(
     case: Case, request: Request, critical: str | None, count: int, vary: Variation | None = None
@@ -171,7 +174,8 @@ def _save_modes(session: Session, linear: Linearisation, spectrum: Spectrum, cou
             f"only {len(modes)} eigenvalues converged: the next lie close together, or the "
             "grid has too few nodes"
         )
-    modes = modes[:count]
+    modes, point = modes[:count], linear.point
+    drive = linear.model.driven_speed(point.state, _STILL) / (point.scales.max() or math.inf)
     session.reached.eigenvalues = [[mode.eigenvalue.real, mode.eigenvalue.imag] for mode in modes]
     session.log.say(f"{'growth rate':>18} {'angular frequency':>18}")
     for number, mode in enumerate(modes):
@@ -180,11 +184,12 @@ def _save_modes(session: Session, linear: Linearisation, spectrum: Spectrum, cou
             f"{rate.real:18.9g} {rate.imag:18.9g}{mode.freedom and f'  ({mode.freedom})'}"
         )
         real, imaginary = mode_fields(linear, mode)
+        is_still = linear.grid.largest(abs(real.velocity)) <= _STILL * drive
         with session.writing():
             session.writer.write(
                 files.numbered_path(session.folder.path / files.MODES, number),
                 linear.grid,
                 real,
                 {f"{name}_imag": field for name, field in imaginary.named().items()},
-                more_attributes={"eigenvalue": [rate.real, rate.imag]},
+                more_attributes={"eigenvalue": [rate.real, rate.imag], "motionless": int(is_still)},
             )

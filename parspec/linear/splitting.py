@@ -16,7 +16,7 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import combine, statistics
+from parspec.grid.pointwise import combine, is_zero, statistics
 from parspec.linear.direct import DirectSolver
 from parspec.linear.operator import Fixed, Operator, Row, are_same
 from parspec.parallel.collective import largest, total
@@ -26,6 +26,9 @@ from parspec.parallel.collective import largest, total
 _RUNGS, _SHARED_RUNGS = 8, 256
 #: Elements whose bounds differ by less than this factor share the largest.
 _ALIKE = 2.0
+#: From a linear extrapolation, the pressure is stable with any bound above 3/4 of the mobility. A
+#: lower one is nearer to the typical value.
+_LOWERED = 0.8
 #: A correction costs a fifth of an iteration of GMRES, which takes over if these are not enough.
 _MOST_CORRECTIONS = 8
 #: Cross diffusion and rough masses are not surely stable, and so are held to this part of what is
@@ -45,18 +48,25 @@ class Bound:
         self._grid, self._axis = grid, grid.domain.condensed_axis
         self._last: tuple[Array, Value] | None = None
 
-    def __call__(self, value: Value) -> Value:
-        """The same object as long as the bounds are the same."""
-        if isinstance(value, float):
-            return value
+    def _largest(self, value: Array) -> Array:
         grid, a = self._grid, self._axis
         if a is None:
-            highs = largest(grid.comm, [value.max(initial=0)])
-        else:
-            others = tuple(-1 - b for b in range(grid.dimension) if b != a)
-            highs = np.zeros(grid.axes[a].size)
-            highs[grid.planes if a == grid.split else ...] = value.max(others, initial=0)
-            highs = largest(grid.comm, highs.reshape(grid.axes[a].elements, -1).max(axis=1))
+            return largest(grid.comm, [value.max(initial=0)])
+        others = tuple(-1 - b for b in range(grid.dimension) if b != a)
+        highs = np.zeros(grid.axes[a].size)
+        highs[grid.planes if a == grid.split else ...] = value.max(others, initial=0)
+        return largest(grid.comm, highs.reshape(grid.axes[a].elements, -1).max(axis=1))
+
+    def __call__(self, value: Value, part: float = 1.0) -> Value:
+        """The same object as long as the bounds are the same.
+
+        They are lowered to a `part` of themselves, but not below the least value.
+        """
+        if isinstance(value, float):
+            return value
+        grid, a, highs = self._grid, self._axis, self._largest(value)
+        if part < 1:
+            highs = np.maximum(part * highs, grid.extremes([value])[0])
         if a is None or not highs.max() > _ALIKE * highs.min():
             return float(_rounded_up(highs.max(), _SHARED_RUNGS))
         highs = _rounded_up(highs, _RUNGS)
@@ -101,7 +111,8 @@ class Envelope:
             if (key := tuple(map(id, (own, *others)))) not in found:
                 value = sum(map(abs, others), own)
                 found[key] = self._bounds[a](
-                    value if isinstance(self.ratio, float) else value * self.ratio
+                    value if isinstance(self.ratio, float) else value * self.ratio,
+                    _LOWERED if is_zero(row.mass) else 1.0,
                 )
             self.diffusion.append(found[key])
 

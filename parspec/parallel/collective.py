@@ -47,6 +47,8 @@ def agreed(comm: Comm, value: Outcome) -> Outcome:
 
 def on_all(comm: Comm, action: Callable[[], Outcome]) -> Outcome:
     """Run `action` on each rank. If it raises a ParspecError on one, all raise it."""
+    if comm.size == 1:
+        return action()
     failure = None
     try:
         with ending_all(comm):

@@ -277,7 +277,7 @@ class Darcy:
         """
         grid, outflow = self._grid, None
         if skew and not (self.is_closed and self.is_direct):
-            outflow = np.sum(
-                [grid.adjoint(axis, part) for axis, part in enumerate(velocity)], axis=0
+            outflow = self._load(
+                FlowTerms({}, []), range(grid.dimension), velocity, np.empty(grid.shape)
             )
         return Advection(grid, velocity, skew, outflow)

@@ -1,4 +1,4 @@
-"""Darcy's law with a variable mobility K, by direct solves with a separable K₀ ≥ K.
+"""Darcy's law with a variable mobility K, by direct solves with a separable K₀ > 3K/4.
 
 From a guess p̂ of the pressure,
 

@@ -38,6 +38,12 @@ _MOST_CROSSINGS = 70
 _DIVERGENT = 0.05
 
 
+def _would_hide(levels: list[float], values: Array) -> bool:
+    return bool(
+        np.abs(np.diff(np.searchsorted(levels, values))).sum(axis=1).max() > _MOST_CROSSINGS
+    )
+
+
 class Section:
     """A snapshot on a plane."""
 
@@ -77,8 +83,7 @@ class Section:
             for v in MaxNLocator(10).tick_values(low, high)
             if values.min() + margin < v < values.max() - margin
         ]
-        crossings = np.abs(np.diff(np.searchsorted(levels, values))).sum(axis=1)
-        self._is_busy = crossings.max() > _MOST_CROSSINGS
+        self._is_busy = _would_hide(levels, values)
         if levels and not self._is_busy:
             axes.contour(
                 self.across,
@@ -106,7 +111,10 @@ class Section:
             levels = [
                 v for v in (np.arange(-7, 7) + 0.5) * size / 7 if stream.min() < v < stream.max()
             ]
-            axes.contour(self.across, self.up, stream, levels, colors=self._ink, linewidths=0.55)
+            if not _would_hide(levels, stream):
+                axes.contour(
+                    self.across, self.up, stream, levels, colors=self._ink, linewidths=0.55
+                )
             return
         even = [np.linspace(borders[0], borders[-1], _LEAST_PIXELS) for borders in self.borders]
         u, v = (self._sampled(f"u{AXES[a]}", *even) for a in self.axes)

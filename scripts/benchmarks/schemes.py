@@ -5,7 +5,7 @@ import statistics
 
 from common import developed_layer, running, seconds_a_step
 
-#: The flow is chaotic, so errors grow with the length of the run. This is 200 steps of imex3.
+#: The flow is chaotic, so errors grow with the length of the run. This is 250 steps of imex3.
 END, GOAL = 1.2e-3, 1e-5
 
 
@@ -24,7 +24,7 @@ def last_field(*arguments):
 with developed_layer() as (case, start):
     exact, grid = last_field(case, start, "imex3", 4e-7)
     needed = {}
-    for scheme, steps in {"imex2": (2e-6, 1e-6), "imex3": (6e-6, 3e-6)}.items():
+    for scheme, steps in {"imex2": (2e-6, 1e-6), "imex3": (4.8e-6, 2.4e-6)}.items():
         errors = [grid.norms(last_field(case, start, scheme, h)[0] - exact)[0] for h in steps]
         order = math.log2(errors[0] / errors[1])
         # No step longer than those that were tried, which are known to be stable.

@@ -65,7 +65,6 @@ def errors(case, changes, steps=5000, step=2e-5):
 
 if __name__ == "__main__":
     with developed_layer() as (case, start):
-        case["solver"] = {"advection": "convective"}  # so that both take the same form
         for name, changes in VARIANTS.items():
             changes = changes | {"domain.edges": "auto"}
             line = "{:>30}: {:.2f} times the cost, {:.2f} iterations".format(
