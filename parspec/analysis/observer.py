@@ -12,7 +12,7 @@ from parspec.arrays import AXES, Array, Value
 from parspec.case.expression import Formula
 from parspec.case.jumps import sided
 from parspec.case.schema import FIELD, SPEED, Face
-from parspec.grid.pointwise import combine, extremes, statistics
+from parspec.grid.pointwise import aligned, combine, extremes, statistics
 from parspec.parallel.collective import total
 from parspec.physics.model import Model
 from parspec.physics.motion import Motion
@@ -92,7 +92,7 @@ class View:
         state, (base, _, axis) = self.state, name.rpartition("'")
         if base:
             if name not in self._slopes:
-                self._slopes[name] = np.empty(self._grid.shape)
+                self._slopes[name] = aligned(self._grid.shape)
             slope = self._grid.derivative(
                 AXES.index(axis), self.variables[base], self._slopes[name]
             )
