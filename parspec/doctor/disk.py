@@ -1,6 +1,7 @@
 """The file system: each thing that a run will ask of it."""
 
 import fcntl
+import socket
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
@@ -14,7 +15,7 @@ from parspec.grid.grid import Grid
 from parspec.output import files, hdf5
 from parspec.output.folder import Folder
 from parspec.parallel.collective import on_all, on_root
-from parspec.parallel.runtime import MPI, Comm
+from parspec.parallel.runtime import Comm
 from parspec.physics.state import State
 
 #: A fault of MPI-IO may spoil only one file in ten.
@@ -33,7 +34,7 @@ def examine_disk(comm: Comm, folder: Path) -> Iterator[Finding]:
     def look() -> None:
         if not probe.exists() or probe.read_text() != "second":
             raise ParspecError(
-                f"rank {comm.rank} on {MPI.Get_processor_name()} does not see the file that rank 0 "
+                f"rank {comm.rank} on {socket.gethostname()} does not see the file that rank 0 "
                 f"wrote in {folder.parent}. Results need a folder that all hosts share"
             )
         files.write_whole(folder / f"probe-{comm.rank}", "")

@@ -1,5 +1,6 @@
 """The libraries: which they are, whether all ranks have the same, and how fast they multiply."""
 
+import socket
 import timeit
 from collections.abc import Iterator
 from functools import partial
@@ -13,7 +14,7 @@ from parspec.doctor.finding import Finding
 from parspec.errors import ParspecError
 from parspec.grid import lines
 from parspec.output import hdf5
-from parspec.parallel.runtime import MPI, Comm, PETSc, versions
+from parspec.parallel.runtime import Comm, PETSc, versions
 from parspec.planning.room import is_crowded
 
 #: In flops a second. The reference BLAS stays below this, and any tuned one is far above.
@@ -38,7 +39,7 @@ def examine_libraries(comm: Comm) -> Iterator[Finding]:
         "Python",
         "{python}, NumPy {numpy}, SciPy {scipy}, parspec {parspec}".format(**found),
     )
-    hosts = set(comm.allgather(MPI.Get_processor_name()))
+    hosts = set(comm.allgather(socket.gethostname()))
     advice = "Run 'mpiexec -n 2 parspec doctor' to try it in parallel." if comm.size == 1 else ""
     if is_crowded(comm):
         advice = "There are more ranks than cores, which makes runs slow."

@@ -78,7 +78,7 @@ class Run:
         self._tail: float = record.get("tail", 0.0)
         self._health = Health(session, self._scheme, record.get("warned"))
         self._linear_iterations = 0
-        self._saved_step = -1
+        self._saved_step, self._first_step = -1, states[0].step + 1
         session.begin()
         session.log.say(
             f"scheme: {case.time.scheme}, {'given' if case.time.step else 'automatic'} steps "
@@ -110,14 +110,14 @@ class Run:
         """Step to the end, or `steps` times. Returns why it stopped early, or an empty string."""
         session, scheme, end = self._session, self._scheme, self._settings.end
         last = math.inf if steps is None else scheme.latest.step + steps
-        first = scheme.latest.step + 1
         with stage("parspec stepping"):
             while scheme.latest.time < end:
                 if scheme.latest.step >= last:
                     return "--steps"
                 is_output, state = self._step(self._next_output()), scheme.latest
-                if state.step == first:
+                if state.step == self._first_step:
                     self._tell_methods()
+                    self._model.grid.free_scratch()
                 if is_output:
                     session.write_snapshot(self._model, state)
                     self._health.warn_if_coarse(state)

@@ -99,6 +99,10 @@ class Grid:
             self._scratch.insert(0, aligned(self.shape))
         return Loan(self._scratch, count)
 
+    def free_scratch(self) -> None:
+        """After set-up, which borrows more at once than a direct step does."""
+        self._scratch.clear()
+
     def spread(self, axis: int, vector: Array) -> Array:
         """This rank's part of a vector along an axis, shaped to broadcast over a field."""
         part = vector[self.planes] if axis == self.split else vector

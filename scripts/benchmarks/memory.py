@@ -25,6 +25,7 @@ def resident_megabytes():
 
 print(f"{'largest rank':>28} ranks  peak MB    check   error")
 peaks = [compare("128^3, imex2", heated_from_below([128] * 3), ranks) for ranks in (1, 2, 4, 8)]
+compare("128^3, one element", heated_from_below([128] * 3, elements=False))
 compare("8^3, imex2", heated_from_below([8] * 3))
 for scheme in ("euler", "bdf2"):
     compare(f"80^3, {scheme}", heated_from_below([80] * 3, scheme=scheme, step=1e-3))
