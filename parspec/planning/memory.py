@@ -72,7 +72,8 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
         for f in (*case.flow.force, *(s.source for s in case.scalars))
     )
     # Work arrays of the grid, then those of each solver, and the coefficients.
-    fields = 7.0 + 2 * (ranks > 1) + 3 * (1 + scalars) + 2 * scalars + 2 * varying + sources
+    modal = 3 * (1 + scalars) * (case.domain.condensed_axis is None)
+    fields = 7.0 + 2 * (ranks > 1) + modal + 2 * scalars + 2 * varying + sources
     fields += dimension * (case.flow.inertia > 0)
     if workload.steady:
         # Two states, the slopes of each scalar, and Newton's own vectors.
