@@ -14,13 +14,13 @@ from parspec.analysis.stability import spectrum_of
 from parspec.analysis.steady import Report, find_steady
 from parspec.analysis.steady_problem import Evaluation
 from parspec.arrays import Array
-from parspec.errors import SolverError
 from parspec.parallel.collective import agreed
 
 #: A range is sampled at so many values, which is enough to draw it and to bracket its minima.
 _SAMPLES = 15
-#: As a part of the range. The onset there is then right to about the square of this.
-_XTOL = 1e-6
+#: Brent's method closes in on a minimum to this part of the range, and a parabola does the rest.
+#: Comparing onsets alone could place it only to the square root of their own errors.
+_XTOL = 2e-4
 #: The onsets of two neighbours foretell the next, but by no more than this factor.
 _MOST_CHANGE = 1.5
 
@@ -73,23 +73,29 @@ class NeutralCurve:
 
     def minimum(self, places: list[float]) -> float:
         """Where the onset is least. Each mode may have a dip of its own, and all are followed."""
-        values, comm = [self.found[place].value for place in places], self._along.model.comm
-        span = places[-1] - places[0]
-        for i, value in enumerate(values if span else ()):
+        values = [self.found[place].value for place in places]
+        candidates = [places[int(np.argmin(values))]]
+        for i, value in enumerate(values if places[1:] else ()):
             around = slice(max(i - 1, 0), i + 2)
             # A parabola through three points dips below the middle one by less than they rise.
             if value == min(values[around]) and 2 * value - max(values[around]) <= min(values):
-                bounds = [(places[around][end] - places[0]) / span for end in (0, -1)]
-                is_end = i in (0, len(places) - 1)
-                inward = places[i] + math.copysign(1e3 * _XTOL * span, 0.5 - i)
-                if is_end and self.onset(inward) >= value:
-                    continue
-                result = minimize_scalar(
-                    lambda part: self.onset(agreed(comm, float(places[0] + part * span))),
-                    bounds=bounds,
-                    method="bounded",
-                    options={"xatol": _XTOL},
-                )
-                if not result.success:
-                    raise SolverError(f"the minimum near {places[i]:g} could not be located")
-        return min(self.found, key=lambda place: self.found[place].value)
+                near = _XTOL * (places[-1] - places[0])
+                inward = places[i] + math.copysign(near, 0.5 - i)
+                if 0 < i < len(places) - 1 or self.onset(inward) < value:
+                    candidates.append(self._dip(places[around][0], places[around][-1], near))
+        return min(candidates, key=self.onset)
+
+    def _dip(self, low: float, high: float, near: float) -> float:
+        comm = self._along.model.comm
+        result = minimize_scalar(
+            lambda place: self.onset(agreed(comm, float(place))),
+            bounds=(low, high),
+            method="bounded",
+            options={"xatol": near},
+        )
+        place = agreed(comm, float(result.x))
+        if low <= place - near and place + near <= high:
+            below, middle, above = (self.onset(place + side * near) for side in (-1, 0, 1))
+            if abs(below - above) < 4 * (bend := below - 2 * middle + above):
+                return place + near * (below - above) / (2 * bend)
+        return place
