@@ -83,7 +83,7 @@ def require(name: str) -> ModuleType:
             "Run scripts/setup in the parspec checkout, or load your site's module for it.\n"
             f"On Debian or Ubuntu: apt-get install {_DEBIAN_PACKAGES[package]}, and make the "
             "virtual environment with /usr/bin/python3 -m venv --system-site-packages.\n"
-            f"With pip, build it against this machine's MPI and NumPy: pip install "
+            "With pip, build it against this machine's MPI and NumPy: pip install "
             f"--force-reinstall --no-deps --no-binary {package} {package} (see docs/install.md)."
         ) from error
 

@@ -51,8 +51,7 @@ class Family:
             raise SolverError(
                 f"at {self.name} = {value:.8g} the data have other jumps, so the elements would be "
                 f"{list(case.domain.elements)} and not {list(self.model.case.domain.elements)}. "
-                f"Keep "
-                f"{self.name} within a range in which no layer vanishes"
+                f"Keep {self.name} within a range in which no layer vanishes"
             )
         model = Model(case, self.model.comm, self.model.tallies)
         try:

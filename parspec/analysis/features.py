@@ -84,8 +84,7 @@ def _about_well(well: Well, domain: Domain) -> str:
                 f"wells.{well.name} is too narrow for the grid along {name}, which misses "
                 f"{miss:.0%} "
                 f"of its Gaussian at {name} = {well.extent[a][0]:g}. Its rate is exact, but the "
-                f"fields "
-                f"near it are not. Widen its radius, or {mend}"
+                f"fields near it are not. Widen its radius, or {mend}"
             )
     return ""
 
@@ -263,8 +262,7 @@ def _about_jump(key: str, domain: Domain, found: Places, missed: Point, flat: Ar
         width = 2 * np.ptp(domain.bounds[found.axis]) / domain.nodes[found.axis]
         return (
             f"{key} jumps at {place}, {kind}. The grid sees it only at its nodes, {blind}. Smooth "
-            f"it "
-            f"over a few nodes, as in (1 + tanh(distance/{width:.2g}))/2"
+            f"it over a few nodes, as in (1 + tanh(distance/{width:.2g}))/2"
         )
     listed = ", ".join(f"{value:.10g}" for value in flat[:_MOST_LISTED])
     more = f" and {len(flat) - _MOST_LISTED} more places" * (len(flat) > _MOST_LISTED)

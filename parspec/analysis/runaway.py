@@ -113,6 +113,6 @@ def unconditioned_inflows(model: Model, state: State, balance: Balance) -> Itera
                         f"fluid enters through {face.name}, where no condition says what "
                         f"{scalar.name} "
                         f"it carries, so {scalar.name} may drift or run away. Say what enters, as "
-                        f"in "
+                        "in "
                         f"boundary.{face.name}.{scalar.name} = {{ inflow = 0 }}, or fix its value"
                     )

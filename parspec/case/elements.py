@@ -20,9 +20,8 @@ _SAME_EDGE = 1e-11
 #: axis, keeps that from spoiling the polynomials in the rest of the box.
 _WALL_STRIP = 0.25
 #: The first edge lies so many radii from a well, and each next this many times as far, so that
-#: every
-#: element sees the same curvature of the pressure. One that is nearer to another edge than the last
-#: number times its distance is left out.
+#: every element sees the same curvature of the pressure. One that is nearer to another edge than
+#: the last number times its distance is left out.
 _WELL_CORE, _WELL_GROWTH, _WELL_APART = 1.2, 3.0, 0.4
 
 

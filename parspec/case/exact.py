@@ -122,8 +122,7 @@ class _Solution:
         if np.any(np.abs(sum(terms)) > 1e-9 * np.max(sum(map(np.abs, terms)))):
             raise InputError(
                 "exact.u: its divergence is not zero, so no force can make it the flow. For a "
-                "source "
-                "of fluid, give flow.source"
+                "source of fluid, give flow.source"
             )
 
     def _times(self, tensor: Tensor, vector: list[Any]) -> list[Any]:

@@ -106,14 +106,13 @@ class _Layout:
             ):
                 raise InputError(
                     f"it has {' x '.join(map(str, values.shape))} values, but the key shape asks "
-                    f"for "
-                    f"{' x '.join(map(str, counts))}, indexed [{', '.join(order)}]"
+                    f"for {' x '.join(map(str, counts))}, indexed [{', '.join(order)}]"
                 )
             values = values.reshape(counts)
         if values.ndim != len(variables) or sorted(order) != sorted(variables):
             raise InputError(
                 f"its shape is {values.shape}, but the domain needs a {len(self._axes)}D grid "
-                f"indexed "
+                "indexed "
                 f"[{', '.join(order)}]. For a stream of numbers, give the counts in the key shape"
             )
         if not np.isfinite(values).all():

@@ -64,7 +64,7 @@ def read_scalar(
     if len(lengths) == 3 and 0 <= lengths[0] < max(lengths):
         notes.append(
             f"{table.path}dispersivity is larger across the flow than along it. Is their order "
-            f"right?"
+            "right?"
         )
     diffusion |= _read_cross(table, name, spelling)
     advected = table.optional("advected", to_switch, True)

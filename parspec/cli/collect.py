@@ -1,8 +1,7 @@
 """Make one table and plot of several results, against the parameters that differ.
 
 It averages each diagnostic over a window of time, with a standard error that allows for
-correlation.
-Without --average it takes the last values, as suits steady states.
+correlation. Without --average it takes the last values, as suits steady states.
 """
 
 import sys

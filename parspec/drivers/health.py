@@ -1,6 +1,4 @@
-"""Watches a run for a grid that is too coarse, steps that are unstable, and fields that
-run away.
-"""
+"""Watches a run for too coarse a grid, unstable steps, and fields that run away."""
 
 from collections.abc import Callable
 from copy import deepcopy

@@ -59,8 +59,7 @@ class Recorder:
             if writer.path.exists() and writer.path not in our_records(self._folder):
                 raise InputError(
                     f"{writer.path} is in the way: it is damaged, or no record of parspec's. Move "
-                    f"it, "
-                    "or give the record another name"
+                    "it, or give the record another name"
                 )
 
         self._each(check)

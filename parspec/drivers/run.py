@@ -137,8 +137,7 @@ class Run:
         if stopped_by:
             session.log.say(
                 f"stopped by {stopped_by} at t = {state.time:.8g}, step {state.step}, with a "
-                "checkpoint. "
-                "The same command with --resume goes on from here"
+                "checkpoint. The same command with --resume goes on from here"
             )
             return False
         conclude(session, self._model, state)

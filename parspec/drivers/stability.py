@@ -129,7 +129,7 @@ def _follow_onset(session: Session, name: str, vary: Variation, count: int) -> N
         if least in (places[0], places[-1]):
             session.log.warn(
                 f"the least {name} lies at an end of the values of {vary.name}, and may fall "
-                f"beyond it"
+                "beyond it"
             )
         with curve.state_at(least) as point:
             _save_onset(session, name, curve.found[least], point, count, False, {vary.name: least})

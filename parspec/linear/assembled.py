@@ -1,9 +1,9 @@
 """The operator as an assembled matrix.
 
 A node couples only to its own grid lines, within its element. So the operator's terms along an
-axis, applied to the
-field that is 1 at position k of every such line, give each row's entry in that line's column k. The
-matrix thus comes from the code that applies the operator, in one pass for each k.
+axis, applied to the field that is 1 at position k of every such line, give each row's entry in that
+line's column k. The matrix thus comes from the code that applies the operator, in one pass for each
+k.
 """
 
 from collections.abc import Iterator

@@ -5,9 +5,8 @@ Between neighbours i and j at distance h, with λ the mean of their coefficients
     (λ / (h w_i) + max(speed from j towards i, 0) / h) (f_i − f_j)
 
 This operator is spectrally equivalent to the high-order one, and it knows the flow. It is
-factorised where that is cheap, and otherwise given to algebraic multigrid. Reactions are kept,
-and cross
-diffusion is left out.
+factorised where that is cheap, and otherwise given to algebraic multigrid. Reactions are kept.
+Cross diffusion and the oblique terms of a tensor are left out.
 """
 
 import math

@@ -111,8 +111,7 @@ class Collection:
             ]:
                 yield (
                     f"in {row.folder}, the window is too short for {', '.join(few)} to settle "
-                    f"into its "
-                    "mean, or holds a transient, so the error is rough"
+                    "into its mean, or holds a transient, so the error is rough"
                 )
 
     def value(self, row: Row, name: str) -> Average:

@@ -140,8 +140,7 @@ class Series(_Writer):
             if self._saved != memory:
                 raise InputError(
                     f"{self.path} has {self._saved} samples up to the checkpoint, but had "
-                    f"{memory}. "
-                    "Restore it, or start a new run from the checkpoint with --from"
+                    f"{memory}. Restore it, or start a new run from the checkpoint with --from"
                 )
             self._write()
 

@@ -55,8 +55,7 @@ def _complaint(net: float, time: float, has_sources: bool) -> str:
         return (
             f"the inflow is unbalanced at t = {time:.6g}: wells, flow.source and u_normal together "
             f"add {-net:.6g} of fluid a unit time, but must add 0, since the fluid is "
-            f"incompressible "
-            "and the box is closed. Balance their rates, or prescribe p on a face"
+            "incompressible and the box is closed. Balance their rates, or prescribe p on a face"
         )
     return (
         f"the inflow is unbalanced at t = {time:.6g}: u_normal integrates to {net:.6g} over the "

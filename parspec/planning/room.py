@@ -20,8 +20,7 @@ def require_indices(case: Case, ranks: int) -> None:
         if entries > limit:
             raise InputError(
                 f"an assembled matrix would have {entries:.3g} entries on one rank, more than "
-                "PETSc's "
-                f"indices can count ({limit:.3g}). "
+                f"PETSc's indices can count ({limit:.3g}). "
                 f'Use solver.operator = "matrix-free", more ranks, {advice}'
             )
     if max(1, len(case.scalars)) * math.prod(case.domain.nodes) > limit:

@@ -169,8 +169,7 @@ class _Marks:
         if self._point and (comma := self._decimal or self._doubtful):
             raise InputError(
                 f"{comma} has a comma, but {self._point} a point. Write a decimal point "
-                f"everywhere, "
-                "and no separators for thousands"
+                "everywhere, and no separators for thousands"
             )
         if self._doubtful and not self._decimal:
             raise InputError(

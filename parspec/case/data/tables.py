@@ -165,7 +165,7 @@ def _read_matrix(path: Path, rows: list[Line], delimiter: str, hints: Hints) -> 
         raise InputError(
             f"its header, on line {table[titles - 1][0]}, names no x, y, z or t. Name the columns "
             f"of a table so, as in {','.join(hints.axes)},{hints.name}; or for a matrix give its "
-            f"shape"
+            "shape"
         )
     counting = [str(n) for n in range(width + 1)]
     if (
