@@ -19,6 +19,14 @@ example = examples.document
 any_ranks = pytest.mark.any_ranks
 
 
+def first_on_any_ranks(first, *others):
+    """Parameters of which only the first is repeated under mpiexec, to keep the suite short."""
+    return [
+        pytest.param(*(first if isinstance(first, tuple) else [first]), marks=any_ranks),
+        *others,
+    ]
+
+
 def launcher(ranks):
     """On one core, for the reason that scripts/test gives."""
     core = random.choice(sorted(os.sched_getaffinity(0)))

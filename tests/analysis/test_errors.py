@@ -148,6 +148,7 @@ def test_the_minima_of_layered_neutral_curves(solve, alpha, rayleigh, wavenumber
 
 
 @any_ranks
+@pytest.mark.slow
 def test_the_curve_follows_whichever_mode_leads(solve):
     """In a box of width L, the number of rolls n changes with L, and k = n π / L."""
     changes = {"parameters": {"Ra": 45, "L": 1.2}, "domain.x": [0, "L"], "domain.degree": [13, 10]}

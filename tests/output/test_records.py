@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from support import any_ranks, assert_same_fields, cli, example, save
+from support import any_ranks, assert_same_fields, cli, example, first_on_any_ranks, save
 
 from parspec import InputError, Result
 from parspec.case.load import load_case
@@ -16,8 +16,7 @@ BUDGETS = {
 }
 
 
-@any_ranks
-@pytest.mark.parametrize("command", ["steady", "stability", "sweep"])
+@pytest.mark.parametrize("command", first_on_any_ranks("steady", "stability", "sweep"))
 def test_the_budgets_of_a_steady_layer(solve, command):
     changes = {f"diagnostics.{name}": formula for name, formula in BUDGETS.items()}
     changes |= {"Ra": 100, "domain.degree": 20, "heat.initial": "1 - y + 0.2*cos(pi*x)*sin(pi*y)"}

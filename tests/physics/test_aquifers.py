@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.special import k0e
-from support import any_ranks, assert_same_fields, example
+from support import any_ranks, assert_same_fields, example, first_on_any_ranks
 
 from parspec import InputError, ParspecError
 
@@ -52,8 +52,9 @@ def everything(dimension=2):
     }
 
 
-@any_ranks
-@pytest.mark.parametrize(("scheme", "dimension"), [("bdf2", 2), ("imex3", 2), ("imex2", 3)])
+@pytest.mark.parametrize(
+    ("scheme", "dimension"), first_on_any_ranks(("imex2", 3), ("bdf2", 2), ("imex3", 2))
+)
 def test_every_solver_gives_the_same(solve, scheme, dimension):
     case, changes = everything(dimension), {"time.scheme": scheme}
     first = solve(case, changes)
@@ -66,8 +67,7 @@ def test_a_direct_solve_may_not_leave_out_the_oblique_terms(solve):
         solve(everything(), ASSEMBLED[0], petsc_options="-heat_ksp_type preonly -heat_pc_type lu")
 
 
-@any_ranks
-@pytest.mark.parametrize("advection", ["convective", "skew"])
+@pytest.mark.parametrize("advection", first_on_any_ranks("skew", "convective"))
 @pytest.mark.parametrize("scheme", ["euler", "imex2"])
 def test_the_balances_close(solve, scheme, advection):
     """What is stored is what the inlet and the wells bring, less what the wells and the outlet

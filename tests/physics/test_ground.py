@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from support import any_ranks, assert_same_fields, convecting, example
+from support import any_ranks, assert_same_fields, convecting, example, first_on_any_ranks
 
 from parspec.case.load import load_case
 from parspec.grid.grid import Grid
@@ -139,8 +139,9 @@ def error_of(solve, key, changes):
     return np.abs(found - exact).max()
 
 
-@any_ranks
-@pytest.mark.parametrize("key", ["flow.alpha", "heat.diffusivity", "heat.capacity"])
+@pytest.mark.parametrize(
+    "key", first_on_any_ranks("flow.alpha", "heat.diffusivity", "heat.capacity")
+)
 def test_errors_fall_exponentially_across_a_jump(solve, key):
     errors = [error_of(solve, key, {"domain.degree": degree}) for degree in (4, 8, 12, 16)]
     assert errors[0] > 1e3 * errors[1] > 1e6 * errors[2]
@@ -156,8 +157,7 @@ def test_the_order_in_the_element_size_is_the_degree_plus_one(solve, key, degree
     assert math.log(coarse / fine, 4) == pytest.approx(degree + 1, abs=0.3)
 
 
-@any_ranks
-@pytest.mark.parametrize("contrast", [1.01, 3, 1e12])
+@pytest.mark.parametrize("contrast", first_on_any_ranks(1e12, 3, 1.01))
 @pytest.mark.parametrize("across", ["x", "y", "z"])
 def test_layers_are_solved_directly_at_any_contrast(solve, across, contrast):
     """In series, resistances add up."""
@@ -223,8 +223,7 @@ def test_cells_along_the_flow_carry_their_mean(solve, tmp_path):
     assert any("set cells = true" in warning for warning in warnings)
 
 
-@any_ranks
-@pytest.mark.parametrize("scheme", ["euler", "bdf2", "imex2"])
+@pytest.mark.parametrize("scheme", first_on_any_ranks("imex2", "euler", "bdf2"))
 def test_every_solver_gives_the_same_on_elements(solve, scheme):
     case = convecting(scheme, step=0.001, end=0.004)
     case["domain"] |= {"degree": 5, "elements": [2, 3], "edges": "auto", "grading": {"xmin": 2}}

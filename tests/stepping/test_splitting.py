@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import any_ranks, assert_same_fields, example
+from support import assert_same_fields, example, first_on_any_ranks
 
 VARIANTS = {
     "viscosity": {"flow.alpha": "exp(1.5 - 3*T)"},
@@ -41,8 +41,7 @@ def test_the_split_errs_by_less_than_the_time_step(solve, name, scheme):
     assert "split" in methods and "split" not in str(converged.summary["solver"])
 
 
-@any_ranks
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", first_on_any_ranks(*reversed(VARIANTS)))
 def test_the_balance_stays_exact(solve, name):
     """BDF2 of the stored heat is what the walls let in."""
     case, changes = rolls("imex2", 2e-4, VARIANTS[name])
@@ -76,8 +75,7 @@ def test_a_petsc_option_sends_that_solve_through_ksp(solve):
     assert "split" in str(solver["pressure"])
 
 
-@any_ranks
-@pytest.mark.parametrize("step", [2e-4, "auto"])
+@pytest.mark.parametrize("step", first_on_any_ranks(2e-4, "auto"))
 @pytest.mark.parametrize("scheme", ["imex2", "imex3"])
 def test_resuming_is_exact_to_the_bit(solve, scheme, step):
     changes = VARIANTS["viscosity in layers"] | VARIANTS["porosity"]
