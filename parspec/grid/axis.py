@@ -48,6 +48,8 @@ class Axis(ABC):
     stiffness_diagonal: Array
     #: The highest Fourier mode, (−1)^i, on a periodic axis that has an even number of nodes.
     nyquist: Array | None = None
+    #: Whether its modes between Dirichlet or Neumann ends are those of `bloch.py`.
+    has_bloch_modes = False
     #: From nodal values to the amplitudes of the basis functions, and their ranks from the lowest.
     spectrum: LineMap
     orders: Array

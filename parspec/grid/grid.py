@@ -132,9 +132,7 @@ class Grid:
         return 1 / self.weights
 
     def noise(self, seed: int) -> Array:
-        """A continuous field, uniform in (−1, 1) at each node, and the same on any number
-        of ranks.
-        """
+        """A continuous field, uniform in (−1, 1) at each node, and the same on any ranks."""
         indices = (self.variables[name] for name in INDICES[: self.dimension])
         return self.seams.average(noise(seed, *indices))
 

@@ -1,5 +1,6 @@
 """An axis with walls: one element or several, each with the Gauss-Lobatto-Legendre nodes."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -7,7 +8,8 @@ import numpy as np
 import scipy.linalg
 from numpy.polynomial.legendre import legvander
 
-from parspec.arrays import Array
+from parspec.arrays import Array, Value
+from parspec.grid import bloch
 from parspec.grid.axis import Axis, Ends, Modes, Once
 from parspec.grid.lines import Dense, Kind, by_element, mirrored
 from parspec.grid.modes import stiffness_modes
@@ -63,13 +65,20 @@ class LegendreAxis(Axis):
         self.orders, shares = np.tile(orders, self.elements), np.sqrt(self.lengths / self.length)
         self.spectrum = by_element(legendre.T[orders] * weights / 2, shares, Kind(to_nodes=False))
         self._modes = lru_cache(maxsize=8)(self._find_modes)
+        are_alike = self._has_lengths(self.length / self.elements)
+        self.has_bloch_modes = are_alike and bloch.is_faster(self.elements, self.block)
+
+    def _has_lengths(self, lengths: Value) -> bool:
+        return bool(np.allclose(self.lengths, lengths, _SAME_LENGTH, 4 * np.spacing(self.length)))
 
     def modes(self, ends: Ends) -> Modes:
         return self._modes(ends)
 
     def _find_modes(self, ends: Ends) -> Modes:
-        is_mirrored = np.allclose(self.lengths, self.lengths[::-1], rtol=_SAME_LENGTH, atol=0)
-        symmetric = ends[0] == ends[1] and is_mirrored
+        if self.has_bloch_modes and {*ends} <= {0, math.inf}:
+            one = 2 / self.lengths[0] * self.unit_derivative, self.weights[: self.block]
+            return bloch.bloch_modes(*one, self.elements, ends, self._once)
+        symmetric = ends[0] == ends[1] and self._has_lengths(self.lengths[::-1])
         derivative = scipy.linalg.block_diag(*(2 / h * self.unit_derivative for h in self.lengths))
         eigenvalues, backward = self._once(
             lambda: stiffness_modes(self, derivative, self.weights, ends, symmetric)

@@ -108,10 +108,8 @@ class Seams:
             if above is not None:
                 lines[..., -1] = combined(above, lines[..., -1], from_above)
         result = combined(pairs.own, lines[..., pairs.lower], lines[..., pairs.upper])
-        lines[..., pairs.lower], lines[..., pairs.upper] = (
-            result,
-            result if upper is None else upper,
-        )
+        lines[..., pairs.lower] = result
+        lines[..., pairs.upper] = result if upper is None else upper
 
     def _exchange(self, lines: Array, below: bool, above: bool) -> tuple[Array, Array]:
         comm, first, last = self._comm, lines[..., 0].copy(), lines[..., -1].copy()

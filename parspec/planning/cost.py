@@ -4,6 +4,8 @@ import math
 from typing import NamedTuple
 
 from parspec.case.schema import Case
+from parspec.grid.axes import make_axes
+from parspec.grid.bloch import bloch_flops
 from parspec.grid.fourier import fft_flops, uses_fft
 from parspec.grid.lines import folds
 from parspec.linear.elimination import ENTRIES
@@ -30,10 +32,13 @@ def direct_step_cost(case: Case, ranks: int) -> StepCost:
     driven = [case.flow.inertia > 0 or not force.is_zero for force in case.flow.force]
     condensed, flops = domain.condensed_axis, 0.0
     is_whole = domain.elements[-1] > 1 and domain.elements[-1] % ranks == 0
-    for a, (nodes, periodic) in enumerate(zip(domain.nodes, domain.periodic, strict=True)):
+    for a, axis in enumerate(make_axes(domain)):
+        nodes, periodic = axis.size, axis.periodic
         derivatives = fields + (driven[a] and (periodic or sum(driven) > 1 or a == condensed))
         transform: float = (1 if folds(nodes) and not periodic else 2) * nodes
-        derivative = transform if domain.elements[a] == 1 else 2 * nodes // domain.elements[a]
+        derivative = transform if axis.elements == 1 else 2 * axis.block
+        if axis.has_bloch_modes:
+            transform = bloch_flops(axis.elements, axis.block)
         if periodic and uses_fft(nodes):
             transform, derivative = fft_flops(nodes), 2 * fft_flops(nodes)
         solving = fields * 2 * (derivative if a == condensed else transform)
@@ -43,9 +48,8 @@ def direct_step_cost(case: Case, ranks: int) -> StepCost:
             derivatives * derivative * (slab if a < len(across) or is_whole else planes * columns)
         )
     # Where another axis is condensed, the transforms along this one go there and back apart.
-    trips = fields * (not solves_here) * (
-        1 + (condensed not in (None, len(across)))
-    ) + derivatives * (not is_whole)
+    transform_trips = (not solves_here) * (1 + (condensed not in (None, len(across))))
+    trips = fields * transform_trips + derivatives * (not is_whole)
     sent = trips * (slab + planes * columns - 2 * math.ceil(planes / ranks) * columns)
     ends = fields * solves_here * is_whole * (ranks - 1)
     sent += ends * ENTRIES * domain.elements[-1] // ranks * math.prod(across)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from parspec.arrays import AXES
 from parspec.case.schema import Case
+from parspec.grid.axes import make_axes
 
 #: Measured: what HDF5, PETSc's solvers and BLAS's buffers add to a process that has started.
 _LIBRARY_BYTES = 15e6
@@ -49,6 +50,19 @@ def matrix_sizes(case: Case) -> list[int]:
     if case.solver.preconditioner == "block" or (crossed and is_imex):
         return [1, sum(blocks)]
     return [1] * (1 + len(blocks))
+
+
+def _dense_axes(case: Case) -> set[int]:
+    """The sizes of those whose modes are a full matrix."""
+    boundaries = [case.flow.boundary, *(scalar.boundary for scalar in case.scalars)]
+    conditions = [item for boundary in boundaries for item in boundary.items()]
+    mixed = {face.axis for face, c in conditions if c.where or c.kind in ("transfer", "inflow")}
+    return {
+        axis.size
+        for a, axis in enumerate(make_axes(case.domain))
+        if not (axis.periodic or a == case.domain.condensed_axis)
+        and (a in mixed or not axis.has_bloch_modes)
+    }
 
 
 def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> float:
@@ -104,10 +118,7 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     matrices = matrix_sizes(case)[: 1 if workload.steady else None] * workload.problems
     fields += sum(5.5 * count * slots for count in matrices)
     fields += max((1.0 * count * slots for count in matrices), default=0)
-    axes = zip(case.domain.elements, case.domain.nodes, case.domain.periodic, strict=True)
-    dense = sorted((elements, nodes) for elements, nodes, periodic in axes if not periodic)
-    walled = {nodes for _, nodes in dense[: -1 if max(case.domain.elements) > 1 else None]}
-    own = 8 * (fields * largest_slab(case, ranks) + 16 * sum(n**2 for n in walled))
+    own = 8 * (fields * largest_slab(case, ranks) + 16 * sum(n**2 for n in _dense_axes(case)))
     if workload.finer:
         return own + memory_needed(workload.finer, ranks, workload._replace(finer=None))
     return own + _LIBRARY_BYTES

@@ -25,6 +25,7 @@ def cube(degree):
         (2, {"domain.elements": [1, 2, 4], "domain.periodic": ["x"], "domain.degree": [32, 3, 5]}),
         (2, {"domain.elements": [3, 1, 2], "domain.degree": 4}),
         (3, {"domain.elements": 2, "domain.degree": 4}),
+        (2, {"domain.elements": [16, 1, 16], "domain.degree": [15, 2, 2]}),
     ],
 )
 def test_the_cost_model_gives_the_counts(tmp_path, ranks, changes):

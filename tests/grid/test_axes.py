@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -53,6 +54,7 @@ def test_waves_are_differentiated_and_interpolated_exactly(size):
         (LegendreAxis((0, 2), 31), (math.inf, math.inf), [1, 2, 3]),
         (LegendreAxis((0, 2), 30), (0, math.inf), [0.5, 1.5, 2.5]),
         (LegendreAxis((0, 2), 512), (0, math.inf), [0.5, 1.5, 2.5]),
+        (LegendreAxis(np.linspace(0, 2, 17), 15), (math.inf, 0), [0.5, 1.5, 2.5]),
         (FourierAxis((0, 2), 4), (0, 0), [0, 2, 2, 4]),
     ],
 )
@@ -63,3 +65,23 @@ def test_the_modes_are_those_of_the_laplacian(axis, ends, wavenumbers):
     np.testing.assert_allclose(
         found[: len(wavenumbers)], (np.array(wavenumbers) * math.pi / 2) ** 2, rtol=1e-10
     )
+
+
+@pytest.mark.parametrize("ends", itertools.product((0, math.inf), repeat=2))
+@pytest.mark.parametrize(("elements", "degree", "shape"), [(16, 15, (130, 1)), (23, 14, (2, 100))])
+def test_bloch_modes_solve_as_the_full_matrix_does(ends, elements, degree, shape):
+    axis, full = (LegendreAxis(np.linspace(1, 4, elements + 1), degree) for _ in range(2))
+    assert axis.has_bloch_modes
+    full.has_bloch_modes = False
+    load = np.random.default_rng(0).normal(size=(shape[0], axis.size, shape[1]))
+
+    def solved(modes, forward):
+        amplitudes, out = np.empty_like(load), np.empty_like(load)
+        getattr(modes, forward)(load, amplitudes)
+        modes.backward(amplitudes / (1 + modes.eigenvalues[:, None]), out)
+        return out
+
+    for forward in ("forward", "forward_of_adjoint"):
+        ours, expected = (solved(one.modes(ends), forward) for one in (axis, full))
+        np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-12)
+        np.testing.assert_array_equal(ours[:, axis.seams], ours[:, axis.seams + 1])
