@@ -18,7 +18,7 @@ from parspec.linear.direct import DirectSolver
 from parspec.linear.krylov import Krylov, Shell, shell_matrix
 from parspec.linear.operator import Operator
 from parspec.linear.preconditioner import Preconditioner
-from parspec.linear.splitting import Split
+from parspec.linear.splitting import Envelope, Split
 from parspec.linear.units import balanced, sizes_of_blocks, units_for
 from parspec.parallel.ledger import LEDGER
 from parspec.parallel.options import has_options
@@ -92,10 +92,9 @@ class LinearSolver:
         """Whether it is solved at once, and so needs no first guess."""
         return self.may_be_direct and self._direct.takes(operator)
 
-    def splits(self, operator: Operator) -> bool:
-        """Whether `split` can stand in for a converged solve."""
-        may_split = self.may_be_direct and not self._settings.converged
-        return may_split and not self.is_direct(operator) and self.split.takes(operator)
+    def may_split(self, operator: Operator) -> bool:
+        """Whether a split solve is wanted in place of a converged one."""
+        return self.may_be_direct and not (self._settings.converged or self.is_direct(operator))
 
     def __enter__(self) -> None:
         """A `with` block is timed as this solver's."""
@@ -106,8 +105,8 @@ class LinearSolver:
         self._event.end()
         LEDGER.__exit__()
 
-    def count_split(self, solves: int) -> None:
-        self._tally.count(f"split ({self.split.envelopes[0].solver.name})", solves - 1)
+    def count_split(self, solves: int, envelope: Envelope) -> None:
+        self._tally.count(f"split ({envelope.solver.name})", solves - 1)
 
     def solve(
         self,
@@ -205,9 +204,7 @@ class LinearSolver:
         return self._krylov
 
     def _complete(self, ksp: Any) -> None:
-        """A tensor's oblique terms would fill the matrix. So it only preconditions the whole
-        operator.
-        """
+        """Oblique terms would fill the matrix, so it only preconditions the whole operator."""
         matrix, assembled = ksp.getOperators()
         if ksp.getType() == "preonly":
             raise ParspecError(

@@ -1,12 +1,15 @@
 """Variable coefficients by direct solves, for a time step whose result is nearly known already.
 
-The operator A is split into a separable envelope M, which is at least as stiff everywhere, and the
-rest. From a guess f with the defect d = A f − load, one correction is
+The operator A is split into a separable envelope M, which is about as stiff or more everywhere, and
+the rest. From a guess f with the defect d = A f − load, one correction is
 
     f ← f − (m₀ / m) M⁻¹ d
 
 where m and m₀ are the masses of A and M. That factor leaves only terms in the form of a flux in
 the new defect, so no correction makes or loses any of the scalar.
+
+No correction sees a difference between the two copies of a node, and extrapolation would make a
+rounding error there grow from step to step. So each guess is first made continuous.
 """
 
 import math
@@ -16,7 +19,7 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import combine, is_zero, statistics
+from parspec.grid.pointwise import combine, statistics
 from parspec.linear.direct import DirectSolver
 from parspec.linear.operator import Fixed, Operator, Row, are_same
 from parspec.parallel.collective import largest, total
@@ -26,9 +29,6 @@ from parspec.parallel.collective import largest, total
 _RUNGS, _SHARED_RUNGS = 8, 256
 #: Elements whose bounds differ by less than this factor share the largest.
 _ALIKE = 2.0
-#: From a linear extrapolation, the pressure is stable with any bound above 3/4 of the mobility. A
-#: lower one is nearer to the typical value.
-_LOWERED = 0.8
 #: A correction costs a fifth of an iteration of GMRES, which takes over if these are not enough.
 _MOST_CORRECTIONS = 8
 #: Cross diffusion and rough masses are not surely stable, and so are held to this part of what is
@@ -78,8 +78,9 @@ class Bound:
 class Envelope:
     """The inverse of M for one row. Cross diffusion is left to the corrections."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid, self.solver = grid, DirectSolver(grid, 1)
+    def __init__(self, grid: Grid, part: float = 1.0) -> None:
+        """Its diffusion is that `part` of the row's largest."""
+        self._grid, self._part, self.solver = grid, part, DirectSolver(grid, 1)
         self._bounds = [Bound(grid) for _ in range(1 + grid.dimension)]
         self._given: Sequence[Value] = ()
         self.diffusion: list[Value] = []
@@ -110,10 +111,8 @@ class Envelope:
             others = [value for b, value in row.entries(i, a) if b != a]
             if (key := tuple(map(id, (own, *others)))) not in found:
                 value = sum(map(abs, others), own)
-                found[key] = self._bounds[a](
-                    value if isinstance(self.ratio, float) else value * self.ratio,
-                    _LOWERED if is_zero(row.mass) else 1.0,
-                )
+                value = value if isinstance(self.ratio, float) else value * self.ratio
+                found[key] = self._bounds[a](value, self._part)
             self.diffusion.append(found[key])
 
 
@@ -139,7 +138,8 @@ class Split:
         """
         grid, before = self._grid, math.inf
         is_stable = len(fields) == 1 and isinstance(self.envelopes[0].ratio, float)
-        defect, share = operator.apply(fields, less=load), 1.0 if is_stable else _CAUTION
+        share = 1.0 if is_stable else _CAUTION
+        defect = operator.apply(grid.seams.scatter(fields), less=load)
         for count in range(1, _MOST_CORRECTIONS + 1):
             for envelope, field, own in zip(self.envelopes, fields, defect, strict=True):
                 envelope.solver.solve(own[None], [0.0], own[None])

@@ -16,13 +16,14 @@ from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.linear.advection import Advection
 from parspec.linear.operator import Operator, Row, are_same
 from parspec.linear.solver import Accuracy, LinearSolver
+from parspec.linear.splitting import Envelope
 from parspec.parallel.collective import agreed
 from parspec.physics import inflow, posedness
 from parspec.physics.coefficient import Coefficient, sample_tensor
 from parspec.physics.drag import FlowTerms, Matrix, mobility_of, tangent
 from parspec.physics.motion import Motion
 from parspec.physics.prescribed import Prescribed
-from parspec.physics.projection import project
+from parspec.physics.projection import LOWERED, project
 from parspec.physics.scales import ROUNDING
 from parspec.physics.state import State
 
@@ -39,7 +40,7 @@ class Darcy:
         """`shapes` are the Gaussians of the wells."""
         flow, names = case.flow, case.scalar_names
         self._grid, self.solver, self.inertia = grid, solver, flow.inertia
-        self._tolerance = case.solver.tolerance
+        self._tolerance, self._envelope = case.solver.tolerance, Envelope(grid, LOWERED)
         conditions = flow.boundary.items()
         self.pressure = Prescribed(grid, "p", {f: c for f, c in conditions if c.kind == "p"})
         self.u_normal = {
@@ -112,8 +113,7 @@ class Darcy:
             return speeds
         terms = FlowTerms({}, [], speeds, source)
         rest = self._load(terms, range(grid.dimension), velocity, np.empty(grid.shape))
-        # A node on two faces has one residual. Each takes its own component, and they share the
-        # rest.
+        # A node on two faces has one residual. Each takes its component, and shares the rest.
         own = {f: mask * f.normal * grid.on(f, velocity[f.axis]) for f, mask in masks.items()}
         for face, speed in own.items():
             grid.add_flux(face, -speed, rest)
@@ -214,9 +214,9 @@ class Darcy:
             length = grid.shortest_side
             return np.array([length * self._force_scale(terms, pressure, self._tolerance, length)])
 
-        if slack and self.solver.splits(operator):
+        if slack and self.solver.may_split(operator) and self._envelope.fit(operator, 0):
             with self.solver:
-                mobility.fixed.put(pressure, boundary_pressure)
+                mobility.fixed.put(grid.seams.scatter(pressure), boundary_pressure)
                 find_velocity()
                 if self._project(terms, mobility, velocity, pressure, slack(), rtol):
                     return
@@ -251,12 +251,9 @@ class Darcy:
         typical = grid.mean(mobility.diffusion[0][-1])
         speed = typical * force + min(typical * drag, 1) * math.hypot(*grid.norms(velocity))
         load_of = partial(self._load, terms, range(grid.dimension))
-        allowed, envelope = (
-            agreed(grid.comm, max(slack, rtol) * speed),
-            self.solver.split.envelopes[0],
-        )
+        allowed, envelope = agreed(grid.comm, max(slack, rtol) * speed), self._envelope
         count, is_done = project(grid, mobility, envelope, load_of, velocity, pressure, allowed)
-        self.solver.count_split(count)
+        self.solver.count_split(count, envelope)
         return is_done
 
     def _load(self, terms: FlowTerms, axes: Sequence[int], velocity: Array, load: Array) -> Array:

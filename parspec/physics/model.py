@@ -119,12 +119,12 @@ class Model:
         values = [equations[i].prescribed.values(state.time) for i in group]
         own_accuracy = Accuracy(accuracy.rtol, lambda: accuracy.scales()[own])
         solver, block = self.scalar_solver(group), operator.block(group)
-        if slack and is_run and solver.splits(block):
+        if slack and is_run and solver.may_split(block) and solver.split.takes(block):
             with solver:
                 count, defect = solver.split.solve(
                     block, load, block.impose(values, scalars), slack
                 )
-            solver.count_split(count)
+            solver.count_split(count, solver.split.envelopes[0])
             if defect is not None:
                 return balance.defects.update(zip(group, defect, strict=True))
         solver.solve(block, load, values, scalars, own_accuracy)
@@ -150,10 +150,8 @@ class Model:
     def driven_speed(self, state: State, tolerance: float) -> float:
         """The size of the terms that the state's velocity is a difference of."""
         darcy, time = self.darcy, state.time if self.case.unsteady_keys else 0.0
-        terms, rate = (
-            darcy.terms(time, state.scalars, checked=False),
-            1 / (state.step_size or np.inf),
-        )
+        terms = darcy.terms(time, state.scalars, checked=False)
+        rate = 1 / (state.step_size or np.inf)
         driven = darcy.driven_speed(terms, rate, state.pressure, tolerance)
         return driven if driven < np.inf else 0.0
 
@@ -205,9 +203,9 @@ class Model:
     def _make_continuous(self, scalars: Array) -> None:
         """A jump at an edge takes the mean that keeps the scalar's amount."""
         seams = self.grid.seams
-        for equation, field in zip(
-            self.transport.equations if seams else (), scalars, strict=False
-        ):
+        if not seams:
+            return
+        for equation, field in zip(self.transport.equations, scalars, strict=True):
             capacity = np.broadcast_to(equation.capacity(0.0, scalars), field.shape)
             capacity = np.where(capacity > 0, capacity, 1)  # any other is refused next
             field[...] = seams.scatter(seams.average(capacity * field) / seams.average(capacity))

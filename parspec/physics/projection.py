@@ -23,6 +23,9 @@ from parspec.parallel.collective import total
 
 #: About the cost of a converged solve with the `low-order` preconditioner, which then takes over.
 _MOST_ITERATIONS = 60
+#: K₀ over the largest K. From a linear extrapolation any part above 3/4 is stable, and a low one is
+#: nearer to the typical K.
+LOWERED = 0.8
 
 
 def project(

@@ -99,3 +99,13 @@ def test_imex3_keeps_its_own_cfl_limit(solve):
     assert np.abs(result.snapshots[-1]["T"]).max() == pytest.approx(
         np.exp(-0.04 * np.pi**2), rel=0.01
     )
+
+
+def test_rounding_errors_between_the_copies_of_a_node_do_not_grow(solve):
+    case = example("layer") | {"time": {"end": 0.015, "step": 1e-4, "scheme": "imex3"}}
+    case["domain"] |= {"degree": [64, 6], "elements": 5}
+    case["flow"]["alpha"] = "exp(0.5 - T)"
+    case["heat"] = {"diffusivity": "1 + T", "initial": "0.5 + 0.3*sin(pi*y)*cos(pi*x)"}
+    last = solve(case, {"Ra": 300, "output": {}}).snapshots[-1]
+    for field in (last["T"], last["p"]):
+        assert np.abs(field[6:-1:7] - field[7::7]).max() < 1e-14 * np.abs(field).max()
