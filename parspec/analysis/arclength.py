@@ -17,8 +17,7 @@ from parspec.analysis.steady_problem import Evaluation
 from parspec.arrays import Array
 from parspec.parallel.collective import total
 
-#: A change of a scalar by this part of its range counts as much as the whole range of the
-#: parameter.
+#: A change of a scalar by this part of its range counts as much as the whole sweep.
 _PART_OF_RANGE = 0.3
 #: A scalar whose range is below this part of its scale is uniform.
 _UNIFORM = 1e-3
@@ -104,9 +103,8 @@ class Arclength:
         self._newton.close()
 
     def pack(self, vector: Vector) -> Array:
-        return np.append(np.broadcast_to(vector.scalars, self._shape), vector.position)[
-            : self._packed[0]
-        ]
+        scalars = np.broadcast_to(vector.scalars, self._shape)
+        return np.append(scalars, vector.position)[: self._packed[0]]
 
     def scalars(self, packed: Array) -> Array:
         return packed[: self._size].reshape(self._shape)

@@ -66,15 +66,12 @@ def unseen_features(case: Case, typical: Mapping[str, float]) -> list[str]:
 
 def _about_well(well: Well, domain: Domain) -> str:
     for a, axis in enumerate(make_axes(domain)):
-        name, own, points = (
-            AXES[a],
-            wells.profile(well, domain, a),
-            wells.samples(well, domain, a, 40),
-        )
+        name = AXES[a]
+        own = wells.profile(well, domain, a)
+        points = wells.samples(well, domain, a, 40)
         true, nodal = (np.zeros(len(at)) + own({name: at}) for at in (points, axis.nodes))
-        if (
-            miss := np.abs(axis.interpolation(points) @ nodal - true).max() / true.max()
-        ) > _WELL_MISS:
+        miss = np.abs(axis.interpolation(points) @ nodal - true).max() / true.max()
+        if miss > _WELL_MISS:
             mend = (
                 "raise domain.degree"
                 if axis.periodic
@@ -82,9 +79,8 @@ def _about_well(well: Well, domain: Domain) -> str:
             )
             return (
                 f"wells.{well.name} is too narrow for the grid along {name}, which misses "
-                f"{miss:.0%} "
-                f"of its Gaussian at {name} = {well.extent[a][0]:g}. Its rate is exact, but the "
-                f"fields near it are not. Widen its radius, or {mend}"
+                f"{miss:.0%} of its Gaussian at {name} = {well.extent[a][0]:g}. Its rate is exact, "
+                f"but the fields near it are not. Widen its radius, or {mend}"
             )
     return ""
 
@@ -146,9 +142,8 @@ def _across(formula: Formula, domain: Domain, places: list[Places]) -> dict[str,
     sharp = [
         p.arguments[_SHARP[p.name]] for p in formula.parts() if p.function and p.name in _SHARP
     ]
-    for argument in [part for part in sharp if part.variables and _is_pointwise(part)][
-        :_MOST_HINTS
-    ]:
+    hints = [part for part in sharp if part.variables and _is_pointwise(part)]
+    for argument in hints[:_MOST_HINTS]:
         own = {name: bounds[name] for name in sorted(argument.variables)}
         for place in least_places(lambda at: np.abs(argument(at)), own, 2):  # noqa: B023
             for name, value in place.items():
@@ -207,9 +202,7 @@ def _missed(formula: Formula, datum: Datum, domain: Domain, places: Places, acro
 def _narrow(
     formula: Formula, datum: Datum, domain: Domain, a: int, axis: Axis, across: Point
 ) -> tuple[dict[str, float], tuple[float, float]] | None:
-    """Where the interpolant along an axis misses most, and the stretch of the axis that
-    it misses.
-    """
+    """Where the interpolant along an axis misses most, and the stretch that it misses."""
     name, (low, high) = AXES[a], axis.bounds
     count = min(_ALONG, _ALONG**2 // axis.size)  # a grid finer than that leaves only the hints
     fine = np.union1d(np.linspace(low, high, 2 * count + 1)[1::2], across[name])
@@ -227,10 +220,8 @@ def _narrow(
     names = [other for other in reversed(across) if other != name]
     place = {name: fine[along]} | {n: across[n][i] for n, i in zip(names, others, strict=True)}
     # The stretch reaches out to where the formula has come back to its level around the feature.
-    line, reaches = (
-        {n: np.array([value]) for n, value in place.items()},
-        axis.length * 0.5 ** np.arange(40, 0, -1),
-    )
+    line = {n: np.array([value]) for n, value in place.items()}
+    reaches = axis.length * 0.5 ** np.arange(40, 0, -1)
     sides = [
         _values(
             formula, datum, line | {name: np.clip(place[name] + s * reaches, low, high)}

@@ -1,6 +1,4 @@
-"""Works out the formulas of diagnostics and records for one state. `case/outputs.py` names their
-variables.
-"""
+"""Works out diagnostics and records for one state. `case/outputs.py` names their variables."""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
@@ -31,9 +29,7 @@ class Bound(NamedTuple):
 
 
 class Lazy(dict[str, Any]):
-    """Variables that are found when a formula first asks for them, as it does on all
-    ranks alike.
-    """
+    """Variables that are found when a formula first asks for them, on all ranks alike."""
 
     def __init__(self, find: Callable[[str], Any], known: Mapping[str, Any]) -> None:
         super().__init__(known)

@@ -75,8 +75,7 @@ class PseudoTime:
             self._solver.use(jacobian, scaling)
             change = self._solver.solve(-point.residual, _RTOL)
             stored = point.times_capacity(change)
-            # The growth rate along the step: −⟨δ, J δ⟩ / ⟨δ, M δ⟩, with each scalar in its own
-            # units.
+            # The growth rate along the step, −⟨δ, J δ⟩ / ⟨δ, M δ⟩, with each scalar in its units.
             capacities = [grid.mean(own.capacity) for own in point.terms]
             dual = change / (scaling.columns**2 * np.reshape(capacities, scaling.columns.shape))
             growth = shift + grid.mean(dual * point.residual) / (

@@ -88,10 +88,8 @@ def _of_buoyancy(linear: Linearisation, j: int, inertia: float) -> tuple[Array, 
     drags = resistance(
         {k: slope(c) for k, c in darcy.alpha.items()}, slope(darcy.forchheimer), velocity
     )
-    push, gradient = (
-        np.zeros_like(velocity),
-        np.array(linear.gradients[j]) * equation.scalar.advected,
-    )
+    push = np.zeros_like(velocity)
+    gradient = np.array(linear.gradients[j]) * equation.scalar.advected
     feeds = linear.flow_slopes[equation.source]  # a source that the flow feeds acts as −∇f does
     for a, name in enumerate(velocity_names(grid.dimension)):
         push[a] += slope(darcy.force[a]) - drags[a]

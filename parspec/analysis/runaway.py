@@ -19,8 +19,7 @@ from parspec.physics.transport import Balance
 _TOO_FAR = 5.0
 #: The supply is known only at the nodes, so a peak may rise this much faster than it says.
 _LENIENCE = 2.0
-#: Cross diffusion obeys no such principle. It may move a scalar by this times λ_ij / λ_ii of
-#: another.
+#: Cross diffusion obeys no such principle. It may move f_i by this times f_j λ_ij / λ_ii.
 _CROSS_REACH = 20.0
 #: Below this Péclet number, diffusion rather than the inflow sets what enters.
 _PECLET = 1.0
@@ -72,11 +71,10 @@ class Runaway:
             self._was_unexplained[i] = is_unexplained
             self.is_suspect |= bool(is_unexplained)
             if beyond[i] > _TOO_FAR * max(allowed, self._excused[i]):
+                peak = (high if sign > 0 else low)[i]
                 raise SolverError(
-                    f"{new.names[i]} runs away: it has reached "
-                    f"{(high if sign > 0 else low)[i]:.3g}, "
-                    f"which its sources and its data, from {self._low[i]:.6g} to "
-                    f"{self._high[i]:.6g}, cannot account for"
+                    f"{new.names[i]} runs away: it has reached {peak:.3g}, which its sources and "
+                    f"its data, from {self._low[i]:.6g} to {self._high[i]:.6g}, cannot account for"
                 )
 
     def _supply(self, new: State, balance: Balance, i: int, sign: int) -> float:
@@ -94,25 +92,20 @@ class Runaway:
 
 def unconditioned_inflows(model: Model, state: State, balance: Balance) -> Iterator[str]:
     """A warning for each face through which fluid enters, with nothing to say what it carries."""
+    if model.darcy.is_closed or model.case.exact:
+        return
     grid, motion = model.grid, model.darcy.motion(state.time, state.velocity)
-    for i, scalar in enumerate(
-        () if model.darcy.is_closed or model.case.exact else model.case.scalars
-    ):
+    for i, scalar in enumerate(model.case.scalars):
         for face, condition in scalar.boundary.items():
             is_open = face in model.darcy.u_normal or face in model.darcy.pressure.data
-            if is_open and scalar.advected and condition.kind in ("flux", "gradient"):
-                entering = -motion.outflows[face]
-                diffusive = (
-                    grid.on(face, balance.terms[i].diffusion[i]) / grid.axes[face.axis].length
+            if not (is_open and scalar.advected and condition.kind in ("flux", "gradient")):
+                continue
+            diffusive = grid.on(face, balance.terms[i].diffusion[i]) / grid.axes[face.axis].length
+            peclet = -motion.outflows[face] / diffusive * np.ones_like(grid.on(face, grid.weights))
+            if grid.largest(peclet) > _PECLET:
+                name = scalar.name
+                yield (
+                    f"fluid enters through {face.name}, where no condition says what {name} it "
+                    f"carries, so {name} may drift or run away. Say what enters, as in "
+                    f"boundary.{face.name}.{name} = {{ inflow = 0 }}, or fix its value"
                 )
-                if (
-                    grid.largest(entering / diffusive * np.ones_like(grid.on(face, grid.weights)))
-                    > _PECLET
-                ):
-                    yield (
-                        f"fluid enters through {face.name}, where no condition says what "
-                        f"{scalar.name} "
-                        f"it carries, so {scalar.name} may drift or run away. Say what enters, as "
-                        "in "
-                        f"boundary.{face.name}.{scalar.name} = {{ inflow = 0 }}, or fix its value"
-                    )

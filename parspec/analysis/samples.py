@@ -1,6 +1,4 @@
-"""One sample of a record: interpolated, turned into a spectrum, averaged, and gathered
-on rank 0.
-"""
+"""One sample of a record: interpolated, transformed, averaged, and gathered on rank 0."""
 
 import math
 
@@ -74,14 +72,9 @@ class Sampler:
         field = np.concatenate(parts) if parts[1:] else field
         for a in record.spectrum:  # a wave's cosine and sine are neighbours
             powers = field.swapaxes(-1 - a, -1) * grid.axes[a].powers
-            field = np.add.reduceat(powers, [0, *range(1, grid.axes[a].size, 2)], -1).swapaxes(
-                -1 - a, -1
-            )
+            starts = [0, *range(1, grid.axes[a].size, 2)]
+            field = np.add.reduceat(powers, starts, -1).swapaxes(-1 - a, -1)
         if record.spectrum:  # the mean is no part of the variance
-            field[
-                tuple(
-                    0 if a in record.spectrum else slice(None)
-                    for a in reversed(range(grid.dimension))
-                )
-            ] = 0
+            mean = [0 if a in record.spectrum else slice(None) for a in range(grid.dimension)]
+            field[tuple(mean[::-1])] = 0
         return field.reshape([field.shape[-1 - a] for a in reversed(self._kept)])

@@ -65,9 +65,7 @@ class Spectrum(NamedTuple):
         return self.decisive[0].eigenvalue
 
     def frequency(self, eigenvalue: complex) -> float:
-        """Zero for a double real eigenvalue, which rounding splits by far more than it
-        moves one.
-        """
+        """Zero for a double real eigenvalue, which rounding splits far more than it moves it."""
         return abs(eigenvalue.imag) if abs(eigenvalue.imag) > _NEUTRAL * self.margin else 0.0
 
 

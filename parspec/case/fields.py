@@ -112,8 +112,8 @@ class _Layout:
         if values.ndim != len(variables) or sorted(order) != sorted(variables):
             raise InputError(
                 f"its shape is {values.shape}, but the domain needs a {len(self._axes)}D grid "
-                "indexed "
-                f"[{', '.join(order)}]. For a stream of numbers, give the counts in the key shape"
+                f"indexed [{', '.join(order)}]. For a stream of numbers, give the counts in the "
+                "key shape"
             )
         if not np.isfinite(values).all():
             index = [int(i) for i in np.argwhere(~np.isfinite(values))[0]]
@@ -124,9 +124,8 @@ class _Layout:
                 f"it has {list(values.shape)} values along the axes, unlike the key shape"
             )
         flipped = content.flipped if self._flip is None else self._flip
-        return np.flip(
-            values, [a for a, name in enumerate(variables) if name in flipped]
-        ), variables
+        backwards = [a for a, name in enumerate(variables) if name in flipped]
+        return np.flip(values, backwards), variables
 
 
 def _samples(
@@ -159,7 +158,7 @@ def _doubt_of_shape(samples: list[Samples]) -> list[str]:
     other = f'order = "{AXES[: len(counts)]}" if it is indexed the other way round'
     return [
         f"its {' x '.join(map(str, counts))} values along the axes make cells "
-        f"{stretch(counts):.3g} "
-        f"times as long one way as another. If that is right, say so by shape = {counts.tolist()}. "
-        f"If not, set {other}, or the true shape if its lines are wrapped"
+        f"{stretch(counts):.3g} times as long one way as another. If that is right, say so by "
+        f"shape = {counts.tolist()}. If not, set {other}, or the true shape if its lines are "
+        "wrapped"
     ]

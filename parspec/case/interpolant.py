@@ -66,9 +66,7 @@ def interpolant(
 
 
 def _require_cover(samples: Samples, low: float, high: float) -> None:
-    """To within one spacing, so that values at the centres of cells will do. Cells must
-    cover it.
-    """
+    """Cells must cover the domain. Points may end a spacing short, as centres of cells do."""
     points = samples.points
     if samples.faces is not None:
         ends, slack = samples.faces[[0, -1]], 1e-3 * (samples.faces[1] - samples.faces[0])

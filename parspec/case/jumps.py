@@ -148,9 +148,7 @@ def _search(switch: Switch, bounds: dict[str, tuple[float, float]]) -> Iterator[
 
 
 def _shortest(values: Array, size: float) -> Array:
-    """Without the last digits, which bisection leaves by chance: 0.3, and not
-    0.30000000000000004.
-    """
+    """Without the last digits, which bisection leaves by chance, as in 0.30000000000000004."""
     short = np.array([float(f"{value:.12g}") for value in values])
     short[np.abs(values) < 1e-15 * size] = 0
     return np.where(np.abs(short - values) <= 4 * np.spacing(size), short, values)

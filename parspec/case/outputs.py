@@ -18,8 +18,8 @@ from parspec.case.schema import FIELD, SPEED, Derived, Domain, Record, field_nam
 from parspec.errors import InputError, suggestion
 
 _REDUCTIONS = ("mean", "integral", "largest", "smallest")
-_COLUMNS = ("step", "time", "step_size", "iterations", "linear_iterations", "point", "kind")
-_COLUMNS_OF_SWEEPS = ("growth_rate", "angular_frequency", "stable")
+_COLUMNS = ("step", "time", "step_size", "iterations", "linear_iterations")
+SWEEP_COLUMNS = ("point", "kind", "stable", "growth_rate", "angular_frequency")
 _COORDINATES = ("time", "step", *AXES, *(f"k{axis}" for axis in AXES))
 
 
@@ -31,7 +31,7 @@ class Outputs:
         self.derived: dict[str, Derived] = {}
         self.diagnostics: dict[str, Formula] = {}
         table = root.table("diagnostics")
-        for name in table.own_names({*builtin, *root.scope.names, *_COLUMNS, *_COLUMNS_OF_SWEEPS}):
+        for name in table.own_names({*builtin, *root.scope.names, *_COLUMNS, *SWEEP_COLUMNS}):
             self.diagnostics[name] = self._read(table, name, is_field=False)
             self._numbers.add(name)  # each may use those above it
         table = root.table("records")

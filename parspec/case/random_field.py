@@ -86,7 +86,6 @@ def _waves(
     table = np.linspace(0, radii.max(), 2000)  # some spectra are integrals, and slow
     spectrum = getattr(gstools, kind)(dim=len(lengths), len_scale=1.0).spectrum(table)
     variances = np.interp(radii, table, np.maximum(spectrum, 0))
-    normal = np.random.RandomState(seed % 2**32).standard_normal(
-        (2, *radii.shape)
-    )  # a frozen stream
+    random = np.random.RandomState(seed % 2**32)  # whose stream NumPy has frozen
+    normal = random.standard_normal((2, *radii.shape))
     return wavenumbers, np.sqrt(variances / variances.sum()) * (normal[0] + 1j * normal[1])

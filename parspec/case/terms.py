@@ -26,10 +26,8 @@ def own_diffusion(scalar: Scalar, dimension: int) -> Tensor:
     tensor = dict(scalar.tensor) or {(a, a): scalar.diffusion[scalar.name] for a in axes}
     if not scalar.dispersivity:
         return tensor
-    u, speed = (
-        list(map(Formula, velocity_names(dimension))),
-        plus(Formula(SPEED), number(TINY_SPEED)),
-    )
+    u = list(map(Formula, velocity_names(dimension)))
+    speed = plus(Formula(SPEED), number(TINY_SPEED))
     along, across, vertical = scalar.dispersivity
     for a in axes:
         lengths = (along if b == a else vertical if 2 in (a, b) else across for b in axes)

@@ -8,6 +8,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from parspec.cli import options
 from parspec.errors import InputError
 
 
@@ -42,8 +43,8 @@ def execute(arguments: Namespace) -> None:
             f"--average {arguments.average}: expected FROM:TO, as in 0.05:0.2, or tau/2: to the end"
         )
     collection = Collection(arguments.folders, window)
-    asked = [name.strip() for name in arguments.show.split(",")] if arguments.show else []
-    shown = Choices(asked, None, None, []).shown(collection.names, collection.headline)
+    asked = Choices(options.names(arguments.show), None, None, [])
+    shown = asked.shown(collection.names, collection.headline)
     for warning in collection.warnings(shown):
         print(f"warning: {warning}", file=sys.stderr)
     print(collection.text(shown))

@@ -76,6 +76,10 @@ def counts(text: str) -> list[int]:
     return sorted({count(word.strip()) for word in text.split(",")})
 
 
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")] if text else []
+
+
 def overrides(arguments: Namespace) -> list[tuple[str, Any]]:
     from parspec.case.text import read_value
 

@@ -57,7 +57,7 @@ def execute(arguments: Namespace) -> None:
     from parspec.plots.choices import Choices
     from parspec.plots.pictures import draw
 
-    names = [name.strip() for name in arguments.show.split(",")] if arguments.show else []
+    names = options.names(arguments.show)
     choices = Choices(names, arguments.time, arguments.snapshot, arguments.slice)
     if arguments.folder.is_file() or arguments.folder.suffix == ".toml":
         from parspec.case.load import load_case

@@ -36,8 +36,5 @@ def execute(arguments: Namespace) -> int:
         from parspec.drivers.vary import parse_variation
 
         vary = parse_variation(arguments.vary[0])
-        return (
-            0
-            if sweep_case(case, request, vary, arguments.stability, arguments.switch)
-            else EXIT_RESUMABLE
-        )
+        is_done = sweep_case(case, request, vary, arguments.stability, arguments.switch)
+        return 0 if is_done else EXIT_RESUMABLE

@@ -56,16 +56,14 @@ def _start(session: Session) -> Path | None:
 
 
 def estimate_errors(session: Session, run: Callable[[Case, Request], bool]) -> str:
-    """Returns why it stopped early, if it did. The repeats are ordinary runs, and can
-    be resumed.
-    """
+    """Returns why it stopped early, if it did. The repeats can be resumed as any run can."""
     if not can_estimate(session):
         return ""
     request, shorter = session.request, _halved(session.case)
     home = on_root(
         session.comm, lambda: files.unclaimed(session.folder.path / files.REPEATS, _is_ours)
     )
-    seconds, found = dict(LEDGER.seconds), [session.reached.diagnostics]
+    found = [session.reached.diagnostics]
     try:
         for name, case in {"steps": shorter, "grid": finer(shorter)}.items():
             session.log.say(
@@ -84,18 +82,15 @@ def estimate_errors(session: Session, run: Callable[[Case, Request], bool]) -> s
                 quiet=True,
                 warns=False,
             )
-            if not run(case, own):
-                return "the wall time or a signal, during the estimate of the error,"
+            with LEDGER.kept():
+                if not run(case, own):
+                    return "the wall time or a signal, during the estimate of the error,"
             found.append(on_root(session.comm, partial(earlier_summary, own.output))["diagnostics"])
     except ParspecError as error:
         session.log.warn(
             f"there is no estimate of the error, since a repeat in {home} failed: {error}"
         )
         return ""
-    finally:
-        LEDGER.seconds = {
-            account: spent + seconds[account] for account, spent in LEDGER.seconds.items()
-        }
     on_root(session.comm, lambda: shutil.rmtree(home, ignore_errors=True))
     _compare(session, *found)
     return ""

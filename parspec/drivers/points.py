@@ -7,19 +7,19 @@ from parspec.analysis.jacobian import Linearisation
 from parspec.analysis.stability import Spectrum, judge
 from parspec.analysis.steady_problem import Evaluation
 from parspec.arrays import Array
+from parspec.case.outputs import SWEEP_COLUMNS
 from parspec.drivers.report import headline
 from parspec.drivers.session import Session
 from parspec.drivers.steady import measure, warn_of_doubts
 from parspec.drivers.stops import Stops
 from parspec.physics.state import State
 
-_COLUMNS = ("point", "kind", "stable", "growth_rate", "angular_frequency")
 #: A special point is neutral to within this part of the diffusive rate.
 _LOCATED = 1e-6
 
 
 def column_of(session: Session, parameter: str) -> str:
-    is_taken = parameter in (*_COLUMNS, *session.case.builtin_diagnostics)
+    is_taken = parameter in (*SWEEP_COLUMNS, *session.case.builtin_diagnostics)
     return f"parameters.{parameter}" if is_taken else parameter
 
 
@@ -43,10 +43,8 @@ class Points:
     ) -> None:
         session, reached, state = self._session, self._session.reached, point.state
         state.step, state.time = session.snapshots, float(session.snapshots)
-        reached.diagnostics, reached.motionless = (
-            measure(point, session.recorder),
-            point.is_motionless(),
-        )
+        reached.diagnostics = measure(point, session.recorder)
+        reached.motionless = point.is_motionless()
         session.examine_data(point.model)  # a layer may move, or grow thin, with the parameter
         row: dict[str, Any] = {"point": state.step, self._column: value, "kind": kind}
         note = ""

@@ -39,10 +39,8 @@ class Recorder:
         self._writers: dict[str, Series | Average] = {}
         for record in () if self._comm.rank else model.case.records:
             kind = Average if in_time and record.average_from is not None else Series
-            path, coordinates = (
-                folder / files.RECORDS / f"{record.name}.h5",
-                self._samplers[record.name].coordinates(),
-            )
+            path = folder / files.RECORDS / f"{record.name}.h5"
+            coordinates = self._samplers[record.name].coordinates()
             self._writers[record.name] = kind(path, list(record.show), coordinates, record.place)
         self._next_save = 0.0
 

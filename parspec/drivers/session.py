@@ -193,10 +193,8 @@ class Session:
         record = self.checkpoint.record if self.checkpoint else {}
         self.snapshots = record.get("snapshots", 0)
         for name, counts in record.get("tallies", {}).items():
-            self.tallies[name].solves, self.tallies[name].iterations = (
-                counts["solves"],
-                counts["iterations"],
-            )
+            self.tallies[name].solves = counts["solves"]
+            self.tallies[name].iterations = counts["iterations"]
             self.tallies[name].methods.update(counts["methods"])
 
         def take_over() -> None:

@@ -112,10 +112,8 @@ def save(session: Session, point: Evaluation, with_row: bool = True) -> None:
     """Write the state as the next snapshot, and as the one that the summary speaks of."""
     reached, state = session.reached, point.state
     state.step, state.time = session.snapshots, float(session.snapshots)
-    reached.diagnostics, reached.motionless = (
-        measure(point, session.recorder),
-        point.is_motionless(),
-    )
+    reached.diagnostics = measure(point, session.recorder)
+    reached.motionless = point.is_motionless()
     if with_row:
         session.add_row({"point": state.step} | reached.diagnostics)
     session.write_snapshot(point.model, state)

@@ -192,9 +192,7 @@ def _checkpoint(
     points: Points, progress: Progress, branch: Branch, arclength: Arclength, last: Point
 ) -> bool:
     progress.position, progress.heading = last.place.position, last.tangent.position
-    progress.kind, progress.scales, progress.step_size = (
-        last.kind,
-        arclength.scales,
-        branch.step_size,
-    )
+    progress.kind = last.kind
+    progress.scales = arclength.scales
+    progress.step_size = branch.step_size
     return points.checkpoint([last.place.scalars, last.tangent.scalars], asdict(progress))

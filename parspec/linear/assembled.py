@@ -2,8 +2,7 @@
 
 A node couples only to its own grid lines, within its element. So the operator's terms along an
 axis, applied to the field that is 1 at position k of every such line, give each row's entry in that
-line's column k. The matrix thus comes from the code that applies the operator, in one pass for each
-k.
+line's column k. So the matrix comes from the code that applies the operator, in a pass for each k.
 """
 
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from parspec.arrays import INDICES
+from parspec.arrays import INDICES, Array
 from parspec.grid.lines import along
 from parspec.grid.pointwise import combine
 from parspec.linear.operator import Operator
@@ -28,21 +27,14 @@ class AssembledMatrix:
         self._units = [np.tile(np.eye(axis.block), (axis.elements, 1)) for axis in grid.axes]
         self._slopes = [along(a.derivative, u) for a, u in zip(grid.axes, self._units, strict=True)]
         own = [grid.variables[name] for name in INDICES[: grid.dimension]]
+
+        def on_line(j: int, axis: int, k: int) -> Array:
+            node = own[axis] - own[axis] % grid.axes[axis].block + k
+            return numbering(grid, count, j, [*own[:axis], node, *own[axis + 1 :]])
+
         columns = [
             [numbering(grid, count, j, own) for j in range(count)]
-            + [
-                numbering(
-                    grid,
-                    count,
-                    j,
-                    [
-                        *own[:axis],
-                        own[axis] - own[axis] % grid.axes[axis].block + k,
-                        *own[axis + 1 :],
-                    ],
-                )
-                for j, axis, k in _line_slots(operator, row)
-            ]
+            + [on_line(*slot) for slot in _line_slots(operator, row)]
             for row in range(count)
         ]
         self._sparse = SparseMatrix(grid, columns)

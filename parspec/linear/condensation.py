@@ -120,10 +120,8 @@ class Condensed:
         self._diffusion = [line.diffusion, *line.across]
         across = [_by_element(profile, self._axis) for profile in line.across]
         self._base = base = across[0] / across[0].max(axis=1, keepdims=True)
-        self._is_level, self._profiles = (
-            bool(np.all(base == 1)),
-            ((line.diffusion / line.diffusion.max()).tobytes(), base.tobytes()),
-        )
+        self._is_level = bool(np.all(base == 1))
+        self._profiles = ((line.diffusion / line.diffusion.max()).tobytes(), base.tobytes())
         terms = zip(across, self._eigenvalues, strict=True)
         self._across = sum((c[:, 0] / base[:, 0])[self._own, None, None] * mu for c, mu in terms)
         #: The line on which nothing but a wall or a mass can fix the level.

@@ -102,11 +102,9 @@ def sweep(ends: Array, walls: Ends, values: Array) -> None:
         sums, load = sums + lower, values[j] + first
         pivot = 1 / (sums + coupling)
         coupling *= pivot
-        sums, values[j], values[j + 1] = (
-            upper + coupling * sums,
-            load * pivot,
-            second + coupling * load,
-        )
+        sums = upper + coupling * sums
+        values[j] = load * pivot
+        values[j + 1] = second + coupling * load
     sums = sums + walls[1]
     values[-1] = np.divide(values[-1], sums, out=np.zeros_like(sums), where=sums != 0)
     for j in reversed(range(len(ends))):

@@ -72,9 +72,7 @@ class Row:
         return found
 
     def leak(self, grid: Grid, row: int, column: int, face: Face, slopes: Slopes) -> Value:
-        """The part of n·λ_j ∇f_j that no condition gives: all, or of its own field what
-        is oblique.
-        """
+        """What no condition gives of n·λ_j ∇f_j: all, or for its own field the oblique part."""
         parts = [
             (c, b) for b, c in self.entries(column, face.axis) if column != row or b != face.axis
         ]

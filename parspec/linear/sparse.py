@@ -64,9 +64,8 @@ class SparseMatrix:
         self._rows = np.concatenate(
             [numbering(grid, len(columns), i, own) for i in range(len(columns))]
         )
-        self._idle = (first + np.flatnonzero(self._rows != first + np.arange(rows))).astype(
-            PETSc.IntType
-        )
+        places = np.arange(first, first + rows, dtype=PETSc.IntType)
+        self._idle = places[self._rows != places]
         room = self._room(np.concatenate(counts, axis=1).reshape(2, len(columns), *grid.shape))
         self.matrix = PETSc.Mat().createAIJ([(rows, None)] * 2, nnz=room, comm=grid.comm)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)

@@ -20,9 +20,7 @@ class Average(NamedTuple):
 
 
 def average(times: Array, values: Array, start: float, end: float) -> Average:
-    """By the trapezoidal rule. The error is that of an autoregressive model fitted to
-    the series.
-    """
+    """By the trapezoidal rule, with the error of an autoregressive model of the series."""
     inside = times[(times > start) & (times < end)]
     borders = np.linspace(start, end, min(len(inside) + 1, _MOST_BINS) + 1)
     knots = np.union1d(borders, inside)

@@ -11,13 +11,11 @@ from pathlib import Path
 
 from parspec.errors import ParspecError
 
-CASE, LOG, SERIES, SUMMARY, INDEX = (
-    "case.toml",
-    "run.log",
-    "series.csv",
-    "summary.json",
-    "fields.xdmf",
-)
+CASE = "case.toml"
+LOG = "run.log"
+SERIES = "series.csv"
+SUMMARY = "summary.json"
+INDEX = "fields.xdmf"
 FIELDS, MODES, CHECKPOINTS, PLOTS, DATA = "fields", "modes", "checkpoints", "plots", "data"
 RECORDS = "records"
 #: The results of the repeated runs of an error estimate, until it is done.

@@ -156,9 +156,7 @@ def average_of(result: Result, name: str, start: float | None, end: float | None
 
 
 def swept_values(result: Result, name: str = "") -> Array:
-    """The column of a parameter, by default the sweep's. It has a prefix if a diagnostic has its
-    name.
-    """
+    """The column of a parameter, by default the sweep's. It has a prefix if its name is taken."""
     name, series = name or result.summary["parameter"], result.series
     return series[f"parameters.{name}" if f"parameters.{name}" in series else name]
 

@@ -1,6 +1,8 @@
 """Where this rank's time went, and how much it multiplied and sent."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import perf_counter
 
 #: The accounts that a step is charged to.
@@ -39,6 +41,16 @@ class Ledger:
         self.seconds = dict.fromkeys(self.seconds, 0.0)
         self.counts.clear()
         self.flops = 0.0
+
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        """Round a block that resets the ledger: its seconds are added to those from before."""
+        before = self.seconds
+        self.reset()
+        try:
+            yield
+        finally:
+            self.seconds = {name: spent + before[name] for name, spent in self.seconds.items()}
 
     def _charge(self) -> None:
         now = perf_counter()

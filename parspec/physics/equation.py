@@ -72,8 +72,7 @@ class Equation:
             whole = own_diffusion(scalar, grid.dimension)
             self.tensor = sample_tensor(grid, whole, f"the dispersion of {scalar.name}", names)
         self.entering: dict[Face | None, Entering] = {}
-        #: What surrounds the box or enters it. Where the first of a pair is above 0, the second
-        #: counts.
+        #: What surrounds or enters the box: a rate, and the value where that is above 0.
         self.outside: list[tuple[Coefficient, Coefficient]] = []
         self._enter(inlets(case, scalar, shapes), scalar.key("injected"), None)
         values = {face: given for face, given in scalar.boundary.items() if given.kind == "value"}
@@ -177,9 +176,7 @@ class Equation:
         )
 
     def load(self, terms: Terms, past: Sums, out: Array, explicit: Sums) -> None:
-        """The known terms: capacity · past + source + explicit, and the fluxes through
-        the walls.
-        """
+        """The known terms: capacity · past + source + explicit, and the walls' fluxes."""
         parts: list[Term] = [(weight, terms.capacity, stack[self.index]) for weight, stack in past]
         if self.scalar.advected:
             parts += [(weight, stack[self.index]) for weight, stack in explicit]

@@ -41,9 +41,8 @@ def balanced(
         if not is_zero(whole) and gross + net < _ROUNDING * gross:  # the grid misses every sink
             raise IllPosed(_complaint(net, time, True))
     if is_zero(whole):
-        return {
-            face: speed - float(net / gross) * abs(speed) for face, speed in speeds.items()
-        }, whole
+        excess = float(net / gross)
+        return {face: speed - excess * abs(speed) for face, speed in speeds.items()}, whole
     # What enters stays as it is given, since the scalars' equations count on it.
     excess = float(2 * net / (gross + net))
     speeds = {face: speed - excess * np.maximum(speed, 0) for face, speed in speeds.items()}
@@ -83,9 +82,8 @@ def _fine_integral(domain: Domain, face: Face | None, datum: Formula, time: floa
             nodes = np.array([(low, high)[face.side]])
         else:
             nodes = low + (high - low) * fractions
-            weights = weights * np.tile(unit_weights * (high - low) / (2 * cells), cells).reshape(
-                shape
-            )
+            along = np.tile(unit_weights * (high - low) / (2 * cells), cells)
+            weights = weights * along.reshape(shape)
         variables |= {
             AXES[axis]: nodes.reshape(shape),
             INDICES[axis]: np.arange(nodes.size).reshape(shape),

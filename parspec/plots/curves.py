@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES
+from parspec.case.schema import field_names
 from parspec.output.result import Result, swept_values
 from parspec.plots.choices import Choices
 from parspec.plots.style import panels, symbol
@@ -14,13 +15,11 @@ _MARKERS = {"fold": ("s", "fold"), "onset": ("o", "steady onset"), "hopf": ("^",
 
 
 def _default_columns(result: Result) -> list[str]:
-    """The case's own diagnostics and its probes' scalars, or else built-in ones that say
-    something.
-    """
+    """The case's own diagnostics and its probes' scalars, or else telling built-in ones."""
     names = list(result.series)
     own = names[names.index("spectral_tail") + 1 :]
     places = [name[2:] for name in own if name.startswith("p_") and f"ux_{name[2:]}" in own]
-    flow = {f"{field}_{place}" for place in places for field in ("p", "ux", "uy", "uz")}
+    flow = {f"{field}_{place}" for place in places for field in field_names([], 3)}
     own = [name for name in own if name not in flow] or own
     fluxes = [
         name for name in names if re.fullmatch("flux_.+_.min", name) and result.series[name].any()

@@ -33,8 +33,7 @@ _ROUNDING = 1e-9
 _MARGIN = 0.03
 #: Where a row of pixels would cross more isolines than this, lines would hide the picture.
 _MOST_CROSSINGS = 70
-#: If its integrals along two paths differ by this part, the flow has sources and no stream
-#: function.
+#: A flow whose integrals along two paths differ by this part has sources, and no stream function.
 _DIVERGENT = 0.05
 
 

@@ -37,10 +37,8 @@ def draw_case(case: Case, choices: Choices, default: Path, path: Path | None) ->
     axes = [a for a in range(case.domain.dimension) if not plane or a != plane[0]]
     edges = [np.array(case.domain.edges[a]) for a in axes]
     borders = [style.pixel_borders(own, _PIXELS) for own in edges]
-    aspect, point = (
-        np.ptp(edges[0]) / np.ptp(edges[1]),
-        _pixels(case, axes, borders, plane, choices.time),
-    )
+    aspect = np.ptp(edges[0]) / np.ptp(edges[1])
+    point = _pixels(case, axes, borders, plane, choices.time)
     columns = min(1 + len(keys), 1 if aspect > 3 else 2 if aspect > 1.5 else 3)
     title = case.title + (f", at {AXES[plane[0]]} = {plane[1]:g}" if plane else "")
     with style.styled(), np.errstate(all="ignore"):

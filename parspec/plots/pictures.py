@@ -55,9 +55,8 @@ def draw(
     if not kind and (choices.names or path):
         # Draw the one picture that these flags can mean.
         columns = set(choices.names) & set(result.series)
-        kinds = [name for name in kinds if name in ("series", "branch") or not columns][
-            :1
-        ] or kinds[:1]
+        fitting = [name for name in kinds if name in ("series", "branch") or not columns]
+        kinds = (fitting or kinds)[:1]
     allowed = (".gif",) if kind == "animation" else (".png", ".pdf", ".svg")
     if path and path.suffix.lower() not in allowed:
         raise InputError(f"-o {path}: the name must end in {' or '.join(allowed)}")

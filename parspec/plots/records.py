@@ -1,6 +1,4 @@
-"""A record, drawn as its shape suggests: a curve, a spectrum, a map in space and time,
-or a plane.
-"""
+"""A record, drawn as its shape suggests: a curve, a spectrum, a space-time map or a plane."""
 
 from typing import Any
 
@@ -22,10 +20,8 @@ _PIXELS = 2000
 
 def draw_record(result: Result, record: Record, choices: Choices) -> Any:
     names, axes = choices.shown(record.shown, record.shown), list(record.axes)
-    coordinates, title = (
-        [record[axis] for axis in axes],
-        f"{record.path.stem}: {record.place}".rstrip(": "),
-    )
+    coordinates = [record[axis] for axis in axes]
+    title = f"{record.path.stem}: {record.place}".rstrip(": ")
     if record.window:
         title += ", mean from t = {:.6g} to {:.6g}".format(*record.window)
     moment: Any = slice(None)

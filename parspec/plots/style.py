@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from parspec.arrays import Array
+from parspec.case.schema import velocity_names
 from parspec.output import files
 
 #: A box whose width over its height is beyond these is drawn stretched.
@@ -26,7 +27,7 @@ _SETTINGS = {
 
 
 def colours_of(name: str) -> str:
-    return COLOURS.get(name, "RdBu_r" if name in ("ux", "uy", "uz") else "magma")
+    return COLOURS.get(name, "RdBu_r" if name in velocity_names(3) else "magma")
 
 
 def styled() -> Any:

@@ -194,9 +194,8 @@ class AutomaticSteps:
             for f in (moved - foretold, moved, foretold)
         ]
         others = len(self._watched) - count  # a velocity may start with a jump, to fit its walls
-        return np.append(sizes[0] / 2, [0.0] * others), np.append(
-            sizes[1] >= sizes[2], np.ones(others, bool)
-        )
+        errors = np.append(sizes[0] / 2, [0.0] * others)
+        return errors, np.append(sizes[1] >= sizes[2], np.ones(others, bool))
 
     def _growth_limit(self, new: State, scales: Array) -> float:
         changes = self._scheme.distances(new, self._watched, 1)

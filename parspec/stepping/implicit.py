@@ -37,10 +37,8 @@ class Implicit(Scheme):
         self._settings = model.case.solver
         self._accelerated = self._settings.iteration == "anderson"
         self._rtol = _FORCING if self._accelerated else model.rtol
-        self._previous, self._roots = (
-            model.new_state(),
-            np.sqrt(model.grid.weights / model.grid.volume),
-        )
+        self._previous = model.new_state()
+        self._roots = np.sqrt(model.grid.weights / model.grid.volume)
         self._stiff: stiffness.Slopes | None = None
 
     def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step:

@@ -135,15 +135,13 @@ class Scheme(ABC):
         ]
 
     def stiff_rounding(self, new: State, rate: float) -> float:
-        """The factor by which a stiff source, a small difference of large terms, adds to
-        rounding.
-        """
+        """How much a stiff source, a small difference of large terms, magnifies rounding."""
         model = self.model
         fastest = reaction_rate(model.grid, self._storage(), model.slopes(new))
         return max(1.0, fastest / rate * float(np.finfo(float).eps) / ROUNDING)
 
     def choose_advection(self, step: Step, speed: float, is_coarse: bool) -> None:
-        """For `advection = "auto"`, in the second-order schemes. The skew form costs more, and
+        """For `advection = "auto"`, in all schemes but `euler`. The skew form costs more, and
         matters only where the grid is too coarse and diffusion cannot damp what it aliases.
         """
         model, grid = self.model, self.model.grid
@@ -151,11 +149,9 @@ class Scheme(ABC):
             advected = [e.index for e in model.transport.equations if e.scalar.advected]
             self.skew = is_coarse and bool(advected)
             if self.skew:
-                weakest = grid.extremes(step.balance.terms[i].diffusion[i] for i in advected)[
-                    0
-                ].min()
+                lows, _ = grid.extremes(step.balance.terms[i].diffusion[i] for i in advected)
                 gap = max(axis.gaps[np.isfinite(axis.gaps)].max() for axis in grid.axes)
-                self.skew = bool(speed * gap > _CELL_PECLET * weakest)
+                self.skew = bool(speed * gap > _CELL_PECLET * lows.min())
 
     @abstractmethod
     def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step: ...

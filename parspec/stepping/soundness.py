@@ -25,9 +25,8 @@ _ONES = np.ones(2 * _SAMPLES + 1)
 
 
 def _sampled(state: State) -> Array:
-    return state.scalars.reshape(len(state.scalars), -1)[
-        :, :: state.pressure.size // _SAMPLES | 1
-    ].copy()
+    stride = state.pressure.size // _SAMPLES | 1
+    return state.scalars.reshape(len(state.scalars), -1)[:, ::stride].copy()
 
 
 class Soundness:

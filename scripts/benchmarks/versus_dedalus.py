@@ -39,10 +39,8 @@ def compare(size):
             theirs = json.loads(peer.stdout.readline())
             pairs.append((theirs["seconds"], seconds_a_step(run, steps)))
             rates.append(product_rate())
-        nusselt, flops = (
-            session.reached.diagnostics["Nu"],
-            direct_step_cost(session.case, 1).flops,
-        )
+        nusselt = session.reached.diagnostics["Nu"]
+        flops = direct_step_cost(session.case, 1).flops
     # They split the terms differently, so they differ by their errors in time: the square of
     # the step times the growth rate, (2e-5 * 130)^2, times a factor of order 10.
     if abs(nusselt / theirs["Nu"] - 1) > 1e-4:

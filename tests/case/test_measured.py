@@ -51,11 +51,9 @@ def test_each_format_gives_the_field(tmp_path, kind):
 
 
 def test_cubic_and_nearest_in_3d(tmp_path):
-    x, y, z = (
-        np.linspace(0, 1, 6),
-        np.linspace(0, 1, 5)[:, None],
-        np.linspace(0, 1, 4)[:, None, None],
-    )
+    x = np.linspace(0, 1, 6)
+    y = np.linspace(0, 1, 5)[:, None]
+    z = np.linspace(0, 1, 4)[:, None, None]
     np.save(tmp_path / "K.npy", x**3 + 2 * y**2 + z)
     point = {
         "x": np.full((1, 1, 1), 0.37),

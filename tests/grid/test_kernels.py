@@ -1,6 +1,4 @@
-"""Each compiled kernel against its twin in NumPy, on any shape, and with guards round
-its output.
-"""
+"""Each compiled kernel against its twin in NumPy, on any shape, with guards round its output."""
 
 import math
 

@@ -1,6 +1,4 @@
-"""Tensors, dispersion, Forchheimer drag, wells and open faces, against theory and other
-programs.
-"""
+"""Tensors, dispersion, drag, wells and open faces, against theory and other programs."""
 
 import math
 
@@ -70,11 +68,7 @@ def test_a_direct_solve_may_not_leave_out_the_oblique_terms(solve):
 @pytest.mark.parametrize("advection", first_on_any_ranks("skew", "convective"))
 @pytest.mark.parametrize("scheme", ["euler", "imex2"])
 def test_the_balances_close(solve, scheme, advection):
-    """What is stored is what the inlet and the wells bring, less what the wells and the outlet
-    take.
-
-    The outlet's flow is prescribed too, so that each of these is a diagnostic or known.
-    """
+    """What is stored is what the inlet and the wells bring, less what leaves."""
     case = everything()
     case["flow"]["source"] = 0
     case["boundary"]["xmax"] = {"u_normal": 1.6}
@@ -90,10 +84,8 @@ def test_the_balances_close(solve, scheme, advection):
     if scheme == "euler":
         rate, lost = np.diff(stored), lost[1:]
     else:
-        rate, lost = (
-            1.5 * stored[2:] - 2 * stored[1:-1] + 0.5 * stored[:-2],
-            2 * lost[1:-1] - lost[:-2],
-        )
+        rate = 1.5 * stored[2:] - 2 * stored[1:-1] + 0.5 * stored[:-2]
+        lost = 2 * lost[1:-1] - lost[:-2]
     np.testing.assert_allclose(rate / 0.01, 0.4 * 2 + 5 / 6 - lost, atol=1e-9)
 
 

@@ -134,9 +134,8 @@ def read_gslib(path: Path, head: list[Line], hints: Hints) -> Content:
     columns = dict(zip(names, values.reshape(-1, len(names)).T, strict=True))
     places = {variable_of(name): name for name in names if variable_of(name)}
     field = columns[chosen([name for name in names if name not in places.values()], hints)]
-    field = np.where(
-        (field == -999) | (field == -99999) | (field <= -1e21), np.nan, field
-    )  # no data
+    is_missing = (field == -999) | (field == -99999) | (field <= -1e21)
+    field = np.where(is_missing, np.nan, field)
     if places:
         return gridded({variable: columns[name] for variable, name in places.items()}, field, hints)
     shape = [int(word) for word in rest[:3] if word.isdecimal()]

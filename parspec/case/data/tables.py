@@ -143,10 +143,8 @@ def gridded(coordinates: dict[str, Array], values: Array, hints: Hints) -> Conte
         raise InputError("all its rows are at one point")
     shape = [len(points) for points in axes.values()]
     if len(values) == np.prod(shape, dtype=float):
-        result, order = (
-            np.full(shape[::-1], np.nan),
-            np.ravel_multi_index(places[::-1], shape[::-1]),
-        )
+        result = np.full(shape[::-1], np.nan)
+        order = np.ravel_multi_index(places[::-1], shape[::-1])
         if np.bincount(order).max() == 1:
             result.flat[order] = values
             return Content(result, dict(axes))
@@ -168,9 +166,7 @@ def _read_matrix(path: Path, rows: list[Line], delimiter: str, hints: Hints) -> 
             "shape"
         )
     counting = [str(n) for n in range(width + 1)]
-    if (
-        cells[0] == "" and width > 1
-    ):  # pandas' own labels, or coordinates along the top and the side
+    if cells[0] == "" and width > 1:  # pandas' labels, or coordinates along the top and the side
         return _read_labelled(path, first, cells, delimiter, hints)
     is_counted = cells in (counting[:-1], counting[1:]) and width > 2
     if hints.shape:
