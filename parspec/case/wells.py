@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from parspec.arrays import AXES, Array
-from parspec.case.expression import Formula, number, over, plus, times
+from parspec.case.expression import ZERO, Formula, number, over, plus, times
 from parspec.case.formula import parse
 from parspec.case.reader import REQUIRED, Table, sized_list
 from parspec.case.schema import PAPER_SCALARS, Domain, Scalar, Well
@@ -46,10 +47,12 @@ def read_wells(
                     )
             if may_inject and scalar.advected and scalar.name not in carried:
                 remarks.append(f"what wells.{name} injects has {scalar.name} = 0, the default")
-        yield Well(name, _read_extent(well, domain), well.positive("radius"), rate, carried, added)
+        yield replace(read_site(well, name, domain), rate=rate, carried=carried, added=added)
 
 
-def _read_extent(table: Table, domain: Domain) -> tuple[tuple[float, float], ...]:
+def read_site(table: Table, name: str, domain: Domain) -> Well:
+    """A well that does nothing."""
+
     def convert(raw: Any) -> tuple[tuple[float, float], ...]:
         extent = []
         for a, entry in enumerate(sized_list(raw, domain.dimension, "the well's coordinates")):
@@ -68,7 +71,8 @@ def _read_extent(table: Table, domain: Domain) -> tuple[tuple[float, float], ...
             extent.append((low, high))
         return tuple(extent)
 
-    return table.read("at", convert, REQUIRED, domain.bounds)
+    extent = table.read("at", convert, REQUIRED, domain.bounds)
+    return Well(name, extent, table.positive("radius"), ZERO, {}, {})
 
 
 def profile(well: Well, domain: Domain, a: int) -> Formula:

@@ -110,17 +110,19 @@ class Run:
         """Step to the end, or `steps` times. Returns why it stopped early, or an empty string."""
         session, scheme, end = self._session, self._scheme, self._settings.end
         last = math.inf if steps is None else scheme.latest.step + steps
+        target = self._next_output()
         with stage("parspec stepping"):
             while scheme.latest.time < end:
                 if scheme.latest.step >= last:
                     return "--steps"
-                is_output, state = self._step(self._next_output()), scheme.latest
+                is_output, state = self._step(target), scheme.latest
                 if state.step == self._first_step:
                     self._tell_methods()
                     self._model.grid.free_scratch()
                 if is_output:
                     session.write_snapshot(self._model, state)
                     self._health.warn_if_coarse(state)
+                    target = self._next_output()
                 session.log.progress(state.time / end, state.time, state.step, always=is_output)
                 decision = self._stops.poll()
                 if state.time < end and decision.stop:

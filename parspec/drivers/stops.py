@@ -78,7 +78,7 @@ class Stops:
             now - self._saved > self._interval,
             now - self._flushed > 1,
         ]
-        number, late, save, flush = largest(self._comm, votes).tolist()
+        number, late, save, flush = largest(self._comm, votes) if self._comm.size > 1 else votes
         if flush:
             self._flushed = now
         reason = signal.Signals(int(number)).name if number else "the wall time" if late else ""

@@ -7,13 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from parspec.case.reader import Scope, Table
-from parspec.case.sections import read_parameters
-from parspec.case.text import read_document
 from parspec.errors import InputError
-from parspec.output import files
 from parspec.output.averages import Average
-from parspec.output.result import Result, average_of
+from parspec.output.result import Result, average_of, case_table
 
 #: With fewer independent samples than this, a standard error is itself too uncertain.
 _FEW_SAMPLES = 10
@@ -49,9 +45,9 @@ class Collection:
         self.window, self.rows, self._notes = window, list[Row](), list[str]()
         own: list[str] = []
         for result in map(Result, dict.fromkeys(folders)):
-            document = read_document(result.folder / files.CASE, [], [])
-            table = Table(document.get("parameters", {}), Scope(3, [], []))
-            keys = _keys_of(document, read_parameters(table))
+            table, parameters = case_table(result)
+            document = table.entries
+            keys = _keys_of(document, parameters)
             try:
                 ends = [table.to_number("", end) if end.strip() else None for end in window]
                 self.rows.append(Row(result.folder, keys, self._values(result, ends)))

@@ -10,6 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parspec.arrays import AXES, Array
+from parspec.case.reader import Scope, Table
+from parspec.case.schema import Well
+from parspec.case.sections import read_parameters
+from parspec.case.text import read_document
+from parspec.case.wells import read_site
 from parspec.datasets import read_verified
 from parspec.errors import InputError, suggestion
 from parspec.grid.axes import make_axes
@@ -165,6 +170,19 @@ def is_at_rest(snapshot: Snapshot) -> bool:
     """Whether its velocity is nothing but rounding errors. Format 1 does not say."""
     with reading(snapshot.path) as (file, _):
         return bool(file.attrs.get("motionless", 0))
+
+
+def case_table(result: Result) -> tuple[Table, dict[str, float]]:
+    """Its case as written, and the parameters' values. No data file is read."""
+    table = Table(read_document(result.folder / files.CASE, [], []), Scope(3, [], []))
+    return table, read_parameters(table.table("parameters"))
+
+
+def wells_of(result: Result, snapshot: Snapshot) -> list[Well]:
+    """With their places alone."""
+    table = case_table(result)[0].table("wells")
+    wells = [read_site(table.table(name), name, snapshot._domain) for name in table.own_names()]
+    return [] if table.scope.problems else wells  # as where a Python function gave a number
 
 
 def edges_of(snapshot: Snapshot) -> tuple[tuple[float, ...], ...]:

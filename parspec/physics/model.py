@@ -36,10 +36,11 @@ class Model:
         self.case, self.comm = case, comm
         self.grid = Grid(case.domain, comm)
         self.tallies: Tallies = defaultdict(Tally) if tallies is None else tallies
-        self._solvers: dict[tuple[str, ...], LinearSolver] = {}
+        #: By the places of their scalars. The pressure's has none.
+        self._solvers: dict[tuple[int, ...], LinearSolver] = {}
         self._closing = [self.grid.close]
         shapes = [wells.shape(self.grid, well) for well in case.wells]
-        self.darcy = Darcy(case, self.grid, self._solver("pressure", ("p",)), shapes)
+        self.darcy = Darcy(case, self.grid, self._new_solver((), "pressure", ["p"]), shapes)
         self.transport = Transport(case, self.grid, shapes)
         self.scales = Scales(self.grid, [scalar.scale for scalar in case.scalars])
         #: The tolerance of a linear solve that no iteration follows.
@@ -60,19 +61,19 @@ class Model:
         while self._closing:
             self._closing.pop()()
 
-    def _solver(self, name: str, fields: tuple[str, ...]) -> LinearSolver:
-        if fields not in self._solvers:
-            self._solvers[fields] = LinearSolver(
-                self.grid, name, fields, self.case.solver, self.tallies[name]
-            )
-            self.also_close(self._solvers[fields].close)
-        return self._solvers[fields]
+    def _new_solver(self, group: Sequence[int], name: str, fields: list[str]) -> LinearSolver:
+        solver = LinearSolver(self.grid, name, fields, self.case.solver, self.tallies[name])
+        self._solvers[tuple(group)] = solver
+        self.also_close(solver.close)
+        return solver
 
     def scalar_solver(self, group: Sequence[int]) -> LinearSolver:
         """The solver of one scalar, or of several together."""
+        if solver := self._solvers.get(tuple(group)):
+            return solver
         scalars = [self.case.scalars[i] for i in group]
         name = scalars[0].label if len(group) == 1 else "coupled"
-        return self._solver(name, tuple(scalar.name for scalar in scalars))
+        return self._new_solver(group, name, [scalar.name for scalar in scalars])
 
     def refresh(self) -> None:
         for solver in self._solvers.values():

@@ -10,13 +10,14 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from parspec.arrays import AXES, Array
-from parspec.case.schema import velocity_names
+from parspec.case.schema import Well, velocity_names
 from parspec.output.files import PICTURE_MARK
-from parspec.output.result import Result, Snapshot, edges_of, is_at_rest, swept_values
+from parspec.output.result import Result, Snapshot, edges_of, is_at_rest, swept_values, wells_of
 from parspec.plots.choices import Choices, Plane
 from parspec.plots.style import (
     colour_bar,
     colours_of,
+    mark_wells,
     paint,
     panel_size,
     panels,
@@ -137,6 +138,12 @@ class Section:
         other = summed(side * heights, 0) - summed(v * widths, 1)
         return stream if np.abs(stream - other).max() < _DIVERGENT * np.ptp(stream) else None
 
+    def cuts(self, well: Well) -> bool:
+        if not self.plane:
+            return True
+        low, high = well.extent[self.plane[0]]
+        return low - well.radius <= self.plane[1] <= high + well.radius
+
     def title(self, name: str) -> str:
         return symbol(name) + (
             f" at ${AXES[self.plane[0]]} = {self.plane[1]:g}$" if self.plane else ""
@@ -172,12 +179,13 @@ def _figure(
     if len(sections) == 1 and sections[0].aspect < 1.5:
         shape = shape[::-1]
     figure, axes = panels(*shape, *sections[0].panel_size(), _caption(result, snapshot))
-    cells = iter(axes)
+    cells, wells = iter(axes), wells_of(result, snapshot)
     for name, ends in limits.items():
         for section in sections:
             cell = next(cells)
             colour_bar(cell, section.draw(cell, name, ends), section.aspect)
             section.draw_flow(cell)
+            mark_wells(cell, filter(section.cuts, wells), section.axes)
             cell.set_title(section.title(name))
     return figure
 

@@ -112,12 +112,7 @@ def _draw_grid(cell: Any, case: Case, axes: list[int], borders: list[Array]) -> 
             linewidth=min(0.8, 20 / grid[a].elements),
             zorder=3,
         )
-    for well in case.wells:
-        across, up = (well.extent[a] for a in axes)
-        cell.plot(across, up, "o-", color="tab:red", markersize=4, zorder=4, clip_on=False)
-        cell.annotate(
-            well.name, (across[1], up[1]), (4, 4), textcoords="offset points", color="tab:red"
-        )
+    style.mark_wells(cell, case.wells, axes)
     counts = [
         f"{AXES[a]}: {grid[a].size} Fourier nodes"
         if grid[a].periodic

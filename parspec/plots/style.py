@@ -1,15 +1,17 @@
 """The look of all pictures, and how they are saved."""
 
 import io
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from parspec.arrays import Array
-from parspec.case.schema import velocity_names
+from parspec.case.schema import Well, velocity_names
 from parspec.output import files
 
 #: A box whose width over its height is beyond these is drawn stretched.
@@ -66,6 +68,20 @@ def paint(axes: Any, borders: list[Array], values: Array, **colours: Any) -> Any
     aspect = np.ptp(borders[0]) / np.ptp(borders[1])
     axes.set_aspect("equal" if _TALLEST <= aspect <= _WIDEST else "auto")
     return axes.pcolormesh(*borders, values, rasterized=True, **colours)
+
+
+def mark_wells(cell: Any, wells: Iterable[Well], axes: list[int]) -> None:
+    """In white on black, which shows on any colour."""
+    outline = [withStroke(linewidth=2.2, foreground="black")]
+    for well in wells:
+        across, up = (well.extent[a] for a in axes)
+        line = {"color": "white", "path_effects": outline, "zorder": 4}
+        cell.plot(across, up, "o-", markersize=2.5, linewidth=1, clip_on=False, **line)
+        side = 1 if across[1] < np.mean(cell.get_xlim()) else -1
+        rise = 1 if up[1] < np.dot(cell.get_ylim(), (0.15, 0.85)) else -1
+        ends = {"ha": "left" if side > 0 else "right", "va": "bottom" if rise > 0 else "top"}
+        place, offset = (across[1], up[1]), (4 * side, 3 * rise)
+        cell.annotate(well.name, place, offset, textcoords="offset points", size=8, **ends, **line)
 
 
 def panel_size(aspect: float, is_slice: bool) -> tuple[float, float]:

@@ -4,10 +4,11 @@ A solution that the steps resolve bends little from one step to the next: its se
 time is much smaller than its first. In a numerical instability the two are alike, and grow.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.grid.pointwise import Term, statistics
 from parspec.parallel.collective import total
 from parspec.parallel.runtime import Comm
 from parspec.physics.state import State
@@ -21,12 +22,17 @@ _ROUGH = 0.3
 _GROWTH, PATIENCE = 2.0, 25
 #: Relative to a field's size, a smaller second difference may be a rounding or solver error.
 _NOISE = 1e-9
-_ONES = np.ones(2 * _SAMPLES + 1)
 
 
 def _sampled(state: State) -> Array:
     stride = state.pressure.size // _SAMPLES | 1
-    return state.scalars.reshape(len(state.scalars), -1)[:, ::stride].copy()
+    return state.scalars.reshape(len(state.scalars), -1)[:, ::stride]
+
+
+@lru_cache(maxsize=6)
+def _differences(ratio: float, slot: int) -> Array:
+    """The weights of a state and of its two differences, if the latest sample is in `slot`."""
+    return np.roll([[0, 0, 1], [0, -1, 1], [ratio, -1 - ratio, 1]], slot + 1, axis=1)
 
 
 class Soundness:
@@ -36,26 +42,20 @@ class Soundness:
         self._levels: dict[int, float] = {}
         #: For each suspect scalar, a step and the squared second difference there.
         self._marks: dict[int, tuple[int, float]] = {}
-        #: The step that was looked at last, and its samples with those of the one before.
-        self._step, self._samples = -1, list[Array]()
+        #: The step that was looked at last, and [scalar, step % 3, node] for the latest three.
+        self._step, self._samples = -1, np.empty(0)
 
     def holds(self, new: State, earlier: list[State]) -> bool:
         """Whether a new state, after these (the latest first), looks like a true solution."""
         if len(earlier) < 2 or not len(new.scalars):
             return True
         if new.step - 1 != self._step:
-            self._samples = [_sampled(state) for state in earlier[:2]]
-        now, (last, before) = _sampled(new), self._samples
-        self._step, self._samples = new.step, [now, last]
-        ratio, weights, squares = new.step_size / earlier[0].step_size, _ONES[: now.shape[1]], []
-        for a, b, c in zip(now, last, before, strict=True):  # the state and its two differences
-            sums: list[list[Term]] = [
-                [(a,)],
-                [(a,), (-1.0, b)],
-                [(a,), (-1 - ratio, b), (ratio, c)],
-            ]
-            squares.append([statistics(terms, weights).squares for terms in sums])
-        for i, own in enumerate(total(self._comm, squares).tolist()):
+            states = sorted([new, *earlier[:2]], key=lambda state: state.step % 3)
+            self._samples = np.stack(list(map(_sampled, states)), axis=1)
+        self._step, slot = new.step, new.step % 3
+        self._samples[:, slot] = _sampled(new)
+        parts = _differences(new.step_size / earlier[0].step_size, slot) @ self._samples
+        for i, own in enumerate(total(self._comm, np.add.reduce(parts * parts, 2)).tolist()):
             self._judge(i, new.step, *own)
         return not self._marks
 
