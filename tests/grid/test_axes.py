@@ -67,7 +67,7 @@ def test_the_modes_are_those_of_the_laplacian(axis, ends, wavenumbers):
     )
 
 
-@pytest.mark.parametrize("ends", itertools.product((0, math.inf), repeat=2))
+@pytest.mark.parametrize("ends", list(itertools.product((0, math.inf), repeat=2)))
 @pytest.mark.parametrize(("elements", "degree", "shape"), [(16, 15, (130, 1)), (23, 14, (2, 100))])
 def test_bloch_modes_solve_as_the_full_matrix_does(ends, elements, degree, shape):
     axis, full = (LegendreAxis(np.linspace(1, 4, elements + 1), degree) for _ in range(2))
