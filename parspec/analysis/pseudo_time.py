@@ -28,6 +28,8 @@ _RTOL = 1e-2
 #: A residual that would move the fields by less than this in a diffusion time is a rounding error.
 #: The steps then grow by this factor, so that Newton's method takes over.
 _STEADY, _LEAP = 1e-13, 100.0
+#: Nothing bends over a smaller move than this, so a misfit is the error of iterating for the flow.
+_LINEAR = 1e-9
 #: In so many steps of this g τ, transients die down and what grows comes to the fore. A distance
 #: below the third has nothing left to grow from.
 _PROBATION, _PROBATION_STEP, _ARRIVED = 30, 2.0, 1e-11
@@ -66,9 +68,8 @@ class PseudoTime:
         def size(residual: np.ndarray) -> float:
             return float(grid.norms(jacobian.smoothed(residual) / scaling.columns).max())
 
-        before = size(point.residual)
-        negligible = _STEADY * self.step_size * point.diffusive_rate
-        if before < max(negligible, ABOVE_NOISE * size(self._noise)):
+        before, diffusion_times = size(point.residual), self.step_size * point.diffusive_rate
+        if before < max(_STEADY * diffusion_times, ABOVE_NOISE * size(self._noise)):
             self.step_size *= _LEAP
             return
         try:
@@ -89,6 +90,9 @@ class PseudoTime:
         if misfit < _MOST_MISFIT and growth < _JUMPS * shift:
             self.point = moved
             self.step_size *= max(_MISFIT / max(misfit, _MISFIT / _MOST_FACTOR), _LEAST_FACTOR)
+        elif misfit >= _MOST_MISFIT and before < _LINEAR * min(diffusion_times, 1):
+            self.step_size *= _LEAP
+            return
         else:
             self.step_size /= _CUT
         if growth > 0:

@@ -89,3 +89,13 @@ def test_no_steady_state_is_a_failure_that_keeps_the_last_iterate(
     result = Result(tmp_path / "out")
     assert result.summary["status"] == "failed"
     assert np.isfinite(result.snapshots[-1]["T"]).all()
+
+
+def test_a_start_that_errs_only_by_the_solves_for_the_flow(solve):
+    case = {
+        "domain": {"x": [0, 1], "y": [0, 1], "degree": 10},
+        "flow": {"inertia": 0, "alpha": "exp(0.3*T)", "force": [0, "10*T"]},
+        "heat": {"diffusivity": 0.1, "source": "ux*T"},
+        "exact": {"u": ["1 + 0.3*y", "1 + 0.3*x"], "p": "x*y", "T": "0.3 + 0.5*x*y + 0.3*y^2"},
+    }
+    assert solve(case, {}, "steady").summary["errors"]["total"] < 1e-7
