@@ -20,12 +20,21 @@ from parspec.parallel.ledger import LEDGER
 from parspec.parallel.options import petsc_options
 from parspec.stack import require
 
-#: Of the eigenvalues θ, and of the solves within, which must be a little more exact.
-TOLERANCE, _INNER_RTOL = 1e-10, 1e-11
-_MAX_RESTARTS = 30
-#: A rough look: as for so many eigenvalues, with this tolerance, which moves them by at most this
-#: part of the shift.
-_GLANCE, _ROUGH_RTOL, _BLUR = 15, 1e-6, 1e-5
+
+class Effort(NamedTuple):
+    #: Of the eigenvalues θ, and of the solves within, which must be a little more exact.
+    tolerance: float
+    inner_rtol: float
+    restarts: int
+
+
+FULL = Effort(1e-10, 1e-11, 30)
+#: Enough for the eigenvalues that stand apart from the rest.
+BRIEF = FULL._replace(restarts=1)
+#: For eigenvalues that lie too close together to be told apart.
+ROUGH = Effort(1e-4, 1e-6, 30)
+#: A quick look, as for so many eigenvalues. Its solves move them by at most this part of the shift.
+_QUICK, _GLANCE, _BLUR = BRIEF._replace(inner_rtol=1e-6), 15, 1e-5
 #: The basis has twice the wanted vectors, and so many more.
 _SPARE_VECTORS = 20
 #: A θ this far below 1/s belongs to a fixed node or to a gradient flow.
@@ -94,23 +103,23 @@ class _Resolvent:
             out -= self._centre * vector
 
 
-def nearest(linear: Linearisation, shift: float, wanted: int) -> list[Pair]:
-    return _search(linear, shift, wanted, None, _INNER_RTOL, _MAX_RESTARTS).pairs
+def nearest(linear: Linearisation, shift: float, wanted: int, effort: Effort = FULL) -> list[Pair]:
+    return _search(linear, shift, wanted, None, effort).pairs
 
 
 def beyond(linear: Linearisation, shift: float, wanted: int, line: float) -> Found:
-    """Those to the right of a line. As a rule there is none, which a rough look is enough to show.
+    """Those to the right of a line. As a rule there is none, which a quick look is enough to show.
 
     The look's own errors would carry an eigenvalue on the line across it, so it keeps a distance.
     """
-    glance = _search(linear, shift, _GLANCE, line + _BLUR * shift, _ROUGH_RTOL, 1)
+    glance = _search(linear, shift, _GLANCE, line + _BLUR * shift, _QUICK)
     if not glance.pairs and not glance.doubts:
         return glance
-    return _search(linear, shift, wanted, line, _INNER_RTOL, _MAX_RESTARTS)
+    return _search(linear, shift, wanted, line, FULL)
 
 
 def _search(
-    linear: Linearisation, shift: float, wanted: int, line: float | None, rtol: float, restarts: int
+    linear: Linearisation, shift: float, wanted: int, line: float | None, effort: Effort
 ) -> Found:
     slepc, grid = require_eigensolver(), linear.grid
     centre = 0.0 if line is None else shift / (2 * (shift - line))
@@ -135,7 +144,7 @@ def _search(
         return int(reasons.DIVERGED_ITS if done >= most else reasons.CONVERGED_ITERATING)
 
     with ExitStack() as stack, LEDGER.timing("solves"):
-        resolvent = _Resolvent(linear, shift, centre, rtol)
+        resolvent = _Resolvent(linear, shift, centre, effort.inner_rtol)
         shape, room = resolvent.shape, resolvent.room
         matrix = shell_matrix(grid.comm, resolvent, shape)
         real, imaginary = matrix.createVecs()
@@ -151,7 +160,7 @@ def _search(
         solver.setOperators(matrix)
         solver.setProblemType(slepc.EPS.ProblemType.NHEP)
         solver.setDimensions(wanted, max(2, min(2 * wanted + _SPARE_VECTORS, room - 1)))
-        solver.setTolerances(TOLERANCE, restarts)
+        solver.setTolerances(effort.tolerance, effort.restarts)
         solver.setInitialSpace([real])
         if line is not None:
             solver.setMonitor(watch)
@@ -171,7 +180,7 @@ def _search(
                 continue
             if (
                 room > _TINY
-                or rtol > _INNER_RTOL
+                or effort.inner_rtol > FULL.inner_rtol
                 or agreed(grid.comm, solver.computeError(index)) < _MOST_RESIDUAL
             ):
                 vector = (real.array_r + 1j * imaginary.array_r).reshape(shape)

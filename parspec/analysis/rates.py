@@ -22,6 +22,8 @@ class Rates(NamedTuple):
     typical: float
     #: What is possible, anywhere in the box, with oscillation included.
     utmost: float
+    #: The least at which the drag stops a flow that nothing drives: alpha/inertia.
+    braking: float
 
 
 def rates_of(linear: Linearisation, inertia: float) -> Rates:
@@ -40,7 +42,9 @@ def rates_of(linear: Linearisation, inertia: float) -> Rates:
         diffusivity = point.diffusive_rates[j] * (grid.shortest_side / math.pi) ** 2
         finest = max(axis.size * math.pi / axis.length for axis in grid.axes)
         frequencies.append(grid.largest(carried) * min(math.sqrt(typical / diffusivity), finest))
-    return Rates(float(typical), float(max(typical, utmost, *frequencies)))
+    drag = grid.extremes([least_eigenvalue(point.flow.alpha, grid.dimension)])[0][0]
+    braking = float(drag / inertia) if inertia and drag > 0 else math.inf
+    return Rates(float(typical), float(max(typical, utmost, *frequencies)), braking)
 
 
 def _of_sources(linear: Linearisation) -> tuple[float, float]:

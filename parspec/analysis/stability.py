@@ -4,13 +4,13 @@ A search near a shift to the right of the likely rates finds them. A second, wit
 all possible rates, checks that no eigenvalue lies further right than the first one found.
 """
 
+import math
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from parspec.analysis import eigensolver
 from parspec.analysis.conserved import stored
-from parspec.analysis.eigensolver import Pair, beyond, nearest
+from parspec.analysis.eigensolver import BRIEF, FULL, ROUGH, Pair, beyond, nearest
 from parspec.analysis.jacobian import Linearisation
 from parspec.analysis.rates import rates_of
 from parspec.analysis.resolution import COARSE, Tail, tail_of
@@ -26,12 +26,18 @@ _EXTRA = 10
 _BEYOND = 1.5
 #: Eigenvalues below this part of the shift crowd together, and get a search with a smaller one.
 _CROWDED = 1e-3
+#: With inertia, the flow has modes without end near −alpha/inertia. They get such a search too, if
+#: that is below this part of the shift.
+_JAMMED = 0.3
 #: A growth rate within this many tolerances of the eigensolver cannot be told from zero.
 _NEUTRAL = 100.0
 #: Two eigenvalues within this part of the shift are the same, found twice.
 _SAME = 1e-7
 #: A mode whose spectral tail is above this may stand for a finer one that grows.
 _UNRESOLVED = 0.1
+#: A mode that decays within this part of alpha/inertia is a flow that coasts to a halt. It does so
+#: whatever its shape, so no grid need resolve it.
+_COASTING = 0.05
 #: A mode changes a conserved amount if it does so by this part of what it could.
 _CHANGES_AMOUNT = 1e-3
 
@@ -54,6 +60,8 @@ class Spectrum(NamedTuple):
     margin: float
     #: Why the search may have missed a growing mode, if it may.
     doubt: str
+    #: Whether the leading eigenvalues lie too close together to be told apart.
+    is_rough: bool
 
     @property
     def decisive(self) -> list[Mode]:
@@ -82,14 +90,21 @@ def spectrum_of(linear: Linearisation, count: int) -> Spectrum:
     def leading(modes: list[Mode]) -> complex | None:
         return next((mode.eigenvalue for mode in modes if not mode.freedom), None)
 
-    modes = classified(nearest(linear, shift, wanted))
-    first, slowest = leading(modes), _BEYOND * float(point.diffusive_rates.min())
-    if slowest < _CROWDED * shift and (first is None or abs(first) < _CROWDED * shift):
+    slowest, braking = _BEYOND * float(point.diffusive_rates.min()), _BEYOND * rates.braking
+    is_jammed = braking < _JAMMED * shift
+    modes = classified(nearest(linear, shift, wanted, BRIEF if is_jammed else FULL))
+    first = leading(modes)
+    is_crowded = slowest < _CROWDED * shift and (first is None or abs(first) < _CROWDED * shift)
+    if is_crowded or (is_jammed and len(modes) < wanted):
+        slowest = min(slowest, braking)
         smallest = max(slowest, _BEYOND * first.real if first else 0.0)
         near = classified(nearest(linear, smallest, wanted))
         reach = max((abs(mode.eigenvalue - smallest) for mode in near), default=0) + _SAME * shift
         far = [mode for mode in modes if abs(mode.eigenvalue - smallest) > reach]
         modes = classified([Pair(*mode[:2]) for mode in near + far])
+    effort = ROUGH if is_jammed and leading(modes) is None else FULL
+    if effort is ROUGH:
+        modes = classified(nearest(linear, smallest, wanted, effort))
     if (first := leading(modes)) is None:
         raise SolverError("no eigenvalue converged. Try -- -stability_eps_max_it 200")
     outer = _BEYOND * max(rates.utmost, first.real)
@@ -102,10 +117,10 @@ def spectrum_of(linear: Linearisation, count: int) -> Spectrum:
         modes = classified([*new, *(Pair(*mode[:2]) for mode in modes)])
     # A stiff source is a small difference of large terms.
     rounding = np.finfo(float).eps * reaction_rate(linear.grid, point.terms, linear.supplies)
-    margin = _NEUTRAL * (eigensolver.TOLERANCE * smallest + rounding)
+    margin = _NEUTRAL * (effort.tolerance * smallest + rounding)
     growing = [value for value in missed.doubts if value.real > margin and is_new(value)]
     doubt = f"an eigenvalue near {growing[0]:.4g} would not converge" if growing else ""
-    return Spectrum(modes, float(margin), doubt)
+    return Spectrum(modes, float(margin), doubt, effort is ROUGH)
 
 
 def _freedom(linear: Linearisation, pair: Pair, shift: float) -> Freedom:
@@ -138,7 +153,12 @@ def judge(linear: Linearisation, spectrum: Spectrum) -> tuple[Verdict, str]:
     """The verdict, and a warning that gives the reason if it is undecided or doubtful."""
     grid, mode = linear.grid, spectrum.decisive[0]
     growth, tail, warning = mode.eigenvalue.real, mode_tail(linear, mode), ""
-    if tail.size > COARSE:
+    if spectrum.is_rough:
+        warning = (
+            "the eigenvalues crowd at −alpha/inertia, and only about 3 digits of each are right"
+        )
+    braking = rates_of(linear, linear.model.darcy.inertia).braking
+    if tail.size > COARSE and not math.isclose(-growth, braking, rel_tol=_COASTING):
         warning = "for the leading mode, " + tail.advice(grid.domain)
         # An eigenvalue errs by about the energy in the highest modes, times their rate of decay.
         waves = max(

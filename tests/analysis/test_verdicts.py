@@ -207,3 +207,11 @@ def test_true_growth_is_no_runaway(solve):
     case = box(4, heat={"diffusivity": 1, "source": "20*T", "initial": "1 + cos(pi*x)"})
     case["time"] = {"end": 1, "step": 1e-3, "scheme": "imex2"}
     assert solve(case).summary["diagnostics"]["mean_T"] == pytest.approx(math.exp(20), rel=0.01)
+
+
+@pytest.mark.parametrize("changes", [{"Ra": -50}, {"Ra": 0, "flow.alpha": "1 + (y - 0.4)^2"}])
+def test_a_flow_that_coasts_to_a_halt_is_stable(solve, changes):
+    """Unless buoyancy drives them, eddies decay at alpha/inertia or faster. Ever finer ones, where
+    alpha is least, come ever closer to that."""
+    found = verdict(solve, example("onset"), changes | {"flow.inertia": 1})
+    assert found == ("stable", pytest.approx(-1, abs=5e-3))
