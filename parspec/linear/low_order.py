@@ -46,7 +46,6 @@ def _default_options(operator: Operator) -> dict[str, Any]:
         "pc_type": "gamg",
         "pc_gamg_agg_nsmooths": 0 if operator.advection else 1,
         "pc_gamg_threshold": 0.05,
-        "pc_gamg_reuse_interpolation": "false",
         "mg_levels_ksp_type": "richardson",
         "mg_levels_pc_type": "bjacobi",
     }
@@ -98,7 +97,10 @@ class LowOrderInverse:
         options = _default_options(operator)
         defaults = {self._prefix + name: value for name, value in options.items()}
         with blaming_options(self._prefix), petsc_options(defaults):
-            if self._inverse is None:
+            # Multigrid remembers its earlier set-ups, which a resumed run would not share.
+            if self._inverse is None or self._inverse.pc.getType() == "gamg":
+                if self._inverse is not None:
+                    self._inverse.destroy()
                 self._inverse = PETSc.KSP().create(grid.comm)
                 self._inverse.setType("preonly")
                 self._inverse.setOptionsPrefix(self._prefix)

@@ -38,6 +38,15 @@ def test_stop_and_resume_is_the_unbroken_run_bit_for_bit(
 
 
 @any_ranks
+def test_multigrid_resumes_bit_for_bit(solve, shared_path):
+    changes = {"domain.degree": 8, "flow.alpha": "exp(-T)", "solver.preconditioner": "low-order"}
+    changes["time"] = {"end": 0.004, "step": 0.001, "scheme": "bdf2"}
+    for steps in (2, None):
+        parts = solve(example("box3d"), changes, output=shared_path / "a", resume=True, steps=steps)
+    assert_identical(parts, solve(example("box3d"), changes))
+
+
+@any_ranks
 def test_a_direct_run_resumes_bit_for_bit_across_a_change_of_advection_form(
     solve, shared_path, comm
 ):
