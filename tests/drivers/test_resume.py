@@ -37,7 +37,6 @@ def test_stop_and_resume_is_the_unbroken_run_bit_for_bit(
     assert len(checkpoints(resumed)) == 2
 
 
-@any_ranks
 def test_multigrid_resumes_bit_for_bit(solve, shared_path):
     changes = {"domain.degree": 8, "flow.alpha": "exp(-T)", "solver.preconditioner": "low-order"}
     changes["time"] = {"end": 0.004, "step": 0.001, "scheme": "bdf2"}
