@@ -58,6 +58,12 @@ def read_field(
         return None
     table.scope.values[table.path + "file"] = f"data {digest}"
     doubts = list(content.notes)
+    for own in samples:
+        if own.name == "t" and own.points[0] > own.points[1] - own.points[0]:
+            doubts.append(
+                f"its history starts at t = {own.points[0]:g}, but runs start at t = 0. Its first "
+                "value holds until then"
+            )
     if not content.variables and not hints.is_described and content.cells is None:
         doubts += _doubt_of_shape(samples)
     if cells is None and not content.variables and table.entries.keys().isdisjoint(axes):

@@ -74,7 +74,7 @@ def _require_cover(samples: Samples, low: float, high: float) -> None:
     else:
         ends, reach = points[[0, -1]], 1.001 * np.diff(points)
         start, end = points[0] - reach[0], points[-1] + reach[-1]
-    if start > low or end < high:
+    if start > low or end < high or ends[0] > high or ends[1] < low:
         raise InputError(
             f"it covers {samples.name} from {ends[0]:g} to {ends[1]:g}, "
             f"but the domain reaches from {low:g} to {high:g}"

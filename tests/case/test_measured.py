@@ -104,6 +104,10 @@ def test_it_runs_like_its_formula_and_again_without_the_original(solve, shared_p
         ("1,nan\n3,4", {}, "not a finite"),
         ("0,0,5\n1,0,6\n0,1,7\n1,1,8", {}, "add a header"),
         ("1,2,3", {}, "2D grid"),
+        ("1.5,2\n,\n3,4", {}, "line 2 are missing"),
+        ("y,K\n50,1\n150,2", {}, "covers y from 50 to 150"),
+        ("PERMX\n4*1 /\nMULTIREG\nPERMX 10 1 M /\n/", {"shape": [2, 2]}, "MULTIREG"),
+        ("DIMENS\n3 1 2 /\nPERMX\n6*1 /", {"shape": [2, 3]}, "unlike the key shape"),
         ("x,y,K\n0,0,1\n1,0,1\n0,1,1", {}, "each point"),
         ("1,2\n3,4", {"x": [0, 0.5]}, "covers x from 0 to 0.5"),
         ("x,y,a,b\n0,0,1,1", {}, "set the key dataset"),
@@ -178,6 +182,30 @@ def test_a_depth_log_and_a_history(tmp_path):
     assert field_of(tmp_path / "log.csv")(point) == pytest.approx(15)
     (tmp_path / "history.csv").write_text("time (s),K\n0,0\n1,10\n2,30\n")
     assert field_of(tmp_path / "history.csv")(point) == pytest.approx(20)
+
+
+@pytest.mark.parametrize(("top", "side"), [(True, False), (False, True), (True, True)])
+def test_labels_round_a_matrix_are_doubted_until_its_shape_is_given(tmp_path, top, side):
+    labelled = np.block([[np.zeros((1, 1)), 1 + X[None]], [np.arange(4)[:, None], 10 + VALUES]])
+    np.savetxt(path := tmp_path / "K.csv", labelled[1 - top :, 1 - side :], delimiter=",")
+    notes = load_case(case_with(path, cells=False)).notes
+    assert sum("looks like numbers or coordinates" in note for note in notes) == top + side
+    field = load_case(case_with(path, shape=[5, 4])).scalars[0].diffusion["T"]
+    np.testing.assert_allclose(field({"x": X[None], "y": Y}), 10 + VALUES)
+    np.savetxt(path, VALUES, delimiter=",")
+    assert not any("looks like" in note for note in load_case(case_with(path)).notes)
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("y,K\n0,1\n0.5,-999.25\n1,2", "holds -999.25"),
+        ("time,K\n1.7e9,1\n1.8e9,2", "starts at t = 1.7e+09"),
+    ],
+)
+def test_doubtful_data(tmp_path, text, doubt):
+    (tmp_path / "K.csv").write_text(text)
+    assert any(doubt in note for note in load_case(case_with(tmp_path / "K.csv")).notes)
 
 
 def test_a_matrix_that_does_not_fit_the_box_is_doubted(tmp_path):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from parspec.arrays import Array
 from parspec.case.data import grids
 from parspec.case.data.content import Content, Hints, chosen, refuse_dataset
 from parspec.case.data.numbers import lines_of
@@ -20,6 +21,8 @@ MAX_BYTES = 2**31
 _KEPT = 8
 #: The format of a text file shows within so many lines.
 _HEAD = 200
+#: What well logs, geostatistics and maps write for a missing value, as is any huge number.
+_MARKERS, _HUGE = (-999, -999.25, -9999, -99999, -9966699, -32768), 1e30
 #: What has been read, with its digest. One rank can fill it for the others.
 LOADED: dict[object, tuple[Content, str]] = {}
 
@@ -37,6 +40,7 @@ def load(path: Path, hints: Hints) -> tuple[Content, str]:
         if content.values.dtype.kind not in "fiub":
             raise InputError(f"it holds {content.values.dtype}, not real numbers")
         content.values = np.ascontiguousarray(content.values, dtype=float)
+        content.notes += _doubt_of_markers(content.values)
         digest = hashlib.sha256(str(content.values.shape).encode())
         for array in (content.values, *content.variables.values()):
             digest.update(b"" if array is None else array.tobytes())
@@ -46,6 +50,19 @@ def load(path: Path, hints: Hints) -> tuple[Content, str]:
             del LOADED[next(iter(LOADED))]
         LOADED[key] = content, digest.hexdigest()[:16]
     return LOADED[key]
+
+
+def _doubt_of_markers(values: Array) -> list[str]:
+    """Only an extreme value is a marker, and only if no other comes near to it."""
+    for value in (values.min(), values.max()) if values.size else ():
+        if value in _MARKERS or _HUGE <= abs(value) < np.inf:
+            others = values[values != value]
+            if others.size and np.max(others / value) < 0.5:
+                return [
+                    f"it holds {value:.8g}, which often marks a missing value, but is read as "
+                    "data. If it does, fill the gaps in"
+                ]
+    return []
 
 
 def _read(path: Path, hints: Hints) -> Content:

@@ -19,7 +19,8 @@ _SWITCHES = set(
     "NOECHO ECHO GRID RUNSPEC PROPS EDIT INIT METRIC FIELD NEWTRAN OLDTRAN ENDBOX".split()
 )
 _COUNTS = ("SPECGRID", "DIMENS")
-_EDITS = set("MULTIPLY EQUALS ADD COPY BOX OPERATE MINVALUE MAXVALUE INCLUDE".split())
+_EDITS = set("MULTIPLY EQUALS ADD COPY BOX OPERATE MINVALUE MAXVALUE INCLUDE IMPORT".split())
+_EDITS |= set("MULTIREG EQUALREG ADDREG COPYREG COPYBOX OPERATER".split())
 #: Those that place the cells. The case's extents do that here.
 _GEOMETRY = set("COORD ZCORN DX DY DZ DXV DYV DZV TOPS MAPAXES MAPUNITS GRIDUNIT COORDSYS".split())
 
@@ -51,7 +52,8 @@ def read_esri(path: Path, hints: Hints) -> Content:
         if not size > 0 or np.isnan(start):
             raise InputError(f"its ESRI header lacks cellsize or {name}llcorner")
         extents[name] = start, start + count * size
-    values[values == header.get("nodata_value", -9999)] = np.nan
+    # Single precision may be printed with other digits in the header than below it.
+    values[np.isclose(values, header.get("nodata_value", -9999), 1e-6, 0)] = np.nan
     return Content(values.reshape(counts[::-1]), dict.fromkeys("xy"), True, "y", extents)
 
 
@@ -102,13 +104,22 @@ def read_eclipse(path: Path, hints: Hints) -> Content:
         counts += text.split() * (keyword in _COUNTS)
     wanted = chosen([key for key in keywords if key not in {*_COUNTS, *_GEOMETRY}], hints)
     values = read_stream(line for keyword, line in _records(path) if keyword == wanted)
-    if counts and not hints.shape:
-        shape = [int(to_number(word, 1)) for word in counts[:3]]
+    shape = [int(to_number(word, 1)) for word in counts[:3]]
+    if shape and hints.shape and [n for n in shape if n > 1] != [n for n in hints.shape if n > 1]:
+        raise InputError(f"it has {' x '.join(map(str, shape))} cells, unlike the key shape")
+    if shape and not hints.shape:
         _require_count(values, tuple(shape))
         if len(hints.axes) == 2 and 1 in shape:
             shape.pop(2 - shape[::-1].index(1) if shape[1] > 1 else 1)
         values = values.reshape(shape[::-1])
     content = Content(values, cells=True, flipped=hints.axes[-1])
+    active = (
+        read_stream(line for keyword, line in _records(path) if keyword == "ACTNUM")
+        if "ACTNUM" in keywords
+        else 1
+    )
+    if wanted != "ACTNUM" and not np.all(active):
+        content.notes.append("its ACTNUM is not read: inactive cells count like all others")
     if ignored := sorted(_GEOMETRY & keywords.keys()):
         content.notes.append(
             f"its {', '.join(ignored)} is not read: the cells are taken to be all alike"
@@ -134,8 +145,7 @@ def read_gslib(path: Path, head: list[Line], hints: Hints) -> Content:
     columns = dict(zip(names, values.reshape(-1, len(names)).T, strict=True))
     places = {variable_of(name): name for name in names if variable_of(name)}
     field = columns[chosen([name for name in names if name not in places.values()], hints)]
-    is_missing = (field == -999) | (field == -99999) | (field <= -1e21)
-    field = np.where(is_missing, np.nan, field)
+    field = np.where(np.isin(field, (-999, -99999)) | (field <= -1e21), np.nan, field)
     if places:
         return gridded({variable: columns[name] for variable, name in places.items()}, field, hints)
     shape = [int(word) for word in rest[:3] if word.isdecimal()]

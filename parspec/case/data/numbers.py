@@ -26,8 +26,8 @@ _TYPOGRAPHY = str.maketrans(
 _BLOCK = 2**20
 
 
-def lines_of(path: Path) -> Iterator[Line]:
-    """Those that are not empty."""
+def lines_of(path: Path, nothing: str = ' \t,;|"') -> Iterator[Line]:
+    """Those that are not empty, which is to have `nothing` but these signs."""
     with path.open("rb") as file:
         encoding = encoding_of(file.read(4))
         file.seek(0)
@@ -44,7 +44,7 @@ def lines_of(path: Path) -> Iterator[Line]:
                 if line.isascii() and line[:1] != "\x1a"
                 else line.translate(_TYPOGRAPHY).rstrip("\n")
             )
-            if line.strip(' \t,;|"'):
+            if line.strip(nothing):
                 yield number, line
 
 

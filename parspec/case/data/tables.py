@@ -30,6 +30,8 @@ _VARIABLES = {
 _COUNTERS = re.compile(r"|index|unnamed: 0|point ?id|vtk\w+|timestep", re.I)
 #: Coordinates that differ by less than this part of their spacing are one, printed with few digits.
 _SAME = 1e-4
+#: Labels are evenly spaced to within this part, and bend this much more than the data beside them.
+_EVEN, _OUT_OF_LINE = 0.02, 3.0
 
 
 def variable_of(heading: str) -> str:
@@ -178,10 +180,17 @@ def _read_matrix(path: Path, rows: list[Line], delimiter: str, hints: Hints) -> 
             or not _is_even(path, first, delimiter, width)
             else read_columns(path, first, delimiter, width)
         )
+        if values.ndim == len(hints.shape) == 2:  # it may have labels on top, or on the left
+            spare = np.subtract(values.shape, hints.shape[::-1])
+            is_labelled = [_is_evenly_spaced(line[1:]) for line in (values[0], values[:, 0])]
+            if spare.min() >= 0 and np.all(spare <= is_labelled):
+                values = values[spare[0] :, spare[1] :]
         return Content(
             values.ravel()[width * (is_counted and values.size == np.prod(hints.shape) + width) :]
         )
     matrix = read_columns(path, first, delimiter, width)
+    if delimiter != " " and width > 1:
+        _refuse_empty_rows(path, first, delimiter)
     if is_counted and np.any(matrix[1:] != np.round(matrix[1:])) and cells[0] == "0":
         return Content(
             matrix[1:], notes=["its first row is taken for pandas' numbers of the columns"]
@@ -192,7 +201,40 @@ def _read_matrix(path: Path, rows: list[Line], delimiter: str, hints: Hints) -> 
         )
     if not hints.is_described:
         _refuse_points(matrix, hints)
-    return Content(matrix.ravel() if 1 in matrix.shape else matrix)
+    doubts = [
+        f"its first {kind} looks like numbers or coordinates of the others, but is read as data. "
+        "Give the key shape, which says whether it counts"
+        for kind, lines in (("row", matrix), ("column", matrix.T))
+        if _starts_with_labels(lines)
+    ]
+    return Content(matrix.ravel() if 1 in matrix.shape else matrix, notes=doubts)
+
+
+def _is_evenly_spaced(line: Array) -> bool:
+    steps = np.diff(line)
+    return len(steps) > 1 and bool(np.ptp(steps) < _EVEN * np.abs(steps).min())
+
+
+def _starts_with_labels(lines: Array) -> bool:
+    """Whether the first line counts evenly, and does not go on from those that follow it.
+
+    Its first entry may be a corner, which means nothing.
+    """
+    if len(lines) < 4 or not _is_evenly_spaced(lines[0, 1:]):
+        return False
+    own, others = np.abs(np.diff(lines[:4, 1:], 2, axis=0)).max(axis=1)
+    spread = np.ptp(lines[1:4, 1:])
+    return bool(own > _OUT_OF_LINE * others + _SAME * spread or others > spread / _OUT_OF_LINE)
+
+
+def _refuse_empty_rows(path: Path, first: int, delimiter: str) -> None:
+    """A spreadsheet writes them below its data too, where they do no harm."""
+    empty = 0
+    for number, line in lines_of(path, " "):
+        if number > first and not line.strip(f' "{delimiter}'):
+            empty = empty or number
+        elif empty and not is_comment(line):
+            raise InputError(f"the values on line {empty} are missing")
 
 
 def _is_title(cells: list[str], width: int) -> bool:
