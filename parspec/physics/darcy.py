@@ -118,7 +118,8 @@ class Darcy:
         for face, speed in own.items():
             grid.add_flux(face, -speed, rest)
         grid.seams.average(rest).ravel()[self.pressure.fixed.nodes] /= self.pressure.sharing
-        return speeds | {f: own[f] + masks[f] * grid.on(f, rest) * grid.thickness(f) for f in masks}
+        found = {f: own[f] + masks[f] * grid.on(f, rest) * grid.thickness(f) for f in masks}
+        return speeds | {f: self.pressure.within_patch(f, speed) for f, speed in found.items()}
 
     def driven_speed(
         self, terms: FlowTerms, rate: float, pressure: Array, tolerance: float

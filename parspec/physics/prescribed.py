@@ -58,6 +58,17 @@ class Prescribed:
     def _summed(self, values: dict[Face, Array]) -> Array:
         return self._grid.seams.summed(self._scattered(values))
 
+    def within_patch(self, face: Face, flux: Array) -> Array:
+        """The same flux in total, with none through the copies of nodes just outside a patch."""
+        grid, given = self._grid, self.given[face]
+        if face not in self.fixed.partial_faces or not grid.seams:
+            return flux
+        outside, inside = (
+            grid.on(face, grid.seams.average(self._scattered({face: values})))
+            for values in (flux * ~given, given)
+        )
+        return given * (flux + outside / np.where(given, inside, 1))
+
     def sampled(self, time: float) -> dict[Face, Array]:
         """Each face's values, and 0 where it gives none."""
         return {face: np.where(self.given[face], self.data[face](time), 0.0) for face in self.data}

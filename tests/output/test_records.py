@@ -72,8 +72,10 @@ def test_the_discharge_through_a_patch_of_pressure_is_exact(solve):
         "time": {"end": 1, "step": 1},
         "diagnostics": {"speed": "integral(ux, xmax)", "twice": "mean(2*speed)"},
     }
+    case["diagnostics"]["closed"] = "integral(ux*(y > 0.3), xmax)"
     found = solve(case).summary["diagnostics"]
     assert (found["speed"], found["twice"]) == pytest.approx((1.5, 3), rel=1e-9)
+    assert found["closed"] == 0
 
 
 RECORDS = {
