@@ -75,6 +75,8 @@ class Collection:
 
     def _values(self, result: Result, ends: list[float | None]) -> dict[str, Average]:
         summary = result.summary
+        if summary.get("parameter"):
+            raise InputError(f"it varies {summary['parameter']} itself: its table is series.csv")
         if summary["status"] != "finished":
             if not self.window:
                 raise InputError(f"its status is {summary['status']}")
@@ -94,9 +96,9 @@ class Collection:
             for n, value in last.items()
         }
         if critical := summary.get("critical"):
-            values = {
-                f"critical_{critical['parameter']}": Average(critical["value"], math.nan, math.inf)
-            } | values
+            # Its diagnostics are those at the onset, and would stand beside the case's parameter.
+            name = f"critical_{critical['parameter']}"
+            return {name: Average(critical["value"], math.nan, math.inf)}
         return values
 
     def warnings(self, shown: list[str]) -> Iterator[str]:

@@ -80,6 +80,11 @@ def test_the_standard_error_covers_the_mean_as_often_as_it_should(poles, white, 
     assert covered[1] == pytest.approx(0.954, abs=0.035)
 
 
+def test_collect_leaves_a_sweep_out(solve, tmp_path):
+    sweep = solve(example("cavity"), {"domain.degree": 6}, "sweep", vary="Ra=1,2")
+    assert "varies Ra itself" in the_message(cli("collect", sweep.folder, cwd=tmp_path, status=2))
+
+
 def test_collect_makes_a_table_and_a_picture(solve, tmp_path):
     case = decaying("bdf2", 0.01, 2) | {
         "parameters": {"A": 1, "B": "2*A"},
