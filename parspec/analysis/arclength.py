@@ -21,6 +21,8 @@ from parspec.parallel.collective import total
 _PART_OF_RANGE = 0.3
 #: A scalar whose range is below this part of its scale is uniform.
 _UNIFORM = 1e-3
+#: Against less than this part of a field's magnitude, the errors of a tangent would pass for turns.
+_ABOVE_ERRORS = 1e-4
 #: The step in μ for ∂R/∂μ. It is short, for a parameter whose effect is far from linear.
 _DIFFERENCE = 1e-6
 #: Of the solve for a tangent, whose zero locates a fold.
@@ -59,6 +61,7 @@ class Arclength:
         grid, model = self._grid, self.family.model
         low, high = grid.extremes(place.scalars)
         least = _UNIFORM * model.scales(model.case.solver.tolerance, place.scalars)
+        least = np.maximum(least, _ABOVE_ERRORS * np.maximum(high, -low))
         ranges = np.maximum(high - low, least)
         if slope is not None:
             ranges = np.where(ranges > least, ranges, np.maximum(least, grid.norms(slope)))

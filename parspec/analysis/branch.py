@@ -1,5 +1,6 @@
 """Follows a branch of steady states, and locates its folds and onsets."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -21,6 +22,8 @@ _LOCATED, _SAME_POINT = 1e-7, 1e-3
 #: At a true crossing the growth rate is below this part of its change over the step. Otherwise
 #: the eigenvalues have only changed places.
 _CROSSES = 1e-3
+#: A step towards a crossing goes this far past a secant's root, and is no shorter than this.
+_OVERSHOOT, _SHORTEST_LOOK = 1.2, 0.005
 #: Enough modes are known once so many of them decay.
 _DECAYING = 4
 
@@ -92,6 +95,9 @@ class Branch:
         if last.kind == "onset":  # a branch has just been left, and there is nothing to compare
             return [new]
         distance = self._arclength.dot(last.tangent, new.place.plus(-1, last.place))
+        self.step_size = min(
+            self.step_size, max(_to_crossing(last, new) * distance, _SHORTEST_LOOK)
+        )
         between = {0.0: last, distance: new}
 
         def at(s: float) -> Point:
@@ -160,6 +166,20 @@ class Branch:
         guess = last.place.plus((end - last.place.position) / chord.position, chord)
         place, iterations = self._arclength.correct(guess, Vector(0 * guess.scalars, 1.0), 0.0)
         return Vector(place.scalars, end), iterations
+
+
+def _to_crossing(last: Point, new: Point) -> float:
+    """In units of their distance: how much further a secant carries a growth rate across zero.
+
+    A longer step could pass over a stretch on which it crosses and comes back.
+    """
+    growing, reach = sum(new.unstable), math.inf
+    nearest = (growing - 1, growing) if growing == sum(last.unstable) else ()
+    for k in (k for k in nearest if 0 <= k < min(len(last.modes), len(new.modes))):
+        before, now = (abs(point.modes[k].eigenvalue.real) for point in (last, new))
+        if before - now > new.margin:
+            reach = min(reach, _OVERSHOOT * now / (before - now))
+    return reach
 
 
 def _crossings(

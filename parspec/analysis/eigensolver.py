@@ -14,10 +14,12 @@ import numpy as np
 from parspec.analysis.jacobian import Jacobian, Linearisation
 from parspec.analysis.newton import JacobianSolver
 from parspec.arrays import Array
+from parspec.errors import SolverError
 from parspec.linear.krylov import set_from_options, shell_matrix
 from parspec.parallel.collective import agreed, total
 from parspec.parallel.ledger import LEDGER
 from parspec.parallel.options import petsc_options
+from parspec.parallel.runtime import PETSc
 from parspec.stack import require
 
 
@@ -44,6 +46,8 @@ _NOT_A_MODE = 1e-8
 _TINY, _MOST_RESIDUAL = 1000, 1e-6
 #: An estimate this many shifts away is beyond every rate of the problem, and stems from rounding.
 _OUT_OF_REACH = 10.0
+#: So many starts are tried while PETSc fails with this code, PETSC_ERR_LIB.
+_STARTS, _LIBRARY_ERROR = 4, 76
 
 
 class Pair(NamedTuple):
@@ -121,6 +125,19 @@ def beyond(linear: Linearisation, shift: float, wanted: int, line: float) -> Fou
 def _search(
     linear: Linearisation, shift: float, wanted: int, line: float | None, effort: Effort
 ) -> Found:
+    """LAPACK can fail to sort nearly equal eigenvalues. From another start they round otherwise."""
+    for seed in range(_STARTS):
+        try:
+            return _search_from(seed, linear, shift, wanted, line, effort)
+        except PETSc.Error as error:
+            if error.ierr != _LIBRARY_ERROR:
+                raise
+    raise SolverError("the eigenvalues lie too close together for LAPACK to sort them")
+
+
+def _search_from(
+    seed: int, linear: Linearisation, shift: float, wanted: int, line: float | None, effort: Effort
+) -> Found:
     slepc, grid = require_eigensolver(), linear.grid
     centre = 0.0 if line is None else shift / (2 * (shift - line))
     doubts: list[complex] = []
@@ -153,7 +170,7 @@ def _search(
         for thing in (matrix, real, imaginary, solver):
             stack.callback(thing.destroy)
         resolvent.invert(
-            np.array(list(map(grid.noise, range(shape[0])))), real.array.reshape(shape)
+            np.array(list(map(grid.noise, range(seed, seed + shape[0])))), real.array.reshape(shape)
         )
         wanted = max(1, min(wanted, room // 2))
         solver.setOptionsPrefix("stability_")

@@ -16,6 +16,12 @@ from parspec.linear.blocks import coupled_groups, eigenvalues, least_eigenvalue
 from parspec.physics.coefficient import Coefficient
 from parspec.physics.drag import resistance
 
+#: Wave numbers, as multiples of the highest that the grid has everywhere; and the nodes of a rank
+#: at which they are tried.
+_FINER, _SAMPLES = np.geomspace(1, 1e3, 70), 500
+#: A growth rate above this part of the sources' slopes is no rounding error.
+_CLEAR = 1e-6
+
 
 class Rates(NamedTuple):
     #: What is likely: the growth of sources and walls at its largest, and the rest in the mean.
@@ -60,6 +66,41 @@ def _of_sources(linear: Linearisation) -> tuple[float, float]:
             local.append((values.real.max(), values.imag.max()))
     growth, oscillation = linear.grid.extremes(np.transpose(local))[1]
     return float(growth), float(oscillation)
+
+
+def hidden_wave(linear: Linearisation) -> float:
+    """The length of a wave that is too short for the grid and grows at some node, where a uniform
+    disturbance would not. It is 0 if there is none.
+
+    With the slopes S of the sources, a wave of number k grows at the eigenvalues of
+    (S − k² λ) / capacity.
+    """
+    grid, terms, slopes = linear.grid, linear.point.terms, linear.supplies.sources
+    widest = max(np.max(axis.gaps, where=np.isfinite(axis.gaps), initial=0) for axis in grid.axes)
+
+    def sampled(value: Value) -> Array:
+        return np.broadcast_to(value, grid.shape).flat[:: grid.size // _SAMPLES | 1]
+
+    def growth(group: list[int], k: float) -> Array:
+        entries = {
+            (i, j): (
+                sampled(slopes.get((i, j), 0.0)) - k**2 * sampled(terms[i].diffusion.get(j, 0.0))
+            )
+            / sampled(terms[i].capacity)
+            for i in group
+            for j in group
+        }
+        return eigenvalues(entries, group).real.max(axis=-1)
+
+    for group in (group for group in coupled_groups(len(terms), slopes) if len(group) > 1):
+        least = _CLEAR * max(
+            grid.largest(np.abs(slopes[key] / terms[key[0]].capacity)) for key in slopes
+        )
+        is_steady = growth(group, 0) <= least
+        for k in _FINER * math.pi / widest:
+            if grid.largest(np.where(is_steady, growth(group, k), 0)) > least:
+                return float(2 * math.pi / k)
+    return 0.0
 
 
 def _of_walls(linear: Linearisation) -> float:

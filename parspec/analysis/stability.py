@@ -11,8 +11,8 @@ import numpy as np
 
 from parspec.analysis.conserved import stored
 from parspec.analysis.eigensolver import BRIEF, FULL, ROUGH, Pair, beyond, nearest
-from parspec.analysis.jacobian import Linearisation
-from parspec.analysis.rates import rates_of
+from parspec.analysis.jacobian import Jacobian, Linearisation
+from parspec.analysis.rates import hidden_wave, rates_of
 from parspec.analysis.resolution import COARSE, Tail, tail_of
 from parspec.analysis.sliding import slides
 from parspec.arrays import Array
@@ -102,9 +102,13 @@ def spectrum_of(linear: Linearisation, count: int) -> Spectrum:
         reach = max((abs(mode.eigenvalue - smallest) for mode in near), default=0) + _SAME * shift
         far = [mode for mode in modes if abs(mode.eigenvalue - smallest) > reach]
         modes = classified([Pair(*mode[:2]) for mode in near + far])
-    effort = ROUGH if is_jammed and leading(modes) is None else FULL
-    if effort is ROUGH:
-        modes = classified(nearest(linear, smallest, wanted, effort))
+    effort = FULL
+    if leading(modes) is None:  # a rough search may show that a smaller shift would part them
+        effort, modes = ROUGH, classified(nearest(linear, smallest, wanted, ROUGH))
+        closer = _BEYOND * (abs(leading(modes) or smallest) + ROUGH.tolerance * smallest)
+        near = classified(nearest(linear, closer, wanted)) if closer < _JAMMED * smallest else []
+        if leading(near) is not None:
+            effort, modes, smallest = FULL, near, closer
     if (first := leading(modes)) is None:
         raise SolverError("no eigenvalue converged. Try -- -stability_eps_max_it 200")
     outer = _BEYOND * max(rates.utmost, first.real)
@@ -143,9 +147,11 @@ def mode_tail(linear: Linearisation, mode: Mode) -> Tail:
     point, names = linear.point, linear.model.transport.names
     scalars = _normalised(linear, mode)[: len(names)]
     sizes = linear.grid.norms(abs(scalars))
-    shares = np.divide(sizes, point.scales, out=np.zeros(len(sizes)), where=point.scales > 0)
+    units = point.scales
+    if not units.all():  # a scalar that is zero throughout has the unit that the eigensolver used
+        units = Jacobian(linear, point.diffusive_rate).scaling().columns.ravel()
     # What the eigensolver leaves in a scalar that takes no part is noise, and rough.
-    floors = np.where(point.scales > 0, np.maximum(sizes, shares.max() * point.scales), sizes.max())
+    floors = (sizes / units).max() * units
     return tail_of(linear.grid, scalars.real, names, floors, is_mode=True)
 
 
@@ -154,9 +160,7 @@ def judge(linear: Linearisation, spectrum: Spectrum) -> tuple[Verdict, str]:
     grid, mode = linear.grid, spectrum.decisive[0]
     growth, tail, warning = mode.eigenvalue.real, mode_tail(linear, mode), ""
     if spectrum.is_rough:
-        warning = (
-            "the eigenvalues crowd at −alpha/inertia, and only about 3 digits of each are right"
-        )
+        warning = f"the eigenvalues lie close together, and are known only to {spectrum.margin:.1g}"
     braking = rates_of(linear, linear.model.darcy.inertia).braking
     if tail.size > COARSE and not math.isclose(-growth, braking, rel_tol=_COASTING):
         warning = "for the leading mode, " + tail.advice(grid.domain)
@@ -173,8 +177,13 @@ def judge(linear: Linearisation, spectrum: Spectrum) -> tuple[Verdict, str]:
             return "undecided", warning
     if growth > spectrum.margin:
         return "unstable", warning
-    if spectrum.doubt:
-        return "undecided", spectrum.doubt
+    if spectrum.doubt or (spectrum.is_rough and growth >= -spectrum.margin):
+        return "undecided", spectrum.doubt or warning
+    if wavelength := hidden_wave(linear):
+        return "undecided", (
+            f"reactions and unequal diffusion would make waves about {wavelength:.3g} long grow "
+            "(Turing's instability), which the grid is too coarse for. Raise domain.degree"
+        )
     is_conserved = any(mode.freedom == "changes a conserved amount" for mode in spectrum.modes)
     return "neutral" if is_conserved or growth >= -spectrum.margin else "stable", warning
 

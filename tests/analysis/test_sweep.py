@@ -108,3 +108,28 @@ def test_a_parameter_and_a_diagnostic_of_one_name_both_keep_a_column(solve):
     changes = {"boundary.xmin.T": "mean_T", "domain.degree": 4}
     series = solve(case, changes, "sweep", vary="mean_T=2,6").series
     np.testing.assert_allclose([series["parameters.mean_T"], series["mean_T"]], [[2, 6], [1, 3]])
+
+
+def test_a_short_unstable_stretch_is_not_passed_over(solve):
+    """A roll in a box of width w grows where Ra > π² (w + 1/w)²."""
+    changes = {"domain.x": [0, "w"], "domain.degree": 10, "Ra": 39.5}
+    case = example("onset")
+    case["parameters"]["w"] = 1
+    summary = solve(case, changes, "sweep", vary="w=0.3:1.6", stability=True).summary
+    widths = np.sort(np.roots([1, -math.sqrt(39.5) / math.pi, 1]))
+    assert [point["value"] for point in summary["special_points"]] == pytest.approx(widths, 1e-5)
+
+
+def test_the_brusselator_oscillates_from_b_of_2(solve):
+    """A = 1 all along the branch, and so has no range to be measured against."""
+    case = {
+        "parameters": {"b": 1},
+        "domain": {"x": [0, 1], "y": [0, 1], "degree": 4},
+        "flow": {"inertia": 0},
+        "scalars": {
+            "A": {"diffusivity": 1, "source": "1 - (b + 1)*A + A^2*B", "initial": 1},
+            "B": {"diffusivity": 1, "source": "b*A - A^2*B", "initial": 1},
+        },
+    }
+    (point,) = solve(case, {}, "sweep", vary="b=1:3", stability=True).summary["special_points"]
+    assert (point["kind"], point["value"]) == ("hopf", pytest.approx(2, rel=1e-6))

@@ -215,3 +215,26 @@ def test_a_flow_that_coasts_to_a_halt_is_stable(solve, changes):
     alpha is least, come ever closer to that."""
     found = verdict(solve, example("onset"), changes | {"flow.inertia": 1})
     assert found == ("stable", pytest.approx(-1, abs=5e-3))
+
+
+@pytest.mark.parametrize(
+    ("nodes", "diffusivity", "expected"),
+    [(6, 40, "undecided"), (6, 1, "stable"), (96, 40, "unstable")],
+)
+def test_turing_waves_that_the_grid_cannot_hold(solve, nodes, diffusivity, expected):
+    """Schnakenberg's reaction, whose waves about 12 long grow if B diffuses 8.6 times as fast."""
+    case = {
+        "domain": {"x": [0, 150], "y": [0, 1], "degree": [nodes, 3], "periodic": ["x"]},
+        "flow": {"inertia": 0},
+        "scalars": {
+            "A": {"diffusivity": 1, "source": "0.1 - A + A^2*B", "initial": 1},
+            "B": {"diffusivity": diffusivity, "source": "0.9 - A^2*B", "initial": 0.9},
+        },
+    }
+    assert verdict(solve, case)[0] == expected
+
+
+def test_a_solute_that_is_zero_throughout_may_have_the_leading_mode(solve):
+    changes = {"Ra": 20, "solute": {"diffusivity": 1e-3}, "boundary.xmin.C": 0, "domain.degree": 8}
+    rate = -1e-3 * (math.pi / 2) ** 2
+    assert verdict(solve, example("onset"), changes) == ("stable", pytest.approx(rate, rel=1e-6))
