@@ -13,6 +13,9 @@ from parspec.plots.style import panels, symbol
 
 _MARKERS = {"fold": ("s", "fold"), "onset": ("o", "steady onset"), "hopf": ("^", "Hopf point")}
 
+#: More would be too small to read on a page.
+_MOST_PANELS = 8
+
 
 def _default_columns(result: Result) -> list[str]:
     """The case's own diagnostics and its probes' scalars, or else telling built-in ones."""
@@ -21,10 +24,11 @@ def _default_columns(result: Result) -> list[str]:
     places = [name[2:] for name in own if name.startswith("p_") and f"ux_{name[2:]}" in own]
     flow = {f"{field}_{place}" for place in places for field in field_names([], 3)}
     own = [name for name in own if name not in flow] or own
+    own.sort(key=lambda name: name.endswith(tuple(f"_{place}" for place in places)))
     fluxes = [
         name for name in names if re.fullmatch("flux_.+_.min", name) and result.series[name].any()
     ]
-    return own[-4:] or [*fluxes[:3], "max_speed"]
+    return own[:_MOST_PANELS] or [*fluxes[:3], "max_speed"]
 
 
 def _label(cell: Any, name: str) -> None:

@@ -187,6 +187,10 @@ def _figure(
             section.draw_flow(cell)
             mark_wells(cell, filter(section.cuts, wells), section.axes)
             cell.set_title(section.title(name))
+    # Streamlines look alike however slow the flow is.
+    speed = np.linalg.norm([snapshot[n] for n in snapshot.names if n in _VELOCITY], axis=0).max()
+    if speed and not is_at_rest(snapshot):
+        figure.supxlabel(f"largest speed: {speed:.3g}", size=8)
     return figure
 
 

@@ -14,8 +14,10 @@ from parspec.plots.choices import Choices
 
 #: A spectrum is drawn down to this part of its peak.
 _FLOOR = 1e-16
-#: A map has no more samples along an axis than this.
-_PIXELS = 2000
+#: Along each axis of a map.
+_PIXELS = 900
+#: A field that changes sign by less than this part of its range only undershoots.
+_RIPPLE = 0.05
 
 
 def draw_record(result: Result, record: Record, choices: Choices) -> Any:
@@ -78,25 +80,37 @@ def _spectrum(cell: Any, name: str, axis: str, coordinates: list[Array], powers:
     cell.grid(alpha=0.3)
 
 
+def _interpolated(points: Array, values: Array, wanted: Array, axis: int) -> Array:
+    """Linearly. A point on an edge comes twice, and so a jump stays one."""
+    places = np.interp(wanted, points, np.arange(len(points)))
+    below, above = (values.take(f(places).astype(int), axis) for f in (np.floor, np.ceil))
+    return below + np.expand_dims(places % 1, 1 - axis) * (above - below)
+
+
 def _map(
     cell: Any, name: str, axes: list[str], coordinates: list[Array], values: Array, is_turned: bool
 ) -> None:
     """Time runs upwards over a horizontal line, and to the right along a vertical one."""
-    steps = [slice(None, None, 1 + len(own) // _PIXELS) for own in coordinates]
-    up, across = (own[step] for own, step in zip(coordinates, steps, strict=True))
-    values, labels = values[tuple(steps)], list(map(_label, axes))
+    is_spectrum, labels = any(axis.startswith("k") for axis in axes), list(map(_label, axes))
+    for a, own in enumerate(() if is_spectrum else list(coordinates)):
+        coordinates = [
+            *coordinates[:a],
+            np.linspace(own[0], own[-1], _PIXELS),
+            *coordinates[a + 1 :],
+        ]
+        values = _interpolated(own, values, coordinates[a], a)
+    up, across = coordinates
     if is_turned:
         up, across, values, labels = across, up, values.T, labels[::-1]
     colours: dict[str, Any] = {"cmap": style.colours_of(name)}
-    if np.nanmin(values) < 0 < np.nanmax(values) and name not in style.COLOURS:
-        size = np.nanmax(np.abs(values))
-        colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
-    if any(axis.startswith("k") for axis in axes):
-        peak = max(np.nanmax(values), 1e-280)
-        values, colours = np.maximum(values, _FLOOR * peak), {"cmap": "viridis", "norm": LogNorm()}
+    low, high = np.nanmin(values), np.nanmax(values)
+    if min(-low, high) > _RIPPLE * (high - low) and name not in style.COLOURS:
+        colours = {"cmap": "RdBu_r", "vmin": -max(high, -low), "vmax": max(high, -low)}
+    if is_spectrum:
+        values = np.maximum(values, _FLOOR * max(high, 1e-280))
+        colours = {"cmap": "viridis", "norm": LogNorm()}
     elif "time" not in axes and 0.2 < np.ptp(across) / np.ptp(up) < 8:
         cell.set_aspect("equal")
-    shading = "gouraud" if min(values.shape) > 1 and "norm" not in colours else "nearest"
-    image = cell.pcolormesh(across, up, values, shading=shading, rasterized=True, **colours)
-    cell.figure.colorbar(image, ax=cell, label=style.symbol(name))
+    image = cell.pcolormesh(across, up, values, shading="nearest", rasterized=True, **colours)
+    cell.figure.colorbar(image, cax=cell.inset_axes([1.03, 0, 0.03, 1]), label=style.symbol(name))
     cell.set(xlabel=labels[1], ylabel=labels[0])
