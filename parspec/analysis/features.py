@@ -8,15 +8,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from parspec.arrays import AXES, INDICES, INSIDE, Array
+from parspec.analysis.occasions import telling_times, with_fields, with_values
+from parspec.arrays import AXES, INSIDE, Array
 from parspec.case import wells
-from parspec.case.derivative import substituted
-from parspec.case.expression import Formula, number
+from parspec.case.expression import Formula, minus
 from parspec.case.jumps import NEAR_EDGE, Places, Point, least_places, on_its_face, places_of, sided
-from parspec.case.schema import Case, Datum, Domain, Well, motion_names
+from parspec.case.schema import Case, Datum, Domain, Well
 from parspec.grid.axes import make_axes
 from parspec.grid.axis import Axis
 from parspec.parallel.aborting import tentatively
+from parspec.stepping.pulses import missed_pulses
 
 #: A formula jumps if it changes by this part of its range across a place.
 _LEAST_JUMP = 1e-6
@@ -39,7 +40,9 @@ _SHARP = {
     "Div": 1,
     "abs": 0,
     "Pow": 0,
+    "sqrt": 0,
 }
+_OUTPUT = "diagnostics."
 _MOST_HINTS = 12
 _MOST_LISTED = 6
 
@@ -47,21 +50,38 @@ _MOST_LISTED = 6
 def unseen_features(case: Case, typical: Mapping[str, float]) -> list[str]:
     """A warning for each key. `typical` has a value for each scalar that its formulas hold for."""
     warnings: dict[str, str] = {}
-    times = np.linspace(0, case.time.end, 4).tolist() if case.time else [0.0]
-    for datum in case.formulas():
-        formula = _without_scalars(on_its_face(datum, case.domain), typical)
-        if formula.variables.isdisjoint(AXES):
-            continue
-        for time in times if "t" in formula.variables else [0.0]:
-            now = substituted(formula, lambda name: number(time) if name == "t" else Formula(name))  # noqa: B023
+    for datum in (*case.formulas(), *_integrands(case)):
+        if datum.key not in warnings and (warning := _about_datum(datum, case, typical)):
+            warnings[datum.key] = warning
+    for pulse in missed_pulses(case):
+        warnings.setdefault(
+            pulse.key,
+            f"{pulse.key} has a pulse from t = {pulse.start:.6g} to {pulse.end:.6g} that is too "
+            'short for time.step, so the result may be far off. Shorten it, or set it to "auto"',
+        )
+    return [*warnings.values(), *filter(None, (_about_well(w, case.domain) for w in case.wells))]
+
+
+def _integrands(case: Case) -> Iterator[Datum]:
+    for name, formula in case.diagnostics.items():
+        for kind, integrand, face in map(
+            case.derived.__getitem__, sorted(formula.variables & case.derived.keys())
+        ):
+            if kind in ("mean", "integral"):
+                yield Datum(f"{_OUTPUT}{name}", integrand, face)
+
+
+def _about_datum(datum: Datum, case: Case, typical: Mapping[str, float]) -> str:
+    whole = on_its_face(datum, case.domain)
+    end = case.time.end if case.time and not datum.key.endswith(".initial") else 0.0
+    for formula in () if whole.variables.isdisjoint(AXES) else with_fields(whole, typical):
+        for time in telling_times(formula, end):
             # A Python function need not work anywhere but at the nodes.
             with suppress(Exception), tentatively():
-                for warning in _examine(datum, formula, now, case, time):
-                    warnings.setdefault(datum.key, warning)
-                    break
-            if datum.key in warnings or datum.key.endswith(".initial"):
-                break
-    return [*warnings.values(), *filter(None, (_about_well(w, case.domain) for w in case.wells))]
+                now = with_values(formula, {"t": time})
+                if warning := next(_examine(datum, formula, now, case, time), ""):
+                    return warning
+    return ""
 
 
 def _about_well(well: Well, domain: Domain) -> str:
@@ -85,21 +105,13 @@ def _about_well(well: Well, domain: Domain) -> str:
     return ""
 
 
-def _without_scalars(formula: Formula, typical: Mapping[str, float]) -> Formula:
-    """And without its noise, which is meant to be as rough as the grid."""
-    known = {**typical, **dict.fromkeys(INDICES, 0.0), **dict.fromkeys(motion_names(3), 1.0)}
-    return substituted(
-        formula, lambda name: number(known[name]) if name in known else Formula(name)
-    )
-
-
 def _examine(
     datum: Datum, formula: Formula, now: Formula, case: Case, time: float
 ) -> Iterator[str]:
     domain = case.domain
-    fixed = [p for p in places_of(formula, domain) if p.is_flat]
-    places = list(places_of(formula, domain, time)) if "t" in formula.variables else None
-    everywhere = places if places is not None else list(places_of(formula, domain))
+    fixed = [p for p in places_of(formula, domain.bounds) if p.is_flat]
+    places = list(places_of(formula, domain.bounds, time)) if "t" in formula.variables else None
+    everywhere = places if places is not None else list(places_of(formula, domain.bounds))
     across = _across(now, domain, everywhere)
     for found in sorted(everywhere, key=lambda found: not found.is_flat):
         missed = _missed(now, datum, domain, found, across)
@@ -139,9 +151,10 @@ def _across(formula: Formula, domain: Domain, places: list[Places]) -> dict[str,
     bounds = dict(zip(AXES, domain.bounds, strict=False))
     count = _ACROSS[domain.dimension]
     points = {n: list(np.linspace(*ends, 2 * count + 1)[1::2]) for n, ends in bounds.items()}
-    sharp = [
-        p.arguments[_SHARP[p.name]] for p in formula.parts() if p.function and p.name in _SHARP
-    ]
+    calls = [part for part in formula.parts() if part.function]
+    sharp = [part.arguments[_SHARP[part.name]] for part in calls if part.name in _SHARP]
+    sharp += [part for part in calls if part.name == "hypot"]
+    sharp += [minus(*part.arguments) for part in calls if part.name in ("min", "max")]
     hints = [part for part in sharp if part.variables and _is_pointwise(part)]
     for argument in hints[:_MOST_HINTS]:
         own = {name: bounds[name] for name in sorted(argument.variables)}
@@ -211,9 +224,13 @@ def _narrow(
         np.moveaxis(_values(sided(formula), datum, across | {name: points}), -1 - a, 0)
         for points in (fine, axis.inside(NEAR_EDGE))
     )
+    # A hint may be the one point at which the formula is 0/0.
+    is_defined = np.isfinite(true)
+    true = np.where(is_defined, true, nodal.flat[0])
     spread = np.ptp(np.concatenate([true, nodal]))
     least = _LEAST_RANGE if datum.is_ratio else 1e-12 * np.abs(true).max()
     misses = np.abs(np.tensordot(axis.interpolation(fine), nodal - nodal[:1], 1) + nodal[:1] - true)
+    misses *= is_defined
     if not (spread > least and misses.max() > _MOST_MISS * spread):
         return None
     along, *others = np.unravel_index(np.argmax(misses), misses.shape)
@@ -257,6 +274,12 @@ def _about_jump(key: str, domain: Domain, found: Places, missed: Point, flat: Ar
         )
     listed = ", ".join(f"{value:.10g}" for value in flat[:_MOST_LISTED])
     more = f" and {len(flat) - _MOST_LISTED} more places" * (len(flat) > _MOST_LISTED)
+    if key.startswith(_OUTPUT):
+        return (
+            f"{key} jumps at {name} = {listed}{more}, where the grid has no edge, so its value may "
+            f'be far off. "auto" does not follow the outputs: give in [domain] all the edges, with '
+            f"{name} = [{listed}]"
+        )
     return (
         f"{key} jumps at {name} = {listed}{more}, where the grid has no edge, {blind}. Add to "
         '[domain]: edges = "auto"' + f", or edges = {{ {name} = [{listed}] }}" * (not more)

@@ -103,7 +103,7 @@ def _automatic(data: Iterable[Datum], domain: Domain) -> list[list[float]]:
     found: list[list[float]] = [[] for _ in domain.bounds]
     singular = set()
     for datum in data:
-        for places in places_of(on_its_face(datum, domain), domain):
+        for places in places_of(on_its_face(datum, domain), domain.bounds):
             points = _distinct(
                 places.points[AXES[places.axis]].tolist(), *domain.bounds[places.axis]
             )

@@ -1,6 +1,6 @@
 """Finds where a formula switches: its comparisons, `sign`, `floor` and the like, and its cells."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -76,9 +76,11 @@ class Places(NamedTuple):
     is_flat: bool
 
 
-def places_of(formula: Formula, domain: Domain, time: float | None = None) -> Iterator[Places]:
+def places_of(
+    formula: Formula, box: Sequence[tuple[float, float]], time: float | None = None
+) -> Iterator[Places]:
     """With a `time`, also the jumps that move. Those that a scalar decides have no place."""
-    bounds = dict(zip(AXES, domain.bounds, strict=False))
+    bounds = dict(zip(AXES, box, strict=False))
     for part in dict.fromkeys(formula.parts()):
         for name, places in zip(part.arguments, part.jumps or (), strict=False):
             if name.name in bounds and name.function is None:

@@ -46,7 +46,9 @@ def read_wells(
                         f"fluid, write {scalar.name} = {{ rate = ... }}"
                     )
             if may_inject and scalar.advected and scalar.name not in carried:
-                remarks.append(f"what wells.{name} injects has {scalar.name} = 0, the default")
+                remarks.append(
+                    f"if wells.{name} injects, its fluid has {scalar.name} = 0, the default"
+                )
         yield replace(read_site(well, name, domain), rate=rate, carried=carried, added=added)
 
 

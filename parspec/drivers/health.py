@@ -60,5 +60,5 @@ class Health:
         session = self._session
         if session.reached.diagnostics["spectral_tail"] > _WORSE * self.warned:
             tail = spectral_tail(session.model, state)
-            self.warned = tail.size
+            self.warned = max(tail.size, session.reached.diagnostics["spectral_tail"])
             session.log.warn(f"at t = {state.time:.6g}, {tail.advice(session.case.domain)}")

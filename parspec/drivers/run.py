@@ -25,6 +25,9 @@ from parspec.stepping.scheme import Step
 
 #: Steps between two looks at the spectrum, each of which costs about a fifth of a step.
 _TAIL_EVERY = 25
+#: The warning about such a tail does not wait for a snapshot, once a rough start has had so many
+#: steps to smooth out.
+_FAR_TOO_COARSE, _SETTLED = 0.03, 200
 
 
 def run_case(
@@ -121,8 +124,9 @@ class Run:
                     self._model.grid.free_scratch()
                 if is_output:
                     session.write_snapshot(self._model, state)
-                    self._health.warn_if_coarse(state)
                     target = self._next_output()
+                if is_output or (self._tail > _FAR_TOO_COARSE and state.step >= _SETTLED):
+                    self._health.warn_if_coarse(state)
                 session.log.progress(state.time / end, state.time, state.step, always=is_output)
                 decision = self._stops.poll()
                 if state.time < end and decision.stop:

@@ -5,9 +5,12 @@
 - While the rate of change grows, as e^{g t}, g · step stays small. This resolves an instability
   that is still too weak for the error estimate to see.
 - For the IMEX schemes, the CFL number stays below `time.cfl`.
+
+No step passes over a pulse in the data.
 """
 
 import math
+from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,12 +19,13 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import Time
 from parspec.errors import SolverError
 from parspec.grid.pointwise import Term, extremes
-from parspec.parallel.collective import agreed
+from parspec.parallel.collective import agreed, on_root
 from parspec.physics.equation import Terms
 from parspec.physics.scales import relative
 from parspec.physics.state import State
 from parspec.physics.stiffness import reaction_rate
 from parspec.stepping.control import NEAR
+from parspec.stepping.pulses import pulses_of
 from parspec.stepping.scheme import Scheme, Step
 
 #: The next step aims this far below the error's limit, so that few are rejected.
@@ -40,6 +44,8 @@ LEAST_STEPS = 20
 _LANDING_STEPS = 4
 #: The first step is this part of tolerance / (the fastest rate), so that it is surely accurate.
 _FIRST = 0.1
+#: It is also no more than this part of any pulse in the data.
+_OF_PULSE = 1e-3
 #: What happens within this part of that step is a jump, which no step can resolve.
 _INSTANT = 1e-12
 #: The CFL limit may fall by a few times its last change. It is kept that far away, but no
@@ -81,8 +87,11 @@ class AutomaticSteps:
         if self._model.darcy.inertia:
             self._watched += range(count + 1, len(state.fields))
         terms = self._model.terms(state)
+        self._pulses = deque(on_root(self._grid.comm, lambda: pulses_of(self._model.case)))
         if not memory.first_step:
             memory.first_step = _FIRST * settings.tolerance / self._fastest_rate(state, terms)
+        for pulse in self._pulses:
+            memory.first_step = min(memory.first_step, _OF_PULSE * (pulse.end - pulse.start))
         if not memory.next_step:
             first = min(memory.first_step, self._cfl_step(state, terms))
             memory.next_step = state.step_size or first
@@ -106,6 +115,7 @@ class AutomaticSteps:
         """Compute a step that does not pass `target`."""
         scheme, memory, comm = self._scheme, self._memory, self._grid.comm
         now, size = scheme.latest.time, min(memory.next_step, self._longest)
+        target = min(target, self._next_peak(now))
         for _ in range(_MAX_RETRIES):
             steps_left = math.ceil((target - now) / size - NEAR)
             if steps_left <= _LANDING_STEPS:
@@ -130,6 +140,13 @@ class AutomaticSteps:
         else:
             raise SolverError(f"no step succeeds, down to {size:.2g}: {reason}")
         raise SolverError(f"the automatic step fell to {size:.2g}: the solution may blow up here")
+
+    def _next_peak(self, now: float) -> float:
+        """Of a pulse that the run is not well inside yet. A step that ends there must see it."""
+        pulses = self._pulses
+        while pulses and now >= (pulses[0].start + pulses[0].peak) / 2:
+            pulses.popleft()
+        return pulses[0].peak if pulses else math.inf
 
     def _plan(self, new: State, scales: Array, accurate: float, stable: float) -> None:
         memory, margin = self._memory, 0.0

@@ -41,11 +41,14 @@ def test_grading_is_the_longest_element_over_the_one_at_the_face(grading, count)
         ("heat.source", "abs(y - 0.7) < 1e-7", [0.7 - 1e-7, 0.7 + 1e-7]),
         ("heat.initial", "sin(2*pi*y) > 0", [0.5]),
         ("heat.diffusivity", "1 + (T > 0.5) + y", []),
+        ("heat.source", "(t > 0.01)*(y < 0.6)*(t < 0.011)", [0.6]),
+        ("heat.source", "sin(T)*(y < 0.6)", [0.6]),
+        ("heat.source", "(y < 0.6)*(T > 3)", [0.6]),
         ("boundary.xmin.T", {"value": 1, "where": "y < 0.6"}, [0.6]),
     ],
 )
 def test_automatic_edges_lie_on_the_jumps_and_silence_the_warning(key, formula, edges):
-    case = changed({key: formula, "domain.edges": "auto"})
+    case = changed({key: formula, "domain.edges": "auto", "time.step": "auto"})
     assert case.domain.edges[1][1:-1] == pytest.approx(edges, abs=1e-14)
     assert not unseen_features(case, {"T": 0.0})
     warnings = unseen_features(changed({key: formula}), {"T": 0.0})
@@ -62,6 +65,10 @@ def test_automatic_edges_lie_on_the_jumps_and_silence_the_warning(key, formula, 
         ("cavity", "heat.source", "exp(-((x - 0.31)^2 + (y - 0.47)^2)/1e-8)", "x = 0.31, y = 0.47"),
         ("cavity", "flow.alpha", "1 + 1e3/cosh((y - 0.52)/1e-4)", r"edges = \{ y = \[0.51"),
         ("cavity", "boundary.xmin.T", "exp(-((y - 0.53)/0.002)^2)", "y = 0.53"),
+        ("cavity", "heat.source", "max(0, 1 - hypot(x - 0.41, y - 0.47)/1e-3)", "x = 0.41"),
+        ("cavity", "heat.source", "exp(-((y - 0.53)^2 + (t - 0.01)^2)/1e-7)", "y = 0.53"),
+        ("cavity", "heat.source", "abs(y - 0.55)/(y - 0.55)", "y = 0.55"),
+        ("cavity", "diagnostics.Q", "integral(uy*(x < 0.3), ymax)", r"x = \[0.3\]"),
     ],
 )
 def test_what_no_edge_can_mend_is_named_with_its_place(name, key, formula, words):

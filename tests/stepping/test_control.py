@@ -105,3 +105,28 @@ def test_a_solution_that_blows_up_ends_the_run(solve):
 def test_steps_grow_at_most_twofold(solve):
     sizes = solve(decaying("bdf2"), {"heat.initial": 1}).series["step_size"][1:]
     assert np.max(sizes[1:] / sizes[:-1]) == pytest.approx(2)
+
+
+PULSES = {
+    "(t > 0.31)*(x < 2)*(t < 0.3101)": 1e-4,
+    "where(abs(t - 0.77) < 1e-7, 5, 0)": 1e-6,
+    "exp(-((t - 0.52)/2e-4)^2)": 2e-4 * math.sqrt(math.pi),
+}
+
+
+@any_ranks
+@pytest.mark.parametrize("scheme", ["bdf2", "imex2"])
+@pytest.mark.parametrize("source", PULSES)
+def test_no_step_passes_over_a_pulse_unseen(solve, scheme, source):
+    case = {
+        "domain": {"x": [0, 1], "y": [0, 1], "degree": 3},
+        "flow": {"inertia": 0},
+        "heat": {"diffusivity": 1, "source": source},
+        "time": {"end": 1, "step": "auto", "scheme": scheme},
+        "output": {"every": 0.31},
+    }
+    summary = solve(case).summary
+    assert summary["diagnostics"]["mean_T"] == pytest.approx(PULSES[source], rel=1e-2)
+    assert not summary["warnings"]
+    (warning,) = solve(case, {"time.step": 0.1}).summary["warnings"]
+    assert warning.startswith("heat.source has a pulse")
