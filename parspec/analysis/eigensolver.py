@@ -129,8 +129,8 @@ def _search(
     for seed in range(_STARTS):
         try:
             return _search_from(seed, linear, shift, wanted, line, effort)
-        except PETSc.Error as error:
-            if error.ierr != _LIBRARY_ERROR:
+        except (PETSc.Error, SystemError) as error:  # recent slepc4py wraps one in the other
+            if getattr(error.__cause__ or error, "ierr", 0) != _LIBRARY_ERROR:
                 raise
     raise SolverError("the eigenvalues lie too close together for LAPACK to sort them")
 
