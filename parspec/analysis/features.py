@@ -64,10 +64,8 @@ def unseen_features(case: Case, typical: Mapping[str, float]) -> list[str]:
 
 def _integrands(case: Case) -> Iterator[Datum]:
     for name, formula in case.diagnostics.items():
-        for kind, integrand, face in map(
-            case.derived.__getitem__, sorted(formula.variables & case.derived.keys())
-        ):
-            if kind in ("mean", "integral"):
+        for variable, (kind, integrand, face) in case.derived.items():
+            if variable in formula.variables and kind in ("mean", "integral"):
                 yield Datum(f"{_OUTPUT}{name}", integrand, face)
 
 
@@ -127,7 +125,11 @@ def _examine(
     if not (case.exact or datum.key.endswith(".where")):
         for a, axis in enumerate(make_axes(domain)):
             if AXES[a] in now.variables and (place := _narrow(now, datum, domain, a, axis, across)):
-                yield _about_feature(datum.key, domain, a, *place)
+                # As in mean(x*C), an output need not be periodic.
+                to_end = min(abs(place[0][AXES[a]] - end) for end in axis.bounds)
+                is_wrap = axis.periodic and to_end < axis.length / axis.size
+                if not (is_wrap and datum.key.startswith(_OUTPUT)):
+                    yield _about_feature(datum.key, domain, a, *place)
 
 
 def _values(formula: Formula, datum: Datum, axes: Mapping[str, Array]) -> Array:

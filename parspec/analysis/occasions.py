@@ -18,7 +18,7 @@ from parspec.stepping.pulses import parts_of, pulses_in
 #: Times that are always looked at, the most pulses, and the most times in all.
 _EVEN_TIMES, _MOST_PULSES, _MOST_TIMES = 4, 6, 14
 #: The changes of a field that are tried, as parts of its typical value, nearest first.
-_CHANGES = np.outer(np.geomspace(1e-3, 1e3, 200), (1, -1)).ravel()
+_CHANGES = np.outer(np.geomspace(1e-3, 1e2, 200), (1, -1)).ravel()
 _MOST_STATES = 4
 
 

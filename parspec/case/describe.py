@@ -66,7 +66,7 @@ def _matrix(tensor: Tensor) -> str:
 
 
 def _well(well: Well) -> str:
-    at = ", ".join(f"{low:g}" + f" to {high:g}" * (high > low) for low, high in well.extent)
+    at = ", ".join(f"{low:g}" + f" to {high:g}" * bool(high > low) for low, high in well.extent)
     parts = [f"at ({at})", f"radius {well.radius:g}", f"rate {formula_text(well.rate)}"]
     parts += [f"carries {name} = {formula_text(value)}" for name, value in well.carried.items()]
     parts += [

@@ -116,7 +116,7 @@ def _compare(session: Session, *runs: dict[str, float]) -> None:
         steps, grid = map(abs, parts[name])
         if max(steps, grid) > ROUNDING * abs(runs[0][name]):
             cause = "the time step" if steps > grid else "the grid"
-            both = ", and they partly cancel" * (
+            both = ", and they partly cancel" * bool(
                 math.prod(parts[name]) < 0 and min(steps, grid) > max(steps, grid) / 10
             )
             session.log.say(

@@ -134,7 +134,7 @@ class Collection:
                 for key in self.keys
             ]
             values = (self.value(row, name) for name in shown)
-            cells = [f"{v.mean:.7g}" + f" +- {v.error:.2g}" * (v.error >= 0) for v in values]
+            cells = [f"{v.mean:.7g}" + f" +- {v.error:.2g}" * bool(v.error >= 0) for v in values]
             lines.append([str(row.folder), *keys, *cells])
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

@@ -92,7 +92,7 @@ def _map(
 ) -> None:
     """Time runs upwards over a horizontal line, and to the right along a vertical one."""
     is_spectrum, labels = any(axis.startswith("k") for axis in axes), list(map(_label, axes))
-    for a, own in enumerate(() if is_spectrum else list(coordinates)):
+    for a, own in enumerate(() if is_spectrum or 1 in values.shape else list(coordinates)):
         coordinates = [
             *coordinates[:a],
             np.linspace(own[0], own[-1], _PIXELS),

@@ -79,6 +79,10 @@ def test_what_no_edge_can_mend_is_named_with_its_place(name, key, formula, words
     assert re.search(words, warning), warning
 
 
+def test_a_centre_of_mass_along_a_periodic_axis_is_no_narrow_feature():
+    assert not unseen_features(changed({"diagnostics.X": "mean(x*T)"}, "layer"), {"T": 0.5})
+
+
 @pytest.mark.parametrize("name", [name for name in examples.paths() if name != "elder"])
 def test_the_examples_hide_nothing(name):
     case = load_case(examples.paths()[name])

@@ -103,7 +103,11 @@ def read_eclipse(path: Path, hints: Hints) -> Content:
         keywords[keyword] = None
         counts += text.split() * (keyword in _COUNTS)
     wanted = chosen([key for key in keywords if key not in {*_COUNTS, *_GEOMETRY}], hints)
-    values = read_stream(line for keyword, line in _records(path) if keyword == wanted)
+
+    def array(name: str) -> Array:
+        return read_stream(line for keyword, line in _records(path) if keyword == name)
+
+    values = array(wanted)
     shape = [int(to_number(word, 1)) for word in counts[:3]]
     if shape and hints.shape and [n for n in shape if n > 1] != [n for n in hints.shape if n > 1]:
         raise InputError(f"it has {' x '.join(map(str, shape))} cells, unlike the key shape")
@@ -113,12 +117,7 @@ def read_eclipse(path: Path, hints: Hints) -> Content:
             shape.pop(2 - shape[::-1].index(1) if shape[1] > 1 else 1)
         values = values.reshape(shape[::-1])
     content = Content(values, cells=True, flipped=hints.axes[-1])
-    active = (
-        read_stream(line for keyword, line in _records(path) if keyword == "ACTNUM")
-        if "ACTNUM" in keywords
-        else 1
-    )
-    if wanted != "ACTNUM" and not np.all(active):
+    if "ACTNUM" in keywords.keys() - {wanted} and not array("ACTNUM").all():
         content.notes.append("its ACTNUM is not read: inactive cells count like all others")
     if ignored := sorted(_GEOMETRY & keywords.keys()):
         content.notes.append(
