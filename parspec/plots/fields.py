@@ -189,8 +189,8 @@ def _figure(
             cell.set_title(section.title(name))
     # Streamlines look alike however slow the flow is.
     speed = np.linalg.norm([snapshot[n] for n in snapshot.names if n in _VELOCITY], axis=0).max()
-    if speed and not is_at_rest(snapshot):
-        figure.supxlabel(f"largest speed: {speed:.3g}", size=8)
+    figure.supxlabel("at rest" if is_at_rest(snapshot) else f"largest speed: {speed:.3g}", size=8)
+    figure.set_figheight(figure.get_figheight() + 0.25)
     return figure
 
 

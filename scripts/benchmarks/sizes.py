@@ -1,4 +1,5 @@
-"""What a node costs in a step of the periodic layer with elements, on small and large grids."""
+"""What a node costs in a step of the periodic layer with elements, on small and large grids;
+and what each further scalar costs."""
 
 import math
 import statistics
@@ -23,3 +24,16 @@ for i, (across, up) in enumerate(SIZES):
         for f in (lambda r, i=i: r[i], lambda r, i=i: r[i] / r[0])
     )
     print(f"{across:>5} x {up:<5} {cost:5.1f} ns a node, {ratio:.2f} times the first")
+
+
+COUNTS = (1, 2, 4, 8)
+with ExitStack() as stack:
+    tracer = {"diffusivity": 0.5, "initial": "y"}
+    cases = [
+        heated_from_below((384, 96), True) | {"scalars": {f"S{i}": tracer for i in range(1, count)}}
+        for count in COUNTS
+    ]
+    runs = [stack.enter_context(running(case))[0] for case in cases]
+    rounds = [[seconds_a_step(run, 20) for run in runs] for _ in range(16)][1:]
+for i, count in enumerate(COUNTS):
+    print(f"{count} scalars: {statistics.median(r[i] / r[0] for r in rounds):.2f} times one")
