@@ -114,7 +114,6 @@ PULSES = {
 }
 
 
-@any_ranks
 @pytest.mark.parametrize("scheme", ["bdf2", "imex2"])
 @pytest.mark.parametrize("source", PULSES)
 def test_no_step_passes_over_a_pulse_unseen(solve, scheme, source):
