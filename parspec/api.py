@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
-from parspec.case.data.files import LOADED
 from parspec.case.load import CaseSource, Overrides, load_case
 from parspec.case.reader import to_seconds
 from parspec.case.schema import Case
+from parspec.data.files import LOADED
 from parspec.drivers.request import Request, default_output
 from parspec.drivers.vary import parse_variation
 from parspec.output.result import Result

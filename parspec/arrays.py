@@ -13,3 +13,6 @@ AXES = "xyz"
 INDICES = ("#x", "#y", "#z")
 #: Those of the coordinates moved a little into each element, on whose side a jump is then taken.
 INSIDE = ("~x", "~y", "~z")
+
+#: The ends of each axis.
+Box: TypeAlias = tuple[tuple[float, float], ...]

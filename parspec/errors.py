@@ -1,7 +1,8 @@
 """The errors that parspec expects. Each is raised on every rank at once, with one message."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 
 EXIT_RESUMABLE = 75
 
@@ -30,3 +31,28 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean '{folded[nearest[0]]}'?"
     return f"Known here: {', '.join(names) or 'none'}."
+
+
+_trials: list[None] = []
+
+
+class FunctionRefusal(Exception):
+    """A user's function failed where it was only being tried."""
+
+
+@contextmanager
+def tentatively() -> Iterator[None]:
+    """A Python function need work only at the nodes, and for the values that the fields take.
+
+    The checks try it elsewhere too. If it fails there, this block just ends early.
+    """
+    _trials.append(None)
+    try:
+        with suppress(FunctionRefusal):
+            yield
+    finally:
+        _trials.pop()
+
+
+def is_tentative() -> bool:
+    return bool(_trials)

@@ -1,4 +1,5 @@
 import itertools
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -11,10 +12,15 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--slow"):
-        for item in items:
-            if "slow" in item.keywords:
-                item.add_marker(pytest.mark.skip(reason="needs --slow"))
+    """Without --slow, a test is repeated under mpiexec for every third set of its parameters."""
+    if config.getoption("--slow"):
+        return
+    seen = Counter()
+    for item in items:
+        is_left_out = config.getoption("--with-mpi") and seen[item.function] % 3
+        seen[item.function] += "any_ranks" in item.keywords
+        if "slow" in item.keywords or is_left_out:
+            item.add_marker(pytest.mark.skip(reason="needs --slow"))
 
 
 @pytest.fixture

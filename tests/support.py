@@ -27,6 +27,11 @@ def first_on_any_ranks(first, *others):
     ]
 
 
+def slow(*values):
+    """Parameters that run only with --slow."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def launcher(ranks):
     """On one core, for the reason that scripts/test gives."""
     core = random.choice(sorted(os.sched_getaffinity(0)))
@@ -108,3 +113,20 @@ def convecting(scheme="euler", step=0.004, end=0.04):
         "solver": {"tolerance": 1e-10, "converged": True},
         "output": {"every": end / 4},
     }
+
+
+def decaying_wave(scheme, step, degree):
+    return {
+        "domain": {"x": [0, 1], "y": [0, 1], "degree": degree},
+        "flow": {"inertia": 0},
+        "heat": {"diffusivity": 1, "initial": "cos(2*pi*x)*cos(pi*y)"},
+        "time": {"end": 0.05, "step": step, "scheme": scheme},
+        "output": {"probes": {"corner": [0, 0]}},
+    }
+
+
+def box(degree, **sections):
+    return {
+        "domain": {"x": [0, 1], "y": [0, 1], "degree": degree},
+        "flow": {"inertia": 0},
+    } | sections

@@ -4,14 +4,14 @@ import re
 import tomllib
 
 import pytest
-from support import ROOT, execute, python
+from support import ROOT, execute, python, slow
 
 import parspec
 from parspec import api
-from parspec.case.functions import FUNCTIONS
 from parspec.case.keys import ANY, KEYS
 from parspec.case.load import load_case
 from parspec.cli.main import make_parser
+from parspec.formulas.functions import FUNCTIONS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -26,7 +26,11 @@ def blocks(page, language):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if any(blocks(page, kind) for kind in ("toml", "bash", "python"))],
+    [
+        slow(page) if page.stem == "units" else page
+        for page in PAGES
+        if any(blocks(page, kind) for kind in ("toml", "bash", "python"))
+    ],
     ids=lambda page: page.stem,
 )
 def test_the_snippets_run(page, tmp_path):

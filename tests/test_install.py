@@ -1,5 +1,6 @@
 """Installed outside the checkout, on the stack that the tests run on."""
 
+import pkgutil
 import shutil
 import site
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import pytest
 from support import ROOT, execute
 
+import parspec
 from parspec import Result, kernels
 
 
@@ -63,3 +65,10 @@ def test_new_and_run_work_after_installing(tmp_path, route):
     assert (
         "scontrol requeue" in execute([command, "submit", "cavity.toml", "--dry-run"], work).stdout
     )
+
+
+def test_no_module_hides_a_public_name():
+    """Importing a submodule binds its name in the package."""
+    assert not {module.name for module in pkgutil.iter_modules(parspec.__path__)} & {
+        *parspec.__all__
+    }

@@ -126,6 +126,7 @@ def test_onsets_of_linear_theory(solve, name, changes, value, frequency):
     )
 
 
+@pytest.mark.slow
 def test_the_roll_starts_to_oscillate(solve):
     critical = solve(
         example("roll"), {"Ra": 380, "domain.degree": 32}, "stability", critical="Ra", count=2

@@ -1,1 +1,1 @@
-"""Case files: their text, formulas and schema. Free of MPI."""
+"""Case files: their text, their schema, and the terms that their keys make. Free of MPI."""

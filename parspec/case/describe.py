@@ -3,53 +3,12 @@
 from typing import Any
 
 from parspec.arrays import AXES
-from parspec.case.expression import ZERO, Formula
 from parspec.case.schema import Case, Condition, Record, Tensor, Well
+from parspec.case.terms import own_source
+from parspec.formulas.expression import ZERO, Formula
+from parspec.formulas.printing import formula_text
 
-#: For each operator, its sign and how tightly it binds.
-_INFIX = {
-    "Or": (" or ", 1),
-    "And": (" and ", 2),
-    **{
-        name: (f" {sign} ", 4)
-        for name, sign in {
-            "Lt": "<",
-            "LtE": "<=",
-            "Gt": ">",
-            "GtE": ">=",
-            "Eq": "==",
-            "NotEq": "!=",
-        }.items()
-    },
-    "Add": (" + ", 5),
-    "Sub": (" - ", 5),
-    "Mult": ("*", 6),
-    "Div": ("/", 6),
-    "Pow": ("^", 8),
-}
 _ENDS = {True: "periodic", False: "with walls"}
-_PREFIX = {"Not": ("not ", 3), "USub": ("-", 7), "UAdd": ("+", 7)}
-
-
-def formula_text(formula: Formula, binding: int = 0) -> str:
-    """With the parameters' values put in. It is bracketed if it binds less than `binding`."""
-    name, parts = formula.name, formula.arguments
-    if formula.function is None:
-        text = name or f"{formula.value:.10g}"
-        strength = 7 if text.startswith("-") else 9
-    elif name in _INFIX:
-        sign, strength = _INFIX[name]
-        left = strength + (name == "Pow" or strength == 4)
-        text = formula_text(parts[0], left) + sign + formula_text(parts[1], strength + 1)
-    elif name in _PREFIX:
-        sign, strength = _PREFIX[name]
-        text = sign + formula_text(parts[0], strength)
-    elif name == "exact" or " " in name:
-        text, strength = f"<{'from [exact]' if name == 'exact' else name}>", 9
-    else:
-        shown = parts[:1] if name == "noise" else parts
-        text, strength = f"{name}({', '.join(map(formula_text, shown))})", 9
-    return f"({text})" if strength < binding else text
 
 
 def _listed(formulas: tuple[Formula, ...]) -> str:
@@ -148,7 +107,7 @@ def describe(case: Case) -> list[str]:
         equation = (
             f"{formula_text(scalar.capacity, 6)} d{name}/dt"
             f"{f' + u.grad {name}' * scalar.advected} - "
-            f"div({flux}) = {formula_text(scalar.source)}"
+            f"div({flux}) = {formula_text(own_source(scalar))}"
             + f" + max(div u, 0) (injected - {name})"
             * (scalar.advected and bool(sources))
         )

@@ -10,26 +10,32 @@ from typing import Any, TypeAlias
 import numpy as np
 import tomli_w
 
-from parspec.case import sections
-from parspec.case.boundaries import FLOW, read_boundaries
-from parspec.case.elements import read_elements
-from parspec.case.expression import Formula
-from parspec.case.fields import read_field
 from parspec.case.keys import keys_for, normalised, override
-from parspec.case.outputs import Outputs
-from parspec.case.reader import REQUIRED, Scope, Table, is_word
-from parspec.case.scalars import read_scalar, require_distinct, scalar_spellings, section_of
+from parspec.case.reader import Scope, Table
 from parspec.case.schema import (
-    PAPER_SCALARS,
     Case,
     Datum,
     Domain,
-    Spelling,
     builtin_diagnostics,
-    velocity_names,
 )
+from parspec.case.sections.boundary import FLOW, read_boundaries
+from parspec.case.sections.diagnostics import Outputs
+from parspec.case.sections.domain import read_domain
+from parspec.case.sections.elements import read_elements
+from parspec.case.sections.exact import read_exact
+from parspec.case.sections.fields import read_field
+from parspec.case.sections.flow import read_flow
+from parspec.case.sections.output import read_output
+from parspec.case.sections.parameters import read_parameters
+from parspec.case.sections.scalars import (
+    read_scalar,
+    require_distinct,
+    scalar_spellings,
+)
+from parspec.case.sections.solver import read_solver
+from parspec.case.sections.time import read_time
+from parspec.case.sections.wells import read_wells
 from parspec.case.text import read_document
-from parspec.case.wells import read_wells
 from parspec.errors import InputError
 
 CaseSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
@@ -125,8 +131,8 @@ def _build(
     scope = Scope(3 if three else 2, names, problems)
     root = Table(document, scope)
 
-    parameters = sections.read_parameters(root.table("parameters"))
-    domain = sections.read_domain(root.table("domain"))
+    parameters = read_parameters(root.table("parameters"))
+    domain = read_domain(root.table("domain"))
     data_files, remarks = {}, list(_remarks(root))
     fields = root.table("fields")
     for name in fields.own_names(scope.names):
@@ -136,20 +142,20 @@ def _build(
             if file:
                 data_files[name], fields.entries[name]["file"] = file, str(file)
     boundaries = read_boundaries(root.table("boundary"), domain, names, "exact" in root)
-    flow = sections.read_flow(root.table("flow"), domain, boundaries[FLOW])
+    flow = read_flow(root.table("flow"), domain, boundaries[FLOW])
     if flow.inertia == 0 and not all(part.is_zero for part in flow.initial):
         notes.append("flow.initial has no effect: with inertia = 0 the force sets the flow")
     root.table("scalars")  # which must be a section
     scalars = [read_scalar(root, n, spellings[n], domain, boundaries[n], notes) for n in names]
     wells = tuple(read_wells(root.table("wells"), domain, scalars, remarks))
-    exact = _read_exact(root, spellings) if "exact" in root else {}
-    time = sections.read_time(root.table("time")) if "time" in root else None
+    exact = read_exact(root, spellings) if "exact" in root else {}
+    time = read_time(root.table("time")) if "time" in root else None
     if time and time.step is not None:
         for key in ("cfl", "tolerance", "max_step"):
             if key in root.table("time"):
                 notes.append(f'time.{key} has no effect: it belongs to step = "auto"')
-    solver = sections.read_solver(root.table("solver"))
-    output = sections.read_output(root.table("output"), domain)
+    solver = read_solver(root.table("solver"))
+    output = read_output(root.table("output"), domain)
     if time and output.every < 1e-9 * time.end:
         root.table("output").report("every", "would give more than 1e9 snapshots")
     builtin = builtin_diagnostics(names, domain, [*output.probes, *(well.name for well in wells)])
@@ -196,7 +202,7 @@ def _build(
     domain = read_elements(root.table("domain"), domain, data, wells, like)
     case = replace(case, domain=domain, identity=_identity(scope))
     if exact and not problems:
-        from parspec.case.exact import manufacture  # SymPy is slow to import
+        from parspec.case.manufactured import manufacture  # SymPy is slow to import
 
         try:
             return manufacture(case, exact)
@@ -211,25 +217,6 @@ def _remarks(root: Table) -> Iterator[str]:
             "flow.inertia is left at 1, as in the paper, so the flow lags behind the force. "
             "For the classical Darcy law, set it to 0"
         )
-    time = root.table("time")
-    if is_word(time.entries.get("step"), "auto") and "scheme" not in time:
-        yield (
-            'automatic steps use the first-order default, "euler", whose errors add up over a '
-            'run and smear fronts. time.scheme = "bdf2" is far more accurate'
-        )
-
-
-def _read_exact(root: Table, scalars: dict[str, Spelling]) -> dict[str, Formula]:
-    table, scope = root.table("exact"), root.scope
-    for name, spelling in PAPER_SCALARS.items():
-        if name in table and name not in scalars:
-            table.report(name, f"the case has no [{spelling.section}] section")
-    for section in (root.table("flow"), *(section_of(root, keys) for keys in scalars.values())):
-        if "initial" in section:
-            section.report("initial", "with [exact], the run starts from that solution")
-    velocity = table.formulas("u", scope.position_time, REQUIRED)
-    fields = {name: table.formula(name, scope.position_time) for name in ("p", *scalars)}
-    return dict(zip(velocity_names(scope.dimension), velocity, strict=True)) | fields
 
 
 def _identity(scope: Scope) -> dict[str, str]:

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 from parspec.arrays import AXES
-from parspec.case.expression import ZERO, Formula, number
-from parspec.case.formula import KEYWORDS, from_callable, parse, quoted
 from parspec.case.schema import PAPER_SCALARS, motion_names
 from parspec.errors import InputError, suggestion
+from parspec.formulas.expression import ZERO, Formula, number
+from parspec.formulas.parser import KEYWORDS, from_callable, parse, quoted
 
 Item = TypeVar("Item")
 REQUIRED: Any = object()

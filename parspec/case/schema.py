@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from parspec.arrays import AXES
-from parspec.case.expression import ZERO, Formula
 from parspec.errors import InputError
+from parspec.formulas.expression import ZERO, Formula, number, substituted
 
 #: The entries of a symmetric matrix, by two axes in rising order. Those that are absent are zero.
 Tensor = dict[tuple[int, int], Formula]
@@ -179,6 +180,8 @@ class Time:
     cfl: float
     tolerance: float
     max_step: float
+    #: What the log of a run says about these settings.
+    remarks: tuple[str, ...] = ()
 
     @property
     def is_imex(self) -> bool:
@@ -237,12 +240,25 @@ class Record:
         return ", ".join([*parts, *(f"mean over {AXES[a]}" for a in self.mean_over)])
 
 
+class Role(Enum):
+    """What a formula is for."""
+
+    COEFFICIENT = auto()
+    #: Its value at t = 0 alone counts.
+    INITIAL = auto()
+    #: It is true on the part of a face that a condition holds on.
+    PATCH = auto()
+    #: It is integrated for a diagnostic, and does not enter the equations.
+    OUTPUT = auto()
+
+
 class Datum(NamedTuple):
     key: str
     formula: Formula
     face: Face | None = None
     #: Whether it is positive, so that its ratios matter rather than its differences.
     is_ratio: bool = False
+    role: Role = Role.COEFFICIENT
 
 
 @dataclass(frozen=True)
@@ -288,7 +304,7 @@ class Case:
         yield Datum("flow.forchheimer", self.flow.forchheimer)
         yield Datum("flow.source", self.flow.source)
         yield from (Datum("flow.force", force) for force in self.flow.force)
-        yield from (Datum("flow.initial", speed) for speed in self.flow.initial)
+        yield from (Datum("flow.initial", speed, role=Role.INITIAL) for speed in self.flow.initial)
         walls = [(c.kind, face, c) for face, c in self.flow.boundary.items()]
         for scalar in self.scalars:
             yield Datum(scalar.key("capacity"), scalar.capacity, is_ratio=True)
@@ -303,13 +319,13 @@ class Case:
             )
             yield Datum(scalar.key("injected"), scalar.injected)
             yield Datum(scalar.key("source"), scalar.source)
-            yield Datum(scalar.key("initial"), scalar.initial)
+            yield Datum(scalar.key("initial"), scalar.initial, role=Role.INITIAL)
             walls += [(scalar.name, face, c) for face, c in scalar.boundary.items()]
         for name, face, condition in walls:
             key = f"boundary.{face.name}.{name}"
             yield from (Datum(key, part, face) for part in (condition.datum, condition.transfer))
             if condition.where:
-                yield Datum(f"{key}.where", condition.where, face)
+                yield Datum(f"{key}.where", condition.where, face, role=Role.PATCH)
 
     def changes_since(self, before: dict[str, str], may_add: bool = False) -> list[str]:
         """How this case differs from the one with that identity, key by key.
@@ -365,3 +381,11 @@ def builtin_diagnostics(scalars: list[str], domain: Domain, probes: list[str]) -
         "spectral_tail",
         *(f"{name}_{probe}" for probe in probes for name in field_names(scalars, domain.dimension)),
     ]
+
+
+def on_its_face(datum: Datum, domain: Domain) -> Formula:
+    """With the coordinate across its face put in."""
+    if datum.face is None:
+        return datum.formula
+    name, value = AXES[datum.face.axis], domain.bounds[datum.face.axis][datum.face.side]
+    return substituted(datum.formula, lambda own: number(value) if own == name else Formula(own))

@@ -8,8 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-from parspec.case.expression import ZERO, Formula, call, minus, number, over, plus, times
 from parspec.case.schema import NORMAL_SPEED, SPEED, Case, Scalar, Tensor, velocity_names
+from parspec.formulas.expression import ZERO, Formula, call, minus, number, over, plus, times
 
 #: Added to a speed that divides, which is zero where the fluid is at rest. It is small in any unit.
 TINY_SPEED = 1e-80
@@ -44,10 +44,16 @@ def pumped(case: Case, shapes: Sequence[Formula]) -> Formula:
     return plus(*(times(well.rate, shape) for well, shape in zip(case.wells, shapes, strict=True)))
 
 
-def added(case: Case, scalar: Scalar, shapes: Sequence[Formula]) -> Formula:
-    """What the wells add to a scalar without fluid."""
+def whole_source(case: Case, scalar: Scalar, shapes: Sequence[Formula]) -> Formula:
+    """With what the wells add without fluid."""
     pairs = zip(case.wells, shapes, strict=True)
-    return plus(*(times(well.added.get(scalar.name, ZERO), shape) for well, shape in pairs))
+    added = (times(well.added.get(scalar.name, ZERO), shape) for well, shape in pairs)
+    return plus(own_source(scalar), plus(*added))
+
+
+def own_source(scalar: Scalar) -> Formula:
+    """All that the scalar's own keys add to it, in unit time and volume:  source."""
+    return scalar.source
 
 
 def inlets(case: Case, scalar: Scalar, shapes: Sequence[Formula]) -> list[Inlet]:

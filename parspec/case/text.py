@@ -1,6 +1,5 @@
 """Turns the bytes of a case file, as people save and type it, into a TOML document."""
 
-import codecs
 import re
 import tomllib
 from collections.abc import Iterator
@@ -9,17 +8,12 @@ from typing import Any
 
 import tomli_w
 
+from parspec.data.encoding import encoding_of
 from parspec.errors import InputError
 
 MAX_BYTES = 1_000_000
 _MAX_NESTING = 8
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _PIECE = re.compile(
     r'(?P<text>"""(?:\\.|[^\\])*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\')'
     r"""|(?P<curly>[“”„«»"][^“”„«»"\n]*[“”„«»"]|[‘’‚'][^‘’‚'\n]*[‘’‚'])"""
@@ -27,14 +21,6 @@ _PIECE = re.compile(
     r"""|(?P<plain>[^\[\]{}(),=\n#"'“”„«»‘’‚]+|.)""",
     re.DOTALL,
 )
-
-
-def encoding_of(start: bytes) -> str:
-    """The kind of Unicode that a file's first bytes suggest."""
-    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return encoding
 
 
 def decode(data: bytes) -> tuple[str, bool]:

@@ -23,8 +23,6 @@ _COLLECTIVE = ("run", "steady", "stability", "sweep", "check", "verify", "doctor
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        if re.search(r"unrecognized.* -[a-z]+_", message):
-            message += ". PETSc options go after --"
         raise InputError(f"{message}. See '{self.prog} --help'")
 
 
@@ -66,7 +64,11 @@ def _dispatch(words: list[str], rank: int) -> int:
     if rank and (not words or words[0] not in _COLLECTIVE or {"-h", "--help"} & set(words)):
         return 0
     parser = make_parser()
-    arguments = parser.parse_args(words)
+    arguments, unknown = parser.parse_known_args(words)
+    if unknown:
+        is_petsc = any(re.match(r"-[a-z]+_", word) for word in unknown)
+        hint = ". PETSc options go after --" * is_petsc
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
     if arguments.command is None:
         parser.print_help()
         return 0

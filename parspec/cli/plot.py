@@ -61,7 +61,7 @@ def execute(arguments: Namespace) -> None:
     choices = Choices(names, arguments.time, arguments.snapshot, arguments.slice)
     if arguments.folder.is_file() or arguments.folder.suffix == ".toml":
         from parspec.case.load import load_case
-        from parspec.plots.ground import draw_case
+        from parspec.plots.case import draw_case
 
         if arguments.kind or arguments.snapshot is not None:
             raise InputError("KIND and --snapshot are for a result folder, not for a case file")

@@ -25,5 +25,5 @@ def execute(arguments: Namespace) -> int:
         case, request = options.case_and_request(arguments)
         from parspec.drivers.run import run_case
 
-        is_done = run_case(case, request, arguments.steps, arguments.estimate_error)
-        return 0 if is_done else EXIT_RESUMABLE
+        stop = run_case(case, request, arguments.steps, arguments.estimate_error)
+        return EXIT_RESUMABLE if stop else 0

@@ -66,10 +66,10 @@ def execute(arguments: Namespace) -> None:
     from parspec.cluster import jobs
     from parspec.drivers.request import default_output
 
-    job = jobs.Job(
+    job = jobs.BatchJob(
         folder=arguments.output
         or default_output(arguments.case, "scaling" if arguments.scaling else "run"),
-        **{name: getattr(arguments, name) for name in jobs.Job._fields if name != "folder"},
+        **{name: getattr(arguments, name) for name in jobs.BatchJob._fields if name != "folder"},
     )
     case = options.case_alone(arguments)
     print(jobs.script(case, job) if arguments.dry_run else jobs.submit(case, job))

@@ -14,12 +14,12 @@ from typing import NamedTuple
 from parspec.case.load import load_case, with_parameter
 from parspec.case.reader import to_seconds
 from parspec.case.schema import Case
+from parspec.checks.memory import STARTED_BYTES, memory_needed
 from parspec.cluster.scaling import study_cases
 from parspec.drivers.vary import parse_variation
 from parspec.errors import InputError, ParspecError
 from parspec.output import files
 from parspec.output.folder import write_case
-from parspec.planning.memory import STARTED_BYTES, memory_needed
 
 #: Within the result folder: the script, the case as it was submitted, and SLURM's logs.
 JOB = "job"
@@ -29,7 +29,7 @@ _DEFAULT_TIME = "1h"
 _MEMORY_MARGIN = 2.0
 
 
-class Job(NamedTuple):
+class BatchJob(NamedTuple):
     folder: Path
     start_from: Path | None
     ranks: int | None
@@ -79,7 +79,7 @@ def _minutes(limit: str) -> int:
     return int(limit) if limit.isdecimal() else math.ceil(to_seconds(limit) / 60)
 
 
-def _memory(case: Case, job: Job, ranks: int) -> str | None:
+def _memory(case: Case, job: BatchJob, ranks: int) -> str | None:
     """For each rank, unless the user has asked for memory in a way of their own."""
     if any(word.startswith("--mem") and "-bind" not in word for word in job.sbatch) or any(
         name.startswith("SBATCH_MEM_PER_") for name in os.environ
@@ -93,7 +93,7 @@ def _memory(case: Case, job: Job, ranks: int) -> str | None:
 
 
 def _settings(
-    case: Case, job: Job, asks_memory: bool
+    case: Case, job: BatchJob, asks_memory: bool
 ) -> tuple[str, dict[str, object], dict[str, str]]:
     """The template's name, its #SBATCH options and its variables."""
     case.timing("a job")
@@ -149,7 +149,7 @@ def _settings(
     )
 
 
-def script(case: Case, job: Job, asks_memory: bool = True) -> str:
+def script(case: Case, job: BatchJob, asks_memory: bool = True) -> str:
     template, directives, variables = _settings(case, job, asks_memory)
     lines = (Path(__file__).parent / "templates" / f"{template}.sbatch").read_text().splitlines()
     pending = {name: _directive(f"--{name}={value}") for name, value in directives.items() if value}
@@ -170,7 +170,7 @@ def script(case: Case, job: Job, asks_memory: bool = True) -> str:
     return "\n".join(result)
 
 
-def submit(case: Case, job: Job) -> str:
+def submit(case: Case, job: BatchJob) -> str:
     """The job runs a copy of the case, so editing the original cannot disturb a requeue."""
     text, home = script(case, job), job.folder / JOB
     if not shutil.which("sbatch"):
@@ -222,7 +222,7 @@ def _write_job(home: Path, case: Case, text: str) -> None:
     write_case(home, case)
 
 
-def _sbatch(home: Path, text: str, job: Job) -> subprocess.CompletedProcess[str]:
+def _sbatch(home: Path, text: str, job: BatchJob) -> subprocess.CompletedProcess[str]:
     """SBATCH_ variables beat the script's own options, so those go on the command line too."""
     options = [
         word

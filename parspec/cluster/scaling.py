@@ -16,7 +16,7 @@ from parspec.errors import InputError, ParspecError
 from parspec.output import files
 from parspec.output.folder import Folder, write_case
 from parspec.output.series import SeriesWriter
-from parspec.parallel.ledger import PARTS
+from parspec.parallel.timers import PARTS
 from parspec.stack import launched
 
 TABLE, PICTURE = "scaling.csv", "scaling.png"

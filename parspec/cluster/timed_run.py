@@ -15,38 +15,41 @@ from typing import Any
 
 from parspec.case.load import load_case
 from parspec.case.schema import Case
+from parspec.checks.resources import is_crowded
+from parspec.drivers.prepare import prepared
 from parspec.drivers.request import Request
 from parspec.drivers.run import Run
-from parspec.drivers.session import open_session
 from parspec.errors import InputError, ParspecError
+from parspec.observers.snapshots import Snapshots
 from parspec.output import files
 from parspec.parallel.collective import on_root, total
-from parspec.parallel.ledger import LEDGER, PARTS
+from parspec.parallel.deadlines import Stop
 from parspec.parallel.runtime import MPI
-from parspec.planning.room import is_crowded
+from parspec.parallel.timers import PARTS, TIMERS
 
 
 def time_batches(case: Case, request: Request, steps: int, batches: int) -> dict[str, Any]:
     """Seconds a step for each part, as the mean over the ranks; and rank 0's counts a step."""
     case = replace(case, output=replace(case.output, every=float("inf")))
-    with open_session("run", case, request) as session:
-        comm, run, timings = session.comm, Run(session), []
+    with prepared("run", case, request) as job:
+        comm, run, timings = job.model.comm, Run(job), []
+        snapshots = Snapshots(run.checkpoints.context)
         for _ in range(batches):
             comm.Barrier()
-            LEDGER.reset()
-            if run.advance(steps) != "--steps":
+            TIMERS.reset()
+            if run.advance(steps) is not Stop.STEPS:
                 raise InputError(
                     f"the run ended within the {steps * batches} steps to be timed. Raise "
                     "time.end, or lower --steps"
                 )
             counts = {
                 name: count / steps
-                for name, count in {**LEDGER.counts, "flops": LEDGER.flops}.items()
+                for name, count in {**TIMERS.counts, "flops": TIMERS.flops}.items()
             }
-            session.write_snapshot(session.model, run.state)
-            seconds = total(comm, [LEDGER.seconds[part] for part in PARTS]) / (comm.size * steps)
+            snapshots.write(job.model, run.stepper.states[0])
+            seconds = total(comm, [TIMERS.seconds[part] for part in PARTS]) / (comm.size * steps)
             timings.append(dict(zip(PARTS, seconds.tolist(), strict=True)))
-        run.close("the end of the timing")
+        run.close(Stop.STEPS)
         return {"batches": timings, "counts": counts, "oversubscribed": is_crowded(comm)}
 
 

@@ -7,10 +7,10 @@ from contextlib import closing
 from pathlib import Path
 
 from parspec.arrays import INDICES
-from parspec.case.functions import noise
 from parspec.case.schema import Domain
 from parspec.doctor.finding import Finding
 from parspec.errors import ParspecError
+from parspec.formulas.functions import noise
 from parspec.grid.grid import Grid
 from parspec.output import files, hdf5
 from parspec.output.folder import Folder

@@ -9,13 +9,13 @@ import numpy as np
 import threadpoolctl
 
 from parspec import kernels
-from parspec.analysis.eigensolver import require_eigensolver
+from parspec.checks.resources import is_crowded
 from parspec.doctor.finding import Finding
 from parspec.errors import ParspecError
 from parspec.grid import lines
+from parspec.linear_stability.eigensolver import require_eigensolver
 from parspec.output import hdf5
 from parspec.parallel.runtime import Comm, PETSc, versions
-from parspec.planning.room import is_crowded
 
 #: In flops a second. The reference BLAS stays below this, and any tuned one is far above.
 _SLOW_BLAS = 5e9

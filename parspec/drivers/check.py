@@ -4,16 +4,17 @@ import math
 
 import numpy as np
 
-from parspec.analysis.features import unseen_features
 from parspec.arrays import AXES
 from parspec.case.describe import describe
 from parspec.case.load import with_degrees
 from parspec.case.schema import Case
+from parspec.checks.features import unresolved_features
+from parspec.checks.memory import memory_needed
+from parspec.checks.resources import require_indices
 from parspec.parallel import machine
 from parspec.parallel.runtime import MPI
+from parspec.physics.initial import given_state
 from parspec.physics.model import Model
-from parspec.planning.memory import memory_needed
-from parspec.planning.room import require_indices
 
 #: The data of a larger grid are checked on this many nodes, so that a laptop can check any case.
 _MOST_NODES = 300_000
@@ -29,9 +30,9 @@ def check_case(case: Case, ranks: int) -> str:
         case, [max(2, min(round(degree * shrink), 1024)) for degree in domain.degrees]
     )
     with np.errstate(all="ignore"), Model(sample, MPI.COMM_SELF) as model:
-        model.given_state({})
+        given_state(model, {})
         typical = dict(zip(case.scalar_names, model.scales.typical(), strict=True))
-        unseen = unseen_features(case, typical)
+        unseen = unresolved_features(case, typical)
 
     planes = domain.nodes[-1]
     size, extra = divmod(planes, ranks)
@@ -47,8 +48,11 @@ def check_case(case: Case, ranks: int) -> str:
         f"  slabs: {slabs} planes along {AXES[domain.dimension - 1]}",
         f"  memory: about {memory / 1e6:.0f} MB on the largest rank, for 'parspec run'",
         "",
-        *(f"note: {remark}" for remark in case.remarks),
-        *(f"warning: {note}" for note in (*case.notes, *unseen)),
+        *(
+            f"note: {remark}"
+            for remark in (*case.remarks, *(case.time.remarks if case.time else ()))
+        ),
+        *(f"warning: {note}" for note in (*case.notes, *unseen.values())),
     ]
     limit, holder = machine.memory_limit(ranks)
     if ranks * memory > limit:

@@ -14,17 +14,18 @@ from functools import partial
 from pathlib import Path
 
 from parspec.arrays import INDICES
-from parspec.case.expression import number, times
 from parspec.case.load import finer
 from parspec.case.schema import Case
+from parspec.drivers.prepare import Job
 from parspec.drivers.report import can_estimate, headline
 from parspec.drivers.request import Request
-from parspec.drivers.session import Session
 from parspec.errors import ParspecError
+from parspec.formulas.expression import number, times
 from parspec.output import files
 from parspec.output.folder import earlier_summary
 from parspec.parallel.collective import on_root
-from parspec.parallel.ledger import LEDGER
+from parspec.parallel.deadlines import Stop
+from parspec.parallel.timers import TIMERS
 from parspec.physics.scales import ROUNDING
 from parspec.stepping.automatic import LEAST_STEPS
 
@@ -46,54 +47,54 @@ def _halved(case: Case) -> Case:
     return replace(case, time=shorter, output=replace(case.output, every=math.inf), records=())
 
 
-def _start(session: Session) -> Path | None:
+def _start(job: Job) -> Path | None:
     """The first snapshot, where the case's formulas would not give the same on another grid."""
-    case = session.case
+    case = job.model.case
     formulas = (*case.flow.initial, *(scalar.initial for scalar in case.scalars))
     is_noisy = any(not formula.variables.isdisjoint(INDICES) for formula in formulas)
-    first = files.numbered_path(session.folder.path / files.FIELDS, 0)
-    return first if is_noisy or session.reached.started_from else None
+    first = files.numbered_path(job.folder.path / files.FIELDS, 0)
+    return first if is_noisy or job.summary.outcome.started_from else None
 
 
-def estimate_errors(session: Session, run: Callable[[Case, Request], bool]) -> str:
+def estimate_errors(job: Job, run: Callable[[Case, Request], Stop | None]) -> Stop | None:
     """Returns why it stopped early, if it did. The repeats can be resumed as any run can."""
-    if not can_estimate(session):
-        return ""
-    request, shorter = session.request, _halved(session.case)
+    if not can_estimate(job):
+        return None
+    request, shorter = job.request, _halved(job.model.case)
     home = on_root(
-        session.comm, lambda: files.unclaimed(session.folder.path / files.REPEATS, _is_ours)
+        job.model.comm, lambda: files.unclaimed(job.folder.path / files.REPEATS, _is_ours)
     )
-    found = [session.reached.diagnostics]
+    found = [job.summary.outcome.diagnostics]
     try:
         for name, case in {"steps": shorter, "grid": finer(shorter)}.items():
-            session.log.say(
+            job.log.say(
                 f"repeating it with steps half as long, at degree {list(case.domain.degrees)}"
             )
             left = request.wall_time and max(
-                request.wall_time + session.started - time.monotonic(), 1e-3
+                request.wall_time + job.started - time.monotonic(), 1e-3
             )
             own = Request(
                 home / name,
-                session.comm,
+                job.model.comm,
                 not request.resume,
                 request.resume,
-                _start(session),
+                _start(job),
                 left,
                 quiet=True,
                 warns=False,
             )
-            with LEDGER.kept():
-                if not run(case, own):
-                    return "the wall time or a signal, during the estimate of the error,"
-            found.append(on_root(session.comm, partial(earlier_summary, own.output))["diagnostics"])
+            with TIMERS.kept():
+                if stop := run(case, own):
+                    return stop
+            found.append(
+                on_root(job.model.comm, partial(earlier_summary, own.output))["diagnostics"]
+            )
     except ParspecError as error:
-        session.log.warn(
-            f"there is no estimate of the error, since a repeat in {home} failed: {error}"
-        )
-        return ""
-    on_root(session.comm, lambda: shutil.rmtree(home, ignore_errors=True))
-    _compare(session, *found)
-    return ""
+        job.log.warn(f"there is no estimate of the error, since a repeat in {home} failed: {error}")
+        return None
+    on_root(job.model.comm, lambda: shutil.rmtree(home, ignore_errors=True))
+    _compare(job, *found)
+    return None
 
 
 def _is_ours(folder: Path) -> bool:
@@ -102,24 +103,24 @@ def _is_ours(folder: Path) -> bool:
     )
 
 
-def _compare(session: Session, *runs: dict[str, float]) -> None:
-    order, parts = session.case.timing("an estimate").order, {}
+def _compare(job: Job, *runs: dict[str, float]) -> None:
+    order, parts = job.model.case.timing("an estimate").order, {}
     for name in runs[0].keys() & runs[1].keys() - {"spectral_tail"}:
         own, shorter, fine = (math.nan if run[name] is None else run[name] for run in runs)
         parts[name] = (own - shorter) / (1 - 2.0**-order), shorter - fine
-    session.reached.error_estimates = {
+    job.summary.outcome.error_estimates = {
         name: max(abs(sum(parts[name])), _UNCANCELLED * sum(map(abs, parts[name])))
         for name in runs[0]
         if name in parts
     }
-    for name in (name for name in headline(session, runs[0]) if name in parts):
+    for name in (name for name in headline(job, runs[0]) if name in parts):
         steps, grid = map(abs, parts[name])
         if max(steps, grid) > ROUNDING * abs(runs[0][name]):
             cause = "the time step" if steps > grid else "the grid"
             both = ", and they partly cancel" * bool(
                 math.prod(parts[name]) < 0 and min(steps, grid) > max(steps, grid) / 10
             )
-            session.log.say(
+            job.log.say(
                 f"{name} errs by {steps:.1e} from the time step and {grid:.1e} from the grid: "
                 f"{cause} dominates{both}"
             )

@@ -3,35 +3,44 @@
 import math
 from typing import Any
 
-from parspec.analysis.jacobian import Linearisation
-from parspec.analysis.stability import Spectrum, judge
-from parspec.analysis.steady_problem import Evaluation
 from parspec.arrays import Array
-from parspec.case.outputs import SWEEP_COLUMNS
+from parspec.case.sections.diagnostics import SWEEP_COLUMNS
+from parspec.drivers.prepare import Job
 from parspec.drivers.report import headline
-from parspec.drivers.session import Session
-from parspec.drivers.steady import measure, warn_of_doubts
-from parspec.drivers.stops import Stops
+from parspec.drivers.results import warn_of_data
+from parspec.drivers.steady import save
+from parspec.linear_stability.spectrum import Spectrum
+from parspec.linear_stability.verdict import Verdict, judge
+from parspec.observers.checkpoints import Checkpoints
+from parspec.observers.registry import Observers
+from parspec.parallel.deadlines import Deadlines
 from parspec.physics.state import State
+from parspec.steady_state.linearisation import Linearisation
+from parspec.steady_state.problem import Evaluation
 
 #: A special point is neutral to within this part of the diffusive rate.
 _LOCATED = 1e-6
 
 
-def column_of(session: Session, parameter: str) -> str:
-    is_taken = parameter in (*SWEEP_COLUMNS, *session.case.builtin_diagnostics)
+def column_of(job: Job, parameter: str) -> str:
+    is_taken = parameter in (*SWEEP_COLUMNS, *job.model.case.builtin_diagnostics)
     return f"parameters.{parameter}" if is_taken else parameter
 
 
 class Points:
-    def __init__(self, session: Session, name: str) -> None:
-        self._session, self._name = session, name
-        self._column = column_of(session, name)
-        self._stops = Stops(session.comm, session.started, session.request.wall_time, math.inf)
-        self._is_coarse, self._warned = False, set[str]()
+    def __init__(self, job: Job, observers: Observers, name: str) -> None:
+        self._job, self._observers, self._name = job, observers, name
+        self._column, outcome = column_of(job, name), job.summary.outcome
+        self._deadlines = Deadlines(job.model.comm, job.started, job.request.wall_time, math.inf)
+        self._checkpoints = Checkpoints(observers, self, self._deadlines)
         self._shown: list[str] | None = None
-        session.reached.parameter = name
-        self._special = session.reached.special_points = session.reached.special_points or []
+        outcome.parameter = name
+        self._special = outcome.special_points = outcome.special_points or []
+        #: How many have been saved.
+        self.count: int = observers.context.memory.get("snapshots", 0)
+        #: What the next checkpoint is to hold.
+        self.states: list[State] = []
+        self._progress: dict[str, Any] = {}
 
     def save(
         self,
@@ -41,20 +50,16 @@ class Points:
         kind: str = "regular",
         crossing: int = 0,
     ) -> None:
-        session, reached, state = self._session, self._session.reached, point.state
-        state.step, state.time = session.snapshots, float(session.snapshots)
-        reached.diagnostics = measure(point, session.recorder)
-        reached.motionless = point.is_motionless()
-        session.examine_data(point.model)  # a layer may move, or grow thin, with the parameter
-        row: dict[str, Any] = {"point": state.step, self._column: value, "kind": kind}
+        job, outcome, state = self._job, self._job.summary.outcome, point.state
+        warn_of_data(point.model, job.log)  # a layer may move, or grow thin, with the parameter
+        row: dict[str, Any] = {"point": self.count, self._column: value, "kind": kind}
         note = ""
         if spectrum:
-            note, rate = self._verdict(point, value, spectrum, kind), spectrum.leading
-            row["stable"] = int(note in ("stable", "neutral"))
+            verdict, rate = self._verdict(point, value, spectrum, kind), spectrum.leading
+            note, row["stable"] = verdict.value, int(verdict.is_stable)
             row |= {"growth_rate": rate.real, "angular_frequency": abs(rate.imag)}
-        session.add_row(row | reached.diagnostics)
-        session.write_snapshot(point.model, state, parameter=value)
-        reached.steps = session.snapshots
+        save(job, self._observers, point, self.count, row, parameter=value)
+        self.count = outcome.steps = self.count + 1
         if kind != "regular":
             is_hopf = spectrum and kind == "hopf"
             frequency = (
@@ -64,23 +69,22 @@ class Points:
                 {"kind": kind, "point": state.step, "value": value, "angular_frequency": frequency}
             )
             note = f"Hopf point, angular frequency {frequency:.8g}" if frequency else kind
-        self._tell(value, [note] * bool(note) + ["motionless"] * reached.motionless)
-        self._is_coarse = self._is_coarse or warn_of_doubts(session, point)
+        self._tell(value, [note] * bool(note) + ["motionless"] * bool(outcome.motionless))
 
-    def _verdict(self, point: Evaluation, value: float, spectrum: Spectrum, kind: str) -> str:
+    def _verdict(self, point: Evaluation, value: float, spectrum: Spectrum, kind: str) -> Verdict:
         if kind != "regular":
             spectrum = spectrum._replace(margin=spectrum.margin + _LOCATED * point.diffusive_rate)
         verdict, warning = judge(Linearisation(point), spectrum)
-        lead = "stability is undecided: " * (verdict == "undecided")
-        if warning and lead not in self._warned:  # each kind once
-            self._warned.add(lead)
-            self._session.log.warn(f"at {self._name} = {value:.8g}, {lead}{warning}")
+        if warning:
+            is_undecided = verdict is Verdict.UNDECIDED
+            lead = f"at {self._name} = {value:.8g}, " + "stability is undecided: " * is_undecided
+            self._job.log.warn(lead + warning, topic=(Verdict, is_undecided))
         return verdict
 
     def _tell(self, value: float, notes: list[str]) -> None:
-        log, diagnostics = self._session.log, self._session.reached.diagnostics
+        log, diagnostics = self._job.log, self._job.summary.outcome.diagnostics
         if self._shown is None:
-            self._shown = headline(self._session, diagnostics)
+            self._shown = headline(self._job, diagnostics)
             log.say(" ".join(f"{column:>16}" for column in (self._column, *self._shown)))
         numbers = (value, *(diagnostics[column] for column in self._shown))
         log.say(
@@ -89,9 +93,11 @@ class Points:
 
     def checkpoint(self, arrays: list[Array], progress: dict[str, Any]) -> bool:
         """Returns whether to stop."""
-        session, states = self._session, list[State]()
-        for scalars in arrays:
-            states.append(session.model.new_state())
-            states[-1].scalars[...], states[-1].step = scalars, session.snapshots - 1
-        session.write_checkpoint(states, {"progress": progress})
-        return bool(self._stops.poll().stop)
+        self.states, self._progress = [self._job.model.new_state() for _ in arrays], progress
+        for state, scalars in zip(self.states, arrays, strict=True):
+            state.scalars[...], state.step = scalars, self.count - 1
+        self._checkpoints.save()
+        return bool(self._deadlines.poll().stop)
+
+    def memory(self) -> dict[str, Any]:
+        return {"progress": self._progress}

@@ -46,7 +46,7 @@ def verify(request: Request) -> None:
 
     def errors(example: str, folder: str, key: str, value: Any) -> list[float]:
         output = request.output / folder
-        if not run_case(
+        if run_case(
             load_case(examples.paths()[example], [(key, value)]),
             replace(request, output=output, quiet=True, warns=False),
         ):

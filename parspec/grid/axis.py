@@ -69,7 +69,7 @@ class Axis(ABC):
         return len(self.edges) - 1
 
     @property
-    def seams(self) -> Array:
+    def interfaces(self) -> Array:
         """The index of the first copy of each edge between two elements."""
         return self.block * np.arange(1, self.elements) - 1
 

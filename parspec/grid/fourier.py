@@ -1,6 +1,6 @@
 """A periodic axis: equally spaced nodes, and Fourier modes.
 
-Modes are packed as FFTPACK has them: the mean, then the real and imaginary part of each wave,
+Modes are packed in half-complex order: the mean, then the real and imaginary part of each wave,
 and last the highest mode (−1)^i if the number of nodes is even. That mode's derivative vanishes
 at the nodes, so it would escape diffusion, and be a spurious mode of the pressure. D therefore
 multiplies it by its wavenumber, which gives Dᵀ D the right eigenvalue for it.
@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import scipy.fftpack
+import scipy.fft
 
 from parspec import kernels
 from parspec.arrays import Array
@@ -34,14 +34,18 @@ def fft_flops(size: int) -> float:
     return 2.5 * math.log2(size)
 
 
-def _in_place(transform: Callable[..., Array], array: Array) -> None:
-    result = transform(array, axis=1, overwrite_x=True)
-    if not np.may_share_memory(result, array):
-        array[...] = result
+def _forward(array: Array) -> None:
+    waves, size = scipy.fft.rfft(array, axis=1), array.shape[1]
+    array[:, 0], array[:, 1::2] = waves[:, 0].real, waves[:, 1:].real
+    array[:, 2::2] = waves[:, 1 : (size + 1) // 2].imag
 
 
-_forward = partial(_in_place, scipy.fftpack.rfft)
-_backward = partial(_in_place, scipy.fftpack.irfft)
+def _backward(array: Array) -> None:
+    before, size, after = array.shape
+    waves = np.zeros((before, size // 2 + 1, after), complex)
+    waves[:, 0], waves.real[:, 1:] = array[:, 0], array[:, 1::2]
+    waves.imag[:, 1 : (size + 1) // 2] = array[:, 2::2]
+    array[...] = scipy.fft.irfft(waves, size, axis=1, overwrite_x=True)
 
 
 class _Compiled:
@@ -89,18 +93,12 @@ class FourierAxis(Axis):
         return line if uses_fft(self.size) else Dense(along(line, np.eye(self.size)))
 
     def _differentiate(self, sign: int, array: Array) -> None:
-        _forward(array)
-        last = self.size - (self.nyquist is not None)
-        factors = sign * self._wavenumbers[1:last:2, None]
-        if array.shape[2] == 1:  # a wave's two parts are neighbours, and make a complex number
-            waves = array[:, 1:last, 0].view(complex)
-            waves *= 1j * factors.T
-        else:
-            real, imaginary = array[:, 1:last:2], array[:, 2:last:2]
-            real[...], imaginary[...] = -factors * imaginary, factors * real
-        array[:, 0] = 0
-        array[:, last:] *= self._wavenumbers[-1]
-        _backward(array)
+        waves = scipy.fft.rfft(array, axis=1)
+        factors = 1j * sign * self._wavenumbers[1] * np.arange(waves.shape[1])
+        if self.nyquist is not None:
+            factors[-1] = self._wavenumbers[-1]
+        waves *= factors[:, None]
+        array[...] = scipy.fft.irfft(waves, self.size, axis=1, overwrite_x=True)
 
     def modes(self, ends: Ends) -> Modes:
         return self._modes

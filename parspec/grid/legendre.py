@@ -41,7 +41,7 @@ class LegendreAxis(Axis):
         reference = once(lambda: _reference_nodes(degree))
         low, high, halves = self.edges[:-1, None], self.edges[1:, None], self.lengths[:, None] / 2
         self.nodes = ((low * (1 - reference) + high * (1 + reference)) / 2).ravel()
-        self.nodes[self.seams + 1] += np.spacing(np.abs(self.edges).max())
+        self.nodes[self.interfaces + 1] += np.spacing(np.abs(self.edges).max())
         self.gaps = (np.diff(reference, append=np.inf) * halves).ravel()
         # w_i = 2 / (N (N + 1) L_N(x_i)²) on [−1, 1]
         legendre = legvander(reference, degree)

@@ -14,9 +14,9 @@ def _continuous_bases(axis: Axis, root: Array, symmetric: bool) -> list[tuple[Ar
 
     If `symmetric`, there is one set for the even fields and one for the odd.
     """
-    basis, seams = np.diag(root), axis.seams
-    basis[:, seams] += basis[:, seams + 1]
-    basis = np.delete(basis, seams + 1, axis=1)
+    basis, interfaces = np.diag(root), axis.interfaces
+    basis[:, interfaces] += basis[:, interfaces + 1]
+    basis = np.delete(basis, interfaces + 1, axis=1)
     basis /= np.linalg.norm(basis, axis=0)
     if not symmetric:
         return [(basis, axis.size)]
@@ -50,7 +50,7 @@ def stiffness_modes(
     if ends == (0, 0):
         eigenvalues[0] = 0  # the constant
     vectors /= root[:, None]
-    vectors[axis.seams + 1] = vectors[axis.seams]
+    vectors[axis.interfaces + 1] = vectors[axis.interfaces]
     return eigenvalues, vectors
 
 

@@ -8,7 +8,7 @@ from parspec.arrays import Array
 from parspec.case.schema import Domain
 from parspec.grid.axes import make_axes
 from parspec.grid.grid import Grid
-from parspec.grid.slabs import Transposer
+from parspec.grid.transposes import Transposer
 
 #: A few rounding errors, as a part of an element.
 _SIDE = 1e-13

@@ -14,8 +14,8 @@ from parspec.arrays import INDICES, Array
 from parspec.grid.lines import along
 from parspec.grid.pointwise import combine
 from parspec.linear.operator import Operator
+from parspec.linear.scaling import Units
 from parspec.linear.sparse import SparseMatrix, numbering
-from parspec.linear.units import Units
 
 
 class AssembledMatrix:

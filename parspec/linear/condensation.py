@@ -14,10 +14,9 @@ from parspec.grid.grid import Grid
 from parspec.grid.legendre import LegendreAxis
 from parspec.grid.pointwise import combine, is_zero
 from parspec.linear.elimination import ENTRIES, Elements, sweep
-from parspec.linear.operator import are_same
 from parspec.parallel.collective import on_root, total
-from parspec.parallel.ledger import LEDGER
 from parspec.parallel.runtime import MPI
+from parspec.parallel.timers import TIMERS
 
 
 class Line(NamedTuple):
@@ -90,15 +89,12 @@ class Condensed:
         self._sigma = np.empty((len(own), before, after))
         self._ends = np.empty((axis.elements, ENTRIES, before, after))
         self._values = np.empty((axis.elements + 1, before, after))
-        self._diffusion: Sequence[Value] = ()
         self._built_for: object = None
         self.flops = 4.0 * axis.block
 
     def update(self, line: Line, walls: Ends) -> None:
         """`walls` are transfer coefficients, or infinite for fixed values."""
         axis, own = self._axis, self._own
-        if not are_same([line.diffusion, *line.across], self._diffusion):
-            self._take_diffusion(line)
         # A mass that has the same shape joins σ. Then the elements need not change with the step.
         shift: Value | None = line.mass
         if not (isinstance(shift, float) and (self._is_level or not shift)):
@@ -116,8 +112,8 @@ class Condensed:
         combine(self._sigma, [(self._across,), (0.0 if shift is None else shift,)])
         self._walls, self._is_floating = walls, not any(walls) and is_zero(line.mass)
 
-    def _take_diffusion(self, line: Line) -> None:
-        self._diffusion = [line.diffusion, *line.across]
+    def set_diffusion(self, line: Line) -> None:
+        """Before `update`, whenever more than the mass has changed."""
         across = [_by_element(profile, self._axis) for profile in line.across]
         self._base = base = across[0] / across[0].max(axis=1, keepdims=True)
         self._is_level = bool(np.all(base == 1))
@@ -132,10 +128,10 @@ class Condensed:
         comm, parts, modes = self._grid.comm, source.reshape(self._shape), out.reshape(self._shape)
         self._elements.reduce(self._sigma, parts, modes, self._ends[self._own])
         if self._is_shared:
-            with LEDGER.timing("communication"):
+            with TIMERS.timing("communication"):
                 comm.Allgather(MPI.IN_PLACE, self._ends)
             sent = self._ends[self._own].nbytes * (comm.size - 1)
-            LEDGER.counts.update(messages=comm.size - 1, bytes=sent)
+            TIMERS.counts.update(messages=comm.size - 1, bytes=sent)
         sweep(self._ends, self._walls, self._values)
         self._elements.expand(self._sigma, modes, self._values[self._edges])
         for line, column in self._means if self._is_floating else ():

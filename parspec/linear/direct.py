@@ -7,7 +7,7 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import is_zero
-from parspec.linear.operator import Operator, Row, are_same
+from parspec.linear.operator import Change, Operator, Row, are_same
 from parspec.linear.separable import Plan, SeparableInverse, mass_of, plan_for
 
 
@@ -16,56 +16,60 @@ class DirectSolver:
         self._grid, self._inverse = grid, SeparableInverse(grid, count)
         self._operator: Operator | None = None
         self._plan: Plan | None = None
-        self._is_inverted = False
-        self._spatial: Sequence[Value] = ()
-        self._lifted: tuple[Sequence[Value], Array | None] = (), None
+        #: What has changed since the inverse was set up.
+        self._pending = Change.COEFFICIENTS
+        self._lifted: tuple[Sequence[Value], Array] | None = None
 
     @property
     def name(self) -> str:
         return self._inverse.name
 
-    def takes(self, operator: Operator) -> bool:
-        """Whether it is separable. If so, it is the one that `solve` inverts."""
-        if operator.advection:
-            return False
-        if operator is not self._operator and not operator.is_same(self._operator):
-            self._plan, self._is_inverted = self._planned(operator), False
-            self._operator = operator
+    def set_operator(self, operator: Operator, plan: Plan | None = None) -> bool:
+        """Returns whether it is separable, as `solve` needs. It surely is if a `plan` is given."""
+        change = Change.COEFFICIENTS if plan else operator.change_since(self._operator)
+        if change:
+            self._plan = plan or self._planned(operator, change)
+            self._pending = max(self._pending, change)
+        self._operator = operator
         return self._plan is not None
 
-    def _planned(self, operator: Operator) -> Plan | None:
-        """A new time step changes the mass alone."""
-        row, plan, before = operator.rows[0], self._plan, self._spatial
-        self._spatial = row.values()[1:]
-        if plan and plan.line and plan.axis is not None and are_same(self._spatial, before):
-            assert self._operator
-            if self._grid.axes_of([row.mass]) == self._grid.axes_of([self._operator.rows[0].mass]):
-                line = plan.line._replace(mass=mass_of(self._grid, row, plan.axis))
-                return plan._replace(line=line)
+    def _planned(self, operator: Operator, change: Change) -> Plan | None:
+        grid, row, plan, last = self._grid, operator.rows[0], self._plan, self._operator
+        is_new_step = change is Change.MASS and not operator.advection
+        if is_new_step and last and plan and plan.line and plan.axis is not None:
+            axes, axes_before = (grid.axes_of([own.mass]) for own in (row, last.rows[0]))
+            if axes == axes_before:
+                return plan._replace(line=plan.line._replace(mass=mass_of(grid, row, plan.axis)))
         return plan_for(operator)
+
+    def apply(self, load: Array, fields: Array, adjoint_along: int | None = None) -> None:
+        """The solution that is zero at the fixed nodes. `load` may be `fields`."""
+        self._set_up()
+        self._inverse.apply(load, fields, adjoint_along)
+
+    def _set_up(self) -> Operator:
+        assert self._operator and self._plan
+        if self._pending:
+            self._inverse.update(self._operator, self._plan, self._pending)
+            self._has_walls = any(row.fixed.faces for row in self._operator.rows)
+            self._lifted = None if self._pending is Change.COEFFICIENTS else self._lifted
+            self._pending = Change.NONE
+        return self._operator
 
     def solve(
         self, load: Array, values: Sequence[Value], fields: Array, adjoint_along: int | None = None
     ) -> None:
         """The fixed nodes get `values`. `load` may be `fields`."""
-        operator = self._operator
-        assert operator and self._plan
-        if not self._is_inverted:
-            self._inverse.update(operator, self._plan)
-            self._is_inverted, self._has_walls = True, any(r.fixed.faces for r in operator.rows)
-        if (lifted := self._lift(operator, values)) is not None:
-            load = np.subtract(load, lifted, out=fields)
+        operator = self._set_up()
+        if self._has_walls and not all(map(is_zero, values)):
+            load = np.subtract(load, self._lift(operator, values), out=fields)
         self._inverse.apply(load, fields, adjoint_along)
         operator.impose(values, fields)
 
-    def _lift(self, operator: Operator, values: Sequence[Value]) -> Array | None:
+    def _lift(self, operator: Operator, values: Sequence[Value]) -> Array:
         """A applied to the fixed values alone. Only diffusion counts, so it is seldom redone."""
-        rows = operator.rows
-        if not self._has_walls or all(map(is_zero, values)):
-            return None
-        now = [*values, *(c for row in rows for along in row.diffusion.values() for c in along)]
-        if not are_same(now, self._lifted[0]):
-            diffusion = Operator(self._grid, [Row(row.fixed, 0.0, row.diffusion) for row in rows])
+        if not (self._lifted and are_same(values, self._lifted[0])):
+            rows = [Row(row.fixed, 0.0, row.diffusion) for row in operator.rows]
             walls = operator.impose(values, np.zeros((len(rows), *self._grid.shape)))
-            self._lifted = now, diffusion.apply(walls)
+            self._lifted = values, Operator(self._grid, rows).apply(walls)
         return self._lifted[1]

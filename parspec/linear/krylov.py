@@ -28,6 +28,10 @@ _HUGE = 1e300
 Action = Callable[[Array, Array], Any]
 
 
+class KrylovFailure(SolverError):
+    """A linear solve did not converge."""
+
+
 class Shell:
     """The context of a PETSc matrix or preconditioner of type `python`."""
 
@@ -125,7 +129,7 @@ class Krylov:
         code = self.ksp.getConvergedReason()
         if code < 0:
             self.raise_inner_failure()
-            raise SolverError(
+            raise KrylovFailure(
                 f"the {self._prefix[:-1]} solve failed after {self.iterations} iterations "
                 f"(PETSc's reason: {reason_name(PETSc.KSP.ConvergedReason, code)})"
             )

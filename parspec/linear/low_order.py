@@ -6,7 +6,7 @@ Between neighbours i and j at distance h, with λ the mean of their coefficients
 
 This operator is spectrally equivalent to the high-order one, and it knows the flow. It is
 factorised where that is cheap, and otherwise given to algebraic multigrid. Reactions are kept.
-Cross diffusion and the oblique terms of a tensor are left out.
+Cross diffusion and the off-diagonal terms of a tensor are left out.
 """
 
 import math
@@ -20,8 +20,8 @@ from parspec.grid.lines import InPlace
 from parspec.grid.pointwise import is_zero
 from parspec.linear.krylov import blaming_options
 from parspec.linear.operator import Operator
+from parspec.linear.scaling import Units
 from parspec.linear.sparse import SparseMatrix, numbering
-from parspec.linear.units import Units
 from parspec.parallel.options import petsc_options
 from parspec.parallel.runtime import PETSc
 
@@ -134,11 +134,11 @@ class LowOrderInverse:
         return link / distance
 
     def apply(self, fields: Array, out: Array) -> None:
-        seams = self._grid.seams
-        self._right.array = seams.gather(fields * self._grid.weights * self._units.rows).ravel()
+        copies = self._grid.gather_scatter
+        self._right.array = copies.gather(fields * self._grid.weights * self._units.rows).ravel()
         self._inverse.solve(self._right, self._left)
         np.multiply(self._left.array_r.reshape(out.shape), self._units.columns, out=out)
-        seams.scatter(out)
+        copies.scatter(out)
 
     def close(self) -> None:
         for thing in (self._inverse, self._right, self._left, self._sparse.matrix):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +17,23 @@ from parspec.linear.advection import Advection
 Slopes = Mapping[int, Array]
 
 
+class Change(IntEnum):
+    """How an operator differs from the last, which tells a solver what it can keep.
+
+    Each kind includes those before it.
+    """
+
+    NONE = 0
+    ADVECTION = 1
+    #: As with a new time step.
+    MASS = 2
+    COEFFICIENTS = 3
+
+
 def are_same(ours: Sequence[Value], theirs: Sequence[Value]) -> bool:
+    """An array of coefficients is never written to. So it is the same as long as it is the same
+    object, which all ranks can tell alike without a message.
+    """
     if len(ours) != len(theirs):
         return False
     for a, b in zip(ours, theirs, strict=True):
@@ -61,18 +78,18 @@ class Row:
     transfer: dict[Face, Value] = field(default_factory=dict)
     leaks: frozenset[tuple[int, Face]] = frozenset()
     #: The entries of a symmetric λ_j off its diagonal, by column and by two axes in rising order.
-    oblique: dict[tuple[int, int, int], Value] = field(default_factory=dict)
+    off_diagonal: dict[tuple[int, int, int], Value] = field(default_factory=dict)
 
     def entries(self, column: int, a: int) -> list[tuple[int, Value]]:
         """Row a of λ_j, as each axis b with λ_ab."""
         found = [(a, self.diffusion[column][a])]
-        for (j, b, c), value in self.oblique.items():
+        for (j, b, c), value in self.off_diagonal.items():
             if j == column and a in (b, c):
                 found.append((b + c - a, value))
         return found
 
     def leak(self, grid: Grid, row: int, column: int, face: Face, slopes: Slopes) -> Value:
-        """What no condition gives of n·λ_j ∇f_j: all, or for its own field the oblique part."""
+        """What no condition gives of n·λ_j ∇f_j: all, or of its own field the off-diagonal part."""
         parts = [
             (c, b) for b, c in self.entries(column, face.axis) if column != row or b != face.axis
         ]
@@ -86,7 +103,7 @@ class Row:
             self.mass,
             *self.reaction.values(),
             *self.transfer.values(),
-            *self.oblique.values(),
+            *self.off_diagonal.values(),
         ]
         for along in self.diffusion.values():
             found += along
@@ -121,21 +138,23 @@ class Operator:
     def is_uniform(self) -> bool:
         """Whether the coefficients are constant, and no condition changes along a face."""
         return not any(
-            row.fixed.partial_faces or row.oblique or np.ndarray in map(type, row.values())
+            row.fixed.partial_faces or row.off_diagonal or np.ndarray in map(type, row.values())
             for row in self.rows
         )
 
-    def is_same(self, other: "Operator | None") -> bool:
-        """Whether it has the very same arrays, so that what was built for the other serves it."""
-        return self.has_terms_of(other) and not (self.advection or (other and other.advection))
-
-    def has_terms_of(self, other: "Operator | None") -> bool:
-        """The same, whatever the advection."""
-        return other is not None and (other is self or are_same(self._values, other._values))
+    def change_since(self, other: "Operator | None") -> Change:
+        if other is None:
+            return Change.COEFFICIENTS
+        if other is not self:
+            if not are_same(self._coefficients, other._coefficients):
+                return Change.COEFFICIENTS
+            if not are_same([row.mass for row in self.rows], [row.mass for row in other.rows]):
+                return Change.MASS
+        return Change.ADVECTION if self.advection or other.advection else Change.NONE
 
     @cached_property
-    def _values(self) -> list[Value]:
-        return [value for row in self.rows for value in row.values()]
+    def _coefficients(self) -> list[Value]:
+        return [value for row in self.rows for value in row.values()[1:]]
 
     def advects(self, row: int) -> bool:
         return self.rows[row].advected and self.advection is not None
@@ -163,7 +182,11 @@ class Operator:
                 {place[j]: value for j, value in row.reaction.items() if j in place},
                 row.transfer,
                 frozenset((place[j], face) for j, face in row.leaks if j in place),
-                {(place[j], a, b): value for (j, a, b), value in row.oblique.items() if j in place},
+                {
+                    (place[j], a, b): value
+                    for (j, a, b), value in row.off_diagonal.items()
+                    if j in place
+                },
             )
             for row in (self.rows[i] for i in group)
         ]

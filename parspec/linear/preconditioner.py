@@ -1,13 +1,15 @@
 """Chooses between the `tensor` and `low-order` preconditioners, and applies the choice."""
 
 import math
+from collections.abc import Mapping
 
 from parspec.arrays import Array
 from parspec.grid.grid import Grid
 from parspec.linear.low_order import LowOrderInverse, couplings
-from parspec.linear.operator import Operator
-from parspec.linear.tensor import Part, TensorPreconditioner, nearest_separable
-from parspec.linear.units import Units
+from parspec.linear.nearest import NearestSeparable
+from parspec.linear.operator import Change, Operator
+from parspec.linear.scaling import Units
+from parspec.linear.tensor import TensorPreconditioner
 
 #: By dimension: how far advection or a reaction may outweigh what `tensor` keeps before low-order
 #: is the faster.
@@ -16,7 +18,7 @@ _PECLET_LIMIT = {2: 12.0, 3: 100.0}
 _CONTRAST_LIMIT = 100.0
 
 
-def _speed_limit(operator: Operator, parts: list[Part]) -> float:
+def _speed_limit(operator: Operator, parts: Mapping[tuple[int, ...], NearestSeparable]) -> float:
     """The speed from which what `tensor` leaves out of the operator dominates it. It may be 0.
 
     For a wave of number k, advection outweighs the rest by speed · k / (mass + λ k²). The
@@ -24,8 +26,8 @@ def _speed_limit(operator: Operator, parts: list[Part]) -> float:
     """
     grid, limit = operator.grid, _PECLET_LIMIT[operator.grid.dimension]
     longest, speed = math.pi / grid.longest_side, math.inf
-    members = [(part, k, i) for part in parts for k, i in enumerate(part.group)]
-    for part, k, i in members:
+    members = [(g, part, k, i) for g, part in parts.items() for k, i in enumerate(g)]
+    for group, part, k, i in members:
         row, kept = operator.rows[i], part.operator.rows[k]
         along = {
             id(c): (c, mean) for c, mean in zip(row.diffusion[i], kept.diffusion[k], strict=True)
@@ -36,7 +38,7 @@ def _speed_limit(operator: Operator, parts: list[Part]) -> float:
         lows, highs = grid.extremes([row.mass, row.reaction.get(i, 0.0), 1.0, *left_out])
         mass, typical = max(lows[0], 0), grid.mean(kept.diffusion[k][0])
         # A reaction is kept only in the mean, and only among fields that share their modes.
-        is_kept = set(row.reaction) <= set(part.group)
+        is_kept = set(row.reaction) <= set(group)
         least = mass + typical * longest**2 + is_kept * max(lows[1], 0)
         if highs[1] > limit * least or highs[2:].max() > _CONTRAST_LIMIT * lows[2:].min():
             return 0.0
@@ -54,23 +56,19 @@ class Preconditioner:
         self._tensor = TensorPreconditioner(grid)
         self._low_order: LowOrderInverse | None = None
         self.name = ""
-        #: The operator that was separated last, and whether `tensor` has its parts.
-        self._separated: Operator | None = None
-        self._is_fitted = False
+        self._operator: Operator | None = None
 
-    def update(self, operator: Operator, units: Units) -> None:
-        self._operator, self.name = operator, self._choice
-        if self._choice != "low-order" and not operator.has_terms_of(self._separated):
-            self._separated, self._parts = operator, nearest_separable(operator)
-            self._speed_limit, self._is_fitted = _speed_limit(operator, self._parts), False
+    def set_operator(self, operator: Operator, units: Units) -> None:
+        change, self._operator = operator.change_since(self._operator), operator
+        self.name, self._clear_fixed = self._choice, operator.clear_fixed
+        if self._choice != "low-order" and change > Change.ADVECTION:
+            self._tensor.set_operator(operator)
+            self._speed_limit = _speed_limit(operator, self._tensor.parts)
         if self._choice == "auto":
             flow = operator.advection.velocity if operator.advection else 0.0
             (low,), (high,) = operator.grid.extremes([flow])
             self.name = "low-order" if max(-low, high) >= self._speed_limit else "tensor"
         if self.name == "tensor":
-            if not self._is_fitted:
-                self._tensor.update(operator, self._parts)
-                self._is_fitted = True
             self._apply = self._tensor.apply
             return
         if self._low_order and self._low_order.couplings != couplings(operator):
@@ -81,7 +79,7 @@ class Preconditioner:
 
     def apply(self, fields: Array, out: Array) -> None:
         self._apply(fields, out)
-        self._operator.clear_fixed(out)
+        self._clear_fixed(out)
 
     def close(self) -> None:
         if self._low_order:

@@ -25,7 +25,7 @@ from parspec.grid.modes import weighted_modes
 from parspec.grid.pointwise import aligned
 from parspec.linear.blocks import eliminated, substitute
 from parspec.linear.condensation import Condensed, Line, can_condense
-from parspec.linear.operator import Operator, Row
+from parspec.linear.operator import Change, Operator, Row
 from parspec.parallel.collective import on_root
 
 
@@ -48,7 +48,7 @@ class Plan(NamedTuple):
 def plan_for(operator: Operator) -> Plan | None:
     """None if the operator is not separable."""
     grid, rows = operator.grid, operator.rows
-    if operator.advection or any(row.fixed.partial_faces or row.oblique for row in rows):
+    if operator.advection or any(row.fixed.partial_faces or row.off_diagonal for row in rows):
         return None
     for i, row in enumerate(rows):
         if not all(i == j or share_modes(row, rows[j]) for j in operator.columns(i)):
@@ -109,13 +109,13 @@ class SeparableInverse:
         self._grid, self._count = grid, count
         self._inverse: _Diagonalised | _Layered | None = None
 
-    def update(self, operator: Operator, plan: Plan) -> None:
+    def update(self, operator: Operator, plan: Plan, change: Change) -> None:
         if plan.axis is None and not isinstance(self._inverse, _Diagonalised):
             self._inverse = _Diagonalised(self._grid, self._count)
         elif plan.axis is not None and getattr(self._inverse, "axis", None) != plan.axis:
             self._inverse = _Layered(self._grid, plan.axis)
         assert self._inverse
-        self._inverse.update(operator, plan)
+        self._inverse.update(operator, plan, change)
         self.apply, self.name = self._inverse.apply, self._inverse.name
 
 
@@ -127,17 +127,20 @@ class _Layered:
         self._others = [a for a in range(grid.dimension) if a != axis]
         self._built_for: object = None
 
-    def update(self, operator: Operator, plan: Plan) -> None:
+    def update(self, operator: Operator, plan: Plan, change: Change) -> None:
         grid, row, line = self._grid, operator.rows[0], plan.line
         assert line
         ends = [_ends(row, c[0], a) for a, c in zip(self._others, line.across, strict=True)]
-        if (key := (ends, _fingerprint(plan.profiles))) != self._built_for:
+        key = ends, _fingerprint(plan.profiles)
+        if is_new := key != self._built_for:
             self._built_for = key
             self._modes = [
                 _modes_of(grid, *pair, plan.profiles)
                 for pair in zip(self._others, ends, strict=True)
             ]
             self._condensed = Condensed(grid, self.axis, [m.eigenvalues for m in self._modes])
+        if is_new or change is Change.COEFFICIENTS:
+            self._condensed.set_diffusion(line)
         self._condensed.update(line, _ends(row, 1.0, self.axis))
 
     def apply(self, fields: Array, out: Array, adjoint_along: int | None = None) -> None:
@@ -175,7 +178,7 @@ class _Diagonalised:
         self._spatial: object = None
         self._local: object = None
 
-    def update(self, operator: Operator, plan: Plan) -> None:
+    def update(self, operator: Operator, plan: Plan, change: Change) -> None:
         grid, rows = self._grid, operator.rows
         spatial = (
             [(r.diffusion, r.transfer, r.fixed.faces) for r in rows],

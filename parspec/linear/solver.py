@@ -15,14 +15,14 @@ from parspec.grid.grid import Grid
 from parspec.grid.pointwise import add, combine
 from parspec.linear.assembled import AssembledMatrix
 from parspec.linear.direct import DirectSolver
-from parspec.linear.krylov import Krylov, Shell, shell_matrix
-from parspec.linear.operator import Operator
+from parspec.linear.krylov import Krylov, KrylovFailure, Shell, shell_matrix
+from parspec.linear.operator import Change, Operator
 from parspec.linear.preconditioner import Preconditioner
-from parspec.linear.splitting import Envelope, Split
-from parspec.linear.units import balanced, sizes_of_blocks, units_for
-from parspec.parallel.ledger import LEDGER
+from parspec.linear.scaling import balanced, sizes_of_blocks, units_for
+from parspec.linear.splitting import Split
 from parspec.parallel.options import has_options
 from parspec.parallel.runtime import PETSc
+from parspec.parallel.timers import TIMERS
 
 _ROUGH = (
     '. If a coefficient jumps, put edges there (domain.edges), or set solver.preconditioner = "ilu"'
@@ -43,7 +43,7 @@ class Accuracy(NamedTuple):
 
 
 @dataclass
-class Tally:
+class SolveCounts:
     """The work of one kind of solve, and how often each method did it."""
 
     solves: int = 0
@@ -60,24 +60,33 @@ class LinearSolver:
     """Its PETSc objects are made once, when first needed, under the options prefix `name_`."""
 
     def __init__(
-        self, grid: Grid, name: str, fields: Sequence[str], settings: Solver, tally: Tally
+        self,
+        grid: Grid,
+        name: str,
+        fields: Sequence[str],
+        settings: Solver,
+        counts: SolveCounts,
+        part: float = 1.0,
     ) -> None:
-        self._grid, self._name, self._settings, self._tally = grid, name, settings, tally
+        """A split solve takes that `part` of the largest diffusion."""
+        self._grid, self._name, self._settings, self._counts = grid, name, settings, counts
         self._fields, self._shape = fields, (len(fields), *grid.shape)
         self._prefix = f"{name}_"
         self._customised = has_options(self._prefix)
         self._factorises = settings.preconditioner in ("ilu", "block")
-        self.may_be_direct = (
+        self._may_be_direct = (
             settings.operator == "matrix-free"
             and settings.preconditioner != "low-order"
             and not self._customised
         )
         choice = settings.preconditioner
         self._preconditioner = Preconditioner(grid, self._prefix, choice)
-        self._direct, self.split = DirectSolver(grid, len(fields)), Split(grid, len(fields))
-        #: The operators for which there are units, and a preconditioner.
-        self._measured: Operator | None = None
-        self._prepared_for: Operator | None = None
+        self._direct, self.split = DirectSolver(grid, len(fields)), Split(grid, len(fields), part)
+        self._operator: Operator | None = None
+        #: What has changed since the Krylov solver and its preconditioner were last set up.
+        self._pending = Change.COEFFICIENTS
+        #: Whether the operator is solved at once, and so needs no first guess.
+        self.is_direct = False
         self._assembled: AssembledMatrix | None = None
         self._krylov: Krylov | None = None
         self._owned: list[Any] = []
@@ -88,29 +97,37 @@ class LinearSolver:
         """Rebuild the preconditioner at the next solve. Until then it is kept."""
         self._stale = True
 
-    def is_direct(self, operator: Operator) -> bool:
-        """Whether it is solved at once, and so needs no first guess."""
-        return self.may_be_direct and self._direct.takes(operator)
+    def set_operator(self, operator: Operator) -> None:
+        """For all that follows. What it shares with the last one is not set up again."""
+        if change := operator.change_since(self._operator):
+            self._pending = max(self._pending, change)
+            self.is_direct = self._may_be_direct and self._direct.set_operator(operator)
+        self._operator = operator
 
-    def may_split(self, operator: Operator) -> bool:
-        """Whether a split solve is wanted in place of a converged one."""
-        return self.may_be_direct and not (self._settings.converged or self.is_direct(operator))
+    @property
+    def operator(self) -> Operator:
+        assert self._operator
+        return self._operator
+
+    def splits(self) -> bool:
+        """Whether a split solve is wanted in place of a converged one, and possible."""
+        is_wanted = self._may_be_direct and not (self._settings.converged or self.is_direct)
+        return is_wanted and self.split.set_operator(self.operator)
 
     def __enter__(self) -> None:
         """A `with` block is timed as this solver's."""
-        LEDGER.timing("solves")
+        TIMERS.timing("solves")
         self._event.begin()
 
     def __exit__(self, *exception: object) -> None:
         self._event.end()
-        LEDGER.__exit__()
+        TIMERS.__exit__()
 
-    def count_split(self, solves: int, envelope: Envelope) -> None:
-        self._tally.count(f"split ({envelope.solver.name})", solves - 1)
+    def count_split(self, solves: int) -> None:
+        self._counts.count(f"split ({self.split.envelopes[0].solver.name})", solves - 1)
 
     def solve(
         self,
-        operator: Operator,
         load: Array,
         values: Sequence[Value],
         fields: Array,
@@ -122,17 +139,17 @@ class LinearSolver:
         With `adjoint_along`, the load is that adjoint derivative of `load`. A direct solve can
         then save a product.
         """
-        grid, direct = self._grid, self.is_direct(operator)
+        grid, direct, operator = self._grid, self.is_direct, self.operator
         if adjoint_along is not None and (
             not direct or operator.rows[0].fixed.faces or grid.axes[adjoint_along].periodic
         ):
             with grid.scratch() as (whole,):
                 grid.adjoint(adjoint_along, load[0], whole)
-                return self.solve(operator, whole[None], values, fields, accuracy)
+                return self.solve(whole[None], values, fields, accuracy)
         with self:
             if direct:
                 self._direct.solve(load, values, fields, adjoint_along)
-                self._tally.count(f"direct ({self._direct.name})", 0)
+                self._counts.count(f"direct ({self._direct.name})", 0)
             else:
                 self._iterate(operator, load, values, fields, accuracy)
 
@@ -146,7 +163,7 @@ class LinearSolver:
     ) -> None:
         grid = self._grid
         defect = operator.apply(operator.impose(values, fields), less=load)
-        operator.clear_fixed(grid.seams.average(defect))
+        operator.clear_fixed(grid.gather_scatter.average(defect))
         if operator.is_singular:
             defect -= grid.mean(defect)
         defects = grid.norms(defect)
@@ -159,15 +176,15 @@ class LinearSolver:
         floor *= min(scales / columns.ravel())
         try:
             change = krylov.solve(self._weak(defect), accuracy.rtol, floor)
-        except SolverError as error:
+        except KrylovFailure as error:
             rough = "" if operator.is_uniform or self._factorises else _ROUGH
-            raise SolverError(f"{error}{rough}") from None
+            raise KrylovFailure(f"{error}{rough}") from None
         for one, unit, part in zip(fields, columns.ravel().tolist(), change, strict=True):
             add(one, -unit, part)
-        operator.impose(values, grid.seams.scatter(fields))
+        operator.impose(values, grid.gather_scatter.scatter(fields))
         if operator.is_singular:
             fields -= grid.mean(fields)
-        self._tally.count(self._method(krylov), krylov.iterations)
+        self._counts.count(self._method(krylov), krylov.iterations)
         has_reaction = any(row.reaction for row in operator.rows)
         self._stale = has_reaction and krylov.iterations > _OUTDATED
 
@@ -180,14 +197,12 @@ class LinearSolver:
         return f"{krylov.ksp.getType()} with {preconditioner}"
 
     def _prepared(self, operator: Operator, scales: Array, defects: Array) -> Krylov:
-        self._operator = operator
-        if operator.count == 1 and operator.is_same(self._prepared_for):
+        if operator.count == 1 and not self._pending:
             assert self._krylov
             return self._krylov  # what does not change in time is set up once
-        self._prepared_for = operator if self._stale else None
         # The unit of a lone field is a power of 2, which changes nothing.
-        if self._stale and (operator.count > 1 or not operator.has_terms_of(self._measured)):
-            self._measured, sizes = operator, sizes_of_blocks(operator)
+        if self._stale and (operator.count > 1 or self._pending > Change.ADVECTION):
+            sizes = sizes_of_blocks(operator)
             diagonal = sizes.diagonal()
             # A field that has yet to vary is about to move by as much as its defect asks for.
             wanted = np.where(scales > 0, scales, defects / diagonal)
@@ -196,11 +211,12 @@ class LinearSolver:
             self._assembled = self._assembled or AssembledMatrix(operator)
             self._assembled.update(operator, self._units)
         self._krylov = self._krylov or self._make_krylov(operator)
-        if self._assembled and any(row.oblique for row in operator.rows):
+        if self._assembled and any(row.off_diagonal for row in operator.rows):
             self._complete(self._krylov.ksp)
         if self._stale and not self._factorises:
-            self._preconditioner.update(operator, self._units)
+            self._preconditioner.set_operator(operator, self._units)
         self._krylov.ksp.pc.setReusePreconditioner(not self._stale)
+        self._pending = Change.NONE if self._stale else self._pending
         return self._krylov
 
     def _complete(self, ksp: Any) -> None:
@@ -208,12 +224,12 @@ class LinearSolver:
         matrix, assembled = ksp.getOperators()
         if ksp.getType() == "preonly":
             raise ParspecError(
-                f"-{self._prefix}ksp_type preonly would leave out the oblique terms of a tensor, "
-                "which are not in the assembled matrix. Use gmres or richardson"
+                f"-{self._prefix}ksp_type preonly would leave out the off-diagonal terms of a "
+                "tensor, which are not in the assembled matrix. Use gmres or richardson"
             )
         if matrix.getType() != "python":
             self._owned.append(shell := shell_matrix(self._grid.comm, self._multiply, self._shape))
-            if self._operator.is_singular:
+            if self.operator.is_singular:
                 shell.setNullSpace(assembled.getNullSpace())
             ksp.setOperators(shell, assembled)
 
@@ -227,7 +243,7 @@ class LinearSolver:
         self._owned.append(matrix)
         if operator.is_singular:
             constant = matrix.createVecRight()
-            constant.array = self._grid.seams.drop(np.ones(self._shape)).ravel()
+            constant.array = self._grid.gather_scatter.drop(np.ones(self._shape)).ravel()
             constant.normalize()
             self._owned += [constant, PETSc.NullSpace().create(vectors=[constant], comm=comm)]
             matrix.setNullSpace(self._owned[-1])
@@ -247,19 +263,19 @@ class LinearSolver:
 
     def _weak(self, residual: Array, factor: Value = 1.0) -> Array:
         combine(residual, [(residual, self._grid.weights, self._units.rows, factor)])
-        return self._grid.seams.gather(residual)
+        return self._grid.gather_scatter.gather(residual)
 
     def _multiply(self, fields: Array, out: Array) -> None:
         """Corrections are zero at the fixed nodes, whose rows are the identity's.
 
         The unit of a lone field commutes with its operator, and so takes no pass of its own.
         """
-        seams, columns = self._grid.seams, self._units.columns
-        if len(fields) == 1 and not seams:
-            self._weak(self._operator.apply(fields, out), columns)
+        copies, columns = self._grid.gather_scatter, self._units.columns
+        if len(fields) == 1 and not copies:
+            self._weak(self.operator.apply(fields, out), columns)
         else:
-            self._weak(self._operator.apply(seams.scatter(fields * columns), out))
-        self._operator.copy_fixed(fields, out)
+            self._weak(self.operator.apply(copies.scatter(fields * columns), out))
+        self.operator.copy_fixed(fields, out)
 
     def _precondition(self, fields: Array, out: Array) -> None:
         (columns, rows), is_lone = self._units, len(fields) == 1
@@ -269,7 +285,7 @@ class LinearSolver:
         )
         if not is_lone:
             out /= columns
-        self._grid.seams.drop(out)
+        self._grid.gather_scatter.drop(out)
 
     def close(self) -> None:
         if self._krylov:

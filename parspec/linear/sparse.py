@@ -7,7 +7,7 @@ import numpy as np
 
 from parspec.arrays import INDICES, Array
 from parspec.grid.grid import Grid
-from parspec.grid.slabs import share, size_of
+from parspec.grid.transposes import share, size_of
 from parspec.linear.operator import Operator
 from parspec.parallel.runtime import PETSc
 
@@ -69,13 +69,15 @@ class SparseMatrix:
         room = self._room(np.concatenate(counts, axis=1).reshape(2, len(columns), *grid.shape))
         self.matrix = PETSc.Mat().createAIJ([(rows, None)] * 2, nnz=room, comm=grid.comm)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self.matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, not grid.seams)
+        self.matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, not grid.gather_scatter)
 
     def _room(self, counts: Array) -> tuple[Array, Array]:
         """For each row, the most entries in this rank's columns and in the others'."""
         grid, size = self._grid, counts[0].size
-        is_joint = grid.seams.summed(np.ones(grid.shape)) > 1  # a copy may be another rank's
-        joint = np.maximum(grid.seams.gather(counts.sum(axis=0).astype(float)), 1)
+        is_joint = (
+            grid.gather_scatter.summed(np.ones(grid.shape)) > 1
+        )  # a copy may be another rank's
+        joint = np.maximum(grid.gather_scatter.gather(counts.sum(axis=0).astype(float)), 1)
         limits = size, len(counts[0]) * math.prod(grid.global_shape) - size
         own, other = (
             np.minimum(np.where(is_joint, joint, count), limit).astype(PETSc.IntType).ravel()

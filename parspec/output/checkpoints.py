@@ -12,7 +12,7 @@ from parspec.arrays import Array
 from parspec.case.load import case_text
 from parspec.case.schema import Case, Domain
 from parspec.errors import InputError, ParspecError
-from parspec.grid.slabs import share
+from parspec.grid.transposes import share
 from parspec.output import files
 from parspec.output.format import Unreadable, reading
 from parspec.output.hdf5 import Writer, whole_sums

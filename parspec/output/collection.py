@@ -43,7 +43,7 @@ class Collection:
     def __init__(self, folders: list[Path], window: list[str]) -> None:
         """The ends of the `window` are formulas of each case's parameters."""
         self.window, self.rows, self._notes = window, list[Row](), list[str]()
-        own: list[str] = []
+        own, failures = list[str](), list[str]()
         for result in map(Result, dict.fromkeys(folders)):
             table, parameters = case_table(result)
             document = table.entries
@@ -55,8 +55,9 @@ class Collection:
                 own += document.get("diagnostics", {})
             except InputError as error:
                 self._notes.append(f"{result.folder} is left out: {error}")
+                failures.append(f"{result.folder}: {error}")
         if not self.rows:
-            raise InputError(self._notes[0].replace(" is left out", "", 1))
+            raise InputError(failures[0])
         every = dict.fromkeys(key for row in self.rows for key in row.keys)
         #: The keys that differ.
         self.keys = [key for key in every if len({row.keys.get(key) for row in self.rows}) > 1]
@@ -90,16 +91,15 @@ class Collection:
         }
         if self.window:
             return {name: average_of(result, name, *ends) for name in last}
-        errors = summary.get("error_estimates", {})
-        values = {
-            n: Average(_number(value), _number(errors.get(n)), math.inf)
-            for n, value in last.items()
-        }
         if critical := summary.get("critical"):
             # Its diagnostics are those at the onset, and would stand beside the case's parameter.
             name = f"critical_{critical['parameter']}"
             return {name: Average(critical["value"], math.nan, math.inf)}
-        return values
+        errors = summary.get("error_estimates", {})
+        return {
+            n: Average(_number(value), _number(errors.get(n)), math.inf)
+            for n, value in last.items()
+        }
 
     def warnings(self, shown: list[str]) -> Iterator[str]:
         yield from self._notes

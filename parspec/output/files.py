@@ -25,6 +25,7 @@ PARTIAL, LOCK = ".partial", ".lock"
 #: In the metadata of every picture, so that ours can be told from a user's.
 PICTURE_MARK = "drawn by parspec"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 def numbered(folder: Path) -> list[Path]:
@@ -38,6 +39,15 @@ def numbered_path(folder: Path, number: int) -> Path:
     return folder / f"{number:06d}.h5"
 
 
+class WriteError(ParspecError):
+    def __init__(self, reason: str, advice: str) -> None:
+        super().__init__(reason, advice)
+        self.reason, self._advice = reason, advice
+
+    def __str__(self) -> str:
+        return f"{self.reason}. {self._advice}"
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Turn a failure to write `path` into a message."""
@@ -45,16 +55,16 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except (OSError, RuntimeError) as error:
         code = getattr(error, "errno", None)
-        reason = os.strerror(code) if code else str(error)
-        if code == errno.ENOLCK or "unable to lock" in str(error).lower():
-            advice = (
-                "If this file system has no locks (NFS, Lustre), set HDF5_USE_FILE_LOCKING=FALSE"
-            )
-        elif code in _NO_ROOM:
+        if code in _NO_ROOM:
             advice = "The disk or your quota is full. Make room, and go on with --resume"
         else:
             advice = "Check the folder's permissions, or choose another with -o"
-        raise ParspecError(f"cannot write {path}: {reason}. {advice}") from None
+        if code is None or code in _NO_LOCKS:  # HDF5 does not always give the system's reason
+            advice += (
+                ". If this file system has no locks (NFS, Lustre), set HDF5_USE_FILE_LOCKING=FALSE"
+            )
+        reason = os.strerror(code) if code else error
+        raise WriteError(f"cannot write {path}: {reason}", advice) from None
 
 
 def unclaimed(path: Path, may_replace: Callable[[Path], bool]) -> Path:

@@ -96,14 +96,6 @@ class Folder:
                 return True
         return False
 
-    def mark_start(self, command: str | None) -> None:
-        """Note which command has begun here, or with None that it has something to show."""
-        with files.writing(self.path):
-            if command:
-                (self.path / _STARTING).write_text(command)
-            else:
-                (self.path / _STARTING).unlink(missing_ok=True)
-
     def clear(self, keep_log: bool) -> None:
         with files.writing(self.path):
             pictures = [p for p in (self.path / files.PLOTS).glob("*") if is_our_plot(p)]
@@ -128,6 +120,15 @@ class Folder:
         for name in (".", files.DATA, files.RECORDS, *_NUMBERED):
             for path in (self.path / name).glob(f"*.*.[0-9]*{files.PARTIAL}"):
                 path.unlink()
+
+
+def mark_start(folder: Path, command: str | None) -> None:
+    """Note which command has begun in a folder, or with None that it has something to show."""
+    with files.writing(folder):
+        if command:
+            (folder / _STARTING).write_text(command)
+        else:
+            (folder / _STARTING).unlink(missing_ok=True)
 
 
 def earlier_summary(folder: Path) -> dict[str, Any]:

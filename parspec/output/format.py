@@ -11,6 +11,7 @@ from parspec.arrays import AXES
 from parspec.case.schema import PAPER_SCALARS, Domain, field_names
 from parspec.datasets import opened, read_verified
 from parspec.errors import InputError, ParspecError
+from parspec.version import VERSION
 
 FORMAT_VERSION = 2
 
@@ -29,6 +30,7 @@ class Header(NamedTuple):
 def attributes(header: Header) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
+        "parspec_version": np.bytes_(VERSION),
         "time": header.time,
         "step": header.step,
         "scalars": np.bytes_(" ".join(header.names[: header.names.index("p")]).encode() or b" "),

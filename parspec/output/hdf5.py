@@ -13,7 +13,7 @@ from parspec.arrays import AXES, Array
 from parspec.errors import InputError, ParspecError
 from parspec.grid.grid import Grid
 from parspec.grid.resample import resample
-from parspec.grid.slabs import share
+from parspec.grid.transposes import share
 from parspec.output import files
 from parspec.output.format import Header, Unreadable, attributes, reading
 from parspec.parallel.collective import agreed, largest, on_all, on_root
@@ -106,11 +106,10 @@ class Writer:
             on_root(comm, lay_out)
             try:
                 fill_and_check()
-            except ParspecError as error:
+            except files.WriteError as error:
                 if not self.together:
                     raise
-                reason = str(error).partition(". ")[0]
-                self._take_turns(f"writing together by MPI-IO failed ({reason})")
+                self._take_turns(f"writing together by MPI-IO failed ({error.reason})")
                 on_root(comm, lay_out)
                 fill_and_check()
             on_root(comm, publish)
@@ -199,9 +198,10 @@ def _read_back(path: Path, comm: Comm, sums: Mapping[str, Array]) -> None:
         for name, expected in sums.items():
             planes = share(len(expected), comm.size, (comm.rank + comm.size // 2) % comm.size)
             if not np.array_equal(datasets.plane_sums(file[name][planes]), expected[planes]):
-                raise ParspecError(
-                    f"{name} in {path} does not read back as it was written. The file system "
-                    "loses data: try it with 'parspec doctor', or choose another with -o"
+                raise files.WriteError(
+                    f"{name} in {path} does not read back as it was written",
+                    "The file system loses data: try it with 'parspec doctor', or choose another "
+                    "with -o",
                 )
 
 

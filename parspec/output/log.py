@@ -3,7 +3,7 @@
 import os
 import shutil
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic
@@ -51,7 +51,7 @@ def logged_warnings(path: Path) -> list[str]:
 class Log:
     def __init__(self, is_root: bool, quiet: bool, warns: bool) -> None:
         self.warnings: list[str] = []
-        self._said: set[str] = set()
+        self._said: set[Hashable] = set()
         #: Called after each new warning.
         self.on_warning: Callable[[], None] = lambda: None
         self._warns = is_root and warns
@@ -87,11 +87,12 @@ class Log:
         self.clear_bar()
         self._print(f"{line}\n")
 
-    def warn(self, message: str) -> None:
+    def warn(self, message: str, topic: Hashable = None) -> None:
+        """Only the first warning on a `topic` is given, and none twice."""
         message = " ".join(message.split("\n"))
-        if message in self._said:
+        if (topic or message) in self._said:
             return
-        self._said.add(message)
+        self._said.add(topic or message)
         self.record(_WARNING + message)
         self.clear_bar()
         if self._warns:

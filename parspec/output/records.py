@@ -18,6 +18,7 @@ from parspec.datasets import opened
 from parspec.errors import InputError, suggestion
 from parspec.output import files
 from parspec.output.format import FORMAT_VERSION, Unreadable
+from parspec.version import VERSION
 
 #: Values that are copied at a time, and that make one chunk with a checksum.
 _BATCH, _CHUNK = 2**20, 2**15
@@ -41,6 +42,19 @@ def our_records(folder: Path) -> list[Path]:
         with suppress(Unreadable), _reading(path):
             found.append(path)
     return found
+
+
+def record_path(folder: Path, name: str) -> Path:
+    return folder / files.RECORDS / f"{name}.h5"
+
+
+def require_free_records(folder: Path, names: list[str]) -> None:
+    for path in (record_path(folder, name) for name in names):
+        if path.exists() and path not in our_records(folder):
+            raise InputError(
+                f"{path} is in the way: it is damaged, or no record of parspec's. Move it, or "
+                "give the record another name"
+            )
 
 
 class Record(Mapping[str, Array]):
@@ -91,6 +105,7 @@ class _Writer:
                 with opened(partial, "w") as file:
                     axes = ["time"] * len(clock) + list(self._coordinates)
                     file.attrs.update({_MARK: 1, "format_version": FORMAT_VERSION})
+                    file.attrs["parspec_version"] = np.bytes_(VERSION)
                     for key, words in {
                         "shown": self._names,
                         "axes": axes,
@@ -119,7 +134,7 @@ class _Writer:
         return file.create_dataset(name, shape, kind, chunks=(rows, *shape[1:]), fletcher32=True)
 
 
-class Series(_Writer):
+class RecordSeries(_Writer):
     def __init__(
         self, path: Path, names: list[str], coordinates: dict[str, Array], place: str
     ) -> None:
@@ -184,7 +199,7 @@ class Series(_Writer):
                 stream.close()
 
 
-class Average(_Writer):
+class RecordAverage(_Writer):
     """The mean over time, by the trapezoidal rule. Checkpoints keep its sums."""
 
     def __init__(

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from parspec.arrays import AXES, Array
 from parspec.case.reader import Scope, Table
 from parspec.case.schema import Well
-from parspec.case.sections import read_parameters
+from parspec.case.sections.parameters import read_parameters
+from parspec.case.sections.wells import read_site
 from parspec.case.text import read_document
-from parspec.case.wells import read_site
 from parspec.datasets import read_verified
 from parspec.errors import InputError, suggestion
 from parspec.grid.axes import make_axes

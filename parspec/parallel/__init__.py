@@ -1,1 +1,1 @@
-"""MPI and PETSc: start-up, collective errors, and the record of time and traffic."""
+"""MPI and PETSc: start-up, collective decisions and errors, deadlines, and timers."""

@@ -7,14 +7,13 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from parspec.errors import ParspecError
+from parspec.errors import ParspecError, is_tentative
 
 _ADVICE = (
     "What was written is whole. If the traceback ends in a function of yours, mend that; if memory "
     "ran out, lower the degree; otherwise run 'parspec doctor', and report this as a bug."
 )
 _recorders: list[Callable[[str], None]] = []
-_tentative: list[None] = []
 
 
 def describe_failure(comm: Any, error: BaseException) -> str:
@@ -42,24 +41,15 @@ def ending_all(
         if comm.size == 1 or isinstance(error, shared):
             raise
         message = describe_failure(comm, error)
-        for record in _recorders:
-            with suppress(Exception):
+        try:
+            with suppress(OSError):
+                print(f"{traceback.format_exc()}error: {message}\n{_ADVICE}", file=sys.stderr)
+                sys.stderr.flush()
+            for record in _recorders:
                 record(message)
-        with suppress(OSError):
-            print(f"{traceback.format_exc()}error: {message}\n{_ADVICE}", file=sys.stderr)
-            sys.stderr.flush()
-        comm.Abort(1)
+        finally:  # whatever else goes wrong, the other ranks must not be left waiting
+            comm.Abort(1)
         raise
-
-
-@contextmanager
-def tentatively() -> Iterator[None]:
-    """Here the caller deals with what a user's function raises, and no other rank is waiting."""
-    _tentative.append(None)
-    try:
-        yield
-    finally:
-        _tentative.pop()
 
 
 def with_guarded_functions(comm: Any, entry: Any) -> Any:
@@ -73,7 +63,7 @@ def with_guarded_functions(comm: Any, entry: Any) -> Any:
 
     @functools.wraps(entry)
     def guarded(**arguments: Any) -> Any:
-        with ending_all(comm, shared=(Exception,) if _tentative else ()):
+        with ending_all(comm, shared=(Exception,) if is_tentative() else ()):
             return entry(**arguments)
 
     guarded.__name__ = getattr(entry, "__name__", "")  # a resumed run compares it

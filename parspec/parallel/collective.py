@@ -14,8 +14,8 @@ import numpy as np
 from parspec.arrays import Array
 from parspec.errors import ParspecError
 from parspec.parallel.aborting import ending_all
-from parspec.parallel.ledger import LEDGER
 from parspec.parallel.runtime import MPI, Comm
+from parspec.parallel.timers import TIMERS
 
 Outcome = TypeVar("Outcome")
 
@@ -23,7 +23,7 @@ Outcome = TypeVar("Outcome")
 def _reduce(comm: Comm, values: Any, operation: Any) -> Array:
     result = np.array(values, dtype=float, order="C")
     if comm.size > 1:
-        with LEDGER.timing("communication"):
+        with TIMERS.timing("communication"):
             comm.Allreduce(MPI.IN_PLACE, result, operation)
     return result
 
@@ -41,7 +41,7 @@ def agreed(comm: Comm, value: Outcome) -> Outcome:
     """Rank 0's version of a value that every rank has worked out for itself."""
     if comm.size == 1:
         return value
-    with LEDGER.timing("communication"):
+    with TIMERS.timing("communication"):
         return comm.bcast(value)
 
 

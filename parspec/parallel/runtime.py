@@ -12,6 +12,7 @@ import scipy.linalg
 import threadpoolctl
 
 from parspec.errors import ParspecError
+from parspec.parallel.timers import TIMERS
 from parspec.stack import THREAD_VARIABLES, launched, require
 from parspec.version import VERSION
 
@@ -77,3 +78,15 @@ def stage(name: str) -> Iterator[None]:
         yield
     finally:
         logged.pop()
+
+
+@contextmanager
+def setting_up() -> Iterator[None]:
+    with stage("parspec setup"), TIMERS.timing("setup"):
+        yield
+
+
+@contextmanager
+def writing_output() -> Iterator[None]:
+    with stage("parspec output"), TIMERS.timing("output"):
+        yield

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.derivative import Opaque, derivative
-from parspec.case.expression import Formula
-from parspec.case.jumps import sided
 from parspec.case.schema import NORMAL_SPEED, Face, Tensor, motion_names
+from parspec.formulas.derivative import Opaque, derivative
+from parspec.formulas.discontinuities import sided
+from parspec.formulas.expression import Formula
 from parspec.grid.grid import Grid
 from parspec.parallel.collective import agreed
-from parspec.physics.motion import Motion
+from parspec.physics.velocity import Velocity
 
 #: As a part of a field's scale, this step balances the errors of fourth-order differences.
 _STEP = 1e-3
@@ -55,7 +55,7 @@ class Coefficient:
             self._value = self._value if face else grid.compact(self._value)
 
     def __call__(
-        self, time: float, scalars: Array | None = None, motion: Motion | None = None
+        self, time: float, scalars: Array | None = None, motion: Velocity | None = None
     ) -> Value:
         """Without a `motion`, the fluid is at rest."""
         if self.is_nonlinear:
@@ -64,7 +64,7 @@ class Coefficient:
             self._time, self._value = time, self._evaluate(time, {})
         return self._value
 
-    def _own(self, scalars: Array | None, motion: Motion | None) -> dict[str, Value]:
+    def _own(self, scalars: Array | None, motion: Velocity | None) -> dict[str, Value]:
         fields = {name: motion(name, self.face) if motion else 0.0 for name in self.follows}
         for j in self.depends:
             assert scalars is not None
@@ -115,7 +115,7 @@ class Coefficient:
         self,
         time: float,
         scalars: Array,
-        motion: Motion | None,
+        motion: Velocity | None,
         scales: Callable[[], Array],
         exactly: bool = False,
     ) -> dict[int, Value]:
@@ -126,7 +126,7 @@ class Coefficient:
             if (name := self._scalars[j]) in self._derivatives
         }
 
-    def flow_slopes(self, time: float, scalars: Array, motion: Motion) -> dict[str, Value]:
+    def flow_slopes(self, time: float, scalars: Array, motion: Velocity) -> dict[str, Value]:
         """The same for what it takes from the flow, by name."""
         return {
             name: self._slope(
@@ -140,7 +140,7 @@ class Coefficient:
         self,
         time: float,
         scalars: Array,
-        motion: Motion | None,
+        motion: Velocity | None,
         name: str,
         scale: Callable[[], float],
         exactly: bool,

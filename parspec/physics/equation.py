@@ -5,6 +5,7 @@
 On a face without a Dirichlet value, the diffusive flux into the box is flux − transfer · f_i.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,15 +13,15 @@ from itertools import chain
 from typing import NamedTuple
 
 from parspec.arrays import Array, Value
-from parspec.case.expression import ONE, ZERO, Formula, minus, over, plus, times
 from parspec.case.schema import Case, Face, Scalar
-from parspec.case.terms import Inlet, added, inlets, own_diffusion, wall_inlet
+from parspec.case.terms import Inlet, inlets, own_diffusion, wall_inlet, whole_source
+from parspec.formulas.expression import ONE, ZERO, Formula, minus, over, plus, times
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine, is_zero
-from parspec.linear.operator import Row, are_same
-from parspec.physics import posedness
+from parspec.linear.operator import Row
+from parspec.physics import well_posedness
 from parspec.physics.coefficient import Coefficient, Evaluate, sample_tensor
-from parspec.physics.prescribed import Prescribed
+from parspec.physics.dirichlet import Dirichlet
 
 #: A sum of weights times stacks of fields.
 Sums = Sequence[tuple[float, Array]]
@@ -55,9 +56,7 @@ class Equation:
         self._grid, self.scalar, self.name, self.index = grid, scalar, scalar.name, index
         sampled = partial(Coefficient, grid, scalars=names)
         self.capacity = sampled(scalar.capacity, scalar.key("capacity"))
-        self.source = sampled(
-            plus(scalar.source, added(case, scalar, shapes)), scalar.key("source")
-        )
+        self.source = sampled(whole_source(case, scalar, shapes), scalar.key("source"))
         self.diffusion = {
             names.index(name): sampled(formula, scalar.diffusion_key(name))
             for name, formula in scalar.diffusion.items()
@@ -76,8 +75,8 @@ class Equation:
         self.outside: list[tuple[Coefficient, Coefficient]] = []
         self._enter(inlets(case, scalar, shapes), scalar.key("injected"), None)
         values = {face: given for face, given in scalar.boundary.items() if given.kind == "value"}
-        self.prescribed = Prescribed(grid, scalar.name, values)
-        self.fixed = self.prescribed.fixed
+        self.dirichlet = Dirichlet(grid, scalar.name, values)
+        self.fixed = self.dirichlet.fixed
         self.flux: dict[Face, Coefficient] = {}
         self.transfer: dict[Face, Coefficient] = {}
         leaks = set[tuple[int, Face]]()
@@ -96,7 +95,8 @@ class Equation:
             if given.kind != "value" and not flux.is_zero:
                 self.flux[face] = sampled(flux, key, face=face)
         self.leaks = frozenset(leaks)
-        self._mass: tuple[Value, ...] = ()
+        #: The last rate, and its product with the capacity.
+        self._mass: tuple[float, Value] = math.nan, 0.0
 
     def _enter(self, parts: list[Inlet], key: str, face: Face | None) -> None:
         sampled = partial(Coefficient, self._grid, key=key, face=face)
@@ -142,22 +142,22 @@ class Equation:
         return terms
 
     def requirements(
-        self, checked: posedness.Values, values: posedness.Values
-    ) -> Iterator[posedness.Requirement]:
+        self, checked: well_posedness.Values, values: well_posedness.Values
+    ) -> Iterator[well_posedness.Requirement]:
         """For the coefficients in `checked`, which are some of those in `values`."""
-        yield from posedness.positive(self.capacity, checked)
+        yield from well_posedness.positive(self.capacity, checked)
         own = self.molecular or {(0, 0): self.diffusion[self.index]}
         if not checked.keys().isdisjoint(own.values()):
-            yield from posedness.definite(own, values, not self.scalar.advected)
+            yield from well_posedness.definite(own, values, not self.scalar.advected)
         for length in self.dispersivity:
-            yield from posedness.positive(length, checked, True)
+            yield from well_posedness.positive(length, checked, True)
         for transfer in self.transfer.values():
-            yield from posedness.positive(transfer, checked, True, ".transfer")
+            yield from well_posedness.positive(transfer, checked, True, ".transfer")
 
     def row(self, terms: Terms, rate: float) -> Row:
         """The terms in the unknown fields, where ∂t f = rate · f − past."""
-        if not are_same([rate, terms.capacity], self._mass[:2]):  # so that solvers can tell
-            self._mass = rate, terms.capacity, rate * terms.capacity if rate else 0.0
+        if rate and (self.capacity.changes or rate != self._mass[0]):
+            self._mass = rate, rate * terms.capacity
         axes = range(self._grid.dimension)
         diffusion: dict[int, Sequence[Value]] = {
             j: [c] * len(axes) for j, c in terms.diffusion.items()
@@ -166,7 +166,7 @@ class Equation:
             diffusion[self.index] = [terms.tensor[a, a] for a in axes]
         return Row(
             self.fixed,
-            self._mass[2],
+            self._mass[1] if rate else 0.0,
             diffusion,
             self.scalar.advected,
             terms.reaction,

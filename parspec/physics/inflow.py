@@ -3,13 +3,13 @@
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, Array, Value
-from parspec.case.expression import Formula
 from parspec.case.schema import Domain, Face
+from parspec.formulas.expression import Formula
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import is_zero
 from parspec.parallel.collective import on_root, total
 from parspec.physics.coefficient import Coefficient, nodal
-from parspec.physics.posedness import IllPosed
+from parspec.physics.well_posedness import IllPosed
 
 #: Of the flow through the walls, a net part below this is a rounding error.
 _ROUNDING = 1e-10

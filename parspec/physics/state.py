@@ -23,8 +23,6 @@ class State:
         count = self.names.index("p")
         self.scalars, self.pressure = self.fields[:count], self.fields[count]
         self.velocity = self.fields[count + 1 :]
-        #: Derivatives that an output has taken, by name and axis. The next step may use them up.
-        self.slopes: dict[tuple[str, int], Array] = {}
 
     @classmethod
     def zero(cls, grid: Grid, scalars: list[str]) -> "State":

@@ -14,8 +14,8 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
 from parspec.physics.equation import Terms
-from parspec.physics.motion import Motion
 from parspec.physics.transport import Transport
+from parspec.physics.velocity import Velocity
 
 #: A lagged source is stable, and converges fast, while its rate is below this part of the step's.
 _STIFF = 0.25
@@ -32,7 +32,7 @@ def slopes_of(
     transport: Transport,
     time: float,
     scalars: Array,
-    motion: Motion | None,
+    motion: Velocity | None,
     scales: Callable[[], Array],
 ) -> Slopes:
     slopes = Slopes({}, {})

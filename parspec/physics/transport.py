@@ -1,20 +1,20 @@
 """The equations of all the scalars, as one system."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.expression import Formula
 from parspec.case.schema import Case
+from parspec.formulas.expression import Formula
 from parspec.grid.grid import Grid
 from parspec.linear.advection import Advection
 from parspec.linear.blocks import coupled_groups, eigenvalues, eliminated, least_eigenvalue
 from parspec.linear.operator import Operator
-from parspec.physics import posedness
+from parspec.physics import well_posedness
 from parspec.physics.equation import Equation, Sums, Terms
-from parspec.physics.motion import Motion
+from parspec.physics.velocity import Velocity
 
 
 class Balance(NamedTuple):
@@ -23,8 +23,8 @@ class Balance(NamedTuple):
     terms: list[Terms]
     operator: Operator
     load: Array
-    #: For some rows, a field that has operator · scalars − load at the fixed nodes.
-    defects: dict[int, Array]
+    #: For the rows that were split, a field that has operator · scalars − load at the fixed nodes.
+    defects: Mapping[int, Array] = {}
 
 
 class Transport:
@@ -44,10 +44,10 @@ class Transport:
 
     def impose(self, time: float, scalars: Array) -> None:
         for equation, field in zip(self.equations, scalars, strict=True):
-            equation.fixed.put(field, equation.prescribed.values(time))
+            equation.fixed.put(field, equation.dirichlet.values(time))
 
     def terms(
-        self, time: float, scalars: Array, motion: Motion | None, explicit: bool = False
+        self, time: float, scalars: Array, motion: Velocity | None, explicit: bool = False
     ) -> list[Terms]:
         """Raises IllPosed if a coefficient has left its range.
 
@@ -59,15 +59,18 @@ class Transport:
             coefficient: coefficient(time, scalars, motion) for coefficient in self.coefficients
         }
         if changing := {c: value for c, value in values.items() if c.changes}:
-            requirements = [*posedness.all_finite(changing), *self.requirements(changing, values)]
-            posedness.enforce(self._grid, time, requirements)
+            requirements = [
+                *well_posedness.all_finite(changing),
+                *self.requirements(changing, values),
+            ]
+            well_posedness.enforce(self._grid, time, requirements)
         terms = [e.terms(values.__getitem__, scalars if explicit else None) for e in self.equations]
         self._constant = [] if changing or self.has_inlets else terms
         return terms
 
     def requirements(
-        self, checked: posedness.Values, values: posedness.Values
-    ) -> Iterator[posedness.Requirement]:
+        self, checked: well_posedness.Values, values: well_posedness.Values
+    ) -> Iterator[well_posedness.Requirement]:
         """For the coefficients in `checked`, which are some of those in `values`."""
         for equation in self.equations:
             yield from equation.requirements(checked, values)

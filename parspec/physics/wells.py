@@ -5,9 +5,9 @@ from functools import reduce
 import numpy as np
 
 from parspec.arrays import AXES, Array
-from parspec.case.expression import Formula, call
 from parspec.case.schema import Well
 from parspec.case.wells import profile
+from parspec.formulas.expression import Formula, call
 from parspec.grid.grid import Grid
 
 

@@ -92,13 +92,11 @@ def _map(
 ) -> None:
     """Time runs upwards over a horizontal line, and to the right along a vertical one."""
     is_spectrum, labels = any(axis.startswith("k") for axis in axes), list(map(_label, axes))
-    for a, own in enumerate(() if is_spectrum or 1 in values.shape else list(coordinates)):
-        coordinates = [
-            *coordinates[:a],
-            np.linspace(own[0], own[-1], _PIXELS),
-            *coordinates[a + 1 :],
-        ]
-        values = _interpolated(own, values, coordinates[a], a)
+    if not (is_spectrum or 1 in values.shape):
+        pixels = [np.linspace(own[0], own[-1], _PIXELS) for own in coordinates]
+        for a, (own, wanted) in enumerate(zip(coordinates, pixels, strict=True)):
+            values = _interpolated(own, values, wanted, a)
+        coordinates = pixels
     up, across = coordinates
     if is_turned:
         up, across, values, labels = across, up, values.T, labels[::-1]

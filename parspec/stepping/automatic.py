@@ -17,6 +17,7 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case.schema import Time
+from parspec.checks.pulses import pulses_of
 from parspec.errors import SolverError
 from parspec.grid.pointwise import Term, extremes
 from parspec.parallel.collective import agreed, on_root
@@ -24,9 +25,7 @@ from parspec.physics.equation import Terms
 from parspec.physics.scales import relative
 from parspec.physics.state import State
 from parspec.physics.stiffness import reaction_rate
-from parspec.stepping.control import NEAR
-from parspec.stepping.pulses import pulses_of
-from parspec.stepping.scheme import Scheme, Step
+from parspec.stepping.scheme import NEAR, Scheme, Step
 
 #: The next step aims this far below the error's limit, so that few are rejected.
 _SAFETY = 0.9
@@ -203,8 +202,8 @@ class AutomaticSteps:
         balance, scalars = model.steady_balance(start), start.scalars
         foretold = balance.load - balance.operator.apply(scalars)
         for field, terms in zip(foretold, balance.terms, strict=True):
-            capacity = self._grid.seams.average(np.full(field.shape, terms.capacity))
-            field[...] = new.step_size * self._grid.seams.average(field) / capacity
+            capacity = self._grid.gather_scatter.average(np.full(field.shape, terms.capacity))
+            field[...] = new.step_size * self._grid.gather_scatter.average(field) / capacity
         moved = new.scalars - scalars
         sizes = [
             self._grid.norms(balance.operator.clear_fixed(f))

@@ -20,7 +20,8 @@ from parspec.linear.operator import Operator
 from parspec.linear.separable import plan_for
 from parspec.linear.solver import Accuracy
 from parspec.physics import stiffness
-from parspec.physics.equation import Terms
+from parspec.physics.equation import Sums, Terms
+from parspec.physics.gradients import Gradients
 from parspec.physics.model import Model
 from parspec.physics.scales import relative
 from parspec.physics.state import State
@@ -49,16 +50,17 @@ class Imex(Scheme):
         turn = {i: k for k, group in enumerate(self._groups) for i in group}
         #: The cross terms that see an extrapolated field.
         self._lagged = [(i, j) for i, j in transport.cross if turn[j] > turn[i]]
-        self._is_direct = all(
-            model.scalar_solver(group).is_direct(operator.block(group)) for group in self._groups
-        ) and not any(
+        solvers = [model.scalar_solver(group) for group in self._groups]
+        for solver, group in zip(solvers, self._groups, strict=True):
+            solver.set_operator(operator.block(group))
+        self._is_direct = all(solver.is_direct for solver in solvers) and not any(
             c.is_nonlinear
             for e in transport.equations
             for c in (e.capacity, *e.diffusion.values(), *e.tensor.values())
         )
         # One more state tells the error of a step.
         super().__init__(model, states, order, order + (is_controlled or not self._is_direct))
-        self.watches_scales = not (self._is_direct and model.darcy.is_direct)
+        self.watches_scales = not (self._is_direct and model.flow.is_direct)
         self._advected = aligned((order, *first.scalars.shape))
         self._advected_for: list[tuple[int, bool] | None] = [None] * order
         self._scalars = slice(len(first.scalars))
@@ -74,7 +76,8 @@ class Imex(Scheme):
         for part in 0.5 ** np.arange(_HALVINGS, -1, -1):
             reached = start.time + float(part) * step_size if part < 1 else time
             ramp.accept(step := ramp.attempt(reached - ramp.latest.time, reached))
-        return step._replace(state=replace(step.state, step=1, step_size=step_size))
+        state = replace(step.state, step=1, step_size=step_size)
+        return step._replace(state=state, gradients=Gradients(self.model.grid, state))
 
     def _order_of_solves(self, operator: Operator) -> list[list[int]]:
         """The scalars that are solved for together, in turn.
@@ -101,16 +104,14 @@ class Imex(Scheme):
         slot = state.step % self.order
         if self._advected_for[slot] != (state.step, self.skew):
             self._advected_for[slot] = state.step, self.skew
-            advection = self.model.darcy.advection(state.velocity, self.skew)
+            advection = self.model.flow.advection(state.velocity, self.skew)
             for i, scalar in enumerate(self.model.case.scalars):
                 if scalar.advected:
-                    known = [
-                        state.slopes.pop((scalar.name, a), None) for a in range(len(state.velocity))
-                    ]
+                    known = self._gradients.known(i) if state is self._gradients.state else ()
                     advection.apply(state.scalars[i], self._advected[slot, i], known)
         return self._advected[slot]
 
-    def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step:
+    def _solve(self, new: State, weights: Weights, past: Sums) -> tuple[Balance, int]:
         model, transport = self.model, self.model.transport
         if transport.follows_flow or not model.darcy.is_linear:
             self.extrapolate(new, self.order, slice(self._scalars.stop + 1, None))
@@ -126,11 +127,11 @@ class Imex(Scheme):
             # So that the wall fluxes balance the equation that was solved:
             for i, j in self._lagged:
                 balance.operator.add_block(i, j, new.scalars[j] - lagged[j], balance.load[i])
-        if not model.darcy.is_direct:
+        if not model.flow.is_direct:
             self.extrapolate(new, 2, self._scalars.stop)  # more states would make a split unstable
         slack = partial(self._flow_slack, new)
-        model.darcy.solve_for(new, weights.rate, self._past_velocity, model.rtol, slack)
-        return Step(new, balance, iterations)
+        model.flow.solve_for(new, weights.rate, self._past_velocity, model.rtol, slack)
+        return balance, iterations
 
     def _flow_slack(self, new: State) -> float:
         """How far the scalars that drive the flow are from their extrapolation, in their scales."""
@@ -155,19 +156,20 @@ class Imex(Scheme):
         terms: list[Terms],
         groups: list[list[int]],
         weights: Weights,
-        past: list[tuple[float, Array]],
+        past: Sums,
         may_split: bool,
     ) -> Balance:
         model, transport = self.model, self.model.transport
         operator = transport.operator(terms, weights.rate, None)
         advected = zip(weights.extrapolation, self.states, strict=False)
         explicit = [(-weight, self._advection_of(state)) for weight, state in advected]
-        balance = Balance(terms, operator, transport.load(terms, past, self._load, explicit), {})
+        balance = Balance(terms, operator, transport.load(terms, past, self._load, explicit))
         accuracy = Accuracy(model.rtol, model.scales_with(self.latest.scalars))
+        defects: dict[int, Array] = {}
         for group in groups:
             slack = partial(self._scalar_slack, new, group) if may_split else None
-            model.solve_scalars(group, balance, new, accuracy, slack)
-        return balance
+            defects |= model.solve_scalars(group, balance, new, accuracy, slack)
+        return balance._replace(defects=defects) if defects else balance
 
     def _solve_stiff(
         self,
@@ -175,7 +177,7 @@ class Imex(Scheme):
         terms: list[Terms],
         stiff: stiffness.Slopes,
         weights: Weights,
-        past: list[tuple[float, Array]],
+        past: Sums,
     ) -> tuple[Balance, int]:
         """Newton's method on the sources and wall fluxes alone. Linear ones take one solve."""
         model, grid, transport = self.model, self.model.grid, self.model.transport

@@ -4,19 +4,18 @@ import math
 
 import numpy as np
 
-from parspec.arrays import Array
 from parspec.errors import SolverError
 from parspec.linear.blocks import coupled_groups
 from parspec.linear.solver import Accuracy
 from parspec.physics import stiffness
 from parspec.physics.drag import FlowTerms
-from parspec.physics.equation import Terms
+from parspec.physics.equation import Sums, Terms
 from parspec.physics.model import Model
 from parspec.physics.scales import relative
 from parspec.physics.state import State
 from parspec.physics.transport import Balance
 from parspec.stepping.anderson import Anderson
-from parspec.stepping.scheme import Scheme, Step, Weights
+from parspec.stepping.scheme import Scheme, Weights
 
 #: A linear solve reduces the iterate's own defect by this factor, so its accuracy follows the
 #: nonlinear residual down. That falls by about as much in each iteration, so more would be wasted.
@@ -41,16 +40,16 @@ class Implicit(Scheme):
         self._roots = np.sqrt(model.grid.weights / model.grid.volume)
         self._stiff: stiffness.Slopes | None = None
 
-    def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step:
+    def _solve(self, new: State, weights: Weights, past: Sums) -> tuple[Balance, int]:
         model, rate, rtol = self.model, weights.rate, self._rtol
         self._first_guess(new, rate)  # step 1
         for iteration in range(1, self._settings.max_iterations + 1):
-            flow = model.darcy.solve_for(new, rate, self._past_velocity, rtol)  # step 2
+            flow = model.flow.solve_for(new, rate, self._past_velocity, rtol)  # step 2
             balance = self._frozen(new, rate, past, iteration)
             for group in self._groups():  # steps 3 and 4: heat, then solute
                 model.solve_scalars(group, balance, new, self._accuracy())
             if self._has_settled(new, flow, rate, iteration):  # step 5
-                return Step(new, balance, iteration)
+                return balance, iteration
             self._next_iterate(new)
         raise SolverError(
             f"the Picard iteration did not converge in {iteration} iterations "
@@ -72,17 +71,15 @@ class Implicit(Scheme):
         rtol = min(self._rtol, _NEWTON_FORCING) if self._stiff else self._rtol
         return Accuracy(rtol, lambda: self._scales)
 
-    def _frozen(
-        self, new: State, rate: float, past: list[tuple[float, Array]], iteration: int
-    ) -> Balance:
+    def _frozen(self, new: State, rate: float, past: Sums, iteration: int) -> Balance:
         """The transport equations, with the coefficients and the velocity of this iterate."""
         model, transport = self.model, self.model.transport
         terms = model.terms(new)
         if self.has_slopes and (self._stiff or iteration >= _SLOW):
             terms = self._with_stiff_part(new, terms, rate)
-        advection = model.darcy.advection(new.velocity, self.skew)
+        advection = model.flow.advection(new.velocity, self.skew)
         load = transport.load(terms, past, self._load)
-        return Balance(terms, transport.operator(terms, rate, advection), load, {})
+        return Balance(terms, transport.operator(terms, rate, advection), load)
 
     def _with_stiff_part(self, new: State, terms: list[Terms], rate: float) -> list[Terms]:
         grid, slopes = self.model.grid, self.model.slopes(new)

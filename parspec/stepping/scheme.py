@@ -21,12 +21,14 @@ import numpy as np
 from parspec.arrays import Array
 from parspec.grid.pointwise import Term, aligned, combine, statistics
 from parspec.parallel.collective import total
-from parspec.physics.equation import Terms
+from parspec.physics.equation import Sums, Terms
+from parspec.physics.gradients import Gradients
 from parspec.physics.model import Model
 from parspec.physics.scales import ROUNDING
 from parspec.physics.state import State
 from parspec.physics.stiffness import Slopes, reaction_rate, stiff_part
 from parspec.physics.transport import Balance
+from parspec.physics.velocity import max_speed
 
 #: Above this cell Péclet number, a wave of the grid's own length is carried faster than it decays.
 _CELL_PECLET = 2.0
@@ -51,7 +53,8 @@ class Step(NamedTuple):
 
     state: State
     balance: Balance
-    iterations: int
+    gradients: Gradients
+    iterations: int = 0
 
 
 class Scheme(ABC):
@@ -65,6 +68,7 @@ class Scheme(ABC):
         self.has_slopes = any(supply.depends for supply in supplies)
         self.has_linear_sources = all(supply.is_linear for supply in supplies)
         self._spare: State | None = None
+        self._gradients = Gradients(model.grid, self.latest)
         self._load = aligned(states[0].scalars.shape)
         self._past_velocity = np.empty_like(states[0].velocity) if model.darcy.inertia else None
 
@@ -89,7 +93,7 @@ class Scheme(ABC):
         grid, equations, squares = self.model.grid, self.model.transport.equations, []
         for i in fields:
             terms = [(-1.0, new.fields[i]), *self.extrapolated(new.step_size, count, i)]
-            if i < len(equations) and (self._is_starting or not equations[i].prescribed.is_steady):
+            if i < len(equations) and (self._is_starting or not equations[i].dirichlet.is_steady):
                 terms = [(combine(np.empty(grid.shape), terms),)]
                 equations[i].fixed.put(terms[0][0], 0.0)
             squares.append(statistics(terms, grid.weights).squares)
@@ -104,18 +108,19 @@ class Scheme(ABC):
         """Compute the state at `time`, in the memory of one that is no longer needed."""
         new = self._spare = self._spare or self.model.new_state()
         new.time, new.step, new.step_size = time, self.latest.step + 1, step_size
-        new.slopes.clear()
         weights = self.weights(step_size, self.order)
         earlier = list(zip(weights.past, self.states, strict=False))
         if self._past_velocity is not None:
             combine(self._past_velocity, [(weight, state.velocity) for weight, state in earlier])
         self.model.refresh()
-        return self._solve(new, weights, [(weight, state.scalars) for weight, state in earlier])
+        past = [(weight, state.scalars) for weight, state in earlier]
+        balance, iterations = self._solve(new, weights, past)
+        return Step(new, balance, Gradients(self.model.grid, new, self._gradients), iterations)
 
     def accept(self, step: Step) -> None:
         if self.watches_scales:
             self.model.scales.include(*self.model.grid.extremes(step.state.scalars))
-        self.latest.slopes.clear()  # their memory now holds the new state's
+        self._gradients = step.gradients
         self.states.insert(0, step.state)
         self._spare = self.states.pop() if len(self.states) > self._depth else None
 
@@ -140,7 +145,7 @@ class Scheme(ABC):
         fastest = reaction_rate(model.grid, self._storage(), model.slopes(new))
         return max(1.0, fastest / rate * float(np.finfo(float).eps) / ROUNDING)
 
-    def choose_advection(self, step: Step, speed: float, is_coarse: bool) -> None:
+    def choose_advection(self, step: Step, is_coarse: bool) -> None:
         """For `advection = "auto"`, in all schemes but `euler`. The skew form costs more, and
         matters only where the grid is too coarse and diffusion cannot damp what it aliases.
         """
@@ -151,7 +156,14 @@ class Scheme(ABC):
             if self.skew:
                 lows, _ = grid.extremes(step.balance.terms[i].diffusion[i] for i in advected)
                 gap = max(axis.gaps[np.isfinite(axis.gaps)].max() for axis in grid.axes)
-                self.skew = bool(speed * gap > _CELL_PECLET * lows.min())
+                self.skew = bool(
+                    max_speed(grid, step.state.velocity) * gap > _CELL_PECLET * lows.min()
+                )
 
     @abstractmethod
-    def _solve(self, new: State, weights: Weights, past: list[tuple[float, Array]]) -> Step: ...
+    def _solve(self, new: State, weights: Weights, past: Sums) -> tuple[Balance, int]:
+        """Fill the new state in. Returns the equations that it solves, and the iterations."""
+
+
+#: A time within this fraction of a step of its target has reached it.
+NEAR = 1e-6

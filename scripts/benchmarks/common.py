@@ -48,13 +48,13 @@ def heated_from_below(nodes, periodic=False, step=2e-5, scheme="imex2", elements
 @contextmanager
 def running(case, changes=None, start=None):
     """The ordinary run loop in this process, diagnostics and series included, ready to step."""
+    from parspec.drivers.prepare import prepared
     from parspec.drivers.run import Run
-    from parspec.drivers.session import open_session
 
     with tempfile.TemporaryDirectory() as folder:
         request = Request(Path(folder), start_from=start, quiet=True)
-        with open_session("run", load_case(case, (changes or {}).items()), request) as session:
-            yield Run(session), session
+        with prepared("run", load_case(case, (changes or {}).items()), request) as job:
+            yield Run(job), job
 
 
 @contextmanager

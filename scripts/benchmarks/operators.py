@@ -8,10 +8,10 @@ print("The paper's 3D test at degree 32, seconds a step (steps 2 to 4)")
 seconds = {}
 for choice in ("tensor", "ilu"):
     changes = [("domain.degree", 32), ("solver.preconditioner", choice)]
-    with running(examples.document("paper-time"), dict(changes)) as (run, session):
+    with running(examples.document("paper-time"), dict(changes)) as (run, job):
         run.advance(1)
         seconds[choice] = seconds_a_step(run, 3)
-        iterations = sum(tally.iterations for tally in session.tallies.values())
+        iterations = sum(own.iterations for own in job.model.counts.values())
         print(
             f"{choice:>8}{seconds[choice]:8.3f}   ({iterations} GMRES iterations in 4 steps)",
             flush=True,
@@ -27,6 +27,6 @@ diffusion = {
     "solver": {"preconditioner": "tensor"},
 }
 for degree in (16, 32, 64, 128):
-    with running(diffusion, {"domain.degree": degree}) as (run, session):
+    with running(diffusion, {"domain.degree": degree}) as (run, job):
         run.advance(1)
-        print(f"  degree {degree:3}: {session.tallies['heat'].iterations}")
+        print(f"  degree {degree:3}: {job.model.counts['heat'].iterations}")

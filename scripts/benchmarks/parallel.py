@@ -31,7 +31,7 @@ for nodes, periodic in [([1536, 256], True), ([128, 128, 64], True), ([96] * 3, 
         print(f"{nodes}, {label}: {one:.1f} ms on 1 rank, {two:.1f} on 2, ratio {one / two:.2f}")
 
 counted = {ranks: timed([48, 48, 64], ranks, 2)["counts"] for ranks in (1, 2, 3, 4, 8)}
-from parspec.planning.cost import direct_step_cost  # noqa: E402  (starts MPI, so after the launches)
+from parspec.checks.cost import direct_step_cost  # noqa: E402  (starts MPI, so after the launches)
 
 print("\n48 x 48 x 64, a step on rank 0: counted (model)")
 for ranks, counts in counted.items():

@@ -19,9 +19,9 @@ def stepping(case, start, scheme, step):
 
 
 def last_field(*arguments):
-    with stepping(*arguments) as (run, session):
+    with stepping(*arguments) as (run, job):
         run.advance()
-        return run.state.scalars.copy(), session.model.grid
+        return run.stepper.states[0].scalars.copy(), job.model.grid
 
 
 def fewest_steps(error_after, enough):

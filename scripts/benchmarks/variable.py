@@ -31,14 +31,14 @@ VARIANTS = {
 
 
 def cost(case, start, changes):
-    with running(case, {}, start) as (plain, _), running(case, changes, start) as (run, session):
+    with running(case, {}, start) as (plain, _), running(case, changes, start) as (run, job):
         plain.advance(20)
         run.advance(300)
-        before = sum(tally.iterations for tally in session.tallies.values())
+        before = sum(own.iterations for own in job.model.counts.values())
         ratio = statistics.median(
             seconds_a_step(run, 10) / seconds_a_step(plain, 10) for _ in range(20)
         )
-        return ratio, (sum(tally.iterations for tally in session.tallies.values()) - before) / 200
+        return ratio, (sum(own.iterations for own in job.model.counts.values()) - before) / 200
 
 
 def errors(case, changes, steps=5000, step=2e-5):

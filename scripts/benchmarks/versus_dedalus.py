@@ -14,8 +14,8 @@ from pathlib import Path
 
 from common import AMPLITUDE, RAYLEIGH, WIDTH, heated_from_below, running, seconds_a_step
 
+from parspec.checks.cost import direct_step_cost
 from parspec.doctor.libraries import product_rate
-from parspec.planning.cost import direct_step_cost
 
 PYTHON = os.environ["DEDALUS_PYTHON"]
 STEP, BATCHES = 2e-5, 12
@@ -32,15 +32,15 @@ def compare(size):
     pairs, rates = [], []
     with (
         subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as peer,
-        running(heated_from_below(nodes, "periodic" in size, STEP)) as (run, session),
+        running(heated_from_below(nodes, "periodic" in size, STEP)) as (run, job),
     ):
         for _ in range(BATCHES):
             print(file=peer.stdin, flush=True)
             theirs = json.loads(peer.stdout.readline())
             pairs.append((theirs["seconds"], seconds_a_step(run, steps)))
             rates.append(product_rate())
-        nusselt = session.reached.diagnostics["Nu"]
-        flops = direct_step_cost(session.case, 1).flops
+        nusselt = job.summary.outcome.diagnostics["Nu"]
+        flops = direct_step_cost(job.model.case, 1).flops
     # They split the terms differently, so they differ by their errors in time: the square of
     # the step times the growth rate, (2e-5 * 130)^2, times a factor of order 10.
     if abs(nusselt / theirs["Nu"] - 1) > 1e-4:

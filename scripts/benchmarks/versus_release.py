@@ -3,22 +3,39 @@
 Run as `versus_release.py --serve FOLDER`, it steps the cases on its input with FOLDER's parspec.
 """
 
+import importlib
 import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import tomli_w
 
-RELEASE, BATCHES = "5cbe287", 11
+RELEASE, BATCHES = "b39a5d1", 11
+
+
+@contextmanager
+def running_first_releases(case, changes, start):
+    """`common.running` for the two releases that call themselves 0.1.0."""
+    modules = "case.load drivers.request drivers.run drivers.session".split()
+    load, request, run, session = (importlib.import_module(f"parspec.{name}") for name in modules)
+    with tempfile.TemporaryDirectory() as folder:
+        asked = request.Request(Path(folder), start_from=start, quiet=True)
+        with session.open_session("run", load.load_case(case, changes.items()), asked) as opened:
+            yield run.Run(opened), opened
 
 
 def serve():
     sys.path.insert(0, sys.argv[2])
     from common import running, seconds_a_step
+
+    import parspec
+
+    running = running_first_releases if parspec.__version__ == "0.1.0" else running
 
     for line in sys.stdin:
         case, start, steps = json.loads(line)

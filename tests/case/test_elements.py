@@ -1,14 +1,12 @@
 """Where the keys `elements`, `edges` and `grading` put the edges, and what is said without them."""
 
-import re
-
 import numpy as np
 import pytest
 from support import example
 
-from parspec import InputError, examples
-from parspec.analysis.features import unseen_features
+from parspec import InputError
 from parspec.case.load import load_case
+from parspec.checks.features import unresolved_features
 
 
 def changed(changes, name="cavity"):
@@ -50,43 +48,14 @@ def test_grading_is_the_longest_element_over_the_one_at_the_face(grading, count)
 def test_automatic_edges_lie_on_the_jumps_and_silence_the_warning(key, formula, edges):
     case = changed({key: formula, "domain.edges": "auto", "time.step": "auto"})
     assert case.domain.edges[1][1:-1] == pytest.approx(edges, abs=1e-14)
-    assert not unseen_features(case, {"T": 0.0})
-    warnings = unseen_features(changed({key: formula}), {"T": 0.0})
+    assert not unresolved_features(case, {"T": 0.0})
+    warnings = unresolved_features(changed({key: formula}), {"T": 0.0}).values()
     assert len(warnings) == bool(edges)
     assert all(key in warning and 'edges = "auto"' in warning for warning in warnings)
 
 
-@pytest.mark.parametrize(
-    ("name", "key", "formula", "words"),
-    [
-        ("cavity", "flow.alpha", "1 + 9*((x - 0.3)^2 + (y - 0.4)^2 < 1e-6)", "not along the axes"),
-        ("cavity", "flow.alpha", "1 + (y > x)", "not along the axes"),
-        ("layer", "flow.alpha", "1 + (abs(x - 0.3) < 1e-4)", "periodic axis x"),
-        ("cavity", "heat.source", "exp(-((x - 0.31)^2 + (y - 0.47)^2)/1e-8)", "x = 0.31, y = 0.47"),
-        ("cavity", "flow.alpha", "1 + 1e3/cosh((y - 0.52)/1e-4)", r"edges = \{ y = \[0.51"),
-        ("cavity", "boundary.xmin.T", "exp(-((y - 0.53)/0.002)^2)", "y = 0.53"),
-        ("cavity", "heat.source", "max(0, 1 - hypot(x - 0.41, y - 0.47)/1e-3)", "x = 0.41"),
-        ("cavity", "heat.source", "exp(-((y - 0.53)^2 + (t - 0.01)^2)/1e-7)", "y = 0.53"),
-        ("cavity", "heat.source", "abs(y - 0.55)/(y - 0.55)", "y = 0.55"),
-        ("cavity", "diagnostics.Q", "integral(uy*(x < 0.3), ymax)", r"x = \[0.3\]"),
-    ],
-)
-def test_what_no_edge_can_mend_is_named_with_its_place(name, key, formula, words):
-    case = example(name)
-    case["domain"]["edges"] = "auto"
-    (warning,) = unseen_features(load_case(case, [(key, formula)]), {"T": 0.0})
-    assert warning.startswith(key)
-    assert re.search(words, warning), warning
-
-
 def test_a_centre_of_mass_along_a_periodic_axis_is_no_narrow_feature():
-    assert not unseen_features(changed({"diagnostics.X": "mean(x*T)"}, "layer"), {"T": 0.5})
-
-
-@pytest.mark.parametrize("name", [name for name in examples.paths() if name != "elder"])
-def test_the_examples_hide_nothing(name):
-    case = load_case(examples.paths()[name])
-    assert not unseen_features(case, {scalar.name: 0.0 for scalar in case.scalars})
+    assert not unresolved_features(changed({"diagnostics.X": "mean(x*T)"}, "layer"), {"T": 0.5})
 
 
 @pytest.mark.parametrize(

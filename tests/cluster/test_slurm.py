@@ -173,7 +173,7 @@ def test_the_shipped_script_works_as_it_is_and_knows_when_the_job_ends(cluster, 
     assert Result(tmp_path / "cavity.out").summary["diagnostics"]["Nu"] == pytest.approx(
         3.111353, abs=1e-6
     )
-    ask = "from parspec.drivers.stops import _slurm_seconds_left as left; print(left())"
+    ask = "from parspec.parallel.deadlines import _slurm_seconds_left as left; print(left())"
     assert (
         200
         < float(

@@ -84,4 +84,4 @@ def test_bloch_modes_solve_as_the_full_matrix_does(ends, elements, degree, shape
     for forward in ("forward", "forward_of_adjoint"):
         ours, expected = (solved(one.modes(ends), forward) for one in (axis, full))
         np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-12)
-        np.testing.assert_array_equal(ours[:, axis.seams], ours[:, axis.seams + 1])
+        np.testing.assert_array_equal(ours[:, axis.interfaces], ours[:, axis.interfaces + 1])

@@ -8,7 +8,7 @@ from support import any_ranks
 from parspec.case.schema import Domain, Face
 from parspec.grid.grid import Grid
 from parspec.grid.resample import resample
-from parspec.grid.slabs import block_type, share
+from parspec.grid.transposes import block_type, share
 from parspec.parallel.collective import total
 
 pytestmark = any_ranks

@@ -9,9 +9,11 @@ from support import any_ranks
 from parspec.case.load import load_case
 from parspec.linear.advection import Advection
 from parspec.linear.assembled import AssembledMatrix
+from parspec.linear.operator import Change
+from parspec.linear.scaling import Units
 from parspec.linear.separable import SeparableInverse, plan_for
-from parspec.linear.solver import Tally
-from parspec.linear.units import Units
+from parspec.linear.solver import SolveCounts
+from parspec.physics.initial import initial_state
 from parspec.physics.model import Model
 
 pytestmark = any_ranks
@@ -46,11 +48,11 @@ def model_of(comm, degrees, periodic, uniform=False, boundary=None):
         },
         "boundary": {f"{walled[-1]}{side}": entries for side, entries in (boundary or {}).items()},
     }
-    return Model(load_case(case), comm, defaultdict(Tally))
+    return Model(load_case(case), comm, defaultdict(SolveCounts))
 
 
 def operator_of(model, rate, skew=None):
-    state = model.initial_state({})
+    state = initial_state(model, {})
     advection = None if skew is None else Advection(model.grid, state.velocity, skew)
     return model.transport.operator(model.terms(state), rate, advection), state
 
@@ -91,7 +93,7 @@ def test_fast_diagonalisation_is_the_exact_inverse(comm, degrees, periodic, wall
         operator, state = operator_of(model, 3.0)
         fields, solved = operator.clear_fixed(state.scalars), np.empty_like(state.scalars)
         inverse = SeparableInverse(model.grid, 2)
-        inverse.update(operator, plan_for(operator))
+        inverse.update(operator, plan_for(operator), Change.COEFFICIENTS)
         inverse.apply(operator.apply(fields), solved)
         np.testing.assert_allclose(solved, fields, atol=1e-10)
 
@@ -99,7 +101,7 @@ def test_fast_diagonalisation_is_the_exact_inverse(comm, degrees, periodic, wall
 @pytest.mark.parametrize(("degrees", "periodic"), SHAPES)
 def test_advection_conserves_the_amount_and_in_skew_form_the_energy(comm, degrees, periodic):
     with model_of(comm, degrees, periodic) as model:
-        grid, state = model.grid, model.initial_state({})
+        grid, state = model.grid, initial_state(model, {})
         field, out = state.scalars[0], np.empty(grid.shape)
         for skew in (False, True):
             Advection(grid, state.velocity, skew).apply(field, out)

@@ -142,7 +142,7 @@ def test_a_result_is_replaced_only_on_request_and_only_for_a_good_case(solve, co
     assert (first.folder / "fields" / "mine.h5").read_text() == "mine"
 
 
-FORMATS = sorted((ROOT / "tests" / "data").glob("format-*"))
+FORMATS = sorted((ROOT / "tests" / "released").glob("format-*"))
 
 
 def test_a_file_of_the_current_format_is_kept():

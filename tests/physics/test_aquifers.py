@@ -61,7 +61,7 @@ def test_every_solver_gives_the_same(solve, scheme, dimension):
 
 
 def test_a_direct_solve_may_not_leave_out_the_oblique_terms(solve):
-    with pytest.raises(ParspecError, match="oblique terms"):
+    with pytest.raises(ParspecError, match="off-diagonal terms"):
         solve(everything(), ASSEMBLED[0], petsc_options="-heat_ksp_type preonly -heat_pc_type lu")
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from support import any_ranks, example
+from support import any_ranks, example, slow
 
 import parspec
 
@@ -85,7 +85,7 @@ def work(summary):
             {},
         ),
         ("steady", {}, {}),
-        ("stability", {"domain.degree": 5}, {"count": 1}),
+        slow("stability", {"domain.degree": 5}, {"count": 1}),
         ("sweep", {"domain.degree": 5}, {"vary": "Ra=30:33"}),
     ],
     ids=["bdf2", "imex2", "block", "steady", "stability", "sweep"],

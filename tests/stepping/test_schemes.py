@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from support import any_ranks, assert_same_fields, convecting, example, last_fields
+from support import any_ranks, assert_same_fields, convecting, example, last_fields, slow
 
 from parspec import SolverError
 
@@ -42,7 +42,7 @@ def orders(solve, case, steps=80):
     return [math.log2(errors[0][name] / errors[1][name]) for name in errors[0]]
 
 
-@pytest.mark.parametrize("inertia", [0, 1])
+@pytest.mark.parametrize("inertia", [slow(0), 1])
 @pytest.mark.parametrize(
     ("scheme", "order"), [("euler", 1), ("bdf2", 2), ("imex2", 2), ("imex3", 3)]
 )

@@ -1,1 +1,0 @@
-"""Diagnostics, errors, steady states, stability and continuation."""

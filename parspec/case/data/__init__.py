@@ -1,1 +1,0 @@
-"""Files of measured values, as the field saves them."""

@@ -1,0 +1,206 @@
+"""[exact]: the sources and boundary data that make given fields the solution, by SymPy."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from parspec.arrays import AXES
+from parspec.case import terms, wells
+from parspec.case.schema import SPEED, Case, Condition, Face, Flow, Scalar, Tensor, velocity_names
+from parspec.errors import InputError
+from parspec.formulas.expression import ZERO, Formula, call, number
+
+
+def _indicator(relation: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *operands: sympy.Piecewise((1, relation(*operands)), (0, True))
+
+
+_SAME_NAMES = (
+    "sin cos tan sinh cosh tanh exp log sqrt erf erfc asin acos atan asinh acosh atanh atan2"
+)
+_TRANSLATIONS: dict[str, Callable[..., Any]] = {
+    "Add": operator.add,
+    "Sub": operator.sub,
+    "Mult": operator.mul,
+    "Div": operator.truediv,
+    "Pow": operator.pow,
+    "UAdd": operator.pos,
+    "USub": operator.neg,
+    "Lt": _indicator(sympy.Lt),
+    "LtE": _indicator(sympy.Le),
+    "Gt": _indicator(sympy.Gt),
+    "GtE": _indicator(sympy.Ge),
+    "And": _indicator(lambda a, b: sympy.Ne(a * b, 0)),
+    "Or": _indicator(lambda a, b: sympy.Ne(a**2 + b**2, 0)),
+    "Not": _indicator(lambda a: sympy.Eq(a, 0)),
+    "where": lambda test, a, b: sympy.Piecewise((a, sympy.Ne(test, 0)), (b, True)),
+    "abs": lambda a: sympy.Piecewise((a, a >= 0), (-a, True)),
+    "min": lambda a, b: sympy.Piecewise((a, a <= b), (b, True)),
+    "max": lambda a, b: sympy.Piecewise((a, a >= b), (b, True)),
+    "log10": lambda a: sympy.log(a, 10),
+    "hypot": lambda a, b: sympy.sqrt(a**2 + b**2),
+    **{name: getattr(sympy, name) for name in _SAME_NAMES.split()},
+}
+
+
+def manufacture(case: Case, fields: dict[str, Formula]) -> Case:
+    """The case whose solution is `fields`, and which starts from them."""
+    solution = _Solution(case, fields)
+    if case.flow.source.is_zero and not case.wells:
+        solution.require_no_divergence()
+    case = replace(case, flow=solution.flow(case))
+    return replace(
+        case,
+        scalars=tuple(solution.scalar(case, scalar) for scalar in case.scalars),
+        exact={
+            name: (field, *map(solution.numeric, solution.gradient(name)))
+            for name, field in fields.items()
+        },
+    )
+
+
+class _Solution:
+    def __init__(self, case: Case, fields: dict[str, Formula]) -> None:
+        self._domain, self._given = case.domain, fields
+        self._end = case.time.end if case.time else 0.0
+        self._symbols = {name: sympy.Symbol(name, real=True) for name in (*AXES, "t")}
+        self._position = [self._symbols[name] for name in AXES[: case.domain.dimension]]
+        self._time = self._symbols["t"]
+        self._fields: dict[str, Any] = {}
+        #: The expression behind each formula that has been made from one.
+        self._made: dict[Formula, Any] = {}
+        self._fields = {name: self.symbolic(field) for name, field in fields.items()}
+        self._velocity = [self._fields[name] for name in velocity_names(case.domain.dimension)]
+        self._fields[SPEED] = sympy.sqrt(sum(u**2 for u in self._velocity) + terms.TINY_SPEED**2)
+        self._shapes = [wells.shape(well, case.domain) for well in case.wells]
+
+    def symbolic(self, formula: Formula) -> Any:
+        """The formula along the exact solution. It is built node by node, never from text."""
+        if formula in self._made:
+            return self._made[formula]
+        if formula.function is not None:
+            if formula.name not in _TRANSLATIONS:
+                raise InputError(
+                    f"[exact] cannot be used with {formula.name}: it has no derivative"
+                )
+            return _TRANSLATIONS[formula.name](*map(self.symbolic, formula.arguments))
+        if formula.name:
+            return (self._symbols | self._fields)[formula.name]
+        if formula.value.is_integer() and abs(formula.value) < 1e6:
+            return sympy.Integer(int(formula.value))
+        return sympy.Float(formula.value, 17)
+
+    def numeric(self, expression: Any) -> Formula:
+        expression = sympy.sympify(expression)
+        symbols = sorted(expression.free_symbols, key=str)
+        if not symbols:
+            return number(float(expression))
+        function = sympy.lambdify(symbols, expression, ["scipy", "numpy"], cse=True)
+        formula = call("exact", function, *(Formula(symbol.name) for symbol in symbols))
+        self._made[formula] = expression
+        return formula
+
+    def gradient(self, name: str) -> list[Any]:
+        return [self._fields[name].diff(position) for position in self._position]
+
+    def _divergence(self, vector: list[Any]) -> list[Any]:
+        return [part.diff(position) for part, position in zip(vector, self._position, strict=True)]
+
+    def _completed(self, given: Formula, needed: Any) -> Formula:
+        """`given`, plus the function of position and time that brings it to `needed`."""
+        return call("Add", np.add, given, self.numeric(needed - self.symbolic(given)))
+
+    def require_no_divergence(self) -> None:
+        random = np.random.default_rng(0)
+        bounds = dict(zip(AXES, self._domain.bounds, strict=False), t=(0.0, self._end))
+        points = {name: random.uniform(*ends, 50) for name, ends in bounds.items()}
+        terms = [self.numeric(term)(points) for term in self._divergence(self._velocity)]
+        if np.any(np.abs(sum(terms)) > 1e-9 * np.max(sum(map(np.abs, terms)))):
+            raise InputError(
+                "exact.u: its divergence is not zero, so no force can make it the flow. For a "
+                "source of fluid, give flow.source"
+            )
+
+    def _times(self, tensor: Tensor, vector: list[Any]) -> list[Any]:
+        result = [0] * len(vector)
+        for (a, b), entry in tensor.items():
+            for row, column in {(a, b), (b, a)}:
+                result[row] += self.symbolic(entry) * vector[column]
+        return result
+
+    def flow(self, case: Case) -> Flow:
+        # force = inertia ∂t u + (alpha + forchheimer |u|) u + ∇p,  q = ∇·u
+        flow, source = case.flow, case.flow.source
+        drag = self.symbolic(flow.forchheimer) * self._fields[SPEED]
+        parts = zip(
+            self._velocity, self._times(flow.alpha, self._velocity), self.gradient("p"), strict=True
+        )
+        needed = [
+            flow.inertia * u.diff(self._time) + own + drag * u + slope for u, own, slope in parts
+        ]
+        if case.wells or not source.is_zero:
+            pumped = self.symbolic(terms.pumped(case, self._shapes))
+            source = self.numeric(sum(self._divergence(self._velocity)) - pumped)
+
+        def datum(face: Face, condition: Condition) -> Any:
+            pressure = condition.kind == "p"
+            return self._fields["p"] if pressure else face.normal * self._velocity[face.axis]
+
+        return replace(
+            flow,
+            source=source,
+            force=tuple(map(self._completed, flow.force, needed)),
+            initial=tuple(self._given[name] for name in velocity_names(len(needed))),
+            boundary=self._boundary(flow.boundary, datum),
+        )
+
+    def scalar(self, case: Case, scalar: Scalar) -> Scalar:
+        # source = capacity ∂t f + u·∇f − ∇·flux − what enters,  flux = Σ_g λ_fg ∇g + D(u) ∇f
+        field, slopes = self._fields[scalar.name], self.gradient(scalar.name)
+        flux = self._times(terms.own_diffusion(scalar, len(slopes)), slopes)
+        for name in sorted(scalar.diffusion.keys() - {scalar.name}):
+            cross = self.symbolic(scalar.diffusion[name])
+            flux = [
+                part + cross * slope for part, slope in zip(flux, self.gradient(name), strict=True)
+            ]
+        inlets = [map(self.symbolic, inlet) for inlet in terms.inlets(case, scalar, self._shapes)]
+        needed = (
+            self.symbolic(scalar.capacity) * field.diff(self._time)
+            + int(scalar.advected) * sum(map(operator.mul, self._velocity, slopes))
+            - sum(self._divergence(flux))
+            - sum(rate * (value - field) for rate, value in inlets)
+            - self.symbolic(terms.whole_source(case, replace(scalar, source=ZERO), self._shapes))
+        )
+
+        def datum(face: Face, condition: Condition) -> Any:
+            if condition.kind in ("value", "inflow"):
+                return field
+            if condition.kind == "gradient":
+                return face.normal * slopes[face.axis]
+            influx = face.normal * flux[face.axis]
+            if condition.kind == "flux":
+                return influx
+            return field + influx / self.symbolic(condition.transfer)
+
+        boundary = self._boundary(scalar.boundary, datum)
+        for face, given in boundary.items():
+            if given.exact and given.kind == "inflow":
+                boundary[face] = replace(given, extra=self.numeric(face.normal * flux[face.axis]))
+        return replace(
+            scalar,
+            source=self._completed(scalar.source, needed),
+            initial=self._given[scalar.name],
+            boundary=boundary,
+        )
+
+    def _boundary(
+        self, boundary: dict[Face, Condition], datum: Callable[[Face, Condition], Any]
+    ) -> dict[Face, Condition]:
+        return {
+            face: replace(given, datum=self.numeric(datum(face, given))) if given.exact else given
+            for face, given in boundary.items()
+        }

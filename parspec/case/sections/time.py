@@ -1,0 +1,41 @@
+"""Reads [time]."""
+
+import math
+from typing import Any
+
+from parspec.case.reader import REQUIRED, Table, is_word
+from parspec.case.schema import Time
+from parspec.errors import InputError
+from parspec.formulas.expression import Formula
+
+#: The IMEX schemes, and the CFL numbers at which they are stable with a margin.
+_CFL = {"imex2": 0.5, "imex3": 0.3}
+
+
+def read_time(table: Table) -> Time:
+    def step(raw: Any) -> Formula | None:
+        if is_word(raw, "auto"):
+            return None
+        formula = table.to_formula("step", raw, {"t"})
+        first = formula({"t": 0.0})
+        if not first > 0:
+            raise InputError(f'must be above 0, or "auto", but is {first:g} at t = 0')
+        return formula
+
+    scheme = table.choice("scheme", ("euler", "bdf2", *_CFL))
+    table.scope.values["time.scheme"] = scheme
+    remarks = []
+    if is_word(table.entries.get("step"), "auto") and "scheme" not in table:
+        remarks.append(
+            'automatic steps use the first-order default, "euler", whose errors add up over a '
+            'run and smear fronts. time.scheme = "bdf2" is far more accurate'
+        )
+    return Time(
+        end=table.positive("end"),
+        step=table.read("step", step, REQUIRED, None),
+        scheme=scheme,
+        cfl=table.positive("cfl", _CFL.get(scheme, math.inf)),
+        tolerance=table.positive("tolerance", 1e-4, below=1),
+        max_step=table.positive("max_step", math.inf),
+        remarks=tuple(remarks),
+    )

@@ -1,0 +1,1 @@
+"""What is found out before solving: jumps, narrow features, pulses, memory and cost."""

@@ -1,0 +1,1 @@
+"""Steady states as a parameter changes: branches, onsets and neutral curves."""

@@ -1,0 +1,205 @@
+"""Follows a branch of steady states, and locates its folds and onsets."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from parspec.continuation.arclength import Arclength, Vector
+from parspec.continuation.crossings import CROSSES, OVERSHOOT, secant_reach
+from parspec.errors import SolverError
+from parspec.linear_stability.spectrum import Mode, Spectrum, spectrum_of
+from parspec.steady_state.linearisation import Linearisation
+
+#: Steps along the branch, as parts of the range.
+FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.02, 0.08, 1e-6
+#: A step that took fewer Newton iterations than this is followed by one so much longer.
+_EASY, _LENGTHENING = 5, 1.5
+_STRAIGHT = 0.95  # the cosine of the largest turn in one step
+#: As parts of a step: how exactly a special point is located, and how near two must be to be one.
+_LOCATED, _SAME_POINT = 1e-7, 1e-3
+#: A step towards a crossing is no shorter than this.
+_SHORTEST_LOOK = 0.005
+#: Enough modes are known once so many of them decay.
+_DECAYING = 4
+
+
+@dataclass(frozen=True)
+class Point:
+    place: Vector
+    tangent: Vector
+    #: "regular", "fold", "onset" (a real eigenvalue crosses zero) or "hopf" (a pair does).
+    kind: str = "regular"
+    #: If stability was asked for.
+    spectrum: Spectrum | None = None
+    #: Which of its decisive modes is the neutral one, at an onset.
+    crossing: int = 0
+
+    @property
+    def modes(self) -> list[Mode]:
+        return self.spectrum.decisive if self.spectrum else []
+
+    @property
+    def margin(self) -> float:
+        return self.spectrum.margin if self.spectrum else 0.0
+
+    def oscillates(self, index: int) -> bool:
+        return bool(self.spectrum and self.spectrum.frequency(self.modes[index].eigenvalue))
+
+    @property
+    def unstable(self) -> tuple[int, int]:
+        """The numbers of real and of complex eigenvalues that grow."""
+        growing = [k for k, mode in enumerate(self.modes) if mode.eigenvalue.real > self.margin]
+        kinds = list(map(self.oscillates, growing))
+        return kinds.count(False), kinds.count(True)
+
+
+def deciding_spectrum(linear: Linearisation) -> Spectrum:
+    """With all the unstable modes, and some more."""
+    for count in (2, 16, 64):
+        spectrum = spectrum_of(linear, count)
+        decaying = sum(mode.eigenvalue.real <= 0 for mode in spectrum.decisive)
+        if len(spectrum.decisive) < count or decaying >= _DECAYING:
+            break
+    return spectrum
+
+
+class Branch:
+    def __init__(self, arclength: Arclength, stability: bool, step_size: float) -> None:
+        self._arclength, self._stability, self.step_size = arclength, stability, step_size
+
+    def with_modes(self, point: Point) -> Point:
+        if not self._stability:
+            return point
+        linear = Linearisation(self._arclength.at(point.place))
+        return replace(point, spectrum=deciding_spectrum(linear))
+
+    def start(self, place: Vector) -> Point:
+        """The first point, heading into the range."""
+        arclength = self._arclength
+        arclength.rescale(place)
+        slope = arclength.direction(place, Vector(0 * place.scalars, 1.0))
+        arclength.rescale(place, slope.scalars)
+        return self.with_modes(Point(place, arclength.unit(slope)))
+
+    def advance(self, last: Point) -> list[Point]:
+        """The next point, after the folds and onsets on the way to it."""
+        self._arclength.rescale(last.place)
+        self._arclength.family.reference = last.place.scalars
+        last = replace(last, tangent=self._arclength.unit(last.tangent))
+        new = self.with_modes(self._step(last))
+        if last.kind == "onset":  # a branch has just been left, and there is nothing to compare
+            return [new]
+        distance = self._arclength.dot(last.tangent, new.place.plus(-1, last.place))
+        self.step_size = min(
+            self.step_size, max(_to_crossing(last, new) * distance, _SHORTEST_LOOK)
+        )
+        between = {0.0: last, distance: new}
+
+        def at(s: float) -> Point:
+            if s not in between:
+                place, _ = self._arclength.correct(last.place, last.tangent, s)
+                between[s] = self.with_modes(self._with_tangent(Point(place, last.tangent)))
+            return between[s]
+
+        found: dict[float, Point] = {}
+        if last.tangent.position * new.tangent.position < 0:
+            fold = brentq(lambda s: at(s).tangent.position, 0, distance, xtol=_LOCATED * distance)
+            found[fold] = replace(at(fold), kind="fold")
+        for s, index in _crossings(at, 0.0, distance, halvings=10):
+            # A fold, the two halves of a pair and a double eigenvalue are each met twice.
+            if all(abs(s - other) > _SAME_POINT * distance for other in found):
+                kind = "hopf" if at(s).oscillates(index) else "onset"
+                found[s] = replace(at(s), kind=kind, crossing=index)
+        return [*(found[s] for s in sorted(found)), new]
+
+    def leave(self, onset: Point) -> Point:
+        """The same point, heading along the neutral mode, as the other branch does."""
+        shape = onset.modes[onset.crossing].vector[: len(onset.place.scalars)].real
+        heading = Vector(np.ascontiguousarray(shape), 0.0)
+        heading = heading.plus(-self._arclength.dot(heading, onset.tangent), onset.tangent)
+        self.step_size = FIRST_STEP
+        return replace(onset, tangent=self._arclength.unit(heading))
+
+    def _with_tangent(self, point: Point) -> Point:
+        direction = self._arclength.direction(point.place, point.tangent)
+        return replace(point, tangent=self._arclength.unit(direction))
+
+    def _step(self, last: Point) -> Point:
+        arclength = self._arclength
+        while self.step_size > _SHORTEST_STEP:
+            try:
+                place, iterations = self._corrected(last)
+                new = Point(place, last.tangent)
+                if place.position not in (0, 1) or self._is_regular(place):
+                    new = self._with_tangent(new)
+            except SolverError as error:
+                reason = str(error)
+            else:
+                if arclength.dot(new.tangent, last.tangent) > _STRAIGHT or last.kind == "onset":
+                    self.step_size = min(
+                        self.step_size * (_LENGTHENING if iterations < _EASY else 1), _LONGEST_STEP
+                    )
+                    return new
+                reason = "it turns too sharply"
+            self.step_size /= 2
+        value = arclength.value(last.place.position)
+        raise SolverError(f"the branch cannot be followed beyond {value:.8g}: {reason}")
+
+    def _is_regular(self, end: Vector) -> bool:
+        """An end of the range that conserves more than the branch has no tangent of its own."""
+        family = self._arclength.family
+        return len(family.at(self._arclength.value(end.position)).amounts) == family.usual_amounts
+
+    def _corrected(self, last: Point) -> tuple[Vector, int]:
+        """A step along the branch, or the end of the range if that comes first."""
+        place, iterations = last.place.plus(self.step_size, last.tangent), 0
+        if 0 < place.position < 1:
+            place, iterations = self._arclength.correct(last.place, last.tangent, self.step_size)
+        if 0 < place.position < 1:
+            return place, iterations
+        end, chord = float(place.position >= 1), place.plus(-1, last.place)
+        guess = last.place.plus((end - last.place.position) / chord.position, chord)
+        place, iterations = self._arclength.correct(guess, Vector(0 * guess.scalars, 1.0), 0.0)
+        return Vector(place.scalars, end), iterations
+
+
+def _to_crossing(last: Point, new: Point) -> float:
+    """In units of their distance: how much further a secant carries a growth rate across zero.
+
+    A longer step could pass over a stretch on which it crosses and comes back.
+    """
+    growing = sum(new.unstable)
+    if not (last.spectrum and new.spectrum) or growing != sum(last.unstable):
+        return math.inf
+    return OVERSHOOT * secant_reach(last.spectrum, new.spectrum, (growing - 1, growing))
+
+
+def _crossings(
+    at: Callable[[float], Point], low: float, high: float, halvings: int
+) -> Iterator[tuple[float, int]]:
+    """Where between two points an eigenvalue's real part is zero, and which eigenvalue it is."""
+    before, after = at(low).unstable, at(high).unstable
+    real, oscillating = (b - a for a, b in zip(before, after, strict=True))
+    if real and oscillating and real + oscillating and halvings:
+        # Crossings of both kinds may hide one another. (With a sum of zero, a pair has split.)
+        middle = (low + high) / 2
+        yield from _crossings(at, low, middle, halvings - 1)
+        yield from _crossings(at, middle, high, halvings - 1)
+        return
+    first, last = sorted((sum(before), sum(after)))
+    for index in range(first, min(last, len(at(low).modes), len(at(high).modes))):
+
+        def growth(s: float, k: int = index) -> float:
+            modes = at(s).modes
+            return modes[min(k, len(modes) - 1)].eigenvalue.real
+
+        ends = growth(low), growth(high)
+        if ends[0] * ends[1] > 0:  # one of them is too near zero to count as growth
+            yield (low, high)[np.argmin(np.abs(ends))], index
+            continue
+        root = brentq(growth, low, high, xtol=_LOCATED * (high - low))
+        if abs(growth(root)) <= CROSSES * abs(ends[1] - ends[0]) + at(root).margin:
+            yield root, index

@@ -1,0 +1,1 @@
+"""Measured and random fields: a file for each format, and their interpolation."""

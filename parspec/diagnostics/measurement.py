@@ -1,0 +1,62 @@
+"""The built-in diagnostics of a state, and the case's own."""
+
+import numpy as np
+
+from parspec.arrays import Array
+from parspec.diagnostics.variables import OutputVariables, View
+from parspec.diagnostics.wall_fluxes import WallFluxes
+from parspec.parallel.collective import total
+from parspec.physics import wells
+from parspec.physics.gradients import Gradients
+from parspec.physics.model import Model
+from parspec.physics.state import State
+from parspec.physics.transport import Balance
+from parspec.physics.velocity import max_speed
+
+
+class Diagnostics:
+    def __init__(self, model: Model) -> None:
+        case, grid = model.case, model.grid
+        self._grid, self._formulas, self._variables = grid, case.diagnostics, OutputVariables(model)
+        self._fluxes = WallFluxes(grid, model.transport)
+        self._builtin = case.builtin_diagnostics
+        self.names = [*self._builtin, *self._formulas]
+        #: For each probe or well, and each axis, the weights of this rank's nodes.
+        self._probes = [
+            [
+                grid.spread(a, axis.interpolation(np.array([point[a]]))[0]).ravel()
+                for a, axis in enumerate(grid.axes)
+            ]
+            for point in case.output.probes.values()
+        ]
+        for well in case.wells:
+            parts = enumerate(zip(grid.axes, wells.factors(grid, well), strict=True))
+            self._probes.append(
+                [grid.spread(a, axis.weights * f).ravel() for a, (axis, f) in parts]
+            )
+
+    def measure(
+        self, gradients: Gradients, balance: Balance, tail: float
+    ) -> tuple[dict[str, float], View]:
+        """Of the gradients' state. The view has what the formulas of records can use."""
+        grid, state = self._grid, gradients.state
+        shares = self._fluxes.shares(balance, state.scalars)
+        shares += [np.vdot(grid.weights, field) / grid.volume for field in state.scalars]
+        probed_from = len(shares)
+        for weights in self._probes:
+            fields = state.fields
+            for along_axis in weights:
+                fields = fields @ along_axis
+            shares += list(fields)
+        sums = total(grid.comm, shares).tolist()
+        numbers = [*sums[:probed_from], max_speed(grid, state.velocity), tail, *sums[probed_from:]]
+        values = dict(zip(self._builtin, numbers, strict=True))
+        view = self._variables.look(gradients, values)
+        return values | {name: view.variables[name] for name in self._formulas}, view
+
+
+def profiles(model: Model, state: State) -> dict[str, Array]:
+    """Each field's horizontal mean, against height."""
+    grid = model.grid
+    means = total(grid.comm, [grid.profile(grid.split, field) for field in state.fields])
+    return dict(zip(state.names, means, strict=True))

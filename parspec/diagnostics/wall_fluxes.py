@@ -1,0 +1,130 @@
+"""The mean diffusive flux into the box through each face.
+
+Where a value is dirichlet, the flux is the residual of the weak form at the fixed nodes. It
+balances the discrete equations exactly, and converges much faster than a derivative does.
+"""
+
+import numpy as np
+
+from parspec.arrays import Array, Value
+from parspec.case.schema import Face
+from parspec.grid.grid import Grid
+from parspec.grid.lines import along
+from parspec.grid.pointwise import statistics
+from parspec.linear.operator import Change, Operator
+from parspec.physics.transport import Balance, Transport
+
+
+class WallFluxes:
+    def __init__(self, grid: Grid, transport: Transport) -> None:
+        self._grid, self._transport = grid, transport
+        #: For each (row, column, face), that end's row of the one-dimensional stiffness matrix.
+        self._stiffness: dict[tuple[int, int, Face], Array] = {}
+        self._operator: Operator | None = None
+
+    def shares(self, balance: Balance, scalars: Array) -> list[float]:
+        """This rank's share of each flux, scalar by scalar and face by face."""
+        fluxes, operator = [], balance.operator
+        change, self._operator = operator.change_since(self._operator), operator
+        if change is Change.COEFFICIENTS:
+            self._stiffness.clear()
+        if change:
+            self._profiled = [self._has_profile(operator, i) for i in range(operator.count)]
+        for i, row in enumerate(operator.rows):
+            if not row.fixed.anywhere:
+                held = {}
+            elif i not in balance.defects and self._profiled[i]:
+                held = self._from_profiles(balance, scalars, i)
+            else:
+                held = self._from_residual(balance, scalars, i)
+            given = {*balance.terms[i].flux, *row.transfer, *(face for _, face in row.leaks)}
+            for face in self._grid.domain.faces:
+                if face not in held and face in given:
+                    held[face] = self._prescribed(balance, scalars, i, face)
+                fluxes.append(held[face] / self._grid.area(face) if face in held else 0.0)
+        return fluxes
+
+    def _slopes(self, field: Array) -> dict[int, Array]:
+        return {a: self._grid.derivative(a, field) for a in range(self._grid.dimension)}
+
+    def _normal_flux(self, operator: Operator, scalars: Array, i: int, j: int, face: Face) -> Array:
+        """n·λ_ij ∇f_j, from the derivatives."""
+        grid, entries = self._grid, operator.rows[i].entries(j, face.axis)
+        parts = (
+            grid.on(face, c) * grid.on(face, grid.derivative(b, scalars[j])) for b, c in entries
+        )
+        return face.normal * sum(parts)
+
+    def _prescribed(self, balance: Balance, scalars: Array, i: int, face: Face) -> float:
+        grid, row = self._grid, balance.operator.rows[i]
+        flux = balance.terms[i].flux.get(face, 0.0)
+        if face in row.transfer:
+            flux = flux - row.transfer[face] * grid.on(face, scalars[i])
+        for j in row.diffusion:
+            if (j, face) in row.leaks:
+                flux = flux + row.leak(grid, i, j, face, self._slopes(scalars[j]))
+        return grid.face_sum(face, flux)
+
+    def _from_residual(self, balance: Balance, scalars: Array, i: int) -> dict[Face, float]:
+        grid, operator = self._grid, balance.operator
+        dirichlet, residual = self._transport.equations[i].dirichlet, balance.defects.get(i)
+        if residual is None:
+            residual = -balance.load[i]
+            for j in operator.columns(i):
+                operator.add_block(i, j, scalars[j], residual)
+        estimates = dict.fromkeys(dirichlet.masks, np.zeros(1))
+        if len({face.axis for face in dirichlet.masks}) > 1:
+            # A node on an edge has one residual for two faces. Each face gets what the derivative
+            # says, and they share the rest.
+            residual = residual.copy()
+            for face, mask in dirichlet.masks.items():
+                columns = operator.rows[i].diffusion
+                estimates[face] = mask * sum(
+                    self._normal_flux(operator, scalars, i, j, face) for j in columns
+                )
+                grid.add_flux(face, -estimates[face], residual)
+            residual.reshape(-1)[dirichlet.fixed.nodes] /= dirichlet.sharing
+        return {
+            face: grid.face_sum(
+                face, estimates[face] + mask * grid.on(face, residual) * grid.thickness(face)
+            )
+            for face, mask in dirichlet.masks.items()
+        }
+
+    def _has_profile(self, operator: Operator, i: int) -> bool:
+        """Whether the fixed faces lie across one axis, and the coefficients vary only along it."""
+        row = operator.rows[i]
+        axes = {face.axis for face in row.fixed.faces}
+        others = (
+            row.transfer or row.leaks or row.reaction or row.off_diagonal or row.fixed.partial_faces
+        )
+        is_plain = len(axes) == 1 and not (operator.advects(i) or others)
+        return is_plain and axes.issuperset(self._grid.axes_of(row.values()))
+
+    def _from_profiles(self, balance: Balance, scalars: Array, i: int) -> dict[Face, float]:
+        """The same residual, at a small part of the cost.
+
+        Summed over a face, the terms along it cancel, and leave those of the mean profile.
+        """
+        grid, row = self._grid, balance.operator.rows[i]
+        faces = row.fixed.faces
+        a = next(iter(faces)).axis
+        profiles = {j: grid.profile(a, scalars[j]) for j in row.diffusion}
+        fluxes = {}
+        for face in faces:
+            values = row.mass, scalars[i], balance.load[i], grid.weights
+            mass, field, load, weights = [grid.on(face, value) for value in values]
+            fluxes[face] = statistics([(mass, field), (-1.0, load)], weights).sum
+            for j, profile in profiles.items():
+                stiffness = self._end_row((i, j, face), row.diffusion[j][a])
+                fluxes[face] += grid.area(face) * float(stiffness.dot(profile))
+        return fluxes
+
+    def _end_row(self, key: tuple[int, int, Face], diffusion: Value) -> Array:
+        if key not in self._stiffness:
+            a, side = key[2]
+            axis, profile = self._grid.axes[a], self._grid.whole_profile(a, diffusion)
+            slope = along(axis.derivative, np.eye(axis.size, 1, -side * (axis.size - 1)))
+            row = axis.weights * along(axis.adjoint, profile[:, None] * slope)[:, 0]
+            self._stiffness[key] = row
+        return self._stiffness[key]

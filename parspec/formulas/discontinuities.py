@@ -1,0 +1,120 @@
+"""Finds where a formula switches: its comparisons, `sign`, `floor` and the like, and its cells."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from parspec.arrays import AXES, INSIDE, Array
+from parspec.formulas.expression import Formula, call, minus, number, over, substituted, with_values
+from parspec.formulas.minima import SEARCH_POINTS, Point, least_places, mesh_of
+
+#: A jump within this part of an element's length of its edge counts as lying on it.
+NEAR_EDGE = 1e-9
+#: A search closes in on so many of the places at which a switch was nearest to happening.
+_NEAR_MISSES = 12
+#: Of a curved jump, so many places are enough to show that it is one.
+_MOST_PLACES = 200
+
+
+class Switch(NamedTuple):
+    """A part of a formula that jumps wherever `level` changes."""
+
+    #: It is continuous, and `level` changes where it crosses 0 or a whole number.
+    argument: Formula
+    level: Formula
+
+
+def _switch(part: Formula) -> Switch | None:
+    if part.function is None:
+        return None
+    if part.name in ("Lt", "LtE", "Gt", "GtE"):
+        return Switch(minus(*part.arguments), part)
+    if part.name == "sign":
+        return Switch(part.arguments[0], call("Gt", np.greater, part.arguments[0], number(0)))
+    if part.name in ("floor", "ceil", "mod"):
+        argument = over(*part.arguments) if part.name == "mod" else part.arguments[0]
+        return Switch(argument, call("floor", np.floor, argument))
+    return None
+
+
+def sided(formula: Formula) -> Formula:
+    """The formula with each switch decided from within an element. Smooth terms do not move."""
+    if formula.function is None or formula.variables.isdisjoint(AXES):
+        return formula
+    if formula.jumps is not None or (_switch(formula) and formula.name != "mod"):
+        inside = dict(zip(AXES, INSIDE, strict=True))
+        return substituted(formula, lambda name: Formula(inside.get(name, name)))
+    if formula.name == "mod":
+        a, b = map(sided, formula.arguments)
+        turns = sided(call("floor", np.floor, over(*formula.arguments)))
+        return minus(a, call("Mult", np.multiply, b, turns))
+    return replace(formula, arguments=tuple(map(sided, formula.arguments)))
+
+
+class Places(NamedTuple):
+    """Points on a jump, each of which is crossed by moving along one axis."""
+
+    axis: int
+    points: Point
+    #: Whether the jump is a whole plane, so that `points` has that one coordinate alone.
+    is_flat: bool
+
+
+def places_of(
+    formula: Formula, box: Sequence[tuple[float, float]], time: float | None = None
+) -> Iterator[Places]:
+    """With a `time`, also the jumps that move. Those that a scalar decides have no place."""
+    bounds = dict(zip(AXES, box, strict=False))
+    for part in dict.fromkeys(formula.parts()):
+        for name, places in zip(part.arguments, part.jumps or (), strict=False):
+            if name.name in bounds and name.function is None:
+                low, high = bounds[name.name]
+                inner = places[(places > low) & (places < high)]
+                yield Places(AXES.index(name.name), {name.name: inner}, True)
+        if (switch := _switch(part)) and not _is_by_cells(part):
+            argument, level = (with_values(f, {} if time is None else {"t": time}) for f in switch)
+            if level.variables and level.variables <= bounds.keys():
+                own = {name: bounds[name] for name in sorted(level.variables)}
+                yield from _search(Switch(argument, level), own)
+
+
+def _is_by_cells(formula: Formula) -> bool:
+    """Whether it knows position only through fields of cells, whose faces are known already."""
+    if formula.jumps is not None or formula.variables.isdisjoint(AXES):
+        return True
+    return bool(formula.function) and all(map(_is_by_cells, formula.arguments))
+
+
+def _search(switch: Switch, bounds: dict[str, tuple[float, float]]) -> Iterator[Places]:
+    """On a fine grid, to which the places are added where a patch might hide between its points."""
+    axes = {name: np.linspace(*ends, SEARCH_POINTS[len(bounds)]) for name, ends in bounds.items()}
+    for sign in (1, -1):
+
+        def distance(point: Point, sign: int = sign) -> Array:
+            return sign * np.asarray(switch.argument(point))
+
+        for place in least_places(distance, bounds, _NEAR_MISSES // len(bounds) ** 2):
+            axes = {name: np.union1d(axes[name], [place[name]]) for name in axes}
+    mesh = mesh_of(axes)
+    levels = np.asarray(switch.level(mesh))
+    for a, name in enumerate(axes):
+        below = np.argwhere(np.abs(np.diff(levels, axis=a)) > 0)
+        below = below[:: 1 + len(below) // _MOST_PLACES] if len(axes) > 1 else below
+        point = {other: axes[other][below[:, b]] for b, other in enumerate(axes)}
+        low, high = point[name], axes[name][below[:, a] + 1]
+        start = switch.level(point)
+        for _ in range(64):  # bisection, down to a rounding error
+            middle = (low + high) / 2
+            is_below = switch.level(point | {name: middle}) == start
+            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+        width = np.abs(bounds[name]).max()
+        yield Places(AXES.index(name), point | {name: _shortest(high, width)}, len(axes) == 1)
+
+
+def _shortest(values: Array, size: float) -> Array:
+    """Without the last digits, which bisection leaves by chance, as in 0.30000000000000004."""
+    short = np.array([float(f"{value:.12g}") for value in values])
+    short[np.abs(values) < 1e-15 * size] = 0
+    return np.where(np.abs(short - values) <= 4 * np.spacing(size), short, values)

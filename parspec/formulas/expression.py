@@ -1,0 +1,141 @@
+"""Formulas as trees, and their evaluation on NumPy arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from parspec.arrays import Array, Value
+from parspec.formulas.functions import FUNCTIONS, OPERATORS
+
+Variables: TypeAlias = Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A number, a variable, or a function of other formulas."""
+
+    name: str = ""
+    value: Any = None
+    function: Callable[..., Any] | None = None
+    arguments: tuple[Formula, ...] = ()
+    #: For a field of cells, whose arguments are variables: where along each its value changes.
+    jumps: tuple[Array, ...] | None = None
+
+    @cached_property
+    def variables(self) -> frozenset[str]:
+        if self.function is None:
+            return frozenset([self.name] if self.name else [])
+        return frozenset().union(*(argument.variables for argument in self.arguments))
+
+    def parts(self) -> Iterator[Formula]:
+        """Itself, and every formula within it."""
+        yield self
+        for argument in self.arguments:
+            yield from argument.parts()
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it calls what the language does not have, as a field or a Python function."""
+        return bool(self.function) and self.name not in FUNCTIONS and self.name not in OPERATORS
+
+    def is_number(self, value: float) -> bool:
+        return isinstance(self.value, float) and self.value == value
+
+    @property
+    def is_zero(self) -> bool:
+        return self.is_number(0)
+
+    def __call__(self, variables: Variables) -> Value:
+        """Evaluate. An undefined result is NaN, for the caller to report with its place."""
+        if self.function is None:
+            return variables[self.name] if self.name else self.value
+        result = np.asarray(self.function(*[part(variables) for part in self.arguments]), float)
+        return result if result.ndim else float(result)
+
+    def bind(self, known: Variables) -> Formula:
+        """Work out now all that `known` settles; parts of time alone, once for each time."""
+        if self.variables <= known.keys():
+            return Formula(value=self(known))
+        if self.function is None:
+            return self
+        if self.variables - known.keys() == {"t"}:
+            return call("memory", _remember_last(self, known), Formula("t"))
+        return call(self.name, self.function, *(part.bind(known) for part in self.arguments))
+
+
+def _remember_last(formula: Formula, known: Variables) -> Callable[[float], Value]:
+    memory: dict[float, Value] = {}
+
+    def at(time: float) -> Value:
+        if time not in memory:
+            memory.clear()
+            memory[time] = formula({**known, "t": time})
+        return memory[time]
+
+    return at
+
+
+def number(value: float) -> Formula:
+    return Formula(value=float(value))
+
+
+def call(name: str, function: Callable[..., Any], *arguments: Formula) -> Formula:
+    return Formula(name, None, function, arguments)
+
+
+ZERO = number(0)
+ONE = number(1)
+
+
+def plus(*terms: Formula) -> Formula:
+    kept = [term for term in terms if not term.is_zero]
+    return reduce(lambda a, b: _operate("Add", np.add, a, b), kept) if kept else ZERO
+
+
+def times(*factors: Formula) -> Formula:
+    if any(factor.is_zero for factor in factors):
+        return ZERO
+    kept = [factor for factor in factors if not factor.is_number(1)]
+    return reduce(lambda a, b: _operate("Mult", np.multiply, a, b), kept) if kept else ONE
+
+
+def minus(a: Formula, b: Formula) -> Formula:
+    return plus(a, times(number(-1), b))
+
+
+def over(a: Formula, b: Formula) -> Formula:
+    return a if a.is_zero or b.is_number(1) else _operate("Div", np.divide, a, b)
+
+
+def _operate(name: str, function: Callable[..., Any], a: Formula, b: Formula) -> Formula:
+    formula = call(name, function, a, b)
+    return formula if formula.variables else number(float(formula({})))
+
+
+def substituted(formula: Formula, lookup: Callable[[str], Formula]) -> Formula:
+    """With each variable replaced. What then has no variables becomes a number."""
+    if formula.function is None:
+        return lookup(formula.name) if formula.name else formula
+    parts = tuple(substituted(part, lookup) for part in formula.arguments)
+    result = replace(formula, arguments=parts)
+    return result if result.variables else Formula(value=result({}))
+
+
+def with_values(formula: Formula, known: Mapping[str, float]) -> Formula:
+    return substituted(
+        formula, lambda name: number(known[name]) if name in known else Formula(name)
+    )
+
+
+def parts_of(formula: Formula, names: set[str]) -> Iterator[Formula]:
+    """The largest parts that depend on these variables alone, but for the variables themselves."""
+    if formula.function and formula.variables and formula.variables <= names:
+        yield formula
+    else:
+        for argument in formula.arguments:
+            yield from parts_of(argument, names)

@@ -1,0 +1,1 @@
+"""The eigenvalues of a steady state, and the verdict on its stability."""

@@ -1,0 +1,1 @@
+"""Whatever watches or writes the states that a command reaches. `registry.py` lists them."""

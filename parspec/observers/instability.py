@@ -1,0 +1,81 @@
+"""Notices when an explicit scheme turns unstable, many steps before its fields overflow.
+
+A solution that the steps resolve bends little from one step to the next: its second difference in
+time is much smaller than its first. In a numerical instability the two are alike, and grow.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from parspec.arrays import Array
+from parspec.observers.observer import Context, Frame, Observer
+from parspec.parallel.collective import total
+from parspec.physics.state import State
+
+#: Nodes of each scalar that a rank looks at. Spectral methods spread an instability over all.
+_SAMPLES = 500
+#: The second difference over the first is the phase that a step turns through, in radians.
+_ROUGH = 0.3
+#: Roughness is harmless, as after a sudden change of the data, if it grows by less than this
+#: factor in this many steps.
+_GROWTH, PATIENCE = 2.0, 25
+#: Relative to a field's size, a smaller second difference may be a rounding or solver error.
+_NOISE = 1e-9
+
+
+def _sampled(state: State) -> Array:
+    stride = state.pressure.size // _SAMPLES | 1
+    return state.scalars.reshape(len(state.scalars), -1)[:, ::stride]
+
+
+@lru_cache(maxsize=6)
+def _differences(ratio: float, slot: int) -> Array:
+    """The weights of a state and of its two differences, if the latest sample is in `slot`."""
+    return np.roll([[0, 0, 1], [0, -1, 1], [ratio, -1 - ratio, 1]], slot + 1, axis=1)
+
+
+class Instability(Observer):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._comm, settings = context.model.comm, context.model.case.time
+        # Converged iterations and a controlled error leave no doubt about a step.
+        self._is_needed = bool(settings and settings.is_imex and settings.step)
+        #: For each scalar, the squared second difference up to which rough steps are harmless.
+        self._levels: dict[int, float] = {}
+        #: For each suspect scalar, a step and the squared second difference there.
+        self._marks: dict[int, tuple[int, float]] = {}
+        #: The step that was looked at last, and [scalar, step % 3, node] for the latest three.
+        self._step, self._samples = -1, np.empty(0)
+
+    def check(self, frame: Frame) -> None:
+        self.is_suspect = self._is_needed and not self._is_smooth(frame.state, frame.earlier)
+
+    def _is_smooth(self, new: State, earlier: Sequence[State]) -> bool:
+        """Whether a new state, after these (the latest first), looks like a true solution."""
+        if len(earlier) < 2 or not len(new.scalars):
+            return True
+        if new.step - 1 != self._step:
+            states = sorted([new, *earlier[:2]], key=lambda state: state.step % 3)
+            self._samples = np.stack(list(map(_sampled, states)), axis=1)
+        self._step, slot = new.step, new.step % 3
+        self._samples[:, slot] = _sampled(new)
+        parts = _differences(new.step_size / earlier[0].step_size, slot) @ self._samples
+        for i, own in enumerate(total(self._comm, np.add.reduce(parts * parts, 2)).tolist()):
+            self._judge(i, new.step, *own)
+        return not self._marks
+
+    def _judge(self, i: int, step: int, size: float, first: float, second: float) -> None:
+        since, marked = self._marks.setdefault(i, (step, second))
+        is_due = step - since >= PATIENCE
+        if not size < np.inf:
+            return
+        if second <= max(_ROUGH**2 * first, _NOISE**2 * size):
+            self._levels[i] = second
+        elif is_due and second < _GROWTH**2 * marked:
+            self._levels[i] = _GROWTH**2 * second
+        if second <= self._levels.setdefault(i, second):
+            del self._marks[i]
+        elif is_due:
+            self._marks[i] = step, second

@@ -1,0 +1,52 @@
+"""The observers of every command, which are called in this order."""
+
+from typing import Any
+
+from parspec.observers.finite import Finite
+from parspec.observers.inflow import Inflow
+from parspec.observers.instability import Instability
+from parspec.observers.observer import Context, Frame, Observer
+from parspec.observers.progress import ProgressLog
+from parspec.observers.records import Records
+from parspec.observers.resolution import Resolution
+from parspec.observers.runaway import Runaway
+from parspec.observers.series import Series
+from parspec.observers.snapshots import Snapshots
+from parspec.parallel.runtime import writing_output
+
+OBSERVERS: list[type[Observer]] = [
+    Instability,
+    Inflow,
+    Runaway,
+    Finite,
+    Series,
+    Records,
+    Snapshots,
+    Resolution,
+    ProgressLog,
+]
+
+
+class Observers(Observer):
+    """All of them as one."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._all = [kind(context) for kind in OBSERVERS]
+
+    def check(self, frame: Frame) -> None:
+        for observer in self._all:
+            observer.check(frame)
+        self.is_suspect = any(observer.is_suspect for observer in self._all)
+
+    def observe(self, frame: Frame) -> None:
+        for observer in self._all:
+            observer.observe(frame)
+
+    def memory(self) -> dict[str, Any]:
+        return {key: value for own in self._all for key, value in own.memory().items()}
+
+    def flush(self, to_disk: bool) -> None:
+        with writing_output():
+            for observer in self._all:
+                observer.flush(to_disk)

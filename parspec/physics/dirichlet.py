@@ -1,0 +1,81 @@
+"""Dirichlet conditions."""
+
+import numpy as np
+
+from parspec.arrays import Array
+from parspec.case.schema import Condition, Face
+from parspec.formulas.discontinuities import sided
+from parspec.grid.grid import Grid
+from parspec.linear.operator import Fixed
+from parspec.parallel.collective import total
+from parspec.physics.coefficient import Coefficient
+
+
+class Dirichlet:
+    """The values of one field on its Dirichlet faces. Where faces or elements meet, it takes the
+    mean of their values.
+    """
+
+    def __init__(self, grid: Grid, name: str, conditions: dict[Face, Condition]) -> None:
+        self._grid = grid
+        self.data = {
+            face: Coefficient(grid, given.datum, f"boundary.{face.name}.{name}", face=face)
+            for face, given in conditions.items()
+        }
+        #: For each face, the nodes at which its value is given, and those that it fixes. These
+        #: include the other copy of a node on the edge of a patch.
+        self.given: dict[Face, Array] = {}
+        self.masks: dict[Face, Array] = {}
+        partial: set[Face] = set()
+        #: The faces whose `where` holds at no node, or is undefined at one.
+        self.empty_patches: list[Face] = []
+        for face, condition in conditions.items():
+            where = condition.where and sided(condition.where)
+            inside = where(grid.face_variables(face)) if where else 1.0
+            self.given[face] = np.broadcast_to(inside, grid.on(face, grid.weights).shape) != 0
+            self.masks[face] = mask = grid.on(face, self._summed({face: self.given[face]})) > 0
+            if where:
+                held, free, undefined = total(
+                    grid.comm, [mask.sum(), (~mask).sum(), np.isnan(inside).sum()]
+                )
+                partial |= {face} if free else set()
+                self.empty_patches += [face] if undefined or not held else []
+        counts = self._summed(self.given).ravel()
+        nodes = np.flatnonzero(counts)
+        self._counts = counts[nodes]
+        #: For each fixed node, the number of faces that fix it.
+        self.sharing = self._scattered(self.masks).ravel()[nodes]
+        self.fixed = Fixed(nodes, frozenset(conditions.keys() - partial), frozenset(partial))
+        self.is_steady = not any(datum.changes for datum in self.data.values())
+        self._last: tuple[float, Array] | None = None
+
+    def _scattered(self, values: dict[Face, Array]) -> Array:
+        field = np.zeros(self._grid.shape)
+        for face, value in values.items():
+            self._grid.on(face, field)[...] += value
+        return field
+
+    def _summed(self, values: dict[Face, Array]) -> Array:
+        return self._grid.gather_scatter.summed(self._scattered(values))
+
+    def within_patch(self, face: Face, flux: Array) -> Array:
+        """The same flux in total, with none through the copies of nodes just outside a patch."""
+        grid, given = self._grid, self.given[face]
+        if face not in self.fixed.partial_faces or not grid.gather_scatter:
+            return flux
+        outside, inside = (
+            grid.on(face, grid.gather_scatter.average(self._scattered({face: values})))
+            for values in (flux * ~given, given)
+        )
+        return given * (flux + outside / np.where(given, inside, 1))
+
+    def sampled(self, time: float) -> dict[Face, Array]:
+        """Each face's values, and 0 where it gives none."""
+        return {face: np.where(self.given[face], self.data[face](time), 0.0) for face in self.data}
+
+    def values(self, time: float) -> Array:
+        """The value at each of `fixed.nodes`: the same array as long as it does not change."""
+        if self._last is None or not (self.is_steady or self._last[0] == time):
+            sums = self._summed(self.sampled(time)).ravel()
+            self._last = time, sums[self.fixed.nodes] / self._counts
+        return self._last[1]

@@ -1,0 +1,128 @@
+"""The state from which a command starts, and the checks of the data against it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from parspec.arrays import Array
+from parspec.case.schema import velocity_names
+from parspec.errors import InputError
+from parspec.physics import well_posedness
+from parspec.physics.coefficient import nodal
+from parspec.physics.drag import FlowTerms, resistance
+from parspec.physics.model import Model
+from parspec.physics.state import State
+
+#: The times at which data are looked at before a run. A prime, so that few periods fit.
+_LOOKS_AHEAD = 17
+#: Of all that a later source could add to a scalar, this part is too little to matter.
+_NEGLIGIBLE_SUPPLY = 1e-6
+
+
+def given_state(model: Model, fields: Mapping[str, Array]) -> State:
+    """The case's initial fields, or those of `fields`, after checking the data against them.
+
+    The scales start from them too.
+    """
+    case, state = model.case, model.new_state()
+    held = {"p": model.darcy.pressure} | {e.name: e.dirichlet for e in model.transport.equations}
+    for name, dirichlet in held.items():
+        for face in dirichlet.empty_patches:
+            raise InputError(
+                f"boundary.{face.name}.{name}.where must be defined on the whole "
+                "face, and hold at one node at least. Widen the patch, or raise domain.degree"
+            )
+    starts = {scalar.name: (scalar.initial, scalar.key("initial")) for scalar in case.scalars}
+    for name, formula in zip(velocity_names(model.grid.dimension), case.flow.initial, strict=True):
+        starts[name] = formula, "flow.initial"
+    named, requirements = state.named(), []
+    for name, (formula, key) in starts.items():
+        named[name][...] = fields[name] if name in fields else nodal(model.grid, formula, 0.0)
+        requirements.append(well_posedness.finite(named[name], key))
+    times = [0.0]
+    if case.time and case.unsteady_keys:
+        times += np.linspace(0, case.time.end, 1 + _LOOKS_AHEAD)[1:].tolist()
+    try:
+        well_posedness.enforce(model.grid, 0.0, requirements)
+        _make_continuous(model, state.scalars)
+        check_data(model, 0.0, state.scalars)
+        for time in () if case.exact else times[1:]:  # they may be known to go wrong later
+            check_data(model, time)
+    except well_posedness.IllPosed as error:
+        raise InputError(str(error)) from None
+    _find_scales(model, state.scalars, times)
+    return state
+
+
+def _make_continuous(model: Model, scalars: Array) -> None:
+    """A jump at an edge takes the mean that keeps the scalar's amount."""
+    copies = model.grid.gather_scatter
+    if not copies:
+        return
+    for equation, field in zip(model.transport.equations, scalars, strict=True):
+        capacity = np.broadcast_to(equation.capacity(0.0, scalars), field.shape)
+        capacity = np.where(capacity > 0, capacity, 1)  # any other is refused next
+        field[...] = copies.scatter(copies.average(capacity * field) / copies.average(capacity))
+
+
+def _find_scales(model: Model, scalars: Array, times: list[float]) -> None:
+    grid, scales = model.grid, model.scales
+    scales.include(*grid.extremes(scalars))
+    for time in times:
+        low, high = model.wall_extremes(time)
+        scales.include(np.where(low > -np.inf, low, np.nan), np.where(high < np.inf, high, np.nan))
+    for i, equation in enumerate(model.transport.equations if times[1:] else ()):
+        capacity = grid.mean(equation.capacity(0.0, scalars))
+        spreading = grid.mean(equation.diffusion[i](0.0, scalars)) / grid.longest_side**2
+        duration = 1 / (1 / times[-1] + spreading / capacity)
+        for supply in (equation.source, *equation.flux.values()):
+            if "t" in supply.formula.variables and not (supply.is_opaque or supply.follows):
+                first, depth = supply(0.0, scalars), grid.longest_side if supply.face else 1
+                changes = grid.extremes(abs(supply(t, scalars)) - abs(first) for t in times)[1]
+                most = changes[np.isfinite(changes)].max() / depth * duration / capacity
+                scales.least[i] = max(scales.least[i], _NEGLIGIBLE_SUPPLY * most)
+
+
+def initial_state(model: Model, fields: Mapping[str, Array]) -> State:
+    """The state at t = 0, with the pressure (and without inertia the flow) that fits it."""
+    state, darcy = given_state(model, fields), model.darcy
+    if darcy.inertia and model.case.exact and not fields:
+        state.pressure[...] = nodal(model.grid, model.case.exact["p"][0], 0.0)
+        return state
+    if darcy.inertia:  # inertia ∂t u + ∇p = force − drag, where ∂t u is free of divergence
+        terms, walls = darcy.terms(0.0, state.scalars), darcy.pressure.values(0.0)
+        drags = resistance(terms.alpha, terms.forchheimer, state.velocity)
+        force = [push - drag for push, drag in zip(terms.force, drags, strict=True)]
+        terms = FlowTerms({(a, a): 0.0 for a in range(len(force))}, force)
+    # A first solve from p = 0 is accurate only beside the hydrostatic pressure.
+    for _ in range(1 if model.flow.is_direct else 2):
+        if darcy.inertia:
+            operator, velocity = model.flow.operator_for(terms.alpha, darcy.inertia), state.velocity
+            model.flow.solve(
+                operator, terms, None, walls, velocity.copy(), state.pressure, model.rtol
+            )
+        else:
+            model.flow.solve_for(state, 0.0, None, model.rtol)
+    return state
+
+
+def check_data(model: Model, time: float, scalars: Array | None = None) -> None:
+    """Raise IllPosed if the data are at fault. Without `scalars`, whatever they may be."""
+    darcy, transport = model.darcy, model.transport
+    values = {
+        coefficient: coefficient(time, scalars)
+        for coefficient in (*darcy.coefficients, *transport.coefficients)
+        if (scalars is not None or not coefficient.depends) and not coefficient.follows
+    }
+    held = {
+        dirichlet.data[face]: value
+        for dirichlet in (darcy.pressure, *(e.dirichlet for e in transport.equations))
+        for face, value in dirichlet.sampled(time).items()
+    }
+    requirements = [
+        *well_posedness.all_finite(held | values),
+        *darcy.requirements(values, darcy.inertia),
+        *transport.requirements(values, values),
+    ]
+    well_posedness.enforce(model.grid, time, requirements)
+    darcy.supplies(time)

@@ -1,0 +1,104 @@
+"""The steady equations as R(f) = 0 for the scalars f. Each evaluation solves for the flow."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from parspec.arrays import Array
+from parspec.grid.pointwise import add
+from parspec.physics.model import Model
+from parspec.physics.scales import relative
+from parspec.physics.stiffness import reaction_rate
+from parspec.steady_state.conserved import Amount, stored
+
+#: Solves for the flow within a residual or a Jacobian are as exact as rounding allows.
+INNER_RTOL = 1e-12
+#: A flow below this part of what diffusion or the force would carry is no flow.
+_MOTIONLESS = 1e-7
+
+
+class SteadyProblem:
+    """A conserved amount is steady at any level. A term ρ (amount − its given value) picks the
+    level, and vanishes at the solution.
+    """
+
+    def __init__(self, model: Model, amounts: list[Amount]) -> None:
+        self.model, self.grid, self.amounts = model, model.grid, amounts
+        self.shape = (len(model.case.scalars), *model.grid.shape)
+        self.skew = model.case.solver.advection == "skew"
+        #: The latest. Its flow is the first guess of the next.
+        self.last: Evaluation | None = None
+
+    def at(self, scalars: Array) -> "Evaluation":
+        self.last = Evaluation(self, scalars)
+        return self.last
+
+
+class Evaluation:
+    """Some scalars, with their flow and their residual."""
+
+    def __init__(self, problem: SteadyProblem, scalars: Array) -> None:
+        self.problem, self.model, self.grid = problem, problem.model, problem.grid
+        model = problem.model
+        self.state = state = model.new_state()
+        state.fields[...] = problem.last.state.fields if problem.last else 0.0
+        state.scalars[...] = scalars
+        model.transport.impose(0.0, self.grid.gather_scatter.average(state.scalars))
+        model.refresh()
+        # A first solve from p = 0 is accurate only beside the hydrostatic pressure.
+        for _ in range(1 if problem.last or model.flow.is_direct else 2):
+            self.flow = model.flow.solve_for(state, 0.0, None, INNER_RTOL)
+        self.balance = model.steady_balance(state, problem.skew)
+        self.terms, operator = self.balance.terms, self.balance.operator
+        self.residual = operator.apply(state.scalars)
+        self.residual -= self.balance.load
+        for amount in problem.amounts:
+            excess = stored(model, self.terms, amount.weights, state.scalars) - amount.value
+            self.add_level(amount, self.diffusive_rate * excess, self.residual)
+        operator.clear_fixed(self.grid.gather_scatter.average(self.residual))
+
+    @cached_property
+    def scales(self) -> Array:
+        return self.model.scales(self.model.case.solver.tolerance, self.state.scalars)
+
+    def relative_size(self, change: Array) -> float:
+        return float(relative(self.grid.norms(change), self.scales).max())
+
+    @cached_property
+    def diffusive_rates(self) -> Array:
+        """For each scalar, how fast it evens out across the box's shortest side.
+
+        One that does not diffuse has the fastest rate that there is, of diffusion or else reaction.
+        """
+        grid = self.grid
+        rates = [grid.mean(own.diffusion[i] / own.capacity) for i, own in enumerate(self.terms)]
+        rates = np.multiply(rates, (math.pi / grid.shortest_side) ** 2)
+        if not rates.any():
+            slopes = self.model.slopes(self.state)
+            return np.full(len(rates), reaction_rate(grid, self.terms, slopes) or 1.0)
+        return np.where(rates > 0, rates, rates.max())
+
+    @property
+    def diffusive_rate(self) -> float:
+        return float(self.diffusive_rates.max())
+
+    def add_level(self, amount: Amount, rate: float, out: Array) -> None:
+        """Add a uniform sink that takes `rate` of an amount away in unit time."""
+        members = amount.members
+        capacities = [self.grid.mean(self.terms[i].capacity) for i in members]
+        for i, capacity in zip(members, capacities, strict=True):
+            share = 1 / (len(members) * amount.weights[i] * capacity)
+            add(out[i], float(rate * share), self.terms[i].capacity)
+
+    def times_capacity(self, fields: Array) -> Array:
+        stored = [own.capacity * f for own, f in zip(self.terms, fields, strict=True)]
+        return self.grid.gather_scatter.average(np.array(stored))
+
+    def is_motionless(self) -> bool:
+        """Whether the speed is negligible beside diffusion, or is a rounding error."""
+        grid, state = self.grid, self.state
+        driven = self.model.darcy.driven_speed(self.flow, 0.0, state.pressure, _MOTIONLESS)
+        diffusivity = min(grid.mean(own.diffusion[i]) for i, own in enumerate(self.terms))
+        slow = diffusivity * math.pi**2 / grid.shortest_side + driven
+        return bool(grid.largest(np.abs(state.velocity)) <= _MOTIONLESS * slow)

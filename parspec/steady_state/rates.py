@@ -1,0 +1,126 @@
+"""How fast a disturbance of a steady state could grow or oscillate, from each term on its own.
+
+These are local estimates, which place the shifts of the eigenvalue search and pseudo-time steps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parspec.arrays import Array, Value
+from parspec.case.schema import SPEED, velocity_names
+from parspec.case.terms import TINY_SPEED
+from parspec.linear.blocks import coupled_groups, eigenvalues, least_eigenvalue
+from parspec.physics.coefficient import Coefficient
+from parspec.physics.drag import resistance
+from parspec.steady_state.linearisation import Linearisation
+
+
+class Rates(NamedTuple):
+    #: What is likely: the growth of sources and walls at its largest, and the rest in the mean.
+    typical: float
+    #: What is possible, anywhere in the box, with oscillation included.
+    utmost: float
+    #: The least at which the drag stops a flow that nothing drives: alpha/inertia.
+    drag_rate: float
+
+
+def rates_of(linear: Linearisation, inertia: float) -> Rates:
+    point, grid = linear.point, linear.grid
+    growth, oscillation = _of_sources(linear)
+    growth += _of_walls(linear)
+    typical = utmost = point.diffusive_rate + growth
+    speed, frequencies = np.linalg.norm(point.state.velocity, axis=0), [oscillation]
+    for j, own in enumerate(point.terms):
+        rising, either = _of_buoyancy(linear, j, inertia)
+        spreading = _of_diffusivity(linear, j)
+        carried = speed * linear.model.case.scalars[j].advected / own.capacity
+        typical += grid.norms(np.array([rising + spreading, carried / grid.shortest_side])).sum()
+        utmost += grid.largest(either + spreading)
+        # Diffusion leaves only waves up to this number the time to grow.
+        diffusivity = point.diffusive_rates[j] * (grid.shortest_side / math.pi) ** 2
+        finest = max(axis.size * math.pi / axis.length for axis in grid.axes)
+        frequencies.append(grid.largest(carried) * min(math.sqrt(typical / diffusivity), finest))
+    drag = grid.extremes([least_eigenvalue(point.flow.alpha, grid.dimension)])[0][0]
+    drag_rate = float(drag / inertia) if inertia and drag > 0 else math.inf
+    return Rates(float(typical), float(max(typical, utmost, *frequencies)), drag_rate)
+
+
+def _of_sources(linear: Linearisation) -> tuple[float, float]:
+    """The eigenvalues of the sources' slopes at each node. A scalar's own slope counts too, since
+    fast diffusion of the others can hold them still (Turing's instability).
+    """
+    terms, local = linear.point.terms, [(0.0, 0.0)]
+    entries = {(i, j): s / terms[i].capacity for (i, j), s in linear.supplies.sources.items()}
+    local += [(np.max(entry), 0.0) for (i, j), entry in entries.items() if i == j]
+    for group in coupled_groups(len(terms), entries):
+        if len(group) > 1:
+            values = eigenvalues(entries, group)
+            local.append((values.real.max(), values.imag.max()))
+    growth, oscillation = linear.grid.extremes(np.transpose(local))[1]
+    return float(growth), float(oscillation)
+
+
+def _of_walls(linear: Linearisation) -> float:
+    """An influx h δf feeds a layer at the wall, which grows at h² / (λ capacity)."""
+    grid, point, rates = linear.grid, linear.point, [0.0]
+    for i, equation in enumerate(linear.model.transport.equations):
+        own = point.terms[i]
+        for face in {*equation.flux, *equation.transfer}:
+            gain: Value = -own.transfer.get(face, 0.0)
+            if face in equation.flux:
+                gain = gain + linear.slopes[equation.flux[face]].get(i, 0.0)
+            if face in equation.transfer:
+                slope = linear.slopes[equation.transfer[face]].get(i, 0.0)
+                gain = gain - slope * grid.on(face, point.state.scalars[i])
+            layer = np.maximum(gain, 0) ** 2 / grid.on(face, own.diffusion[i] * own.capacity)
+            rates.append(np.max(layer, initial=0, where=np.isfinite(layer)))
+    return grid.largest(float(max(rates)))
+
+
+def _of_buoyancy(linear: Linearisation, j: int, inertia: float) -> tuple[Array, Array]:
+    """A change of scalar j pushes the fluid by b δf, through the force or the drag. The fluid then
+    moves along ∇f. The first rate is of growth, and the second of growth or restoring alike.
+    """
+    darcy, point, grid = linear.model.darcy, linear.point, linear.grid
+
+    def slope(coefficient: Coefficient) -> Value:
+        return linear.slopes[coefficient].get(j, 0.0)
+
+    velocity, equation = point.state.velocity, linear.model.transport.equations[j]
+    drags = resistance(
+        {k: slope(c) for k, c in darcy.alpha.items()}, slope(darcy.forchheimer), velocity
+    )
+    push = np.zeros_like(velocity)
+    gradient = np.array(linear.gradients[j]) * equation.scalar.advected
+    feeds = linear.flow_slopes[equation.source]  # a source that the flow feeds acts as −∇f does
+    for a, name in enumerate(velocity_names(grid.dimension)):
+        push[a] += slope(darcy.force[a]) - drags[a]
+        direction = (
+            velocity[a] / (np.linalg.norm(velocity, axis=0) + TINY_SPEED) if SPEED in feeds else 0
+        )
+        gradient[a] -= feeds.get(name, 0.0) + feeds.get(SPEED, 0.0) * direction
+    either = np.linalg.norm(push, axis=0) * np.linalg.norm(gradient, axis=0)
+    rising = np.maximum(either - np.sum(push * gradient, axis=0), 0) / 2
+    alpha = least_eigenvalue(point.flow.alpha, grid.dimension)
+
+    def rate(drive: Array) -> Array:
+        """The positive root r of r (inertia r + alpha) = drive / capacity."""
+        drive = drive / point.terms[j].capacity
+        return 2 * drive / (alpha + np.sqrt(alpha**2 + 4 * inertia * drive))
+
+    return rate(rising), rate(either)
+
+
+def _of_diffusivity(linear: Linearisation, j: int) -> Value:
+    """A diffusivity that depends on the scalar carries it at v = ∂λ/∂f ∇f. That can feed a
+    disturbance at up to v² / (4 λ capacity).
+    """
+    own, equation = linear.point.terms[j], linear.model.transport.equations[j]
+    drift = np.zeros_like(linear.point.state.velocity)
+    for column, coefficient in equation.diffusion.items():
+        if j in linear.slopes[coefficient]:
+            drift += linear.slopes[coefficient][j] * np.array(linear.gradients[column])
+    rate = np.sum(drift**2, axis=0) / (4 * own.diffusion[j] * own.capacity)
+    return np.where(np.isfinite(rate), rate, 0)

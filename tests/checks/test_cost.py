@@ -1,0 +1,60 @@
+import re
+
+import pytest
+from support import cli, example, save, slow
+
+from parspec import InputError, Result
+from parspec.case.load import load_case
+from parspec.checks.cost import direct_step_cost
+from parspec.cluster.scaling import Study, time_point
+
+
+def cube(degree):
+    case = example("box3d") | {"time": {"end": 1, "step": 1e-5, "scheme": "imex2"}}
+    case["domain"]["degree"] = degree
+    return case
+
+
+@pytest.mark.parametrize(
+    ("ranks", "changes"),
+    [
+        (1, {}),
+        (3, {"flow.inertia": 1}),
+        (4, {"domain.periodic": ["x"], "domain.degree": [160, 4, 17]}),
+        slow(16, {}),
+        (2, {"domain.elements": [1, 2, 4], "domain.periodic": ["x"], "domain.degree": [32, 3, 5]}),
+        (2, {"domain.elements": [3, 1, 2], "domain.degree": 4}),
+        slow(3, {"domain.elements": 2, "domain.degree": 4}),
+        (2, {"domain.elements": [16, 1, 16], "domain.degree": [15, 2, 2]}),
+    ],
+)
+def test_the_cost_model_gives_the_counts(tmp_path, ranks, changes):
+    case = load_case(cube([13, 6, 17]), [("solver.advection", "convective"), *changes.items()])
+    counts = time_point(case, ranks, Study([ranks], False, 2, 1, "mpiexec", 200, []), tmp_path)[
+        "counts"
+    ]
+    model = direct_step_cost(case, ranks)._asdict()
+    assert {name: counts.get(name, 0) for name in model} == pytest.approx(model, rel=1e-5)
+
+
+def test_check_predicts_the_memory_which_falls_with_the_ranks(tmp_path):
+    name, peaks = save(cube(95), tmp_path), {}
+    for ranks in (1, 3):
+        predicted = float(
+            re.search(r"about (\d+) MB", cli("check", name, "--ranks", ranks, cwd=tmp_path).stdout)[
+                1
+            ]
+        )
+        cli("run", name, "--steps", 3, "--overwrite", cwd=tmp_path, ranks=ranks, status=75)
+        peaks[ranks] = Result(tmp_path / "c.out").summary["peak_memory_bytes"]
+        assert 1e6 * predicted == pytest.approx(peaks[ranks], rel=0.3)
+    assert peaks[3] < 0.7 * peaks[1]
+
+
+@pytest.mark.parametrize(
+    ("degree", "operator", "message"),
+    [(400, "assembled", "indices can count|GB of memory"), (1200, "matrix-free", "GB of memory")],
+)
+def test_what_cannot_fit_is_refused_before_allocating(solve, degree, operator, message):
+    with pytest.raises(InputError, match=message):
+        solve(cube(degree), {"solver.operator": operator})
