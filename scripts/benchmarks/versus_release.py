@@ -15,7 +15,7 @@ from pathlib import Path
 
 import tomli_w
 
-RELEASE, BATCHES = "b39a5d1", 11
+RELEASE, BATCHES = "b39a5d1", 21
 
 
 @contextmanager
@@ -64,6 +64,21 @@ def cases(folder):
         "128 x 128 x 64, periodic, automatic": (box([128, 128, 64], True, "auto"), None, 1),
         "layer, bdf2": (layer | {"time": layer["time"] | {"scheme": "bdf2"}}, start, 2),
         "layer": (layer, start, 20),
+        "layer, alpha of T": (
+            layer | {"flow": layer["flow"] | {"alpha": "exp(0.5 - T)"}},
+            start,
+            8,
+        ),
+        "layer, diffusivity of T": (
+            layer | {"heat": layer["heat"] | {"diffusivity": "1 + T"}},
+            start,
+            8,
+        ),
+        "32 x 32, euler, ilu": (
+            box([32, 32], scheme="euler") | {"solver": {"preconditioner": "ilu"}},
+            None,
+            2,
+        ),
         "32 x 32": (box([32, 32]), None, 100),
         "32 x 32, bdf2, a solute": (box([32, 32], scheme="bdf2") | solute, None, 10),
         "128 x 128": (box([128, 128]), None, 25),
