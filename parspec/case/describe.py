@@ -104,8 +104,13 @@ def describe(case: Case) -> list[str]:
             entries["dispersivity = "] = ", ".join(f"{formula_text(d)} {way}" for d, way in lengths)
         if scalar.advected and not flow.source.is_zero:
             entries["injected = "] = formula_text(scalar.injected)
+        storing = f"{formula_text(scalar.capacity, 6)} d{name}/dt"
+        if scalar.stored:
+            storing = f"d({formula_text(scalar.stored)})/dt"
+        if scalar.bounds:
+            entries["bounds = "] = f"[{scalar.bounds[0]:g}, {scalar.bounds[1]:g}]"
         equation = (
-            f"{formula_text(scalar.capacity, 6)} d{name}/dt"
+            f"{storing}"
             f"{f' + u.grad {name}' * scalar.advected} - "
             f"div({flux}) = {formula_text(own_source(scalar))}"
             + f" + max(div u, 0) (injected - {name})"

@@ -14,9 +14,9 @@ def _leaves(names: str) -> dict[str, Any]:
 
 
 _CONDITION = _leaves("value where gradient flux transfer ambient inflow")
-_SCALAR = _leaves("capacity diffusivity source initial advected scale dispersivity injected") | {
-    "cross": {ANY: None}
-}
+_SCALAR = _leaves(
+    "capacity stored diffusivity source initial advected scale bounds dispersivity injected"
+) | {"cross": {ANY: None}}
 _FACES = ["all", "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"]
 _RANDOM = {"random": _leaves("model length variance seed")}
 

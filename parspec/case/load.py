@@ -94,10 +94,10 @@ def with_degrees(case: Case, degrees: Iterable[int]) -> Case:
     return replace(case, domain=domain, document=case.document | {"domain": entries})
 
 
-def finer(case: Case) -> Case:
-    """On a grid whose error is much smaller, to tell that of the case's own."""
-    degrees = case.domain.degrees
-    return with_degrees(case, [2 * math.ceil(max(1.4 * n, n + 6) / 2) for n in degrees])
+def finer(case: Case, way: float = 1.0) -> Case:
+    """On a grid whose error is much smaller, to tell that of the case's own; or part of the way."""
+    degrees = [n + way * max(0.4 * n, 6) for n in case.domain.degrees]
+    return with_degrees(case, [2 * math.ceil(round(n, 9) / 2) for n in degrees])
 
 
 def case_text(case: Case, data_files: Mapping[str, str]) -> str:

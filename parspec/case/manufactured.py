@@ -168,8 +168,9 @@ class _Solution:
                 part + cross * slope for part, slope in zip(flux, self.gradient(name), strict=True)
             ]
         inlets = [map(self.symbolic, inlet) for inlet in terms.inlets(case, scalar, self._shapes)]
+        storing = self.symbolic(scalar.capacity) * field.diff(self._time)
         needed = (
-            self.symbolic(scalar.capacity) * field.diff(self._time)
+            (self.symbolic(scalar.stored).diff(self._time) if scalar.stored else storing)
             + int(scalar.advected) * sum(map(operator.mul, self._velocity, slopes))
             - sum(self._divergence(flux))
             - sum(rate * (value - field) for rate, value in inlets)

@@ -158,6 +158,10 @@ class Scalar:
     #: αL, αT and the vertical αT, or none.
     dispersivity: tuple[Formula, ...]
     injected: Formula
+    #: The amount in unit volume, if it is given in place of the capacity.
+    stored: Formula | None
+    #: The values between which it is held: none if infinite, and with None those of its data.
+    bounds: tuple[float, float] | None
 
     @property
     def label(self) -> str:
@@ -307,7 +311,10 @@ class Case:
         yield from (Datum("flow.initial", speed, role=Role.INITIAL) for speed in self.flow.initial)
         walls = [(c.kind, face, c) for face, c in self.flow.boundary.items()]
         for scalar in self.scalars:
-            yield Datum(scalar.key("capacity"), scalar.capacity, is_ratio=True)
+            if scalar.stored:
+                yield Datum(scalar.key("stored"), scalar.stored)
+            else:
+                yield Datum(scalar.key("capacity"), scalar.capacity, is_ratio=True)
             for name, coefficient in scalar.diffusion.items():
                 if name != scalar.name or not scalar.tensor:
                     yield Datum(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from parspec.arrays import AXES
 from parspec.case.schema import Case
+from parspec.case.terms import own_source
 from parspec.grid.axes import make_axes
 
 #: Measured: what HDF5, PETSc's solvers and BLAS's buffers add to a process that has started.
@@ -73,7 +74,11 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     automatic = bool(case.time and case.time.step is None)
     coefficients = [
         *dict.fromkeys(case.flow.alpha.values()),
-        *(c for s in case.scalars for c in (s.capacity, *s.diffusion.values(), *s.tensor.values())),
+        *(
+            c
+            for s in case.scalars
+            for c in (s.stored or s.capacity, *s.diffusion.values(), *s.tensor.values())
+        ),
     ]
     varying = sum(bool(c.variables - {"t"}) for c in coefficients)
     # Dispersion and Forchheimer drag each make a whole matrix vary.
@@ -83,7 +88,7 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     varying += matrices_of_flow * dimension * (dimension + 1) // 2
     sources = bool(case.wells) * (1 + 3 * scalars) + sum(
         bool(f.variables & names) + bool(f.variables - names)
-        for f in (*case.flow.force, *(s.source for s in case.scalars))
+        for f in (*case.flow.force, *map(own_source, case.scalars))
     )
     # Work arrays of the grid, then those of each solver, and the coefficients.
     modal = 3 * (1 + scalars) * (case.domain.condensed_axis is None)

@@ -11,8 +11,8 @@ from parspec.arrays import AXES, INDICES, INSIDE, Array
 from parspec.case.schema import Datum, Domain
 from parspec.checks.pulses import pulses_in
 from parspec.errors import tentatively
-from parspec.formulas.discontinuities import Places
-from parspec.formulas.expression import Formula, minus, parts_of, with_values
+from parspec.formulas.discontinuities import Places, sharp_arguments
+from parspec.formulas.expression import Formula, parts_of, with_values
 from parspec.formulas.minima import least_places
 
 #: Times that are always looked at, the most pulses, and the most times in all.
@@ -60,19 +60,6 @@ def _extremes(part: Formula, end: float) -> list[float]:
 
 #: By dimension, the points along each axis but the one that is examined.
 _ACROSS = {2: 65, 3: 17}
-#: The functions whose features lie where an argument is least, and which argument that is.
-_SHARP = {
-    "exp": 0,
-    "tanh": 0,
-    "cosh": 0,
-    "erf": 0,
-    "erfc": 0,
-    "atan": 0,
-    "Div": 1,
-    "abs": 0,
-    "Pow": 0,
-    "sqrt": 0,
-}
 _MOST_HINTS = 12
 
 
@@ -97,10 +84,7 @@ def telling_coordinates(formula: Formula, domain: Domain, places: list[Places]) 
     bounds = dict(zip(AXES, domain.bounds, strict=False))
     count = _ACROSS[domain.dimension]
     points = {n: list(np.linspace(*ends, 2 * count + 1)[1::2]) for n, ends in bounds.items()}
-    calls = [part for part in formula.parts() if part.function]
-    sharp = [part.arguments[_SHARP[part.name]] for part in calls if part.name in _SHARP]
-    sharp += [part for part in calls if part.name == "hypot"]
-    sharp += [minus(*part.arguments) for part in calls if part.name in ("min", "max")]
+    sharp = sharp_arguments(formula)
     hints = [f for f in sharp if f.variables and not any(part.is_opaque for part in f.parts())]
     for argument in hints[:_MOST_HINTS]:
         own = {name: bounds[name] for name in sorted(argument.variables)}

@@ -167,6 +167,9 @@ class _Bordered:
         scalars += vector.position * self._slope
         out[scalars.size :] = arclength.dot(self._tangent, vector)
 
+    def tightened(self, rtol: float) -> float:
+        return self._jacobian.tightened(rtol)
+
     def precondition(self, residual: Array, out: Array) -> None:
         scalars = self._arclength.scalars(out)
         self._jacobian.precondition(self._arclength.scalars(residual), scalars)

@@ -4,21 +4,17 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.diagnostics.variables import OutputVariables, View
-from parspec.diagnostics.wall_fluxes import WallFluxes
 from parspec.parallel.collective import total
 from parspec.physics import wells
 from parspec.physics.gradients import Gradients
 from parspec.physics.model import Model
 from parspec.physics.state import State
-from parspec.physics.transport import Balance
-from parspec.physics.velocity import max_speed
 
 
 class Diagnostics:
     def __init__(self, model: Model) -> None:
         case, grid = model.case, model.grid
         self._grid, self._formulas, self._variables = grid, case.diagnostics, OutputVariables(model)
-        self._fluxes = WallFluxes(grid, model.transport)
         self._builtin = case.builtin_diagnostics
         self.names = [*self._builtin, *self._formulas]
         #: For each probe or well, and each axis, the weights of this rank's nodes.
@@ -36,12 +32,11 @@ class Diagnostics:
             )
 
     def measure(
-        self, gradients: Gradients, balance: Balance, tail: float
+        self, gradients: Gradients, fluxes: list[float], speed: float, tail: float
     ) -> tuple[dict[str, float], View]:
         """Of the gradients' state. The view has what the formulas of records can use."""
         grid, state = self._grid, gradients.state
-        shares = self._fluxes.shares(balance, state.scalars)
-        shares += [np.vdot(grid.weights, field) / grid.volume for field in state.scalars]
+        shares = [np.vdot(grid.weights, field) / grid.volume for field in state.scalars]
         probed_from = len(shares)
         for weights in self._probes:
             fields = state.fields
@@ -49,7 +44,7 @@ class Diagnostics:
                 fields = fields @ along_axis
             shares += list(fields)
         sums = total(grid.comm, shares).tolist()
-        numbers = [*sums[:probed_from], max_speed(grid, state.velocity), tail, *sums[probed_from:]]
+        numbers = [*fluxes, *sums[:probed_from], speed, tail, *sums[probed_from:]]
         values = dict(zip(self._builtin, numbers, strict=True))
         view = self._variables.look(gradients, values)
         return values | {name: view.variables[name] for name in self._formulas}, view

@@ -7,7 +7,7 @@ import numpy as np
 from parspec.arrays import AXES, INDICES, INSIDE, Array, Value
 from parspec.case.schema import FIELD, Record
 from parspec.diagnostics.variables import Lazy, View
-from parspec.formulas.discontinuities import sided
+from parspec.formulas.discontinuities import NEAR_EDGE, sided
 from parspec.grid.grid import Grid
 
 
@@ -18,8 +18,11 @@ class Sampler:
             a: grid.axes[a].interpolation(np.array([at]))[0] for a, at in record.at.items()
         }
         for a, at in record.at.items():
-            nearest = np.argmax(self._rows[a])
-            for name, value in {AXES[a]: at, INSIDE[a]: at, INDICES[a]: nearest}.items():
+            # On an edge, a switch takes the side of the element whose values are interpolated.
+            axis, nearest = grid.axes[a], np.argmax(self._rows[a])
+            element = axis.inside(NEAR_EDGE).reshape(axis.elements, -1)[nearest // axis.block]
+            inside = np.clip(at, element[0], element[-1]) if axis.elements > 1 else at
+            for name, value in {AXES[a]: at, INSIDE[a]: inside, INDICES[a]: nearest}.items():
                 position[name] = np.full([1] * grid.dimension, value)
         self._formulas = {
             name: sided(formula).bind(position) for name, formula in record.show.items()

@@ -63,13 +63,22 @@ def spectral_tail(model: Model, state: State, with_velocity: bool = True) -> Tai
         tail = tail_of(grid, state.pressure[None], ["p"], np.array([scale]))
     if not with_velocity:
         return tail
-    # A steady through-flow is part of what the velocity is measured against.
-    floor = grid.norms(state.velocity).max() + _UNIFORM * model.driven_speed(state, tolerance)
+    # A steady through-flow is part of what the velocity is measured against. So is the flow that
+    # the force could drive: of that, a fluid at rest keeps the share of the force's own tail.
+    driven = model.driven_speed(state, tolerance)
+    reference = _VELOCITY_ALLOWANCE * grid.norms(state.velocity).max() + driven
     high = [
         sum(parts) for parts in zip(*(_energies(grid, u)[0] for u in state.velocity), strict=True)
     ]
-    flow = _tail(_VELOCITY, high, (_VELOCITY_ALLOWANCE * floor) ** 2)
+    flow = _tail(_VELOCITY, high, reference**2)
     return flow if flow.size > tail.size else tail
+
+
+def scalar_tail(model: Model, i: int, field: Array) -> Tail:
+    """Of a field that stands for scalar i."""
+    (low,), (high,) = model.grid.extremes([field])
+    scale = model.scales.covering(_UNIFORM * COARSE, low, high)[i : i + 1]
+    return tail_of(model.grid, field[None], model.transport.names[i : i + 1], scale)
 
 
 def tail_of(

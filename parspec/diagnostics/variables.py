@@ -76,7 +76,7 @@ class View:
         derived: Mapping[str, Bound],
         numbers: Mapping[str, float],
     ) -> None:
-        self._model, self._grid, self._gradients = model, model.grid, gradients
+        self._model, self._grid, self.gradients = model, model.grid, gradients
         self.state = state = gradients.state
         self._derived = derived
         self.variables = Lazy(self._find, {**numbers, "t": state.time})
@@ -89,7 +89,7 @@ class View:
     def _find(self, name: str) -> Value:
         state, (base, _, axis) = self.state, name.rpartition("'")
         if base.startswith(FIELD) and base.removeprefix(FIELD) in state.names:
-            return self._gradients(state.names.index(base.removeprefix(FIELD)), AXES.index(axis))
+            return self.gradients(state.names.index(base.removeprefix(FIELD)), AXES.index(axis))
         if base:
             return self._grid.derivative(AXES.index(axis), self.variables[base])
         if name in self._model.case.diagnostics:

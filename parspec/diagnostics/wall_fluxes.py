@@ -1,6 +1,6 @@
 """The mean diffusive flux into the box through each face.
 
-Where a value is dirichlet, the flux is the residual of the weak form at the fixed nodes. It
+Where a value is prescribed, the flux is the residual of the weak form at the fixed nodes. It
 balances the discrete equations exactly, and converges much faster than a derivative does.
 """
 
@@ -21,9 +21,18 @@ class WallFluxes:
         #: For each (row, column, face), that end's row of the one-dimensional stiffness matrix.
         self._stiffness: dict[tuple[int, int, Face], Array] = {}
         self._operator: Operator | None = None
+        #: For each scalar, the faces whose data may let some through.
+        self._given = [
+            [
+                face
+                for face in grid.domain.faces
+                if face in (*e.flux, *e.transfer, *e.entering, *(f for _, f in e.leaks))
+            ]
+            for e in transport.equations
+        ]
 
     def shares(self, balance: Balance, scalars: Array) -> list[float]:
-        """This rank's share of each flux, scalar by scalar and face by face."""
+        """This rank's share of the whole flux through each face, scalar by scalar."""
         fluxes, operator = [], balance.operator
         change, self._operator = operator.change_since(self._operator), operator
         if change is Change.COEFFICIENTS:
@@ -37,11 +46,10 @@ class WallFluxes:
                 held = self._from_profiles(balance, scalars, i)
             else:
                 held = self._from_residual(balance, scalars, i)
-            given = {*balance.terms[i].flux, *row.transfer, *(face for _, face in row.leaks)}
-            for face in self._grid.domain.faces:
-                if face not in held and face in given:
+            for face in self._given[i]:
+                if face not in held:
                     held[face] = self._prescribed(balance, scalars, i, face)
-                fluxes.append(held[face] / self._grid.area(face) if face in held else 0.0)
+            fluxes += [held.get(face, 0.0) for face in self._grid.domain.faces]
         return fluxes
 
     def _slopes(self, field: Array) -> dict[int, Array]:
@@ -56,10 +64,18 @@ class WallFluxes:
         return face.normal * sum(parts)
 
     def _prescribed(self, balance: Balance, scalars: Array, i: int, face: Face) -> float:
+        """From the case's formulas, and not from what a step has made of them."""
         grid, row = self._grid, balance.operator.rows[i]
-        flux = balance.terms[i].flux.get(face, 0.0)
-        if face in row.transfer:
-            flux = flux - row.transfer[face] * grid.on(face, scalars[i])
+        equation, (time, motion, lagged, replaced) = self._transport.equations[i], balance.levels
+        seen = scalars if lagged is None else lagged
+        flux = equation.flux[face](time, seen, motion) if face in equation.flux else 0.0
+        if face in equation.transfer:
+            flux = flux - equation.transfer[face](time, seen, motion) * grid.on(face, scalars[i])
+        if face in equation.entering:
+            rate, supply = (c(time, seen, motion) for c in equation.entering[face])
+            flux = (
+                flux + supply - rate * grid.on(face, (scalars if replaced is None else replaced)[i])
+            )
         for j in row.diffusion:
             if (j, face) in row.leaks:
                 flux = flux + row.leak(grid, i, j, face, self._slopes(scalars[j]))

@@ -1,8 +1,10 @@
-"""`run --estimate-error`: the run again with steps half as long, and then also on a finer grid.
+"""`run --estimate-error`: the run again with steps half as long, and then also on finer grids.
 
-With d, d₁ and d₂ a diagnostic's last value in the three runs, and q the order of the scheme,
+With d and d₁ a diagnostic's last value in the first two runs, and q the order of the scheme,
 
-    error of the steps = (d − d₁) / (1 − 2^−q),        error of the grid = d₁ − d₂
+    error of the steps = (d − d₁) / (1 − 2^−q)
+
+`convergence.py` has the error of the grid.
 """
 
 import math
@@ -14,8 +16,8 @@ from functools import partial
 from pathlib import Path
 
 from parspec.arrays import INDICES
-from parspec.case.load import finer
 from parspec.case.schema import Case
+from parspec.drivers.convergence import finer_grids, grid_error
 from parspec.drivers.prepare import Job
 from parspec.drivers.report import can_estimate, headline
 from parspec.drivers.request import Request
@@ -31,6 +33,8 @@ from parspec.stepping.automatic import LEAST_STEPS
 
 #: Two errors of opposite sign may cancel, but each is known only roughly. This part of them stays.
 _UNCANCELLED = 1 / 3
+#: The folders of the repeats.
+_REPEATS = "steps", "middle", "grid"
 
 
 def _halved(case: Case) -> Case:
@@ -66,7 +70,7 @@ def estimate_errors(job: Job, run: Callable[[Case, Request], Stop | None]) -> St
     )
     found = [job.summary.outcome.diagnostics]
     try:
-        for name, case in {"steps": shorter, "grid": finer(shorter)}.items():
+        for name, case in zip(_REPEATS, [shorter, *finer_grids(shorter)], strict=True):
             job.log.say(
                 f"repeating it with steps half as long, at degree {list(case.domain.degrees)}"
             )
@@ -99,15 +103,15 @@ def estimate_errors(job: Job, run: Callable[[Case, Request], Stop | None]) -> St
 
 def _is_ours(folder: Path) -> bool:
     return folder.is_dir() and all(
-        part.name in ("steps", "grid") and (part / files.LOCK).exists() for part in folder.iterdir()
+        part.name in _REPEATS and (part / files.LOCK).exists() for part in folder.iterdir()
     )
 
 
 def _compare(job: Job, *runs: dict[str, float]) -> None:
     order, parts = job.model.case.timing("an estimate").order, {}
     for name in runs[0].keys() & runs[1].keys() - {"spectral_tail"}:
-        own, shorter, fine = (math.nan if run[name] is None else run[name] for run in runs)
-        parts[name] = (own - shorter) / (1 - 2.0**-order), shorter - fine
+        own, *repeats = (math.nan if run[name] is None else run[name] for run in runs)
+        parts[name] = (own - repeats[0]) / (1 - 2.0**-order), grid_error(job.model.case, repeats)
     job.summary.outcome.error_estimates = {
         name: max(abs(sum(parts[name])), _UNCANCELLED * sum(map(abs, parts[name])))
         for name in runs[0]

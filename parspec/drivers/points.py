@@ -96,8 +96,9 @@ class Points:
         self.states, self._progress = [self._job.model.new_state() for _ in arrays], progress
         for state, scalars in zip(self.states, arrays, strict=True):
             state.scalars[...], state.step = scalars, self.count - 1
+        stop = self._deadlines.poll().stop  # first, since a save restarts the clock of a step
         self._checkpoints.save()
-        return bool(self._deadlines.poll().stop)
+        return bool(stop)
 
     def memory(self) -> dict[str, Any]:
         return {"progress": self._progress}

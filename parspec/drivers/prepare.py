@@ -12,6 +12,7 @@ from parspec.arrays import Array
 from parspec.case.schema import Case
 from parspec.checks.memory import STEPPING, Workload
 from parspec.checks.resources import require_resources
+from parspec.diagnostics.records import Sampler
 from parspec.drivers.request import Request
 from parspec.errors import InputError
 from parspec.linear.options import check_options
@@ -76,6 +77,8 @@ def prepared(
             require_resources(case, comm, workload)
             checkpoint = _earlier_result(command, case, request, comm, folder, log)
             model = stack.enter_context(Model(case, comm))
+            for record in case.records:  # its formulas may fail, and must not cost a result
+                Sampler(model.grid, record)
             if checkpoint:
                 _restore(model, checkpoint)
         summary = Summary(command, model, folder.path, log, checkpoint.record if checkpoint else {})

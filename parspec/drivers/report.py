@@ -31,6 +31,19 @@ def can_estimate(job: Job) -> bool:
     return not unseen
 
 
+def tell_time_errors(job: Job, errors: dict[str, float]) -> None:
+    """Each step meets the tolerance, but a transient keeps the errors of all."""
+    if name := max(errors, key=errors.__getitem__, default=None):
+        is_first_order = job.model.case.timing("a run").order == 1
+        job.log.say(
+            f"time error: the steps' errors add up to {100 * errors[name]:.2g}% of the range of "
+            f"{name}, in the mean over the box. Local values and fluxes may be off by much more, "
+            "which --estimate-error tells"
+            + '. For a transient, time.scheme = "bdf2" is far more accurate'
+            * is_first_order
+        )
+
+
 def conclude(job: Job, model: Model, state: State) -> None:
     """Tell the last diagnostics, and with [exact] add the errors to the summary."""
     diagnostics = job.summary.outcome.diagnostics

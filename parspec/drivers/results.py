@@ -115,6 +115,7 @@ def warn_of_data(model: Model, log: Log) -> None:
 
 def finish(job: Job, observers: Observers) -> None:
     observers.flush(to_disk=True)
+    observers.finish()
     job.summary.write("finished")
     on_root(job.model.comm, lambda: mark_start(job.folder.path, None))
     for name, own in job.model.counts.items():

@@ -8,7 +8,7 @@ from parspec.diagnostics.resolution import spectral_tail
 from parspec.drivers.estimates import estimate_errors
 from parspec.drivers.failure import fail
 from parspec.drivers.prepare import Job, prepared, starting_fields
-from parspec.drivers.report import conclude
+from parspec.drivers.report import conclude, tell_time_errors
 from parspec.drivers.request import Request
 from parspec.drivers.results import finish, take_over
 from parspec.errors import InputError
@@ -19,6 +19,7 @@ from parspec.parallel.deadlines import Deadlines, Stop
 from parspec.parallel.runtime import setting_up, stage
 from parspec.physics.initial import initial_state
 from parspec.physics.state import State
+from parspec.stepping.stabilisation import REVIEW_EVERY
 from parspec.stepping.stepper import Proposal, Stepper
 
 
@@ -56,6 +57,7 @@ class Run:
         settings, job.summary.work = self.stepper.settings, self.stepper.work
         self._observers = take_over(job)
         self.checkpoints = Checkpoints(self._observers, self.stepper, deadlines)
+        self._tail = job.summary.outcome.diagnostics.get("spectral_tail", 0.0)
         self._linear_iterations = self._all_linear_iterations() if checkpoint else 0
         for remark in settings.remarks:
             job.log.say(f"note: {remark}")
@@ -73,6 +75,8 @@ class Run:
                 frame = self._frame(self.stepper.start(), [])
                 self._observers.check(frame)
             self._observers.observe(frame)
+            if job.request.start_from:  # whose first snapshot shows the file's own velocity
+                self.stepper.fit_start()
             self.checkpoints.save()
 
     def advance(self, steps: int | None = None) -> Stop | None:
@@ -100,10 +104,15 @@ class Run:
         return sum(own.iterations for own in self._job.model.counts.values())
 
     def _frame(self, proposal: Proposal, earlier: list[State]) -> Frame:
-        (step, is_output, tail), model = proposal, self._job.model
+        (step, is_output), model = proposal, self._job.model
         state, before = step.state, self._linear_iterations
-        tail = spectral_tail(model, state).size if is_output else tail
-        diagnostics, view = self._diagnostics.measure(step.gradients, step.balance, tail)
+        if is_output or not (step.statuses or state.step % REVIEW_EVERY):
+            self._tail = spectral_tail(model, state, with_velocity=is_output).size
+        elif step.statuses:
+            self._tail = max([status.tail for status in step.statuses])
+        diagnostics, view = self._diagnostics.measure(
+            step.gradients, step.fluxes, step.max_speed, self._tail
+        )
         self._linear_iterations = self._all_linear_iterations()
         columns = {
             "step": state.step,
@@ -112,7 +121,17 @@ class Run:
             "iterations": step.iterations,
             "linear_iterations": self._linear_iterations - before,
         }
-        return Frame(model, state, step.balance, diagnostics, view, columns, is_output, earlier)
+        return Frame(
+            model,
+            state,
+            step.balance,
+            diagnostics,
+            view,
+            columns,
+            is_output,
+            earlier,
+            step.statuses,
+        )
 
     def close(self, stop: Stop | None) -> None:
         job, state = self._job, self.stepper.states[0]
@@ -123,5 +142,6 @@ class Run:
                 "checkpoint. The same command with --resume goes on from here"
             )
         else:
+            tell_time_errors(job, self.stepper.time_errors())
             conclude(job, job.model, state)
             finish(job, self._observers)

@@ -7,9 +7,11 @@ import numpy as np
 from parspec.case.load import finer
 from parspec.case.schema import Case
 from parspec.checks.memory import Workload
+from parspec.diagnostics.budgets import BudgetRates
 from parspec.diagnostics.measurement import Diagnostics
 from parspec.diagnostics.resolution import spectral_tail
 from parspec.diagnostics.variables import View
+from parspec.drivers.convergence import finer_grids, grid_error
 from parspec.drivers.prepare import Job, prepared, starting_fields
 from parspec.drivers.report import can_estimate, conclude
 from parspec.drivers.request import Request
@@ -23,6 +25,7 @@ from parspec.physics import well_posedness
 from parspec.physics.gradients import Gradients
 from parspec.physics.initial import given_state
 from parspec.physics.state import State
+from parspec.physics.velocity import max_speed
 from parspec.steady_state.conserved import conserved_amounts
 from parspec.steady_state.problem import Evaluation, SteadyProblem
 from parspec.steady_state.search import find_steady, on_other_grid, regrid
@@ -78,7 +81,7 @@ def starting_state(job: Job) -> tuple[SteadyProblem, State]:
             f"no wall fixes {' or '.join(member.name for member in members)}, so "
             f"{'their joint' if members[1:] else 'its'} amount is held at the initial one"
         )
-        if darcy.is_closed and not any(member.capacity.changes for member in members):
+        if darcy.is_closed and all(member.storage.has_amount for member in members):
             job.log.say(held)
         else:
             job.log.warn(f"{held}. A run does not conserve it, and may settle at another level")
@@ -104,7 +107,9 @@ def first_steady_state(
 
 def measure(point: Evaluation) -> tuple[dict[str, float], View]:
     tail, gradients = spectral_tail(point.model, point.state), Gradients(point.grid, point.state)
-    return Diagnostics(point.model).measure(gradients, point.balance, tail.size)
+    fluxes = BudgetRates(point.model).supplied(point.balance, point.state.scalars)[0]
+    speed = max_speed(point.grid, point.state.velocity)
+    return Diagnostics(point.model).measure(gradients, fluxes, speed, tail.size)
 
 
 def save(
@@ -127,16 +132,17 @@ def save(
 
 
 def _estimate_errors(job: Job, point: Evaluation) -> None:
-    """Each diagnostic's change at a higher degree, where its error is much smaller."""
-    model = point.model
+    """From each diagnostic's changes at two higher degrees."""
+    model, found = point.model, [job.summary.outcome.diagnostics]
     if not can_estimate(job):
         return
-    with on_other_grid(model, finer(model.case).domain.degrees) as fine:
-        problem = SteadyProblem(fine, point.problem.amounts)
-        guess = regrid(point.state.scalars, model, fine)
-        better = measure(find_steady(problem, guess, job.log.say, is_close=True))[0]
+    for case in finer_grids(model.case):
+        with on_other_grid(model, case.domain.degrees) as fine:
+            problem = SteadyProblem(fine, point.problem.amounts)
+            guess = regrid(point.state.scalars, model, fine)
+            found.append(measure(find_steady(problem, guess, job.log.say, is_close=True))[0])
     job.summary.outcome.error_estimates = {
-        name: abs(value - better[name])
-        for name, value in job.summary.outcome.diagnostics.items()
+        name: abs(grid_error(model.case, [own[name] for own in found]))
+        for name in found[0]
         if name != "spectral_tail"
     }

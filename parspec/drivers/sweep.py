@@ -67,16 +67,17 @@ def sweep_case(
     ):
         asked = {"vary": [vary.name, list(vary.values), vary.is_range], "stability": stability}
         progress = _progress(job, asked | {"switch": switch})
-        problem, start = starting_state(job)
+        # A branch goes on from its checkpoint alone.
+        start = None if job.checkpoint and vary.is_range else starting_state(job)
         observers = take_over(job)
         points = Points(job, observers, vary.name)
         if job.checkpoint:
             job.log.say(f"resuming after {points.count} points")
-        if vary.is_range:
-            first = None if job.checkpoint else first_steady_state(job, observers, problem, start)
-            is_complete = _follow(job, points, first, vary, stability, progress)
+        if start and not vary.is_range:
+            is_complete = _tabulate(job, points, start[1].scalars, vary, stability, progress)
         else:
-            is_complete = _tabulate(job, points, start.scalars, vary, stability, progress)
+            first = start and first_steady_state(job, observers, *start)
+            is_complete = _follow(job, points, first, vary, stability, progress)
         if not is_complete:
             job.log.say("stopped early. The same command with --resume goes on from here")
             return False

@@ -40,9 +40,12 @@ _PARTIALS = {
     "min": ("(1 - sign(a - b))/2", "(1 + sign(a - b))/2"),
     "max": ("(1 + sign(a - b))/2", "(1 - sign(a - b))/2"),
     "mod": ("1", "-floor(a/b)"),
+    # Those of `ramps.py`:
+    "ramp": ("(0 < a < b)/(b + (b == 0))", "0"),
+    "soft": ("1",),
 }
-#: These only jump.
-STEPS = frozenset("Lt LtE Gt GtE Eq NotEq And Or Not sign floor ceil".split())
+#: These only jump, or are held constant.
+STEPS = frozenset("Lt LtE Gt GtE Eq NotEq And Or Not sign floor ceil held".split())
 
 
 class Opaque(Exception):

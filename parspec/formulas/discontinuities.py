@@ -18,6 +18,21 @@ _NEAR_MISSES = 12
 _MOST_PLACES = 200
 
 
+#: The functions whose features lie where an argument is least, and which argument that is.
+_SHARP = {
+    "exp": 0,
+    "tanh": 0,
+    "cosh": 0,
+    "erf": 0,
+    "erfc": 0,
+    "atan": 0,
+    "Div": 1,
+    "abs": 0,
+    "Pow": 0,
+    "sqrt": 0,
+}
+
+
 class Switch(NamedTuple):
     """A part of a formula that jumps wherever `level` changes."""
 
@@ -37,6 +52,19 @@ def _switch(part: Formula) -> Switch | None:
         argument = over(*part.arguments) if part.name == "mod" else part.arguments[0]
         return Switch(argument, call("floor", np.floor, argument))
     return None
+
+
+def sharp_arguments(formula: Formula) -> list[Formula]:
+    """Its peaks, fronts and kinks lie where one of these is nearest to zero."""
+    calls = [part for part in formula.parts() if part.function]
+    sharp = [part.arguments[_SHARP[part.name]] for part in calls if part.name in _SHARP]
+    sharp += [part for part in calls if part.name == "hypot"]
+    return sharp + [minus(*part.arguments) for part in calls if part.name in ("min", "max")]
+
+
+def switch_arguments(formula: Formula) -> list[Formula]:
+    """It jumps where one of these crosses zero, or for `floor` and the like a whole number."""
+    return [switch.argument for switch in map(_switch, formula.parts()) if switch]
 
 
 def sided(formula: Formula) -> Formula:

@@ -69,6 +69,11 @@ class Axis(ABC):
         return len(self.edges) - 1
 
     @property
+    def spacing(self) -> Array:
+        """The distance from each node to its nearest neighbour."""
+        return np.minimum(self.gaps, np.roll(self.gaps, 1))
+
+    @property
     def interfaces(self) -> Array:
         """The index of the first copy of each edge between two elements."""
         return self.block * np.arange(1, self.elements) - 1
@@ -82,6 +87,14 @@ class Axis(ABC):
         points[:, 0], points[:, -1] = self.edges[:-1] + step, self.edges[1:] - step
         return points.ravel()
 
+    @property
+    @abstractmethod
+    def high_modes(self) -> LineMap:
+        """Keeps the part ((k − N/2) / (N/2))² of each mode k in the upper half of an element's N.
+
+        The result is zero at the element's ends, and has the integral zero.
+        """
+
     @abstractmethod
     def modes(self, ends: Ends) -> Modes: ...
 
@@ -91,3 +104,8 @@ class Axis(ABC):
 
         A point on an edge belongs to the element below it.
         """
+
+
+def upper_half(fractions: Array) -> Array:
+    """The weights of `Axis.high_modes`, given each k / N."""
+    return np.maximum(2 * fractions - 1, 0) ** 2

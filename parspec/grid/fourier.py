@@ -8,20 +8,20 @@ multiplies it by its wavenumber, which gives Dᵀ D the right eigenvalue for it.
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.fft
 
 from parspec import kernels
 from parspec.arrays import Array
-from parspec.grid.axis import Axis, Ends, Modes
+from parspec.grid.axis import Axis, Ends, Modes, upper_half
 from parspec.grid.lines import Dense, InPlace, LineMap, along
 
 #: From this many nodes on, an FFT is faster than a matrix product: SciPy's, and the kernel's.
 _FFT_FROM, _KERNEL_FROM = 160, 24
 _RADICES = (4, 2, 3, 5, 7, 11)
-_FORWARD, _BACKWARD, _DERIVATIVE = range(3)
+_FORWARD, _BACKWARD, _DERIVATIVE, _HIGH_MODES = range(4)
 
 
 def uses_fft(size: int) -> bool:
@@ -49,7 +49,7 @@ def _backward(array: Array) -> None:
 
 
 class _Compiled:
-    """A transform, or a derivative whose first wave has the wavenumber `slope`, by the kernel."""
+    """A transform, the high modes, or a derivative whose first wavenumber is `slope`."""
 
     def __init__(self, size: int, kind: int, slope: float = 0.0) -> None:
         radices, places, waves, rest = [], np.zeros(size, np.int64), np.arange(size), size
@@ -60,7 +60,7 @@ class _Compiled:
             waves //= radix
         roots = np.exp(-2j * math.pi * np.fft.fftfreq(size))
         self._plan = kind, slope, roots, np.append(places, radices)
-        self.flops = (1 + (kind == _DERIVATIVE)) * fft_flops(size)
+        self.flops = (1 + (kind >= _DERIVATIVE)) * fft_flops(size)
 
     def __call__(self, source: Array, out: Array) -> None:
         kernels.compiled.fourier(*self._plan, source, out, source.shape)
@@ -89,7 +89,7 @@ class FourierAxis(Axis):
     def _line(self, transform: Callable[[Array], None], kind: int, sign: int = 1) -> LineMap:
         if uses_fft(self.size) and kernels.compiled:
             return _Compiled(self.size, kind, sign * self._wavenumbers[1])
-        line = InPlace(transform, (1 + (kind == _DERIVATIVE)) * fft_flops(self.size))
+        line = InPlace(transform, (1 + (kind >= _DERIVATIVE)) * fft_flops(self.size))
         return line if uses_fft(self.size) else Dense(along(line, np.eye(self.size)))
 
     def _differentiate(self, sign: int, array: Array) -> None:
@@ -99,6 +99,15 @@ class FourierAxis(Axis):
             factors[-1] = self._wavenumbers[-1]
         waves *= factors[:, None]
         array[...] = scipy.fft.irfft(waves, self.size, axis=1, overwrite_x=True)
+
+    @cached_property
+    def high_modes(self) -> LineMap:
+        def keep(array: Array) -> None:
+            waves = scipy.fft.rfft(array, axis=1)
+            waves *= upper_half(2 * np.arange(waves.shape[1]) / self.size)[:, None]
+            array[...] = scipy.fft.irfft(waves, self.size, axis=1, overwrite_x=True)
+
+        return self._line(keep, _HIGH_MODES)
 
     def modes(self, ends: Ends) -> Modes:
         return self._modes

@@ -76,6 +76,12 @@ class GatherScatter:
         """The upper copy gets the lower one's value."""
         return self._each(fields, (1.0, 0.0), None)
 
+    def least(self, fields: Array) -> Array:
+        """Both copies get the lesser."""
+        for pairs in self._pairs:
+            self._combine(fields, pairs, None, None)
+        return fields
+
     def drop(self, fields: Array) -> Array:
         """The upper copy gets 0."""
         for pairs in self._pairs:
@@ -91,14 +97,18 @@ class GatherScatter:
         return fields
 
     def _combine(
-        self, fields: Array, pairs: _Pairs, weights: tuple[Value, Value], upper: float | None
+        self, fields: Array, pairs: _Pairs, weights: tuple[Value, Value] | None, upper: float | None
     ) -> None:
-        """The lower copy gets the weighted sum. So does the upper, unless its value is given."""
+        """The lower copy gets the weighted sum, or without weights the lesser value. So does the
+        upper, unless its value is given.
+        """
         lines = fields.swapaxes(pairs.axis, -1)
 
         def combined(edges: slice | int, low: Array, high: Array) -> Array:
+            if weights is None:
+                return np.minimum(low, high)
             a, b = (w if isinstance(w, float) else w[edges] for w in weights)
-            return a * low + b * high
+            return a * low + b * high if isinstance(b, float) else low + b * (high - low)
 
         below, above = pairs.cuts
         if below is not None or above is not None:

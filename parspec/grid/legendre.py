@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.linalg
@@ -10,8 +10,8 @@ from numpy.polynomial.legendre import legvander
 
 from parspec.arrays import Array, Value
 from parspec.grid import bloch
-from parspec.grid.axis import Axis, Ends, Modes, Once
-from parspec.grid.lines import Dense, Kind, by_element, mirrored
+from parspec.grid.axis import Axis, Ends, Modes, Once, upper_half
+from parspec.grid.lines import Dense, Kind, LineMap, by_element, mirrored
 from parspec.grid.modes import stiffness_modes
 
 #: Elements whose lengths differ by less than this part are alike but for rounding.
@@ -70,6 +70,19 @@ class LegendreAxis(Axis):
 
     def _has_lengths(self, lengths: Value) -> bool:
         return bool(np.allclose(self.lengths, lengths, _SAME_LENGTH, 4 * np.spacing(self.length)))
+
+    @cached_property
+    def high_modes(self) -> LineMap:
+        """The modes are the bubbles L_k − L_(k−2). That of k = 2 has an integral, and is left."""
+        degree, orders = self.block - 1, np.arange(self.block)
+
+        def matrix() -> Array:
+            bubbles = legvander(_reference_nodes(degree), degree)
+            bubbles[:, 2:] -= bubbles[:, :-2].copy()
+            bubbles[[0, -1], 2:] = 0
+            return bubbles * upper_half(orders / degree) * (orders > 2) @ np.linalg.inv(bubbles)
+
+        return by_element(self._once(matrix), np.ones(self.elements), Kind())
 
     def modes(self, ends: Ends) -> Modes:
         return self._modes(ends)

@@ -6,7 +6,7 @@
  */
 #include "lanes.h"
 
-enum { FORWARD, BACKWARD, DERIVATIVE, MOST_RADIX = 11 };
+enum { FORWARD, BACKWARD, DERIVATIVE, HIGH_MODES, MOST_RADIX = 11 };
 typedef struct { four re, im; } wave;
 
 INLINE wave plus(wave a, wave b) { return (wave){a.re + b.re, a.im + b.im}; }
@@ -122,6 +122,7 @@ INLINE void repack(int kind, wave *z, wave *modes, const int64_t *place, count n
     if (kind == BACKWARD) z[0] = swapped(scaled(modes[0], 1.0 / n));
     if (kind == DERIVATIVE)
         z[0] = (wave){0}, z[place[half]] = swapped(scaled(z[place[half]], fabs(slope) * half / n));
+    if (kind == HIGH_MODES) z[0] = (wave){0}, z[place[half]] = swapped(scaled(z[place[half]], 1.0 / n));
     for (count k = 1; 2 * k < n; k++) {
         wave *a = z + place[k], *b = z + place[n - k];
         if (kind == FORWARD) {
@@ -130,6 +131,9 @@ INLINE void repack(int kind, wave *z, wave *modes, const int64_t *place, count n
         } else if (kind == BACKWARD) {
             *a = swapped(scaled(minus(modes[2 * k - 1], turned(modes[2 * k])), 1.0 / n));
             *b = swapped(scaled(plus(modes[2 * k - 1], turned(modes[2 * k])), 1.0 / n));
+        } else if (kind == HIGH_MODES) {
+            const double root = 4 * k > n ? 4.0 * k / n - 1 : 0;
+            *a = swapped(scaled(*a, root * root / n)), *b = swapped(scaled(*b, root * root / n));
         } else {
             *a = swapped(scaled(turned(*a), -slope * k / n));
             *b = swapped(scaled(turned(*b), slope * k / n));

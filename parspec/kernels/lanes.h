@@ -93,3 +93,4 @@ PyObject *released(int arrays, ...);
 PyObject *folded(PyObject *, PyObject *), *fourier(PyObject *, PyObject *);
 PyObject *reduce(PyObject *, PyObject *), *sweep(PyObject *, PyObject *);
 PyObject *expand(PyObject *, PyObject *), *combine(PyObject *, PyObject *);
+PyObject *cut(PyObject *, PyObject *), *refill(PyObject *, PyObject *);

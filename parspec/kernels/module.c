@@ -40,6 +40,7 @@ static PyMethodDef methods[] = {
     {"folded", folded, METH_VARARGS, NULL}, {"fourier", fourier, METH_VARARGS, NULL},
     {"reduce", reduce, METH_VARARGS, NULL}, {"sweep", sweep, METH_VARARGS, NULL},
     {"expand", expand, METH_VARARGS, NULL}, {"combine", combine, METH_VARARGS, NULL},
+    {"cut", cut, METH_VARARGS, NULL},       {"refill", refill, METH_VARARGS, NULL},
     {NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", NULL, -1, methods};

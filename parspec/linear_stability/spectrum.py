@@ -15,7 +15,7 @@ from parspec.errors import SolverError
 from parspec.linear_stability.eigensolver import BRIEF, FULL, ROUGH, Pair, beyond, nearest
 from parspec.linear_stability.symmetry import is_translation
 from parspec.physics.stiffness import reaction_rate
-from parspec.steady_state.conserved import stored
+from parspec.steady_state.conserved import largest_stored, stored
 from parspec.steady_state.linearisation import Linearisation
 from parspec.steady_state.rates import rates_of
 
@@ -135,7 +135,7 @@ def _freedom(linear: Linearisation, pair: Pair, shift: float) -> Freedom | None:
             stored(linear.model, point.terms, amount.weights, p)
             for p in (scalars.real, scalars.imag)
         ]
-        most = stored(linear.model, point.terms, abs(amount.weights), abs(scalars))
+        most = largest_stored(linear.model, point.terms, amount.weights, scalars)
         if len(amount.members) > 1 and np.abs(change).max() > _CHANGES_AMOUNT * most:
             return Freedom.AMOUNT
     return Freedom.TRANSLATION if is_translation(linear, scalars) else None

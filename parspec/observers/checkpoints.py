@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from parspec.observers.instability import PATIENCE
-from parspec.observers.observer import Frame, Observer
+from parspec.observers.observer import Frame, Observer, joined
 from parspec.output.checkpoints import write_checkpoint
 from parspec.output.folder import mark_start
 from parspec.parallel.collective import on_root
@@ -64,14 +64,14 @@ class Checkpoints(Observer):
 
     def _record(self) -> dict[str, Any]:
         model, summary = self.context.model, self.context.summary
-        return {
+        own = {
             "command": summary.command,
             "tallies": {name: vars(own) for name, own in model.counts.items()},
             "reached": summary.outcome.entries(),
+            "entries": summary.entries,
             "scales": model.scales.record(),
-            **self._others.memory(),
-            **self._progress.memory(),
         }
+        return joined([own, self._others.memory(), self._progress.memory()])
 
     def _write(self, states: list[State], record: dict[str, Any]) -> Path:
         """The summary then says `interrupted`, which stays true if the run is killed."""

@@ -1,42 +1,80 @@
-"""Warns of fluid that enters where no condition says what it carries."""
+"""Warns of fluid that enters where no condition says what it carries, and ends a run that it ruins.
 
-from collections.abc import Iterator
+What enters is then whatever the grid makes of it, so no method can keep that scalar right. By the
+maximum principle, its extremes move outwards no faster than its supplies push them.
+"""
+
+from typing import Any
 
 import numpy as np
 
-from parspec.observers.observer import Frame, Observer
-from parspec.physics.model import Model
-from parspec.physics.state import State
-from parspec.physics.transport import Balance
-from parspec.stepping.stepper import REVIEW_EVERY
-
-#: Below this Péclet number, diffusion rather than the inflow sets what enters.
-_PECLET = 1.0
+from parspec.arrays import Array
+from parspec.diagnostics.inflow import unconditioned_inflows
+from parspec.errors import SolverError
+from parspec.observers.observer import Context, Frame, Observer
+from parspec.physics.scales import ROUNDING
+from parspec.stepping.stabilisation import REVIEW_EVERY, RUN_AWAY
 
 
 class Inflow(Observer):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        #: By name, for the scalars that such fluid has reached: the range that they may cover.
+        self._ranges: dict[str, list[float]] = dict(context.memory.get("ranges", {}))
+
     def check(self, frame: Frame) -> None:
-        if frame.is_output or not frame.state.step % REVIEW_EVERY:
-            for warning in _unconditioned_inflows(frame.model, frame.state, frame.balance):
-                self.context.log.warn(warning)
-
-
-def _unconditioned_inflows(model: Model, state: State, balance: Balance) -> Iterator[str]:
-    """A warning for each face through which fluid enters, with nothing to say what it carries."""
-    if model.darcy.is_closed or model.case.exact:
-        return
-    grid, motion = model.grid, model.darcy.motion(state.time, state.velocity)
-    for i, scalar in enumerate(model.case.scalars):
-        for face, condition in scalar.boundary.items():
-            is_open = face in model.darcy.u_normal or face in model.darcy.pressure.data
-            if not (is_open and scalar.advected and condition.kind in ("flux", "gradient")):
-                continue
-            diffusive = grid.on(face, balance.terms[i].diffusion[i]) / grid.axes[face.axis].length
-            peclet = -motion.outflows[face] / diffusive * np.ones_like(grid.on(face, grid.weights))
-            if grid.largest(peclet) > _PECLET:
-                name = scalar.name
-                yield (
+        model, state = frame.model, frame.state
+        if model.darcy.is_closed:
+            return
+        for i, equation in enumerate(model.transport.equations):
+            name, is_due = equation.name, frame.is_output or not state.step % REVIEW_EVERY
+            if name in self._ranges:
+                self._follow(frame, i)
+            for face in (
+                unconditioned_inflows(model, state, frame.balance.terms, i) if is_due else ()
+            ):
+                self.context.log.warn(
                     f"fluid enters through {face.name}, where no condition says what {name} it "
                     f"carries, so {name} may drift or run away. Say what enters, as in "
                     f"boundary.{face.name}.{name} = {{ inflow = 0 }}, or fix its value"
                 )
+                if (
+                    self.context.in_time
+                    and equation.has_maximum_principle
+                    and name not in self._ranges
+                ):
+                    (low,), (high,) = model.grid.extremes([state.scalars[i]])
+                    self._ranges[name] = [
+                        min(low, model.scales.low[i]),
+                        max(high, model.scales.high[i]),
+                    ]
+
+    def _follow(self, frame: Frame, i: int) -> None:
+        model, state, terms, name = (
+            frame.model,
+            frame.state,
+            frame.balance.terms[i],
+            frame.state.names[i],
+        )
+        grid, field = model.grid, state.scalars[i]
+        supply: Array = np.zeros(grid.shape) + terms.source
+        for j, reaction in terms.reaction.items():
+            supply -= reaction * state.scalars[j]
+        for face, flux in terms.flux.items():
+            grid.add_flux(face, flux - terms.transfer.get(face, 0.0) * grid.on(face, field), supply)
+        (fall, least), (rise, most) = grid.extremes(
+            [state.step_size * supply / terms.capacity, field]
+        )
+        (low, high), (lows, highs) = self._ranges[name], model.wall_extremes(state.time)
+        low, high = min(low + min(fall, 0), lows[i]), max(high + max(rise, 0), highs[i])
+        width = high - low + ROUNDING / model.case.solver.tolerance * max(high, -low)
+        if max(most - high, low - least) > RUN_AWAY * width:
+            peak = most if most - high > low - least else least
+            raise SolverError(
+                f"{name} runs away: it has reached {peak:.3g}, but its data and its sources "
+                f"account only for {low:.6g} to {high:.6g}"
+            )
+        self._ranges[name] = [float(low), float(high)]
+
+    def memory(self) -> dict[str, Any]:
+        return {"ranges": dict(self._ranges)}

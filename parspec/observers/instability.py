@@ -23,6 +23,8 @@ _ROUGH = 0.3
 _GROWTH, PATIENCE = 2.0, 25
 #: Relative to a field's size, a smaller second difference may be a rounding or solver error.
 _NOISE = 1e-9
+#: A smaller one than this spoils no result.
+_HARMFUL = 1e-6
 
 
 def _sampled(state: State) -> Array:
@@ -46,6 +48,8 @@ class Instability(Observer):
         self._levels: dict[int, float] = {}
         #: For each suspect scalar, a step and the squared second difference there.
         self._marks: dict[int, tuple[int, float]] = {}
+        #: For each scalar, the steps in a row that have turned it by more than a radian.
+        self._zigzags: dict[int, int] = {}
         #: The step that was looked at last, and [scalar, step % 3, node] for the latest three.
         self._step, self._samples = -1, np.empty(0)
 
@@ -64,6 +68,7 @@ class Instability(Observer):
         parts = _differences(new.step_size / earlier[0].step_size, slot) @ self._samples
         for i, own in enumerate(total(self._comm, np.add.reduce(parts * parts, 2)).tolist()):
             self._judge(i, new.step, *own)
+            self._count_zigzags(i, new, *own)
         return not self._marks
 
     def _judge(self, i: int, step: int, size: float, first: float, second: float) -> None:
@@ -79,3 +84,14 @@ class Instability(Observer):
             del self._marks[i]
         elif is_due:
             self._marks[i] = step, second
+
+    def _count_zigzags(self, i: int, new: State, size: float, first: float, second: float) -> None:
+        """An instability may also stay bounded, and then nothing fails."""
+        zigzags = second > max(first, _HARMFUL**2 * size)
+        self._zigzags[i] = count = self._zigzags.get(i, 0) + 1 if zigzags else 0
+        if count == PATIENCE:
+            self.context.log.warn(
+                f"at t = {new.time:.6g}, {new.names[i]} swings to and fro from one step to the "
+                'next, so time.step is too long. Try a shorter one, or step = "auto"',
+                topic=Instability,
+            )

@@ -1,6 +1,6 @@
 """The interface of an observer, and what it is given."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,13 +12,15 @@ from parspec.output.summary import Summary
 from parspec.physics.model import Model
 from parspec.physics.state import State
 from parspec.physics.transport import Balance
+from parspec.stepping.stabilisation import Status
 
 
 class Context(NamedTuple):
     """What a command's observers start from."""
 
     model: Model
-    #: Whether the states follow one another in time. Otherwise each is a steady state.
+    #: Whether the states follow one another in time. Otherwise each is a steady state,
+    #: whose time and step are its number.
     in_time: bool
     folder: Path
     log: Log
@@ -33,7 +35,10 @@ class Context(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """One state that a command has reached, with what has been measured of it."""
+    """One state that a command has reached, with what has been measured of it.
+
+    Later steps reuse the memory of its states, and of `Context.resumed`. Copy what you keep.
+    """
 
     #: In a sweep, each point has a model of its own.
     model: Model
@@ -48,6 +53,8 @@ class Frame(NamedTuple):
     is_output: bool = True
     #: The states before it in time, the latest first.
     earlier: Sequence[State] = ()
+    #: In a run, what the filter and the clip of each scalar have done.
+    statuses: Sequence[Status] = ()
     #: Further attributes of its snapshot.
     attributes: Mapping[str, float] = {}
 
@@ -68,10 +75,24 @@ class Observer:
         """After it has been accepted."""
 
     def memory(self) -> dict[str, Any]:
-        """Its entries in a checkpoint's record. A resumed run finds them in `context.memory`."""
+        """Its entries in a checkpoint's record: JSON, under keys of its own. Those of rank 0 are
+        saved, and a resumed command finds them in `context.memory`.
+        """
         return {}
 
     def flush(self, to_disk: bool) -> None:
         """Write what it holds back. That is asked for about once a second, and `to_disk` before
-        each checkpoint and at the end.
+        each checkpoint and at a successful end.
         """
+
+    def finish(self) -> None:
+        """Have the last word in the log of a command that has ended well."""
+
+
+def joined(memories: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    record: dict[str, Any] = {}
+    for memory in memories:
+        if taken := record.keys() & memory.keys():
+            raise KeyError(f"two parts of a checkpoint's record are called {min(taken)}")
+        record |= memory
+    return record

@@ -2,27 +2,29 @@
 
 from typing import Any
 
+from parspec.observers.budgets import Budgets
 from parspec.observers.finite import Finite
 from parspec.observers.inflow import Inflow
 from parspec.observers.instability import Instability
-from parspec.observers.observer import Context, Frame, Observer
+from parspec.observers.observer import Context, Frame, Observer, joined
 from parspec.observers.progress import ProgressLog
 from parspec.observers.records import Records
 from parspec.observers.resolution import Resolution
-from parspec.observers.runaway import Runaway
 from parspec.observers.series import Series
 from parspec.observers.snapshots import Snapshots
+from parspec.observers.stabilisation import Stabilisation
 from parspec.parallel.runtime import writing_output
 
 OBSERVERS: list[type[Observer]] = [
     Instability,
     Inflow,
-    Runaway,
     Finite,
     Series,
     Records,
     Snapshots,
     Resolution,
+    Stabilisation,
+    Budgets,
     ProgressLog,
 ]
 
@@ -44,9 +46,13 @@ class Observers(Observer):
             observer.observe(frame)
 
     def memory(self) -> dict[str, Any]:
-        return {key: value for own in self._all for key, value in own.memory().items()}
+        return joined(observer.memory() for observer in self._all)
 
     def flush(self, to_disk: bool) -> None:
         with writing_output():
             for observer in self._all:
                 observer.flush(to_disk)
+
+    def finish(self) -> None:
+        for observer in self._all:
+            observer.finish()

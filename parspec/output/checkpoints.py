@@ -22,6 +22,8 @@ from parspec.physics.model import Model
 from parspec.physics.state import State
 
 _KEPT = 2
+#: What a state has besides its fields. Formats 1 and 2 lack the last two.
+_CLOCK = ("time", "step", "step_size", "totals", "carried")
 
 
 class Checkpoint(NamedTuple):
@@ -45,7 +47,7 @@ def write_checkpoint(
     writer: Writer, folder: Path, model: Model, states: list[State], record: dict[str, Any]
 ) -> Path:
     """Write the new one first, and only then drop all but the last two up to it."""
-    levels = [{"time": s.time, "step": s.step, "step_size": s.step_size} for s in states]
+    levels = [{name: getattr(state, name) for name in _CLOCK} for state in states]
     case = {"case": case_text(model.case, {}), "identity": model.case.identity}
     text = model.comm.bcast(json.dumps({**record, **case, "levels": levels}).encode())
     history = {

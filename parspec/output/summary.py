@@ -54,7 +54,7 @@ class Summary:
         )
         self.outcome = Outcome(**memory.get("reached", {}))
         #: Further entries, which observers keep up to date.
-        self.entries: dict[str, Any] = {}
+        self.entries: dict[str, Any] = dict(memory.get("entries", {}))
         #: Gives further entries of `solver`.
         self.work: Callable[[], dict[str, Any]] = dict
         self._peak_memory = 0

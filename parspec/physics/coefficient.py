@@ -13,6 +13,7 @@ from parspec.formulas.discontinuities import sided
 from parspec.formulas.expression import Formula
 from parspec.grid.grid import Grid
 from parspec.parallel.collective import agreed
+from parspec.physics.curves import Curve
 from parspec.physics.velocity import Velocity
 
 #: As a part of a field's scale, this step balances the errors of fourth-order differences.
@@ -71,6 +72,17 @@ class Coefficient:
             fields[self._scalars[j]] = self.restrict(scalars[j])
         return fields
 
+    def curve(self, j: int, time: float, scalars: Array, motion: Velocity | None) -> Curve:
+        """As a function of scalar j alone."""
+        others = self._own(scalars, motion) | {"t": time}
+        others.pop(self._scalars[j], None)
+        return Curve(self._bound.bind(others), self._grid.shape)
+
+    def bends_in(self, j: int) -> bool:
+        """Whether it is nonlinear in scalar j on its own."""
+        slope = self._derivatives.get(self._scalars[j], self)
+        return slope is not self and (slope is None or j in slope.depends)
+
     def restrict(self, field: Value) -> Any:
         return self._grid.on(self.face, field) if self.face else field
 
@@ -125,6 +137,20 @@ class Coefficient:
             for j in self.depends
             if (name := self._scalars[j]) in self._derivatives
         }
+
+    def slope(
+        self,
+        j: int,
+        time: float,
+        scalars: Array,
+        motion: Velocity | None,
+        scales: Callable[[], Array],
+    ) -> Value:
+        """One of those, exactly."""
+        name = self._scalars[j]
+        if name not in self._derivatives:
+            return 0.0
+        return self._slope(time, scalars, motion, name, partial(_item, scales, j), True)
 
     def flow_slopes(self, time: float, scalars: Array, motion: Velocity) -> dict[str, Value]:
         """The same for what it takes from the flow, by name."""

@@ -107,22 +107,30 @@ class Darcy:
     def driven_speed(
         self, terms: FlowTerms, rate: float, pressure: Array, tolerance: float
     ) -> float:
-        """The velocity is a difference of terms of this size, even where the fluid is at rest.
+        """The flow that the variation of the force could drive, through the mean resistance.
 
-        A uniform force, which the pressure bears, counts only by the rounding errors it leaves.
+        A very permeable bed lets no more through than the rest does. But there the rounding errors
+        of the force and the pressure count most, and the part `tolerance` of the result is above
+        them. So a uniform force, which the pressure bears, counts only by those.
         """
-        grid = self._grid
-        least = grid.extremes(terms.diagonal)[0].min()
-        force = self.force_scale(terms, pressure, tolerance, grid.shortest_side)
-        return float(force / (self.inertia * rate + least))
+        grid, shift = self._grid, self.inertia * rate
+        variation, rounding = self._force_sizes(terms, pressure, tolerance, grid.shortest_side)
+        distinct = {id(alpha): alpha for alpha in terms.diagonal}.values()
+        resistances = min(map(grid.mean, distinct)), grid.extremes(distinct)[0].min()
+        return float(np.max(np.divide([variation, rounding], np.add(shift, resistances))))
 
     def force_scale(
         self, terms: FlowTerms, pressure: Array, tolerance: float, length: float
     ) -> float:
+        return max(self._force_sizes(terms, pressure, tolerance, length))
+
+    def _force_sizes(
+        self, terms: FlowTerms, pressure: Array, tolerance: float, length: float
+    ) -> tuple[float, float]:
         lows, highs = self._grid.extremes([*terms.force, pressure])
         lows[-1], highs[-1] = lows[-1] / length, highs[-1] / length
         rounding = ROUNDING / tolerance * np.maximum(highs, -lows).max()
-        return float(max((highs - lows)[:-1].max(), rounding))
+        return float((highs - lows)[:-1].max()), float(rounding)
 
     def continuity(
         self, terms: FlowTerms, axes: Sequence[int], velocity: Array, load: Array

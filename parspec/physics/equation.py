@@ -1,12 +1,12 @@
 """The equation of one scalar f_i:
 
-    capacity ∂t f_i + u·∇f_i − ∇·(Σ_j λ_j ∇f_j + D(u) ∇f_i) = source + max(q, 0) (injected − f_i)
+    ∂t stored + u·∇f_i − ∇·(Σ_j λ_j ∇f_j + D(u) ∇f_i) = source + max(q, 0) (injected − f_i)
 
 On a face without a Dirichlet value, the diffusive flux into the box is flux − transfer · f_i.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
@@ -16,12 +16,16 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import Case, Face, Scalar
 from parspec.case.terms import Inlet, inlets, own_diffusion, wall_inlet, whole_source
 from parspec.formulas.expression import ONE, ZERO, Formula, minus, over, plus, times
+from parspec.formulas.ramps import with_ramps
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.linear.operator import Row
 from parspec.physics import well_posedness
 from parspec.physics.coefficient import Coefficient, Evaluate, sample_tensor
 from parspec.physics.dirichlet import Dirichlet
+from parspec.physics.scales import Scales
+from parspec.physics.state import Past
+from parspec.physics.storage import Storage
 
 #: A sum of weights times stacks of fields.
 Sums = Sequence[tuple[float, Array]]
@@ -40,6 +44,10 @@ class Terms:
     reaction: dict[int, Value] = field(default_factory=dict)
     #: The scalar's own λ + D(u), if it depends on the direction. `diffusion` then has its mean.
     tensor: dict[tuple[int, int], Value] = field(default_factory=dict)
+    #: The slopes of the stored amount with respect to other scalars.
+    cross_capacity: dict[int, Value] = field(default_factory=dict)
+    #: If a nonlinear amount is linearised, this takes the place of capacity · past in the load.
+    past: Value | None = None
 
 
 class Entering(NamedTuple):
@@ -50,13 +58,24 @@ class Entering(NamedTuple):
 
 
 class Equation:
-    def __init__(self, grid: Grid, case: Case, index: int, shapes: Sequence[Formula]) -> None:
-        """`shapes` are the Gaussians of the wells."""
+    def __init__(
+        self,
+        grid: Grid,
+        case: Case,
+        index: int,
+        shapes: Sequence[Formula],
+        scales: Scales,
+        widths: Mapping[str, Callable[[], float]],
+    ) -> None:
+        """`shapes` are the Gaussians of the wells, and `widths` those of each scalar's ramps."""
         scalars, names, scalar = case.scalars, case.scalar_names, case.scalars[index]
         self._grid, self.scalar, self.name, self.index = grid, scalar, scalar.name, index
         sampled = partial(Coefficient, grid, scalars=names)
-        self.capacity = sampled(scalar.capacity, scalar.key("capacity"))
-        self.source = sampled(whole_source(case, scalar, shapes), scalar.key("source"))
+        self.storage = Storage(grid, case, index, scales)
+        self.capacity = self.storage.capacity
+        self.source = sampled(
+            with_ramps(whole_source(case, scalar, shapes), widths), scalar.key("source")
+        )
         self.diffusion = {
             names.index(name): sampled(formula, scalar.diffusion_key(name))
             for name, formula in scalar.diffusion.items()
@@ -79,12 +98,14 @@ class Equation:
         self.fixed = self.dirichlet.fixed
         self.flux: dict[Face, Coefficient] = {}
         self.transfer: dict[Face, Coefficient] = {}
+        self.ambient: dict[Face, Coefficient] = {}
         leaks = set[tuple[int, Face]]()
         for face, given in scalar.boundary.items():
             key, flux = f"boundary.{face.name}.{scalar.name}", given.datum
             if given.kind == "transfer":  # h (ambient − f), whose second term is the operator's
-                self.transfer[face] = sampled(given.transfer, key, face=face)
-                self.outside.append((sampled(ONE, key), sampled(given.datum, key, face=face)))
+                self.transfer[face] = sampled(with_ramps(given.transfer, widths), key, face=face)
+                self.ambient[face] = sampled(given.datum, key, face=face)
+                self.outside.append((sampled(ONE, key), self.ambient[face]))
                 flux = times(given.transfer, given.datum)
             elif given.kind == "gradient":
                 flux, unknown = _flux_of_gradients(scalars, scalar, face, grid.dimension)
@@ -93,8 +114,14 @@ class Equation:
                 self._enter([wall_inlet(given.datum)], key, face)
                 flux = given.extra
             if given.kind != "value" and not flux.is_zero:
-                self.flux[face] = sampled(flux, key, face=face)
+                self.flux[face] = sampled(with_ramps(flux, widths), key, face=face)
         self.leaks = frozenset(leaks)
+        #: Its source, and what its walls let in by diffusion.
+        self.supplies = [self.source, *self.flux.values(), *self.transfer.values()]
+        #: Whether its extremes can move outwards only by its supplies and the values of its data.
+        self.has_maximum_principle = self.diffusion.keys() == {index} and (
+            self.storage.is_plain or not self.storage.stored
+        )
         #: The last rate, and its product with the capacity.
         self._mass: tuple[float, Value] = math.nan, 0.0
 
@@ -110,7 +137,8 @@ class Equation:
     def coefficients(self) -> list[Coefficient]:
         spreading = [*self.molecular.values(), *self.dispersivity, *self.tensor.values()]
         walls = [*self.transfer.values(), *self.flux.values(), *chain(*self.entering.values())]
-        everything = [self.capacity, self.source, *self.diffusion.values(), *spreading, *walls]
+        storing = [self.capacity, *self.storage.cross.values()]
+        everything = [*storing, self.source, *self.diffusion.values(), *spreading, *walls]
         return list(dict.fromkeys(everything))
 
     def terms(self, value: Evaluate, known: Array | None = None) -> Terms:
@@ -122,6 +150,7 @@ class Equation:
             {face: value(coefficient) for face, coefficient in self.flux.items()},
             {face: value(coefficient) for face, coefficient in self.transfer.items()},
         )
+        terms.cross_capacity = {j: value(slope) for j, slope in self.storage.cross.items()}
         if self.tensor:
             found = {c: value(c) for c in dict.fromkeys(self.tensor.values())}
             terms.tensor = {place: found[c] for place, c in self.tensor.items()}
@@ -148,7 +177,8 @@ class Equation:
         yield from well_posedness.positive(self.capacity, checked)
         own = self.molecular or {(0, 0): self.diffusion[self.index]}
         if not checked.keys().isdisjoint(own.values()):
-            yield from well_posedness.definite(own, values, not self.scalar.advected)
+            may_vanish = bool(self.dispersivity) or not self.scalar.advected
+            yield from well_posedness.definite(own, values, may_vanish)
         for length in self.dispersivity:
             yield from well_posedness.positive(length, checked, True)
         for transfer in self.transfer.values():
@@ -164,20 +194,24 @@ class Equation:
         }
         if terms.tensor:
             diffusion[self.index] = [terms.tensor[a, a] for a in axes]
+        reaction = terms.reaction
+        for j, capacity in terms.cross_capacity.items() if rate else ():
+            reaction = reaction | {j: reaction.get(j, 0.0) + rate * capacity}
         return Row(
             self.fixed,
             self._mass[1] if rate else 0.0,
             diffusion,
             self.scalar.advected,
-            terms.reaction,
+            reaction,
             terms.transfer,
             self.leaks,
             {(self.index, a, b): value for (a, b), value in terms.tensor.items() if a != b},
         )
 
-    def load(self, terms: Terms, past: Sums, out: Array, explicit: Sums) -> None:
+    def load(self, terms: Terms, past: Past, out: Array, explicit: Sums) -> None:
         """The known terms: capacity · past + source + explicit, and the walls' fluxes."""
-        parts: list[Term] = [(weight, terms.capacity, stack[self.index]) for weight, stack in past]
+        parts: list[Term] = [(w, terms.capacity, state.scalars[self.index]) for w, state in past]
+        parts = parts if terms.past is None else [(terms.past,)]
         if self.scalar.advected:
             parts += [(weight, stack[self.index]) for weight, stack in explicit]
         combine(out, parts if is_zero(terms.source) else [*parts, (terms.source,)])

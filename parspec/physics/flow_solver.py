@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.case.schema import Solver
 from parspec.errors import SolverError
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine, is_zero
@@ -26,8 +27,9 @@ _MOST_NEWTON_STEPS = 100
 
 
 class FlowSolver:
-    def __init__(self, darcy: Darcy, grid: Grid, solver: LinearSolver, tolerance: float) -> None:
-        self._darcy, self._grid, self._solver, self._tolerance = darcy, grid, solver, tolerance
+    def __init__(self, darcy: Darcy, grid: Grid, solver: LinearSolver, settings: Solver) -> None:
+        self._darcy, self._grid, self._solver = darcy, grid, solver
+        self._tolerance, self._is_skew = settings.tolerance, settings.advection == "skew"
         self._inertia = darcy.inertia
         #: Whether the drag is known without the fields.
         self._is_given = darcy.is_linear and not any(c.depends for c in darcy.drags)
@@ -37,6 +39,11 @@ class FlowSolver:
                 self.operator({k: c(0.0) for k, c in darcy.alpha.items()}, 0.0, 1.0)
             )
         self.is_direct = self._is_given and solver.is_direct
+
+    @property
+    def mobility(self) -> Row:
+        """Its diffusion is the K of the latest solve."""
+        return self._solver.operator.rows[0]
 
     def operator(self, alpha: Matrix, time: float, rate: float) -> Operator:
         """That of the pressure, for the case's own alpha or the tangent of its drag."""
@@ -178,13 +185,13 @@ class FlowSolver:
         self._solver.count_split(count)
         return is_done
 
-    def advection(self, velocity: Array, skew: bool) -> Advection:
+    def advection(self, velocity: Array) -> Advection:
         """Advection by a velocity that `solve` has found.
 
         The skew form needs the whole weak divergence: that of walls and wells, and what an
         iterative solve leaves. It would otherwise multiply them by a scalar's offset.
         """
-        grid, outflow = self._grid, None
+        grid, skew, outflow = self._grid, self._is_skew, None
         if skew and not (self._darcy.is_closed and self.is_direct):
             outflow = self._darcy.continuity(
                 FlowTerms({}, []), range(grid.dimension), velocity, np.empty(grid.shape)

@@ -1,6 +1,6 @@
 """The state from which a command starts, and the checks of the data against it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -51,7 +51,28 @@ def given_state(model: Model, fields: Mapping[str, Array]) -> State:
     except well_posedness.IllPosed as error:
         raise InputError(str(error)) from None
     _find_scales(model, state.scalars, times)
+    _require_bounds(model, state.scalars, fields, times)
     return state
+
+
+def _require_bounds(
+    model: Model, scalars: Array, given: Collection[str], times: list[float]
+) -> None:
+    """A field that is `given` by a file may overshoot them, until the first step clips it."""
+    for equation in model.transport.equations:
+        scalar, i = equation.scalar, equation.index
+        if not scalar.bounds or scalar.bounds == (-np.inf, np.inf):
+            continue
+        data = {"its value on a wall": [equation.dirichlet.values(time) for time in times]}
+        data |= {} if scalar.name in given else {scalar.key("initial"): [scalars[i]]}
+        for name, values in data.items():
+            lows, highs = model.grid.extremes(values)
+            slack = model.rtol * model.scales(model.rtol)[i]
+            if lows.min() < scalar.bounds[0] - slack or highs.max() > scalar.bounds[1] + slack:
+                raise InputError(
+                    f"{scalar.key('bounds')} is {list(scalar.bounds)}, but {name} ranges from "
+                    f"{lows.min():.6g} to {highs.max():.6g}"
+                )
 
 
 def _make_continuous(model: Model, scalars: Array) -> None:
@@ -89,6 +110,8 @@ def initial_state(model: Model, fields: Mapping[str, Array]) -> State:
     if darcy.inertia and model.case.exact and not fields:
         state.pressure[...] = nodal(model.grid, model.case.exact["p"][0], 0.0)
         return state
+    if not fields:
+        fit_velocity(model, state)
     if darcy.inertia:  # inertia ∂t u + ∇p = force − drag, where ∂t u is free of divergence
         terms, walls = darcy.terms(0.0, state.scalars), darcy.pressure.values(0.0)
         drags = resistance(terms.alpha, terms.forchheimer, state.velocity)
@@ -104,6 +127,25 @@ def initial_state(model: Model, fields: Mapping[str, Array]) -> State:
         else:
             model.flow.solve_for(state, 0.0, None, model.rtol)
     return state
+
+
+def fit_velocity(model: Model, state: State) -> None:
+    """With inertia, project the velocity onto those that meet the walls' data and the sources.
+
+    An incompressible fluid does that at once, by an impulse of pressure.
+    """
+    darcy, axes = model.darcy, range(model.grid.dimension)
+    if darcy.inertia and (not darcy.is_closed or model.grid.largest(np.abs(state.velocity))):
+        terms = FlowTerms(
+            {(a, a): 0.0 for a in axes}, [0.0 for _ in axes], *darcy.supplies(state.time)
+        )
+        operator, impulse = (
+            model.flow.operator_for(terms.alpha, darcy.inertia),
+            np.zeros(model.grid.shape),
+        )
+        model.flow.solve(
+            operator, terms, state.velocity.copy(), 0.0, state.velocity, impulse, model.rtol
+        )
 
 
 def check_data(model: Model, time: float, scalars: Array | None = None) -> None:

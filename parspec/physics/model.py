@@ -18,7 +18,7 @@ from parspec.physics.projection import LOWERED
 from parspec.physics.scales import Scales
 from parspec.physics.state import State
 from parspec.physics.stiffness import Slopes, slopes_of
-from parspec.physics.transport import Balance, Transport
+from parspec.physics.transport import Balance, Levels, Transport
 from parspec.physics.velocity import Velocity
 
 CountsBySolve = defaultdict[str, SolveCounts]
@@ -37,9 +37,9 @@ class Model:
         shapes = [wells.shape(self.grid, well) for well in case.wells]
         self.darcy = Darcy(case, self.grid, shapes)
         pressure = self._new_solver((), "pressure", ["p"], LOWERED)
-        self.flow = FlowSolver(self.darcy, self.grid, pressure, case.solver.tolerance)
-        self.transport = Transport(case, self.grid, shapes)
+        self.flow = FlowSolver(self.darcy, self.grid, pressure, case.solver)
         self.scales = Scales(self.grid, [scalar.scale for scalar in case.scalars])
+        self.transport = Transport(case, self.grid, shapes, self.scales)
         #: The tolerance of a linear solve that no iteration follows.
         self.rtol = max(1e-2 * case.solver.tolerance, 1e-13)
 
@@ -90,7 +90,10 @@ class Model:
 
     def slopes(self, state: State, time: float | None = None) -> Slopes:
         time, scales = state.time if time is None else time, self.scales_with(state.scalars)
-        return slopes_of(self.transport, time, state.scalars, self.motion(state), scales)
+        scalars, motion = state.scalars, self.motion(state)
+        return slopes_of(
+            self.grid, self.transport, scalars, lambda c: c.slopes(time, scalars, motion, scales)
+        )
 
     def solve_scalars(
         self,
@@ -142,12 +145,13 @@ class Model:
     def terms(self, state: State, explicit: bool = False) -> list[Terms]:
         return self.transport.terms(state.time, state.scalars, self.motion(state), explicit)
 
-    def steady_balance(self, state: State, skew: bool = False) -> Balance:
+    def steady_balance(self, state: State) -> Balance:
         """The transport equations at `state`, without their time derivatives."""
-        terms = self.terms(state)
-        operator = self.transport.operator(terms, 0.0, self.flow.advection(state.velocity, skew))
+        levels = Levels(state.time, self.motion(state))
+        terms = self.transport.terms(state.time, state.scalars, levels.motion)
+        operator = self.transport.operator(terms, 0.0, self.flow.advection(state.velocity))
         load = self.transport.load(terms, [], np.empty_like(state.scalars))
-        return Balance(terms, operator, load)
+        return Balance(terms, operator, load, levels)
 
     def driven_speed(self, state: State, tolerance: float) -> float:
         """The size of the terms that the state's velocity is a difference of."""

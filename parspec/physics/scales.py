@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parspec.arrays import Array
+from parspec.arrays import Array, Value
 from parspec.grid.grid import Grid
 
 #: A solve leaves errors of up to this part of a field's magnitude, offset included.
@@ -33,10 +33,12 @@ class Scales:
 
         Only a scalar that has never been anything but zero has the scale 0.
         """
-        low, high = self.low, self.high
-        if scalars is not None:
-            own = self._grid.extremes(scalars)
-            low, high = np.minimum(low, own[0]), np.maximum(high, own[1])
+        own = (self.low, self.high) if scalars is None else self._grid.extremes(scalars)
+        return self.covering(tolerance, *own)
+
+    def covering(self, tolerance: float, low: Value, high: Value) -> Array:
+        """The same, with these values counted in."""
+        low, high = np.minimum(self.low, low), np.maximum(self.high, high)
         found = np.maximum(high - low, self.least)
         if self._is_given:
             found = np.where(self._given > 0, self._given, found)

@@ -1,6 +1,7 @@
 """The fields at one time."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from parspec.arrays import Array
 from parspec.case.schema import field_names
@@ -18,6 +19,10 @@ class State:
     step: int = 0
     #: The length of the step that led here.
     step_size: float = 0.0
+    #: For `diagnostics/budgets.py`: what has come in up to this state, which a scheme integrates as
+    #: it does the fields; and for an IMEX scheme, the rates at which its flow brings that in.
+    totals: list[float] = field(default_factory=list)
+    carried: list[float] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         count = self.names.index("p")
@@ -31,3 +36,7 @@ class State:
 
     def named(self) -> dict[str, Array]:
         return dict(zip(self.names, self.fields, strict=True))
+
+
+#: Earlier states, each with a weight.
+Past = Sequence[tuple[float, State]]

@@ -1,7 +1,7 @@
-"""Sources and wall fluxes that react faster than a step, which a step must take implicitly.
+"""The slopes of sources and wall fluxes, and whether they react faster than a step.
 
-About the fields f*, a source becomes S(f*) + Σ_j ∂S/∂f_j (f_j − f*_j). Iterating on that is
-Newton's method. All scalars' sources are treated alike, so what they conserve stays conserved.
+About the fields f*, a supply becomes S(f*) + Σ_j ∂S/∂f_j (f_j − f*_j). All supplies of all scalars
+are lagged alike, or linearised alike. So what one scalar passes to another, the other receives.
 """
 
 from collections.abc import Callable
@@ -13,37 +13,34 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
+from parspec.physics.coefficient import Coefficient
 from parspec.physics.equation import Terms
 from parspec.physics.transport import Transport
-from parspec.physics.velocity import Velocity
 
-#: A lagged source is stable, and converges fast, while its rate is below this part of the step's.
+#: A lagged supply is stable, and converges fast, while its rate is below this part of the step's.
 _STIFF = 0.25
 
 
 class Slopes(NamedTuple):
     #: ∂ source_i / ∂f_j by (i, j)
     sources: dict[tuple[int, int], Value]
-    #: ∂ flux_i / ∂f_i by (i, face)
-    walls: dict[tuple[int, Face], Value]
+    #: ∂ flux_i / ∂f_j by face and (i, j), but for the −transfer that the operator has already.
+    walls: dict[Face, dict[tuple[int, int], Value]]
 
 
 def slopes_of(
-    transport: Transport,
-    time: float,
-    scalars: Array,
-    motion: Velocity | None,
-    scales: Callable[[], Array],
+    grid: Grid, transport: Transport, scalars: Array, of: Callable[[Coefficient], dict[int, Value]]
 ) -> Slopes:
+    """`of` gives a coefficient's slopes at the `scalars`."""
     slopes = Slopes({}, {})
     for i, equation in enumerate(transport.equations):
-        for j, slope in equation.source.slopes(time, scalars, motion, scales).items():
-            slopes.sources[i, j] = slope
-        for face, flux in equation.flux.items():
-            if i in (
-                own := flux.slopes(time, scalars, motion, scales) if i in flux.depends else {}
-            ):
-                slopes.walls[i, face] = own[i]
+        for supply in (supply for supply in equation.supplies if supply.depends):
+            face = supply.face
+            entries = slopes.walls.setdefault(face, {}) if face else slopes.sources
+            for j, slope in of(supply).items():
+                if face and supply is equation.transfer.get(face):
+                    slope = -slope * grid.on(face, scalars[i])
+                entries[i, j] = entries[i, j] + slope if (i, j) in entries else slope
     return slopes
 
 
@@ -65,31 +62,48 @@ def reaction_rate(grid: Grid, terms: list[Terms], slopes: Slopes, damping: bool 
     return grid.largest(float(max(rates)))
 
 
-def stiff_part(grid: Grid, terms: list[Terms], slopes: Slopes, rate: float) -> Slopes | None:
-    """The slopes to take implicitly in a step with ∂t f = rate · f − past, if any."""
-    is_stiff = slopes.sources and reaction_rate(grid, terms, slopes, True) > _STIFF * rate
-    walls = {}
-    for (i, face), slope in slopes.walls.items():
-        # In one step, a change of the wall's value by 1 draws this flux from within.
-        uptake = np.sqrt(grid.on(face, rate * terms[i].capacity * terms[i].diffusion[i]))
-        if grid.largest(-slope - _STIFF * uptake) > 0:
-            walls[i, face] = slope
-    return Slopes(slopes.sources if is_stiff else {}, walls) if is_stiff or walls else None
+def is_stiff(grid: Grid, terms: list[Terms], slopes: Slopes, rate: float) -> bool:
+    """For a step with ∂t f = rate · f − past."""
+    for face, entries in slopes.walls.items():
+        for (i, j), slope in entries.items():
+            # Scalar j may lose this by a transfer, which is always implicit.
+            if i != j:
+                return True
+            # In one step, a change of the wall's value by 1 draws this flux from within.
+            uptake = np.sqrt(grid.on(face, rate * terms[i].capacity * terms[i].diffusion[i]))
+            if grid.largest(-slope - _STIFF * uptake) > 0:
+                return True
+    return bool(slopes.sources) and reaction_rate(grid, terms, slopes, True) > _STIFF * rate
 
 
-def linearised(grid: Grid, terms: list[Terms], slopes: Slopes, scalars: Array) -> list[Terms]:
-    """Growth is left explicit: a step that is too long for it should fail, not turn it round."""
-    own = [slope / terms[i].capacity for (i, j), slope in slopes.sources.items() if i == j]
-    damps = sum(own, 0.0) <= 0
+def linearised(
+    grid: Grid, terms: list[Terms], slopes: Slopes, scalars: Array
+) -> tuple[list[Terms], bool]:
+    """Growth is left explicit: a step that is too long for it should fail, not turn it round.
+
+    Also returns whether this rank has left none.
+    """
     result = [
         replace(t, flux={**t.flux}, transfer={**t.transfer}, reaction={**t.reaction}) for t in terms
     ]
-    for (i, j), slope in slopes.sources.items():
-        reaction = -slope * damps
-        result[i].reaction[j] = result[i].reaction.get(j, 0.0) + reaction
-        result[i].source = result[i].source + reaction * scalars[j]
-    for (i, face), slope in slopes.walls.items():
-        transfer = -slope * (slope < 0)
-        result[i].transfer[face] = result[i].transfer.get(face, 0.0) + transfer
-        result[i].flux[face] = result[i].flux[face] + transfer * grid.on(face, scalars[i])
-    return result
+    is_whole = True
+    for face, entries in [(None, slopes.sources), *slopes.walls.items()]:
+        own = [
+            slope / (grid.on(face, terms[i].capacity) if face else terms[i].capacity)
+            for (i, j), slope in entries.items()
+            if i == j
+        ]
+        damps = sum(own, 0.0) <= 0
+        is_whole &= bool(np.all(damps))
+        for (i, j), slope in entries.items():
+            row, loss = result[i], -slope * damps
+            if face and i == j:
+                row.transfer[face] = row.transfer.get(face, 0.0) + loss
+                row.flux[face] = row.flux.get(face, 0.0) + loss * grid.on(face, scalars[i])
+                continue
+            if face:  # it acts on the face's nodes as a reaction does
+                flux, loss = loss, np.zeros(grid.shape)
+                grid.add_flux(face, flux, loss)
+            row.reaction[j] = row.reaction.get(j, 0.0) + loss
+            row.source = row.source + loss * scalars[j]
+    return result, is_whole

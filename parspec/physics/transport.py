@@ -1,6 +1,7 @@
 """The equations of all the scalars, as one system."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,28 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.case.schema import Case
 from parspec.formulas.expression import Formula
+from parspec.formulas.ramps import has_ramps
 from parspec.grid.grid import Grid
 from parspec.linear.advection import Advection
 from parspec.linear.blocks import coupled_groups, eigenvalues, eliminated, least_eigenvalue
 from parspec.linear.operator import Operator
 from parspec.physics import well_posedness
+from parspec.physics.coefficient import Coefficient
 from parspec.physics.equation import Equation, Sums, Terms
+from parspec.physics.scales import Scales
+from parspec.physics.state import Past
 from parspec.physics.velocity import Velocity
+
+
+class Levels(NamedTuple):
+    """The time and the fields at which a balance takes its supplies."""
+
+    time: float
+    motion: Velocity | None
+    #: The scalars that sources and wall fluxes see, if not those that solve the balance.
+    lagged: Array | None = None
+    #: The same for the scalars that entering fluid replaces.
+    replaced: Array | None = None
 
 
 class Balance(NamedTuple):
@@ -23,18 +39,29 @@ class Balance(NamedTuple):
     terms: list[Terms]
     operator: Operator
     load: Array
+    levels: Levels
     #: For the rows that were split, a field that has operator · scalars − load at the fixed nodes.
     defects: Mapping[int, Array] = {}
 
 
 class Transport:
-    def __init__(self, case: Case, grid: Grid, shapes: Sequence[Formula]) -> None:
+    def __init__(self, case: Case, grid: Grid, shapes: Sequence[Formula], scales: Scales) -> None:
         self._grid, self.names = grid, case.scalar_names
-        self.equations = [Equation(grid, case, i, shapes) for i in range(len(case.scalars))]
+        #: For each scalar, the width of the ramps that stand for switches on it in the supplies.
+        #: They are 0 until a time scheme sets them.
+        self.ramp_widths = np.zeros(len(self.names))
+        widths = {name: partial(self.ramp_widths.item, i) for i, name in enumerate(self.names)}
+        self.equations = [
+            Equation(grid, case, i, shapes, scales, widths) for i in range(len(case.scalars))
+        ]
         self.coefficients = [c for equation in self.equations for c in equation.coefficients()]
         self.is_nonlinear = any(coefficient.is_nonlinear for coefficient in self.coefficients)
         self.follows_flow = any(coefficient.follows for coefficient in self.coefficients)
         self.has_inlets = any(equation.entering for equation in self.equations)
+        #: The sources and wall fluxes that depend on the scalars.
+        self.reacting = [c for e in self.equations for c in e.supplies if c.depends]
+        self.has_ramps = any(has_ramps(supply.formula) for supply in self.reacting)
+        self.has_nonlinear_storage = any(e.storage.is_nonlinear for e in self.equations)
         #: Each (i, j) for which the gradient of scalar j moves another scalar i.
         self.cross = [(e.index, j) for e in self.equations for j in e.diffusion if j != e.index]
         self._crossed = [g for g in coupled_groups(len(self.names), self.cross) if len(g) > 1]
@@ -55,18 +82,36 @@ class Transport:
         """
         if self._constant:
             return self._constant
-        values = {
-            coefficient: coefficient(time, scalars, motion) for coefficient in self.coefficients
+        terms = self.terms_of(self.values(time, scalars, motion), scalars if explicit else None)
+        is_constant = not (self.has_inlets or any(c.changes for c in self.coefficients))
+        self._constant = terms if is_constant else []
+        return terms
+
+    def values(
+        self,
+        time: float,
+        scalars: Array,
+        motion: Velocity | None,
+        kept: Mapping[Coefficient, Value] = {},
+        left_out: Collection[Coefficient] = (),
+    ) -> dict[Coefficient, Value]:
+        """Of all coefficients. Those that are `kept` are not worked out again."""
+        fresh = {
+            c: c(time, scalars, motion)
+            for c in self.coefficients
+            if c not in kept and c not in left_out
         }
-        if changing := {c: value for c, value in values.items() if c.changes}:
+        values = {**kept, **fresh}
+        if changing := {c: value for c, value in fresh.items() if c.changes}:
             requirements = [
                 *well_posedness.all_finite(changing),
                 *self.requirements(changing, values),
             ]
             well_posedness.enforce(self._grid, time, requirements)
-        terms = [e.terms(values.__getitem__, scalars if explicit else None) for e in self.equations]
-        self._constant = [] if changing or self.has_inlets else terms
-        return terms
+        return values
+
+    def terms_of(self, values: well_posedness.Values, replaced: Array | None) -> list[Terms]:
+        return [equation.terms(values.__getitem__, replaced) for equation in self.equations]
 
     def requirements(
         self, checked: well_posedness.Values, values: well_posedness.Values
@@ -113,7 +158,7 @@ class Transport:
         self._last = (rate, operator) if is_kept else self._last
         return operator
 
-    def load(self, terms: Sequence[Terms], past: Sums, out: Array, explicit: Sums = ()) -> Array:
+    def load(self, terms: Sequence[Terms], past: Past, out: Array, explicit: Sums = ()) -> Array:
         for equation, own, field in zip(self.equations, terms, out, strict=True):
             equation.load(own, past, field, explicit)
         return out

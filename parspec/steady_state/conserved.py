@@ -17,18 +17,42 @@ _TRIALS = 2
 
 
 class Amount(NamedTuple):
-    """Σ_i weights_i · mean(capacity_i f_i), which is to stay at `value`."""
+    """Σ_i weights_i · mean(the stored amount of scalar i), which is to stay at `value`."""
 
     weights: Array
-    value: float
+    #: For each scalar, the value from which a capacity that depends on it counts its amount.
+    data: Array
+    value: float = 0.0
 
     @property
     def members(self) -> list[int]:
         return np.flatnonzero(self.weights).tolist()
 
+    def excess(self, model: Model, terms: list[Terms], scalars: Array) -> float:
+        def held(i: int) -> Array:
+            storage = model.transport.equations[i].storage
+            if storage.is_nonlinear and storage.has_amount:
+                return storage.amount(0.0, scalars, self.data[i])
+            return terms[i].capacity * scalars[i]
 
-def stored(model: Model, terms: list[Terms], weights: Array, scalars: Array) -> float:
-    parts = (weights[i] * terms[i].capacity * scalars[i] for i in np.flatnonzero(weights))
+        return model.grid.mean(sum(self.weights[i] * held(i) for i in self.members)) - self.value
+
+
+def taken_up(terms: list[Terms], i: int, changes: Array) -> Array:
+    """The change of the amount of scalar i at each node, for small changes of the scalars."""
+    slopes = {i: terms[i].capacity, **terms[i].cross_capacity}
+    return np.asarray(sum(slope * changes[j] for j, slope in slopes.items()))
+
+
+def stored(model: Model, terms: list[Terms], weights: Array, changes: Array) -> float:
+    """The change of an `Amount`, for small changes of the scalars."""
+    parts = (weights[i] * taken_up(terms, i, changes) for i in np.flatnonzero(weights).tolist())
+    return model.grid.mean(sum(parts))
+
+
+def largest_stored(model: Model, terms: list[Terms], weights: Array, changes: Array) -> float:
+    """The same if nothing cancelled."""
+    parts = (abs(weights[i] * terms[i].capacity * changes[i]) for i in np.flatnonzero(weights))
     return model.grid.mean(sum(parts))
 
 
@@ -89,4 +113,6 @@ def _responses(model: Model, scalars: Array, closed: list[int]) -> Array:
 def conserved_amounts(model: Model, scalars: Array) -> list[Amount]:
     """With the values that they have in `scalars`."""
     terms = model.transport.terms(0.0, scalars, None)
-    return [Amount(w, stored(model, terms, w, scalars)) for w in conserved_weights(model, scalars)]
+    data = np.array([model.grid.mean(field) for field in scalars])
+    amounts = [Amount(weights, data) for weights in conserved_weights(model, scalars)]
+    return [own._replace(value=own.excess(model, terms, scalars)) for own in amounts]

@@ -10,9 +10,11 @@ from parspec.linear.preconditioner import Preconditioner
 from parspec.linear.scaling import balanced, sizes_of_blocks, units_for
 from parspec.physics import stiffness
 from parspec.physics.model import Model
+from parspec.physics.stratification import Stratification
 from parspec.steady_state.conserved import stored
 from parspec.steady_state.linearisation import Linearisation
 from parspec.steady_state.newton import Scaling
+from parspec.steady_state.problem import INNER_RTOL
 
 #: In an eigenproblem, a lone conserved amount decays this much faster than the shift, out of sight.
 _BANISHED = 100.0
@@ -28,6 +30,7 @@ class Jacobian:
         choice = model.case.solver.preconditioner
         choice = choice if choice in ("tensor", "low-order") else "auto"
         self._preconditioner = Preconditioner(model.grid, "steady_", choice)
+        self._stratification = Stratification(model)
 
     def close(self) -> None:
         self._preconditioner.close()
@@ -47,6 +50,9 @@ class Jacobian:
         self._diagonal, gains = sizes.diagonal(), sizes / sizes.diagonal()[:, None]
         units = units_for(self._approximate, balanced(point.scales, gains), self._diagonal)
         self._preconditioner.set_operator(self._approximate, units)
+        # Wherever diffusion outweighs it for the finest waves, GMRES soon finds the few others.
+        finest = max(axis.size / axis.length for axis in linear.grid.axes)
+        self._stratification.update(point.state, 0.0, point.terms, shift, finest)
         self._gains: Array | None = None
         linear.model.refresh()
         return self
@@ -54,7 +60,9 @@ class Jacobian:
     def _approximation(self) -> Operator:
         """What the preconditioner sees: the operator, and the sources that damp."""
         linear, point = self.linear, self._point
-        terms = stiffness.linearised(linear.grid, point.terms, linear.supplies, point.state.scalars)
+        terms = stiffness.linearised(
+            linear.grid, point.terms, linear.supplies, point.state.scalars
+        )[0]
         operator = linear.model.transport.operator(terms, self.shift, self._operator.advection)
         rows = [
             row
@@ -68,6 +76,12 @@ class Jacobian:
     def method(self) -> str:
         return self._preconditioner.name
 
+    def tightened(self, rtol: float) -> float:
+        """The preconditioner hides the errors that stratification damps by its overshoot, and the
+        flow that they drive is that much larger again.
+        """
+        return max(rtol / (1 + self._stratification.overshoot) ** 2, min(rtol, INNER_RTOL))
+
     def multiply(self, change: Array, out: Array, past_velocity: Array | None = None) -> None:
         linear, point = self.linear, self._point
         model, free = linear.model, self._operator.clear_fixed(change.copy())
@@ -75,7 +89,7 @@ class Jacobian:
         flow = linear.flow_change(free, self._flow_rate, past_velocity)
         changes = linear.changes(free, flow)
         terms = [equation.terms(changes) for equation in model.transport.equations]
-        advection = model.flow.advection(flow.velocity, point.problem.skew)
+        advection = model.flow.advection(flow.velocity)
         varied = model.transport.operator(terms, 0.0, advection)
         for i, row in enumerate(varied.rows):
             for j in row.diffusion:
@@ -89,6 +103,8 @@ class Jacobian:
 
     def precondition(self, residual: Array, out: Array) -> None:
         self._preconditioner.apply(residual, out)
+        if self._stratification.overshoot:
+            self._stratification.correct(out)
 
     def smoothed(self, residual: Array) -> Array:
         """Roughly the change of the fields that a residual asks for."""

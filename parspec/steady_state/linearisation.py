@@ -8,10 +8,10 @@ from functools import cache, partial
 
 from parspec.arrays import Array, Value
 from parspec.grid.pointwise import is_zero
-from parspec.physics import stiffness
 from parspec.physics.coefficient import Coefficient, Evaluate
 from parspec.physics.drag import FlowTerms, resistance, tangent
 from parspec.physics.state import State
+from parspec.physics.stiffness import slopes_of
 from parspec.steady_state.problem import INNER_RTOL, Evaluation
 
 
@@ -31,16 +31,7 @@ class Linearisation:
         }
         self.flow_slopes = {c: c.flow_slopes(0.0, scalars, motion) for c in coefficients}
         self._tangent = tangent(point.flow, point.state.velocity).alpha
-        equations = model.transport.equations
-        self.supplies = stiffness.Slopes(
-            {(e.index, j): s for e in equations for j, s in self.slopes[e.source].items()},
-            {
-                (e.index, face): self.slopes[flux][e.index]
-                for e in equations
-                for face, flux in e.flux.items()
-                if e.index in self.slopes[flux]
-            },
-        )
+        self.supplies = slopes_of(grid, model.transport, scalars, self.slopes.__getitem__)
         self._flow_operator = cache(partial(model.flow.operator, self._tangent, 0.0))
 
     def changes(self, change: Array, flow: State | None = None) -> Evaluate:

@@ -43,6 +43,9 @@ class LinearSystem(Protocol):
 
     def precondition(self, residual: Array, out: Array) -> None: ...
 
+    def tightened(self, rtol: float) -> float:
+        """What GMRES must be asked for, so that the error falls by `rtol`."""
+
     @property
     def method(self) -> str: ...
 
@@ -90,7 +93,11 @@ class JacobianSolver:
     def count(self) -> None:
         self._counts.count(f"{self._label} with {self._linear.method}", self.krylov.iterations)
 
+    def aim(self, right: Any, rtol: float, floor: float) -> None:
+        self.krylov.aim(right, self._linear.tightened(rtol), floor)
+
     def solve(self, right: Array, rtol: float) -> Array:
+        rtol = self._linear.tightened(rtol)
         with TIMERS.timing("solves"):
             solution = self.krylov.solve(right * self._scaling.rows, rtol) * self._scaling.columns
         self.count()
@@ -141,7 +148,7 @@ class Newton:
     def _linearise(self, snes: Any, *arguments: Any) -> None:
         if snes.getIterationNumber():
             self.linear.use(self._system.linearised(), self._scaling)
-        self.linear.krylov.aim(self._residual, _FORCING, self._floor)
+        self.linear.aim(self._residual, _FORCING, self._floor)
 
     def _test(self, snes: Any, iteration: int, norms: Any) -> int:
         reasons = PETSc.SNES.ConvergedReason

@@ -10,7 +10,7 @@ from parspec.grid.pointwise import add
 from parspec.physics.model import Model
 from parspec.physics.scales import relative
 from parspec.physics.stiffness import reaction_rate
-from parspec.steady_state.conserved import Amount, stored
+from parspec.steady_state.conserved import Amount, taken_up
 
 #: Solves for the flow within a residual or a Jacobian are as exact as rounding allows.
 INNER_RTOL = 1e-12
@@ -26,7 +26,6 @@ class SteadyProblem:
     def __init__(self, model: Model, amounts: list[Amount]) -> None:
         self.model, self.grid, self.amounts = model, model.grid, amounts
         self.shape = (len(model.case.scalars), *model.grid.shape)
-        self.skew = model.case.solver.advection == "skew"
         #: The latest. Its flow is the first guess of the next.
         self.last: Evaluation | None = None
 
@@ -49,12 +48,12 @@ class Evaluation:
         # A first solve from p = 0 is accurate only beside the hydrostatic pressure.
         for _ in range(1 if problem.last or model.flow.is_direct else 2):
             self.flow = model.flow.solve_for(state, 0.0, None, INNER_RTOL)
-        self.balance = model.steady_balance(state, problem.skew)
+        self.balance = model.steady_balance(state)
         self.terms, operator = self.balance.terms, self.balance.operator
         self.residual = operator.apply(state.scalars)
         self.residual -= self.balance.load
         for amount in problem.amounts:
-            excess = stored(model, self.terms, amount.weights, state.scalars) - amount.value
+            excess = amount.excess(model, self.terms, state.scalars)
             self.add_level(amount, self.diffusive_rate * excess, self.residual)
         operator.clear_fixed(self.grid.gather_scatter.average(self.residual))
 
@@ -92,7 +91,7 @@ class Evaluation:
             add(out[i], float(rate * share), self.terms[i].capacity)
 
     def times_capacity(self, fields: Array) -> Array:
-        stored = [own.capacity * f for own, f in zip(self.terms, fields, strict=True)]
+        stored = [taken_up(self.terms, i, fields) for i in range(len(fields))]
         return self.grid.gather_scatter.average(np.array(stored))
 
     def is_motionless(self) -> bool:

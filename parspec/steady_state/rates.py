@@ -64,16 +64,10 @@ def _of_sources(linear: Linearisation) -> tuple[float, float]:
 
 def _of_walls(linear: Linearisation) -> float:
     """An influx h δf feeds a layer at the wall, which grows at h² / (λ capacity)."""
-    grid, point, rates = linear.grid, linear.point, [0.0]
-    for i, equation in enumerate(linear.model.transport.equations):
-        own = point.terms[i]
-        for face in {*equation.flux, *equation.transfer}:
-            gain: Value = -own.transfer.get(face, 0.0)
-            if face in equation.flux:
-                gain = gain + linear.slopes[equation.flux[face]].get(i, 0.0)
-            if face in equation.transfer:
-                slope = linear.slopes[equation.transfer[face]].get(i, 0.0)
-                gain = gain - slope * grid.on(face, point.state.scalars[i])
+    grid, rates = linear.grid, [0.0]
+    for face, slopes in linear.supplies.walls.items():
+        for i, own in enumerate(linear.point.terms):
+            gain = slopes.get((i, i), 0.0) - own.transfer.get(face, 0.0)
             layer = np.maximum(gain, 0) ** 2 / grid.on(face, own.diffusion[i] * own.capacity)
             rates.append(np.max(layer, initial=0, where=np.isfinite(layer)))
     return grid.largest(float(max(rates)))

@@ -12,7 +12,7 @@ from parspec.diagnostics.resolution import spectral_tail
 from parspec.errors import SolverError
 from parspec.grid.resample import resample
 from parspec.physics.model import Model
-from parspec.steady_state.conserved import stored
+from parspec.steady_state.conserved import largest_stored
 from parspec.steady_state.jacobian import Jacobian
 from parspec.steady_state.linearisation import Linearisation
 from parspec.steady_state.newton import Newton, Scaling
@@ -71,9 +71,9 @@ def find_steady(
             guess = regrid(found.scalars, coarse, model) if is_close else start
     point = _settle(problem, guess, report, is_close)
     for amount in problem.amounts:
-        drift = stored(model, point.terms, amount.weights, point.state.scalars) - amount.value
+        drift = amount.excess(model, point.terms, point.state.scalars)
         sizes = np.multiply.outer(point.scales, np.ones(model.grid.shape))
-        if abs(drift) > _DRIFT * stored(model, point.terms, abs(amount.weights), sizes):
+        if abs(drift) > _DRIFT * largest_stored(model, point.terms, amount.weights, sizes):
             names = [model.transport.names[i] for i in amount.members]
             raise SolverError(
                 f"there is no steady state: no face fixes {' or '.join(names)}, and the sources "

@@ -9,16 +9,14 @@ from parspec.grid.pointwise import add
 from parspec.parallel.collective import agreed, total
 from parspec.parallel.runtime import Comm
 
-DEPTH = 5
-
 
 class Anderson:
     """With r = G(x) − x, take x ← G(x) − Σ γ_k ΔG_k for the γ that minimises |r − Σ γ_k Δr_k|."""
 
-    def __init__(self, comm: Comm, metric: Array) -> None:
-        self._comm, self._metric = comm, metric
+    def __init__(self, comm: Comm, metric: Array, depth: int) -> None:
+        self._comm, self._metric, self._depth = comm, metric, depth
         self._last: tuple[Array, Array] | None = None
-        self._differences: deque[tuple[Array, Array]] = deque(maxlen=DEPTH)
+        self._differences: deque[tuple[Array, Array]] = deque(maxlen=depth)
         self._gram = np.empty((0, 0))
 
     def improve(self, change: Array, image: Array) -> None:
@@ -33,7 +31,7 @@ class Anderson:
         fresh, right = total(
             self._comm, [[np.vdot(a, b) for a in basis] for b in (basis[-1], residual)]
         )
-        self._gram = np.pad(self._gram[1 - DEPTH :, 1 - DEPTH :], (0, 1))
+        self._gram = np.pad(self._gram[1 - self._depth :, 1 - self._depth :], (0, 1))
         self._gram[-1] = self._gram[:, -1] = fresh
         sizes = np.sqrt(self._gram.diagonal()) + 1e-300
         gram = self._gram / sizes / sizes[:, None]

@@ -2,16 +2,15 @@
 
 - The local error, estimated as (f − extrapolation) / (rate · s_order) with the weights of
   `scheme.py`, stays below `time.tolerance` of each field's scale.
-- While the rate of change grows, as e^{g t}, g · step stays small. This resolves an instability
-  that is still too weak for the error estimate to see.
-- For the IMEX schemes, the CFL number stays below `time.cfl`.
+- A mode that grows is followed: see `growth.py`.
+- The IMEX schemes keep to the CFL number, and to the rate of buoyancy: see `limits.py`.
 
 No step passes over a pulse in the data.
 """
 
 import math
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,12 +18,14 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import Time
 from parspec.checks.pulses import pulses_of
 from parspec.errors import SolverError
-from parspec.grid.pointwise import Term, extremes
+from parspec.grid.pointwise import Term
 from parspec.parallel.collective import agreed, on_root
 from parspec.physics.equation import Terms
 from parspec.physics.scales import relative
 from parspec.physics.state import State
 from parspec.physics.stiffness import reaction_rate
+from parspec.stepping.control_state import ControlState
+from parspec.stepping.growth import Growth
 from parspec.stepping.scheme import NEAR, Scheme, Step
 
 #: The next step aims this far below the error's limit, so that few are rejected.
@@ -34,8 +35,6 @@ _MAX_GROWTH = {1: 2.0, 2: 2.0, 3: 1.4}
 #: A retry is at most this much shorter, since the estimate of so large an error means little.
 _MAX_CUT = 10.0
 _CUT_AFTER_FAILURE = 4.0
-#: Growing change alone cuts a step by no more than this, since its estimate is noisy.
-_CUT_FOR_GROWTH = 0.7
 _MAX_RETRIES = 25
 #: So that data which change in time are looked at, a run has at least this many steps.
 LEAST_STEPS = 20
@@ -54,45 +53,28 @@ _CFL_FORESIGHT, _CFL_MARGIN = 3.0, 0.05
 _SLOW_FLOW = 1e-4
 
 
-@dataclass
-class ControlState:
-    """What the controller remembers. Checkpoints keep it."""
-
-    next_step: float = 0.0
-    #: How fast the fields changed over the last step.
-    last_speed: float = 0.0
-    rejected: int = 0
-    #: The step that the CFL number allowed at the latest state; 0 if it is not known.
-    cfl_step: float = 0.0
-    #: With inertia, the largest component of the velocity so far.
-    top_speed: float = 0.0
-    #: The step with which a field may leave a state of rest, where no error can be measured.
-    first_step: float = 0.0
-
-
 class AutomaticSteps:
     def __init__(self, scheme: Scheme, settings: Time, memory: ControlState) -> None:
         self._scheme, self._settings, self._memory = scheme, settings, memory
         self._model, self._grid = scheme.model, scheme.model.grid
-        scheme.watches_scales = True
         self._longest = min(settings.max_step, settings.end / LEAST_STEPS)
-        self._inverse_gaps = [
-            self._grid.spread(a, 1 / np.minimum(axis.gaps, np.roll(axis.gaps, 1)))
-            for a, axis in enumerate(self._grid.axes)
-        ]
+        darcy = self._model.darcy
+        data = *darcy.coefficients, *darcy.pressure.data.values()
+        #: Otherwise the flow changes only with the scalars, whose errors are measured anyway.
+        self._has_timed_flow = settings.is_imex and any("t" in c.formula.variables for c in data)
         state, count = scheme.latest, len(scheme.latest.scalars)
         #: The fields that have a time derivative.
         self._watched = list(range(count))
         if self._model.darcy.inertia:
             self._watched += range(count + 1, len(state.fields))
-        terms = self._model.terms(state)
+        terms, self._growth = self._model.terms(state), Growth(scheme, self._watched, memory)
         self._pulses = deque(on_root(self._grid.comm, lambda: pulses_of(self._model.case)))
         if not memory.first_step:
             memory.first_step = _FIRST * settings.tolerance / self._fastest_rate(state, terms)
         for pulse in self._pulses:
             memory.first_step = min(memory.first_step, _OF_PULSE * (pulse.end - pulse.start))
         if not memory.next_step:
-            first = min(memory.first_step, self._cfl_step(state, terms))
+            first = min(memory.first_step, scheme.limits.cfl_step(state, terms))
             memory.next_step = state.step_size or first
 
     def _fastest_rate(self, state: State, terms: list[Terms]) -> float:
@@ -123,16 +105,16 @@ class AutomaticSteps:
                 break
             try:
                 step = scheme.attempt(size, target if steps_left <= 1 else now + size)
-                scales, at_rest = self._scales(step.state)
-                accurate = agreed(comm, self._accurate_step(step.state, scales, at_rest))
+                scales, at_rest = self._scales(step)
+                accurate = agreed(comm, self._accurate_step(step, scales, at_rest))
             except SolverError as error:
                 reason, allowed = str(error), size / _CUT_AFTER_FAILURE
             else:
-                stable = self._cfl_step(step.state, step.balance.terms)
+                stable = self._stable_step(step)
                 if size <= min(accurate, stable) * (1 + 2 * NEAR):
-                    self._plan(step.state, scales, accurate, stable)
+                    self._plan(step, scales, accurate, stable)
                     return step
-                reason = "the error estimate or the CFL number stays too large"
+                reason = "the error estimate stays too large, or the step unstable"
                 allowed = min(_SAFETY * accurate, (1 - _CFL_MARGIN) * stable)
             memory.rejected += 1
             size = max(allowed, size / _MAX_CUT)
@@ -147,8 +129,11 @@ class AutomaticSteps:
             pulses.popleft()
         return pulses[0].peak if pulses else math.inf
 
-    def _plan(self, new: State, scales: Array, accurate: float, stable: float) -> None:
-        memory, margin = self._memory, 0.0
+    def _plan(self, step: Step, scales: Array, accurate: float, stable: float) -> None:
+        memory, margin, new = self._memory, 0.0, step.state
+        count = len(new.scalars)
+        sums = memory.errors or [0.0] * count
+        memory.errors = [a + b for a, b in zip(sums, self._errors.tolist()[:count], strict=True)]
         if stable < math.inf:
             fall = 1 - stable / memory.cfl_step if memory.cfl_step else -1.0
             margin = min(_CFL_FORESIGHT * abs(fall), _CFL_MARGIN + max(fall, 0))
@@ -156,12 +141,13 @@ class AutomaticSteps:
         memory.top_speed = self._top_speed
         grown = _MAX_GROWTH[self._scheme.order] * new.step_size
         limits = [_SAFETY * accurate, max(1 - margin, 1 / _MAX_CUT) * stable, grown]
-        memory.next_step = min(*limits, agreed(self._grid.comm, self._growth_limit(new, scales)))
+        memory.next_step = min(*limits, agreed(self._grid.comm, self._growth.limit(step, scales)))
 
-    def _scales(self, new: State) -> tuple[Array, Array]:
+    def _scales(self, step: Step) -> tuple[Array, Array]:
         """For each watched field: what its errors are measured against, and if it was at rest."""
         model, tolerance, self._top_speed = self._model, self._settings.tolerance, 0.0
-        scales, at_rest = model.scales(tolerance, new.scalars), model.scales.is_at_rest(tolerance)
+        new, scales = step.state, model.scales.covering(tolerance, *step.extremes)
+        at_rest = model.scales.is_at_rest(tolerance)
         if model.darcy.inertia:
             darcy, before = model.darcy, self._memory.top_speed
             terms, rate = darcy.terms(new.time, new.scalars), 1 / self._settings.end
@@ -175,17 +161,23 @@ class AutomaticSteps:
             raise SolverError("the fields are not finite (NaN)")
         return scales, at_rest
 
-    def _accurate_step(self, new: State, scales: Array, at_rest: Array) -> float:
+    def _accurate_step(self, step: Step, scales: Array, at_rest: Array) -> float:
         """The step whose error would be just the tolerance."""
-        scheme, size = self._scheme, new.step_size
+        scheme, new, size = self._scheme, step.state, step.state.step_size
         order = min(scheme.order, len(scheme.states) - 1)
         if order:
             weights = scheme.weights(size, order + 1)
             errors = scheme.distances(new, self._watched, order + 1)
-            errors /= scheme.weights(size, order).rate * weights.distances[-1]
+            # Where a switch makes kinks in time, the step is no better than the extrapolation.
+            if not self._model.transport.has_ramps:
+                errors /= scheme.weights(size, order).rate * weights.distances[-1]
         else:
             errors, is_speeding_up = self._first_errors(new)
             at_rest = at_rest & (is_speeding_up | (size < _INSTANT * self._memory.first_step))
+        if self._has_timed_flow:
+            count = len(new.scalars)
+            errors[:count] = np.maximum(errors[:count], self._flow_errors(step))
+        self._errors = errors
         ratios = relative(errors, scales * self._settings.tolerance)
         steps = size / np.maximum(ratios, 1e-100) ** (1 / (max(order, 1) + 1))
         steps[at_rest] = np.maximum(steps[at_rest], self._memory.first_step)
@@ -213,29 +205,21 @@ class AutomaticSteps:
         errors = np.append(sizes[0] / 2, [0.0] * others)
         return errors, np.append(sizes[1] >= sizes[2], np.ones(others, bool))
 
-    def _growth_limit(self, new: State, scales: Array) -> float:
-        changes = self._scheme.distances(new, self._watched, 1)
-        change = float(relative(changes, scales).max(initial=0))
-        before, speed = self._memory.last_speed, change / new.step_size
-        self._memory.last_speed = speed
-        if change < self._model.case.solver.tolerance or not 0 < before < speed:
-            return math.inf
-        growth = 2 * math.log(speed / before) / (new.step_size + self._scheme.latest.step_size)
-        # The relative error of a growing mode in one step is about (g · step / 2)^(order + 1).
-        resolved = 2 * self._settings.tolerance ** (1 / (self._scheme.order + 1)) / growth
-        return max(resolved, _CUT_FOR_GROWTH * new.step_size)
+    def _flow_errors(self, step: Step) -> Array:
+        """An IMEX step has advected with the extrapolated flow ũ, and errs by (u − ũ)·∇f / rate."""
+        scheme, new, terms = self._scheme, step.state, step.balance.terms
+        first, rate = len(new.scalars) + 1, scheme.weights(new.step_size, scheme.order).rate
+        misses: list[list[Term]] = []
+        for i, scalar in enumerate(self._model.case.scalars):
+            misses.append([(0.0,)])
+            for a, u in enumerate(new.velocity if scalar.advected else ()):
+                change = [(-1.0, u), *scheme.extrapolated(new.step_size, scheme.order, first + a)]
+                factors = step.gradients(i, a), 1 / (rate * terms[i].capacity)
+                misses[-1] += [(*part, *factors) for part in change]
+        return self._grid.norms_of(misses)
 
-    def _cfl_step(self, state: State, terms: list[Terms]) -> float:
-        """cfl / max((Σ_a |u_a| / gap_a + |q|) / capacity)"""
-        scalars, grid = self._model.case.scalars, self._grid
-        capacities = [own.capacity for own, s in zip(terms, scalars, strict=True) if s.advected]
-        if not self._settings.is_imex or not capacities:
+    def _stable_step(self, step: Step) -> float:
+        if not self._settings.is_imex:
             return math.inf
-        crossings: list[Term] = list(zip(state.velocity, self._inverse_gaps, strict=True))
-        if self._model.transport.has_inlets:
-            crossings.append((self._model.darcy.supplies(state.time)[1],))
-        least = min((c for c in capacities if isinstance(c, float)), default=None)
-        distinct = [c for c in capacities if not isinstance(c, float)] + [least] * bool(least)
-        rates = [extremes([(*term, 1 / c) for term in crossings], True)[1] for c in distinct]
-        rate = grid.largest(float(max(rates)))
-        return self._settings.cfl / rate if rate else math.inf
+        limits, terms = self._scheme.limits, step.balance.terms
+        return min(limits.cfl_step(step.state, terms), limits.buoyancy_step(step.gradients, terms))

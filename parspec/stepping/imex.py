@@ -1,6 +1,6 @@
 """`imex2` and `imex3`: BDF with implicit diffusion, and advection extrapolated from earlier states.
 
-    capacity (rate f − past) − ∇·(λ ∇f) = source − Σ_k e_k (u·∇f)_k
+    rate · stored − past − ∇·(λ ∇f) = source − Σ_k e_k (u·∇f)_k
 
 Coefficients that depend on the scalars take the extrapolated fields, and so do sources unless they
 are stiff. The flow is solved last, with the buoyancy of the new scalars, so it is as accurate as
@@ -13,20 +13,23 @@ from functools import partial
 import numpy as np
 
 from parspec.arrays import Array
+from parspec.case.sections.time import STABLE_CFL
 from parspec.errors import SolverError
 from parspec.grid.pointwise import aligned
 from parspec.linear.blocks import coupled_groups
 from parspec.linear.operator import Operator
 from parspec.linear.separable import plan_for
 from parspec.linear.solver import Accuracy
-from parspec.physics import stiffness
-from parspec.physics.equation import Sums, Terms
+from parspec.physics.equation import Terms
 from parspec.physics.gradients import Gradients
 from parspec.physics.model import Model
 from parspec.physics.scales import relative
-from parspec.physics.state import State
-from parspec.physics.transport import Balance
+from parspec.physics.state import Past, State
+from parspec.physics.transport import Balance, Levels
+from parspec.stepping.conservation import restore_amounts
+from parspec.stepping.newton import Linearised
 from parspec.stepping.scheme import Scheme, Step, Weights
+from parspec.stepping.stabilisation import REVIEW_EVERY, Status
 
 #: Extrapolated cross terms are stable while the eigenvalues of (the rest of λ)⁻¹ (their part of λ)
 #: lie between −1 and 1/3, or within 1/3 of zero. This keeps a margin.
@@ -42,7 +45,16 @@ _HALVINGS = 8
 
 
 class Imex(Scheme):
-    def __init__(self, model: Model, states: list[State], order: int, is_controlled: bool) -> None:
+    review_every = REVIEW_EVERY
+
+    def __init__(
+        self,
+        model: Model,
+        states: list[State],
+        statuses: list[Status] | None,
+        order: int,
+        is_controlled: bool,
+    ) -> None:
         self.model, transport, first = model, model.transport, states[0]
         self.order, self._is_controlled = order, is_controlled
         operator = transport.operator(model.terms(first, True), 1.0, None)
@@ -59,10 +71,11 @@ class Imex(Scheme):
             for c in (e.capacity, *e.diffusion.values(), *e.tensor.values())
         )
         # One more state tells the error of a step.
-        super().__init__(model, states, order, order + (is_controlled or not self._is_direct))
-        self.watches_scales = not (self._is_direct and model.flow.is_direct)
+        super().__init__(
+            model, states, statuses, order, order + (is_controlled or not self._is_direct)
+        )
         self._advected = aligned((order, *first.scalars.shape))
-        self._advected_for: list[tuple[int, bool] | None] = [None] * order
+        self._advected_for: list[int | None] = [None] * order
         self._scalars = slice(len(first.scalars))
         #: The scalars that the flow depends on.
         self._driving = sorted({j for c in model.darcy.coefficients for j in c.depends})
@@ -71,8 +84,9 @@ class Imex(Scheme):
         if self.order < 3 or self.latest.step or self._is_controlled:
             return super().attempt(step_size, time)
         start = self.latest
-        ramp = Imex(self.model, [replace(start, fields=start.fields.copy())], 2, False)
-        ramp.skew = self.skew
+        ramp = Imex(
+            self.model, [replace(start, fields=start.fields.copy())], self.statuses, 2, False
+        )
         for part in 0.5 ** np.arange(_HALVINGS, -1, -1):
             reached = start.time + float(part) * step_size if part < 1 else time
             ramp.accept(step := ramp.attempt(reached - ramp.latest.time, reached))
@@ -94,7 +108,10 @@ class Imex(Scheme):
             is_constant = not any(
                 row.tensor or c.changes for row in rows for c in row.diffusion.values()
             )
-            may_lag = self.order == 2 and len(group) > 1 and is_constant and plan_for(block) is None
+            # What a later scalar's gradient drives through a wall must not lag behind the budget.
+            leaks = any(j > row.index for row in rows for j, _ in row.leaks)
+            may_lag = self.order == 2 and len(group) > 1 and is_constant and not leaks
+            may_lag = may_lag and plan_for(block) is None
             is_lagged = may_lag and _lagging_is_stable(block)
             groups += [[i] for i in group] if is_lagged else [group]
         return groups
@@ -102,36 +119,58 @@ class Imex(Scheme):
     def _advection_of(self, state: State) -> Array:
         """u·∇f, worked out once for each state."""
         slot = state.step % self.order
-        if self._advected_for[slot] != (state.step, self.skew):
-            self._advected_for[slot] = state.step, self.skew
-            advection = self.model.flow.advection(state.velocity, self.skew)
+        if self._advected_for[slot] != state.step:
+            self._advected_for[slot] = state.step
+            advection = self.model.flow.advection(state.velocity)
             for i, scalar in enumerate(self.model.case.scalars):
                 if scalar.advected:
                     known = self._gradients.known(i) if state is self._gradients.state else ()
                     advection.apply(state.scalars[i], self._advected[slot, i], known)
         return self._advected[slot]
 
-    def _solve(self, new: State, weights: Weights, past: Sums) -> tuple[Balance, int]:
+    def _solve(self, new: State, weights: Weights, past: Past) -> tuple[Balance, int]:
         model, transport = self.model, self.model.transport
         if transport.follows_flow or not model.darcy.is_linear:
             self.extrapolate(new, self.order, slice(self._scalars.stop + 1, None))
         if transport.is_nonlinear or transport.has_inlets or self._lagged or not self._is_direct:
             self.extrapolate(new, self.order, self._scalars)
             transport.impose(new.time, new.scalars)
-        terms, iterations = model.terms(new, explicit=True), 0
-        if stiff := self.stiff_part(new, weights.rate):
-            balance, iterations = self._solve_stiff(new, terms, stiff, weights, past)
-        else:
-            lagged = {j: new.scalars[j].copy() for _, j in self._lagged}
-            balance = self._solve_linear(new, terms, self._groups, weights, past, not self._lagged)
-            # So that the wall fluxes balance the equation that was solved:
-            for i, j in self._lagged:
-                balance.operator.add_block(i, j, new.scalars[j] - lagged[j], balance.load[i])
+        is_stiff = self.has_stiff_supplies(new, weights.rate)
+        guess = new.scalars.copy() if transport.reacting or transport.has_inlets else None
+        levels = Levels(new.time, model.motion(new), None if is_stiff else guess, guess)
+        if is_stiff or transport.has_nonlinear_storage:
+            return self._solve_nonlinear(new, levels, is_stiff, weights, past)
+        terms = transport.terms(new.time, new.scalars, levels.motion, explicit=True)
+        lagged = {j: new.scalars[j].copy() for _, j in self._lagged}
+        balance = self._solve_linear(new, terms, levels, self._groups, weights, past, not lagged)
+        # So that the wall fluxes balance the equation that was solved:
+        for i, j in self._lagged:
+            balance.operator.add_block(i, j, new.scalars[j] - lagged[j], balance.load[i])
+        return balance, 0
+
+    def _carried(self, new: State, weights: Weights) -> list[tuple[float, list[float]]]:
+        if not self.latest.carried:
+            return []
+        return [
+            (w, state.carried) for w, state in zip(weights.extrapolation, self.states, strict=False)
+        ]
+
+    def _complete(self, new: State, weights: Weights) -> None:
+        model = self.model
         if not model.flow.is_direct:
             self.extrapolate(new, 2, self._scalars.stop)  # more states would make a split unstable
         slack = partial(self._flow_slack, new)
         model.flow.solve_for(new, weights.rate, self._past_velocity, model.rtol, slack)
-        return balance, iterations
+        new.carried = self._rates.carried(new.time, new.velocity, new.scalars)
+
+    def advecting(self, new: State) -> State:
+        return self.latest
+
+    def is_unstable(self, new: State, i: int, courant: float) -> bool:
+        """Whether a given step is beyond the CFL limit, and its extrapolation worse than none."""
+        if self._is_controlled or courant <= STABLE_CFL[f"imex{self.order}"]:
+            return False
+        return bool(self.distances(new, [i], 2) > self.distances(new, [i], 1))
 
     def _flow_slack(self, new: State) -> float:
         """How far the scalars that drive the flow are from their extrapolation, in their scales."""
@@ -154,16 +193,19 @@ class Imex(Scheme):
         self,
         new: State,
         terms: list[Terms],
+        levels: Levels,
         groups: list[list[int]],
         weights: Weights,
-        past: Sums,
+        past: Past,
         may_split: bool,
     ) -> Balance:
         model, transport = self.model, self.model.transport
         operator = transport.operator(terms, weights.rate, None)
         advected = zip(weights.extrapolation, self.states, strict=False)
         explicit = [(-weight, self._advection_of(state)) for weight, state in advected]
-        balance = Balance(terms, operator, transport.load(terms, past, self._load, explicit))
+        balance = Balance(
+            terms, operator, transport.load(terms, past, self._load, explicit), levels
+        )
         accuracy = Accuracy(model.rtol, model.scales_with(self.latest.scalars))
         defects: dict[int, Array] = {}
         for group in groups:
@@ -171,38 +213,47 @@ class Imex(Scheme):
             defects |= model.solve_scalars(group, balance, new, accuracy, slack)
         return balance._replace(defects=defects) if defects else balance
 
-    def _solve_stiff(
-        self,
-        new: State,
-        terms: list[Terms],
-        stiff: stiffness.Slopes,
-        weights: Weights,
-        past: Sums,
+    def _solve_nonlinear(
+        self, new: State, levels: Levels, is_stiff: bool, weights: Weights, past: Past
     ) -> tuple[Balance, int]:
-        """Newton's method on the sources and wall fluxes alone. Linear ones take one solve."""
-        model, grid, transport = self.model, self.model.grid, self.model.transport
-        count, settings = len(terms), model.case.solver
-        groups = coupled_groups(count, [*transport.cross, *stiff.sources])
+        """Newton's method on the amounts, and on the supplies if they are stiff. All else keeps
+        its extrapolated value. Linear supplies take one solve.
+        """
+        model, transport, settings = self.model, self.model.transport, self.model.case.solver
+        renewed = {c for e in transport.equations for c in (e.capacity, *e.storage.cross.values())}
+        renewed.update(transport.reacting if is_stiff else ())
+        kept = transport.values(new.time, new.scalars, levels.motion, left_out=renewed)
+        if is_stiff and not all(supply.is_linear for supply in transport.reacting):
+            # An extrapolation overshoots what a stiff source has just used up.
+            np.copyto(new.scalars, self.latest.scalars)
+            transport.impose(new.time, new.scalars)
+
+        def linearised() -> Linearised:
+            self.widen_ramps(new.scalars)
+            values = transport.values(new.time, new.scalars, levels.motion, kept)
+            terms = transport.terms_of(values, levels.replaced)
+            return Linearised(model, terms, new.scalars, levels, past, is_stiff)
+
+        iterate, count = linearised(), len(new.scalars)
+        groups = coupled_groups(count, [*transport.cross, *iterate.couplings])
         groups = [list(range(count))] if settings.preconditioner == "block" else groups
-        if self.has_linear_sources:
-            linear = stiffness.linearised(grid, terms, stiff, new.scalars)
-            return self._solve_linear(new, linear, groups, weights, past, False), 0
-        # An extrapolation overshoots what a stiff source has just used up.
-        np.copyto(new.scalars, self.latest.scalars)
-        transport.impose(new.time, new.scalars)
         for iteration in range(1, settings.max_iterations + 1):
-            slopes, before = model.slopes(new), new.scalars.copy()
-            walls = {key: slopes.walls[key] for key in stiff.walls}
-            slopes = stiffness.Slopes(slopes.sources if stiff.sources else {}, walls)
-            for own, now in zip(terms, model.terms(new, explicit=True), strict=True):
-                own.source, own.flux, own.transfer = now.source, now.flux, now.transfer
-            linear = stiffness.linearised(grid, terms, slopes, before)
-            balance = self._solve_linear(new, linear, groups, weights, past, False)
-            # The error that is left is the square of the last change.
+            balance = self._solve_linear(new, iterate.terms, levels, groups, weights, past, False)
             scales = model.scales(settings.tolerance, new.scalars)
-            if relative(grid.norms(new.scalars - before), scales).max() ** 2 <= settings.tolerance:
+            is_limited = iterate.limit(new.scalars, scales)
+            if not (is_limited or all(model.scalar_solver(group).is_direct for group in groups)):
+                restore_amounts(model, balance, new.scalars, is_stiff)
+            if iterate.is_exact:
+                return balance, 0
+            last, iterate = iterate, linearised()
+            if not is_limited and last.is_enough(iterate, scales):
                 return balance, iteration
-        raise SolverError(f"the stiff sources did not converge in {iteration} iterations")
+            if is_limited:
+                model.refresh()
+        raise SolverError(
+            f"Newton's method on the amounts and the stiff sources did not converge in "
+            f"{iteration} iterations (solver.max_iterations)"
+        )
 
 
 def _lagging_is_stable(block: Operator) -> bool:

@@ -19,19 +19,25 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array
+from parspec.diagnostics.budgets import PER_BUDGET, SOURCES, TAKEN_UP, WALLS, BudgetRates, summed
 from parspec.grid.pointwise import Term, aligned, combine, statistics
 from parspec.parallel.collective import total
-from parspec.physics.equation import Sums, Terms
+from parspec.physics.equation import Terms
 from parspec.physics.gradients import Gradients
 from parspec.physics.model import Model
 from parspec.physics.scales import ROUNDING
-from parspec.physics.state import State
-from parspec.physics.stiffness import Slopes, reaction_rate, stiff_part
+from parspec.physics.state import Past, State
+from parspec.physics.stiffness import is_stiff, reaction_rate
 from parspec.physics.transport import Balance
 from parspec.physics.velocity import max_speed
+from parspec.stepping.limits import ExplicitLimits
+from parspec.stepping.stabilisation import Stabiliser, Status
 
-#: Above this cell Péclet number, a wave of the grid's own length is carried faster than it decays.
-_CELL_PECLET = 2.0
+#: A time within this fraction of a step of its target has reached it.
+NEAR = 1e-6
+#: A switch on a scalar in a supply becomes a ramp, whose width is this part of the scalar's scale.
+#: That is far below the error of a step, and far above the solver's.
+_RAMP = 1e-6
 
 
 class Weights(NamedTuple):
@@ -54,19 +60,34 @@ class Step(NamedTuple):
     state: State
     balance: Balance
     gradients: Gradients
-    iterations: int = 0
+    #: The mean flux of each scalar through each face.
+    fluxes: list[float]
+    max_speed: float
+    #: Of each scalar: its filter and clip, and its least and largest value.
+    statuses: list[Status]
+    extremes: tuple[Array, Array]
+    iterations: int
 
 
 class Scheme(ABC):
-    def __init__(self, model: Model, states: list[State], order: int, depth: int) -> None:
+    #: Steps between two regular reviews of the spectrum.
+    review_every: int
+
+    def __init__(
+        self,
+        model: Model,
+        states: list[State],
+        statuses: list[Status] | None,
+        order: int,
+        depth: int,
+    ) -> None:
         """`states` has the latest first; `depth` is how many of them are kept."""
         self.model, self.order, self.states, self._depth = model, order, states[:depth], depth
-        self.skew = False
-        #: Whether the scales follow the fields. Given steps with direct solves have no need of it.
-        self.watches_scales = True
-        supplies = [c for e in model.transport.equations for c in (e.source, *e.flux.values())]
-        self.has_slopes = any(supply.depends for supply in supplies)
-        self.has_linear_sources = all(supply.is_linear for supply in supplies)
+        self.limits, self._rates = ExplicitLimits(model), BudgetRates(model)
+        self._stabiliser = Stabiliser(model, self.review_every)
+        self.statuses = self._stabiliser.start(self.latest) if statuses is None else statuses
+        if not self.latest.totals:
+            self.open_budgets()
         self._spare: State | None = None
         self._gradients = Gradients(model.grid, self.latest)
         self._load = aligned(states[0].scalars.shape)
@@ -109,27 +130,92 @@ class Scheme(ABC):
         new = self._spare = self._spare or self.model.new_state()
         new.time, new.step, new.step_size = time, self.latest.step + 1, step_size
         weights = self.weights(step_size, self.order)
-        earlier = list(zip(weights.past, self.states, strict=False))
+        past = list(zip(weights.past, self.states, strict=False))
         if self._past_velocity is not None:
-            combine(self._past_velocity, [(weight, state.velocity) for weight, state in earlier])
+            combine(self._past_velocity, [(weight, state.velocity) for weight, state in past])
         self.model.refresh()
-        past = [(weight, state.scalars) for weight, state in earlier]
+        self.model.transport.ramp_widths.fill(0)
         balance, iterations = self._solve(new, weights, past)
-        return Step(new, balance, Gradients(self.model.grid, new, self._gradients), iterations)
+        fluxes, rates = self._rates.supplied(balance, new.scalars, past)
+        rates = summed(self._carried(new, weights), rates)
+        share = 1 / weights.rate
+        new.totals = summed(
+            [(share * w, state.totals) for w, state in past], [share * r for r in rates]
+        )
+        statuses, low, high = self._stabiliser.apply(new, balance, self.statuses, self)
+        self._complete(new, weights)
+        gradients, speed = (
+            Gradients(self.model.grid, new, self._gradients),
+            max_speed(self.model.grid, new.velocity),
+        )
+        return Step(new, balance, gradients, fluxes, speed, statuses, (low, high), iterations)
+
+    def start(self) -> Step:
+        """The initial state, as if a step had led to it."""
+        grid, state, balance = self.model.grid, self.latest, self.model.steady_balance(self.latest)
+        fluxes, speed = (
+            self._rates.supplied(balance, state.scalars)[0],
+            max_speed(grid, state.velocity),
+        )
+        return Step(
+            state,
+            balance,
+            self._gradients,
+            fluxes,
+            speed,
+            self.statuses,
+            grid.extremes(state.scalars),
+            0,
+        )
 
     def accept(self, step: Step) -> None:
-        if self.watches_scales:
-            self.model.scales.include(*self.model.grid.extremes(step.state.scalars))
-        self._gradients = step.gradients
+        self.model.scales.include(*step.extremes)
+        self._gradients, self.statuses = step.gradients, step.statuses
         self.states.insert(0, step.state)
         self._spare = self.states.pop() if len(self.states) > self._depth else None
 
-    def stiff_part(self, new: State, rate: float) -> Slopes | None:
-        """The slopes of what is too fast to be lagged in this step, at the latest state."""
-        if not self.has_slopes:
-            return None
+    def open_budgets(self) -> None:
+        """Count from the latest state on. Earlier ones come only from checkpoints of formats 1 and
+        2, and what has changed since them is put down to the walls, or else to the sources.
+        """
+        grid, now = self.model.grid, self.latest
+        for state in self.states:
+            state.carried = self._rates.carried(state.time, state.velocity, state.scalars)
+            state.totals = [0.0] * PER_BUDGET * (len(now.scalars) + 1)
+            for equation in self.model.transport.equations if state is not now else ():
+                change = equation.storage.increase(now.time, now.scalars, state.scalars, state.time)
+                cause = WALLS if equation.source.formula.is_zero else SOURCES
+                for entry in (cause, TAKEN_UP):
+                    state.totals[PER_BUDGET * equation.index + entry] = -grid.integral(change)
+
+    def courant(self, new: State, terms: list[Terms]) -> list[float]:
+        return [
+            new.step_size * rate for rate in self.limits.crossing_rates(self.advecting(new), terms)
+        ]
+
+    def advecting(self, new: State) -> State:
+        return new
+
+    def is_unstable(self, new: State, i: int, courant: float) -> bool:
+        return False
+
+    def has_stiff_supplies(self, new: State, rate: float) -> bool:
+        """Whether they are too fast to be lagged in this step, to judge by the latest state."""
+        transport = self.model.transport
+        if transport.has_ramps or not transport.reacting:
+            return transport.has_ramps
         slopes = self.model.slopes(self.latest, new.time)
-        return stiff_part(self.model.grid, self._storage(), slopes, rate)
+        return is_stiff(self.model.grid, self._storage(), slopes, rate)
+
+    def widen_ramps(self, scalars: Array) -> None:
+        """A width holds for the rest of the step, once its scalar has a scale."""
+        model, widths = self.model, self.model.transport.ramp_widths
+        if model.transport.has_ramps and not widths.all():
+            np.copyto(
+                widths,
+                _RAMP * model.scales(model.case.solver.tolerance, scalars),
+                where=widths == 0,
+            )
 
     def _storage(self) -> list[Terms]:
         """The terms at the latest state, which say how fast a scalar can take a change up."""
@@ -145,25 +231,14 @@ class Scheme(ABC):
         fastest = reaction_rate(model.grid, self._storage(), model.slopes(new))
         return max(1.0, fastest / rate * float(np.finfo(float).eps) / ROUNDING)
 
-    def choose_advection(self, step: Step, is_coarse: bool) -> None:
-        """For `advection = "auto"`, in all schemes but `euler`. The skew form costs more, and
-        matters only where the grid is too coarse and diffusion cannot damp what it aliases.
-        """
-        model, grid = self.model, self.model.grid
-        if model.case.solver.advection == "auto" and self.order > 1:
-            advected = [e.index for e in model.transport.equations if e.scalar.advected]
-            self.skew = is_coarse and bool(advected)
-            if self.skew:
-                lows, _ = grid.extremes(step.balance.terms[i].diffusion[i] for i in advected)
-                gap = max(axis.gaps[np.isfinite(axis.gaps)].max() for axis in grid.axes)
-                self.skew = bool(
-                    max_speed(grid, step.state.velocity) * gap > _CELL_PECLET * lows.min()
-                )
+    @abstractmethod
+    def _solve(self, new: State, weights: Weights, past: Past) -> tuple[Balance, int]:
+        """Find the new scalars. Returns the equations that they solve, and the iterations."""
 
     @abstractmethod
-    def _solve(self, new: State, weights: Weights, past: Sums) -> tuple[Balance, int]:
-        """Fill the new state in. Returns the equations that it solves, and the iterations."""
+    def _carried(self, new: State, weights: Weights) -> list[tuple[float, list[float]]]:
+        """The rates at which the fluid has brought the scalars in, each with its weight."""
 
-
-#: A time within this fraction of a step of its target has reached it.
-NEAR = 1e-6
+    @abstractmethod
+    def _complete(self, new: State, weights: Weights) -> None:
+        """Find what is left of the new state, once its scalars are final."""

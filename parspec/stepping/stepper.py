@@ -5,19 +5,20 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from parspec.diagnostics.resolution import COARSE, spectral_tail
+import numpy as np
+
 from parspec.errors import InputError
-from parspec.physics.gradients import Gradients
+from parspec.physics.initial import fit_velocity
 from parspec.physics.model import Model
+from parspec.physics.scales import relative
 from parspec.physics.state import State
-from parspec.stepping.automatic import AutomaticSteps, ControlState
+from parspec.stepping.automatic import AutomaticSteps
+from parspec.stepping.control_state import ControlState
 from parspec.stepping.given import GivenSteps
 from parspec.stepping.imex import Imex
 from parspec.stepping.implicit import Implicit
 from parspec.stepping.scheme import NEAR, Scheme, Step
-
-#: Steps between two reviews of the spectrum, each of which costs about a fifth of a step.
-REVIEW_EVERY = 25
+from parspec.stepping.stabilisation import Status
 
 
 class Proposal(NamedTuple):
@@ -26,26 +27,25 @@ class Proposal(NamedTuple):
     step: Step
     #: Whether it has reached an output time.
     is_output: bool
-    #: The scalars' spectral tail at the latest review.
-    tail: float
 
 
 class Stepper:
     def __init__(self, model: Model, states: list[State], memory: Mapping[str, Any]) -> None:
         """`memory` is the record of a checkpoint, or empty."""
         self._model, self.settings = model, model.case.timing("a run")
-        settings, form = self.settings, model.case.solver.advection
+        settings, statuses = self.settings, None
+        if "statuses" in memory:
+            statuses = [Status(*own) for own in memory["statuses"]]
         if states[0].time > settings.end:
             raise InputError(
                 f"time.end is {settings.end:g}, but the run has reached t = "
                 f"{states[0].time:g} already"
             )
         self._scheme: Scheme = (
-            Imex(model, states, settings.order, is_controlled=settings.step is None)
+            Imex(model, states, statuses, settings.order, is_controlled=settings.step is None)
             if settings.is_imex
-            else Implicit(model, states, settings.order)
+            else Implicit(model, states, statuses, settings.order)
         )
-        self._scheme.skew = form == "skew" or (form == "auto" and memory.get("skew", False))
         self._memory = ControlState(**memory.get("control", {}))
         self._control = (
             GivenSteps(self._scheme, settings)
@@ -53,7 +53,6 @@ class Stepper:
             else AutomaticSteps(self._scheme, settings, self._memory)
         )
         self._iterations: int = memory.get("iterations", 0)
-        self.tail: float = memory.get("tail", 0.0)
         self._target, self._is_first = self._next_output(), True
 
     @property
@@ -65,21 +64,27 @@ class Stepper:
     def is_done(self) -> bool:
         return self._scheme.latest.time >= self.settings.end
 
+    @property
+    def tail(self) -> float:
+        """The scalars' spectral tail at their latest reviews."""
+        return max((status.tail for status in self._scheme.statuses), default=0.0)
+
     def start(self) -> Proposal:
         """The initial state, as if a step had led to it."""
-        model, state = self._model, self._scheme.latest
-        step = Step(state, model.steady_balance(state), Gradients(model.grid, state))
-        proposal = Proposal(step, True, self._tail_at(state))
-        self._review(proposal)
-        return proposal
+        return Proposal(self._scheme.start(), True)
+
+    def fit_start(self) -> None:
+        """Make the initial velocity meet the walls' data and the wells."""
+        fit_velocity(self._model, self._scheme.latest)
+        self._scheme.limits.forget()
+        self._scheme.open_budgets()
 
     def propose(self) -> Proposal:
         step = self._control.propose(self._target)
         is_output = step.state.time >= self._target - NEAR * step.state.step_size
-        return Proposal(step, is_output, self._tail_at(step.state))
+        return Proposal(step, is_output)
 
     def accept(self, proposal: Proposal) -> None:
-        self._review(proposal)
         self._scheme.accept(proposal.step)
         self._iterations += proposal.step.iterations
         if self._is_first:  # set-up has borrowed more fields at once than a step does
@@ -87,17 +92,6 @@ class Stepper:
             self._model.grid.free_scratch()
         if proposal.is_output:
             self._target = self._next_output()
-
-    def _tail_at(self, state: State) -> float:
-        """Output times must not change the result, so they are no occasion for a review."""
-        if state.step % REVIEW_EVERY:
-            return self.tail
-        return spectral_tail(self._model, state, with_velocity=False).size
-
-    def _review(self, proposal: Proposal) -> None:
-        if not proposal.step.state.step % REVIEW_EVERY:
-            self.tail = proposal.tail
-            self._scheme.choose_advection(proposal.step, self.tail > COARSE)
 
     def _next_output(self) -> float:
         state, every, end = self._scheme.latest, self._model.case.output.every, self.settings.end
@@ -109,10 +103,17 @@ class Stepper:
         """What a checkpoint keeps besides the states."""
         return {
             "control": asdict(self._memory),
-            "tail": self.tail,
-            "skew": self._scheme.skew,
+            "statuses": self._scheme.statuses,
             "iterations": self._iterations,
         }
+
+    def time_errors(self) -> dict[str, float]:
+        """Of automatic steps: the sum of their estimated errors, as a part of each scale."""
+        model, errors = self._model, self._memory.errors
+        if self.settings.step or not errors:
+            return {}
+        parts = relative(np.array(errors), model.scales(self.settings.tolerance))
+        return dict(zip(model.transport.names, parts.tolist(), strict=True))
 
     def work(self) -> dict[str, Any]:
         """For the summary."""

@@ -5,10 +5,10 @@ import re
 from collections import Counter
 from typing import Any
 
-from parspec.case.reader import REQUIRED, Table, sized_list, to_switch
+from parspec.case.reader import REQUIRED, Table, sized_list, to_choice, to_switch
 from parspec.case.schema import PAPER_SCALARS, Condition, Domain, Face, Scalar, Spelling
 from parspec.case.sections.tensors import read_tensor
-from parspec.errors import suggestion
+from parspec.errors import InputError, suggestion
 from parspec.formulas.expression import Formula, number, over, plus
 
 #: Names that files, PETSc's prefixes or the summary use for something else.
@@ -82,6 +82,14 @@ def read_scalar(
         if capacity in table:
             table.report("capacity", f"is another name for {capacity}; give one")
         table.entries[capacity] = table.entries.pop("capacity")
+    stored = table.formula("stored", scope.everything) if "stored" in table else None
+    if stored and capacity in table:
+        table.report("stored", f"takes the place of {capacity}, which is its slope; give one")
+    elif stored and not scope.problems and name not in stored.variables:
+        table.report(
+            "stored",
+            f'is the amount in unit volume, so it must grow with {name}, as in "0.3*{name}"',
+        )
     for face, given in boundary.items():
         if given.kind == "inflow" and not advected:
             root.report(
@@ -100,7 +108,28 @@ def read_scalar(
         tensor=tensor,
         dispersivity=dispersivity,
         injected=table.optional_formula("injected", scope.position_time),
+        stored=stored,
+        bounds=_read_bounds(table),
     )
+
+
+def _read_bounds(table: Table) -> tuple[float, float] | None:
+    def end(raw: Any) -> float:
+        is_infinite = re.fullmatch(r"[-+]?inf(inity)?", word := str(raw).strip().lower())
+        return float(word) if is_infinite else table.to_number("bounds", raw)
+
+    def convert(raw: Any) -> tuple[float, float] | None:
+        if not isinstance(raw, list):
+            return None if to_choice(raw, ("auto", "none")) == "auto" else (-math.inf, math.inf)
+        low, high = map(end, sized_list(raw, 2, "[least, largest]"))
+        if not low < high:
+            raise InputError(f"must run from a lower to a higher value, not [{low:g}, {high:g}]")
+        return low, high
+
+    bounds = table.optional("bounds", convert, None)
+    table.scope.forget(table.path + "bounds")  # as the scale
+    table.scope.uses.pop(table.path + "bounds", None)
+    return bounds
 
 
 def _read_dispersivity(table: Table) -> tuple[Formula, ...]:

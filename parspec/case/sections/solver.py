@@ -36,6 +36,6 @@ def read_solver(table: Table) -> Solver:
         tolerance,
         iteration=table.choice("iteration", ("anderson", "picard")),
         max_iterations=table.read("max_iterations", iterations, 100, 1),
-        advection=table.choice("advection", ("auto", "convective", "skew")),
+        advection=table.choice("advection", ("auto", "convective", "skew", "filtered")),
         converged=table.optional("converged", to_switch, False),
     )

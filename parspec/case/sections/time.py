@@ -9,7 +9,7 @@ from parspec.errors import InputError
 from parspec.formulas.expression import Formula
 
 #: The IMEX schemes, and the CFL numbers at which they are stable with a margin.
-_CFL = {"imex2": 0.5, "imex3": 0.3}
+STABLE_CFL = {"imex2": 0.5, "imex3": 0.3}
 
 
 def read_time(table: Table) -> Time:
@@ -22,7 +22,7 @@ def read_time(table: Table) -> Time:
             raise InputError(f'must be above 0, or "auto", but is {first:g} at t = 0')
         return formula
 
-    scheme = table.choice("scheme", ("euler", "bdf2", *_CFL))
+    scheme = table.choice("scheme", ("euler", "bdf2", *STABLE_CFL))
     table.scope.values["time.scheme"] = scheme
     remarks = []
     if is_word(table.entries.get("step"), "auto") and "scheme" not in table:
@@ -34,7 +34,7 @@ def read_time(table: Table) -> Time:
         end=table.positive("end"),
         step=table.read("step", step, REQUIRED, None),
         scheme=scheme,
-        cfl=table.positive("cfl", _CFL.get(scheme, math.inf)),
+        cfl=table.positive("cfl", STABLE_CFL.get(scheme, math.inf)),
         tolerance=table.positive("tolerance", 1e-4, below=1),
         max_step=table.positive("max_step", math.inf),
         remarks=tuple(remarks),

@@ -1,0 +1,34 @@
+"""Finds fluid that enters where no condition says what it carries."""
+
+import numpy as np
+
+from parspec.case.schema import Face
+from parspec.physics.equation import Terms
+from parspec.physics.model import Model
+from parspec.physics.state import State
+
+#: Below this Péclet number, diffusion rather than the inflow sets what enters.
+_PECLET = 1.0
+
+
+def unconditioned_inflows(model: Model, state: State, terms: list[Terms], i: int) -> list[Face]:
+    """The faces through which it does so, for scalar i."""
+    grid, darcy, scalar = model.grid, model.darcy, model.case.scalars[i]
+    faces = [
+        face
+        for face, condition in scalar.boundary.items()
+        if condition.kind in ("flux", "gradient")
+        and (face in darcy.u_normal or face in darcy.pressure.data)
+    ]
+    if model.case.exact or not (faces and scalar.advected):
+        return []
+    outflows = darcy.motion(
+        state.time if model.case.unsteady_keys else 0.0, state.velocity
+    ).outflows
+
+    def is_inflow(face: Face) -> bool:
+        diffusive = grid.on(face, terms[i].diffusion[i]) / grid.axes[face.axis].length
+        excess = -outflows[face] - _PECLET * diffusive + np.zeros_like(grid.on(face, grid.weights))
+        return grid.largest(excess) > 0
+
+    return list(filter(is_inflow, faces))

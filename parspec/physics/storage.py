@@ -1,0 +1,141 @@
+"""The amount S of a scalar f in unit volume, and its slope ∂S/∂f, which is the capacity.
+
+A case gives either. A capacity c that depends on f is the slope of S = ∫ c df, and time schemes
+difference S rather than f, which keeps the amount (the mixed form of Celia and others, 1990).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from parspec.arrays import AXES, INDICES, Array, Value
+from parspec.case.schema import Case
+from parspec.formulas.derivative import Opaque, derivative
+from parspec.formulas.discontinuities import switch_arguments
+from parspec.formulas.expression import (
+    Formula,
+    call,
+    minus,
+    number,
+    substituted,
+    times,
+    with_values,
+)
+from parspec.formulas.functions import OPERATORS
+from parspec.grid.grid import Grid
+from parspec.grid.pointwise import Term, combine
+from parspec.physics.coefficient import Coefficient
+from parspec.physics.scales import ROUNDING, Scales
+from parspec.physics.state import Past
+from parspec.physics.velocity import Velocity
+
+
+class Slope(Coefficient):
+    """The derivative of a stored amount with respect to one scalar."""
+
+    def __init__(
+        self, grid: Grid, stored: Coefficient, names: Sequence[str], j: int, scales: Scales
+    ) -> None:
+        super().__init__(grid, stored.formula, f"the slope of {stored.key}", names)
+        self._stored, self._j, self._scales = stored, j, scales
+
+    def __call__(
+        self, time: float, scalars: Array | None = None, motion: Velocity | None = None
+    ) -> Value:
+        assert scalars is not None
+        scales = partial(self._scales, ROUNDING**0.5, scalars)
+        return self._stored.slope(self._j, time, scalars, None, scales)
+
+    def slopes(self, *arguments: Any, **keywords: Any) -> dict[int, Value]:
+        """Only a steady state is linearised, and there the capacity multiplies nothing."""
+        return {}
+
+
+class Storage:
+    def __init__(self, grid: Grid, case: Case, index: int, scales: Scales) -> None:
+        scalar, names = case.scalars[index], case.scalar_names
+        self._grid, self._index = grid, index
+        self.stored: Coefficient | None = None
+        #: ∂S/∂f_j for the other scalars, as in a competitive isotherm.
+        self.cross: dict[int, Coefficient] = {}
+        if not scalar.stored:
+            self.capacity = Coefficient(grid, scalar.capacity, scalar.key("capacity"), names)
+        elif slope := _constant_slope(scalar.stored, scalar.name):
+            self.capacity = Coefficient(grid, slope, f"the slope of {scalar.key('stored')}")
+        else:
+            formula = _mirrored(scalar.stored, scalar.name, scalar.bounds)
+            self.stored = Coefficient(grid, formula, scalar.key("stored"), names)
+            self.cross = {
+                j: Slope(grid, self.stored, names, j, scales) for j in self.stored.depends
+            }
+            self.capacity = self.cross.pop(index)
+        #: Whether a step must iterate on it.
+        self.is_nonlinear = bool(self.capacity.depends)
+        #: Whether it depends on nothing but its own scalar and position.
+        self.is_plain = self.capacity.formula.variables <= {*AXES, *INDICES, scalar.name}
+        #: Otherwise capacity · ∂t f is the derivative of no function of the fields.
+        self.has_amount = self.is_plain or bool(self.stored)
+
+    def increase(self, time: float, scalars: Array, before: Array, earlier_time: float) -> Array:
+        """S less that of the scalars `before`. A capacity is taken at `time`, and at the present
+        values of the other scalars.
+        """
+        if self.stored:
+            return np.asarray(self.stored(time, scalars) - self.stored(earlier_time, before))
+        field, start = scalars[self._index], before[self._index]
+        if self._index not in self.capacity.depends:
+            return self.capacity(time, scalars) * (field - start)
+        increase = self.along(time, scalars)
+        return increase(np.arange(field.size), start.ravel(), field.ravel()).reshape(field.shape)
+
+    def along(self, time: float, scalars: Array) -> Callable[[Array, Array, Array], Array]:
+        """For some nodes, and two values of the scalar at each: the increase of S between them."""
+        curve = (self.stored or self.capacity).curve(self._index, time, scalars, None)
+        if self.stored:
+            return lambda nodes, start, end: curve(nodes, end) - curve(nodes, start)
+        return curve.integral
+
+    def rate(self, time: float, scalars: Array, past: Past) -> Array:
+        """∂t S, by the formula of `stepping/scheme.py`."""
+        parts: list[Term] = [
+            (w, self.increase(time, scalars, state.scalars, state.time)) for w, state in past
+        ]
+        return combine(np.empty(self._grid.shape), parts)
+
+    def amount(self, time: float, scalars: Array, datum: float) -> Array:
+        """S at each node. A capacity counts it from the value `datum` of the scalar."""
+        if self.stored:
+            return np.broadcast_to(self.stored(time, scalars), self._grid.shape)
+        return self.increase(time, scalars, np.broadcast_to(datum, scalars.shape), time)
+
+
+def _constant_slope(stored: Formula, name: str) -> Formula | None:
+    """The capacity, if it depends on position alone."""
+    if stored.variables <= {*AXES, *INDICES, name}:
+        with suppress(Opaque):
+            slope = derivative(stored, name)
+            has_jumps = any(name in part.variables for part in switch_arguments(stored))
+            return None if has_jumps or name in slope.variables else slope
+    return None
+
+
+def _mirrored(stored: Formula, name: str, bounds: tuple[float, float] | None) -> Formula:
+    """An iterate may leave the bounds, where C^n is not defined. So S is mirrored in each bound b:
+
+    S(f) = 2 S(b) − S(2 b − f)
+    """
+    field, whole = Formula(name), stored
+    for test, bound in zip(("Lt", "Gt"), bounds or (), strict=False):
+        if math.isfinite(bound):
+            image = {name: minus(number(2 * bound), field)}
+            mirrored = substituted(
+                stored, ({own: Formula(own) for own in stored.variables} | image).__getitem__
+            )
+            outside = minus(times(number(2), with_values(stored, {name: bound})), mirrored)
+            is_outside = call(test, OPERATORS[test], field, number(bound))
+            whole = call("where", np.where, is_outside, outside, whole)
+    return whole

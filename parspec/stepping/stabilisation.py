@@ -1,0 +1,248 @@
+"""The filter and the clip, which keep a scalar stable and in bounds on a grid too coarse for it.
+
+Each scalar has its own, and both stay off while the grid resolves it. A review of its spectrum
+decides, at regular steps and whenever it leaves the range of its data. The clip comes on once the
+scalar is coarse and diffusion cannot damp what the flow aliases, or with a start that is too rough
+for the grid. It then stays on. The filter joins it on a still coarser grid.
+Bounds that a case gives always hold.
+"""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from parspec.arrays import Array
+from parspec.case.terms import TINY_SPEED
+from parspec.diagnostics.inflow import unconditioned_inflows
+from parspec.diagnostics.resolution import COARSE, scalar_tail
+from parspec.errors import SolverError
+from parspec.grid.clipping import Limits
+from parspec.grid.pointwise import combine
+from parspec.physics.coefficient import nodal
+from parspec.physics.equation import Terms
+from parspec.physics.model import Model
+from parspec.physics.scales import ROUNDING
+from parspec.physics.state import State
+from parspec.physics.transport import Balance, Levels
+from parspec.stepping.bounds import DataRange
+from parspec.stepping.clip import Clip
+
+#: Steps between two regular reviews of the spectrum. One costs about a fifth of a direct step.
+REVIEW_EVERY = 25
+#: In each step, the filter takes this times the Courant number of the highest mode. With less,
+#: fronts overshoot and cost more steps. With more, they spread.
+_STRENGTH = 0.3
+#: The filter comes on only at this tail, and goes off again once the scalar is no longer coarse.
+#: Just above that, it would make larger errors than it removes.
+_FILTER_FROM = 5 * COARSE
+#: Above this cell Péclet number, a wave of the grid's own length is carried faster than it decays.
+_CELL_PECLET = 2.0
+#: Spectral fields overshoot a jump by a tenth, and on a far too coarse grid by a few times its
+#: height. A scalar that is this many times the width of its range outside it has run away.
+RUN_AWAY = 5.0
+
+
+class Status(NamedTuple):
+    """Of one scalar. Checkpoints keep it."""
+
+    #: Its bounds by the maximum principle.
+    low: float
+    high: float
+    #: Its spectral tail at the latest review, and how far it was out of bounds then.
+    tail: float = 0.0
+    overshoot: float = 0.0
+    filters: bool = False
+    clips: bool = False
+    #: Whether fluid enters with nothing to say what it carries, so that it has no such bounds.
+    is_open: bool = False
+    #: What the summary says: see docs/output.md.
+    filtered_steps: int = 0
+    clipped_steps: int = 0
+    first_time: float | None = None
+    last_time: float | None = None
+    largest_filtered: float = 0.0
+    largest_clipped: float = 0.0
+
+    def report(self) -> dict[str, Any]:
+        return dict(list(self._asdict().items())[self._fields.index("filtered_steps") :])
+
+
+class Advancing(Protocol):
+    """What the stabiliser asks of a step, where it needs to."""
+
+    def advecting(self, new: State) -> State:
+        """The state whose flow has carried the scalars."""
+
+    def courant(self, new: State, terms: list[Terms]) -> list[float]: ...
+
+    def is_unstable(self, new: State, i: int, courant: float) -> bool: ...
+
+
+class Stabiliser:
+    def __init__(self, model: Model, review_every: int) -> None:
+        self._model, self._grid, self._every = model, model.grid, review_every
+        form, self._equations = model.case.solver.advection, model.transport.equations
+        self._is_automatic, self._is_forced = form in ("auto", "filtered"), form == "filtered"
+        self._finds_bounds = [
+            self._is_automatic
+            and e.scalar.bounds is None
+            and e.scalar.advected
+            and e.has_maximum_principle
+            for e in self._equations
+        ]
+        self._range = DataRange(model)
+
+    @cached_property
+    def _clip(self) -> Clip:
+        return Clip(self._model)
+
+    def start(self, state: State) -> list[Status]:
+        """A jump on an edge is no roughness, though it looks so once the field is continuous."""
+        model, grid, statuses = self._model, self._grid, []
+        terms, (lows, highs) = model.terms(state), grid.extremes(state.scalars)
+        for i, equation in enumerate(self._equations):
+            status = Status(float(lows[i]), float(highs[i]))
+            status = self._reviewed(status, i, state.scalars, state, terms)
+            if self._finds_bounds[i] and status.tail > COARSE:
+                given = nodal(grid, equation.scalar.initial, 0.0)
+                is_rough = bool(state.step) or self._tail(i, given) > COARSE
+                status = status._replace(clips=status.clips or is_rough)
+            statuses.append(status)
+        return statuses
+
+    def apply(
+        self, new: State, balance: Balance, statuses: list[Status], step: Advancing
+    ) -> tuple[list[Status], Array, Array]:
+        """Returns the new statuses, and each scalar's least and largest value."""
+        lows, highs = self._grid.extremes(new.scalars)
+        statuses, acting = statuses.copy(), {}
+        for i, (low, high) in enumerate(zip(lows.tolist(), highs.tolist(), strict=True)):
+            status, is_due = statuses[i], not new.step % self._every
+            least, most = self._equations[i].scalar.bounds or (-math.inf, math.inf)
+            if self._finds_bounds[i]:
+                status = self._widened(status, i, low, high, new, balance.levels)
+                beyond = max(high - status.high, status.low - low, 0.0)
+                if beyond and not status.clips:
+                    noise = self._model.case.solver.tolerance * (
+                        status.high - status.low
+                    ) + ROUNDING * max(high, -low)
+                    is_due |= beyond > 2 * status.overshoot + noise
+                status = status._replace(overshoot=beyond) if is_due else status
+            if is_due:
+                status = self._reviewed(status, i, new.scalars, step.advecting(new), balance.terms)
+            if self._finds_bounds[i] and status.clips and not status.is_open:
+                least, most = status.low, status.high
+            statuses[i] = status
+            if (status.filters or low < least or high > most) and math.isfinite(high - low):
+                acting[i] = least, most
+        if acting:
+            self._act(new, balance.terms, statuses, acting, lows, highs, step)
+        return statuses, lows, highs
+
+    def _widened(
+        self, status: Status, i: int, low: float, high: float, new: State, levels: Levels
+    ) -> Status:
+        lows, highs = self._range.of_walls(new.time)
+        least, most = min(status.low, lows[i]), max(status.high, highs[i])
+        if low < least and self._range.pushes_past(i, least, -1, new.scalars, levels):
+            least = low
+        if high > most and self._range.pushes_past(i, most, 1, new.scalars, levels):
+            most = high
+        is_same = least == status.low and most == status.high
+        return status if is_same else status._replace(low=least, high=most)
+
+    def _tail(self, i: int, field: Array) -> float:
+        return scalar_tail(self._model, i, field).size
+
+    def _reviewed(
+        self, status: Status, i: int, scalars: Array, flow: State, terms: list[Terms]
+    ) -> Status:
+        tail = self._tail(i, scalars[i])
+        if not (self._is_automatic and self._equations[i].scalar.advected):
+            return status._replace(tail=tail)
+        is_aliased = tail > COARSE and self._cell_peclet(flow, terms[i], i) > _CELL_PECLET
+        # A nonlinear amount sharpens its own fronts, whatever the diffusion.
+        is_sharpened = tail > COARSE and self._equations[i].storage.is_nonlinear
+        clips = self._finds_bounds[i] and (status.clips or is_aliased or is_sharpened)
+        filters = self._is_forced or (is_aliased and (status.filters or tail > _FILTER_FROM))
+        is_open = clips and bool(unconditioned_inflows(self._model, flow, terms, i))
+        return status._replace(tail=tail, filters=filters, clips=clips, is_open=is_open)
+
+    def _cell_peclet(self, flow: State, terms: Terms, i: int) -> float:
+        grid, most = self._grid, 0.0
+        for a, axis in enumerate(grid.axes):
+            carried = abs(flow.velocity[a]) * grid.spread(a, axis.spacing)
+            ratios = carried / terms.tensor.get((a, a), terms.diffusion[i])
+            most = max(most, np.max(ratios, where=carried > 0, initial=0))
+        return grid.largest(float(most))
+
+    def _act(
+        self,
+        new: State,
+        terms: list[Terms],
+        statuses: list[Status],
+        acting: dict[int, tuple[float, float]],
+        lows: Array,
+        highs: Array,
+        step: Advancing,
+    ) -> None:
+        """It brings the statuses and the extremes up to date."""
+        grid, courant = self._grid, step.courant(new, terms)
+        shared = [
+            i for i, e in enumerate(self._equations) if e.storage.cross.keys() & acting.keys()
+        ]
+        before, held = new.scalars.copy() if shared else None, {}
+        for i in sorted({*acting, *shared}):
+            given = self._equations[i].scalar.bounds
+            least, most = acting.get(i) or given or (-math.inf, math.inf)
+            is_out = lows[i] < least or highs[i] > most
+            if is_out and not given and step.is_unstable(new, i, courant[i]):
+                if max(highs[i] - most, least - lows[i]) > RUN_AWAY * (most - least) > 0:
+                    raise SolverError(
+                        f"the step is unstable: {new.names[i]} has left the range of its data, "
+                        f"{least:.6g} to {most:.6g}, far behind"
+                    )
+                least, most = -math.inf, math.inf  # a clip would hide it
+            lows[i], highs[i] = np.clip([lows[i], highs[i]], least, most)
+            width = max(highs[i] - lows[i], ROUNDING * abs(lows[i]), TINY_SPEED)
+            ends = (
+                bound if math.isfinite(bound) else end
+                for bound, end in ((least, lows[i] - width), (most, highs[i] + width))
+            )
+            limits = Limits(least, most, *map(float, ends))
+            if limits.low == limits.high:  # uniform data: nothing can take up a rounding error
+                continue
+            held[i] = limits, not given
+            if i in acting:
+                strength = min(_STRENGTH * courant[i], 1 / grid.dimension) * statuses[i].filters
+                with grid.scratch(1) as (filtered,):
+                    self._filter(new.scalars[i], strength, filtered)
+                    changes = self._clip.apply(new, i, filtered, terms[i].capacity, *held[i])
+                statuses[i] = _counted(statuses[i], new.time, changes, max(highs[i], -lows[i]))
+        if before is not None:
+            self._clip.restore_shared(new, before, {i: held[i] for i in shared if i in held})
+
+    def _filter(self, field: Array, strength: float, out: Array) -> None:
+        grid = self._grid
+        axes = [a for a, axis in enumerate(grid.axes) if strength and axis.block > 3]
+        with grid.scratch(grid.dimension) as work:
+            highs = [grid.apply(a, grid.axes[a].high_modes, field, work[a]) for a in axes]
+            combine(out, [(field,), *((-strength, high) for high in highs)])
+
+
+def _counted(status: Status, time: float, changes: Array, size: float) -> Status:
+    """A change of the size of rounding errors does not count."""
+    filtered, clipped = changes.tolist()
+    has_filtered, has_clipped = (bool(change > ROUNDING * size) for change in (filtered, clipped))
+    if not (has_filtered or has_clipped):
+        return status
+    return status._replace(
+        filtered_steps=status.filtered_steps + has_filtered,
+        clipped_steps=status.clipped_steps + has_clipped,
+        first_time=time if status.first_time is None else status.first_time,
+        last_time=time,
+        largest_filtered=max(status.largest_filtered, filtered),
+        largest_clipped=max(status.largest_clipped, clipped),
+    )
