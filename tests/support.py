@@ -130,3 +130,16 @@ def box(degree, **sections):
         "domain": {"x": [0, 1], "y": [0, 1], "degree": degree},
         "flow": {"inertia": 0},
     } | sections
+
+
+SCHEMES = ["euler", "bdf2", "imex2", "imex3"]
+
+
+def column(degree, elements, length=1, **sections):
+    """A problem along x alone."""
+    domain = {"x": [0, length], "y": [0, 1], "degree": [degree, 2], "elements": [elements, 1]}
+    return box(degree, **sections) | {"domain": domain}
+
+
+def worst_budget(result):
+    return max(own["error"] for own in result.summary["budgets"].values())

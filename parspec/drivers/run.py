@@ -75,7 +75,8 @@ class Run:
                 frame = self._frame(self.stepper.start(), [])
                 self._observers.check(frame)
             self._observers.observe(frame)
-            if job.request.start_from:  # whose first snapshot shows the file's own velocity
+            # The first snapshot shows the velocity as it was given. An exact one fits as it is.
+            if job.request.start_from or not model.case.exact:
                 self.stepper.fit_start()
             self.checkpoints.save()
 

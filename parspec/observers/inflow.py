@@ -13,7 +13,11 @@ from parspec.diagnostics.inflow import unconditioned_inflows
 from parspec.errors import SolverError
 from parspec.observers.observer import Context, Frame, Observer
 from parspec.physics.scales import ROUNDING
-from parspec.stepping.stabilisation import REVIEW_EVERY, RUN_AWAY
+from parspec.stepping.stabilisation import REVIEW_EVERY
+
+#: Spectral fields overshoot a jump by a tenth, and on a far too coarse grid by a few times its
+#: height. A scalar that is this many times the width of its range outside it has run away.
+_TOO_FAR = 5.0
 
 
 class Inflow(Observer):
@@ -68,7 +72,7 @@ class Inflow(Observer):
         (low, high), (lows, highs) = self._ranges[name], model.wall_extremes(state.time)
         low, high = min(low + min(fall, 0), lows[i]), max(high + max(rise, 0), highs[i])
         width = high - low + ROUNDING / model.case.solver.tolerance * max(high, -low)
-        if max(most - high, low - least) > RUN_AWAY * width:
+        if max(most - high, low - least) > _TOO_FAR * width:
             peak = most if most - high > low - least else least
             raise SolverError(
                 f"{name} runs away: it has reached {peak:.3g}, but its data and its sources "

@@ -110,8 +110,6 @@ def initial_state(model: Model, fields: Mapping[str, Array]) -> State:
     if darcy.inertia and model.case.exact and not fields:
         state.pressure[...] = nodal(model.grid, model.case.exact["p"][0], 0.0)
         return state
-    if not fields:
-        fit_velocity(model, state)
     if darcy.inertia:  # inertia ∂t u + ∇p = force − drag, where ∂t u is free of divergence
         terms, walls = darcy.terms(0.0, state.scalars), darcy.pressure.values(0.0)
         drags = resistance(terms.alpha, terms.forchheimer, state.velocity)

@@ -65,7 +65,7 @@ class Storage:
         if not scalar.stored:
             self.capacity = Coefficient(grid, scalar.capacity, scalar.key("capacity"), names)
         elif slope := _constant_slope(scalar.stored, scalar.name):
-            self.capacity = Coefficient(grid, slope, f"the slope of {scalar.key('stored')}")
+            self.capacity = Coefficient(grid, slope, f"the slope of {scalar.key('stored')}", names)
         else:
             formula = _mirrored(scalar.stored, scalar.name, scalar.bounds)
             self.stored = Coefficient(grid, formula, scalar.key("stored"), names)

@@ -61,7 +61,7 @@ class AutomaticSteps:
         darcy = self._model.darcy
         data = *darcy.coefficients, *darcy.pressure.data.values()
         #: Otherwise the flow changes only with the scalars, whose errors are measured anyway.
-        self._has_timed_flow = settings.is_imex and any("t" in c.formula.variables for c in data)
+        self._has_timed_flow = any("t" in c.formula.variables for c in data)
         state, count = scheme.latest, len(scheme.latest.scalars)
         #: The fields that have a time derivative.
         self._watched = list(range(count))
@@ -206,7 +206,10 @@ class AutomaticSteps:
         return errors, np.append(sizes[1] >= sizes[2], np.ones(others, bool))
 
     def _flow_errors(self, step: Step) -> Array:
-        """An IMEX step has advected with the extrapolated flow ũ, and errs by (u − ũ)·∇f / rate."""
+        """An IMEX step has advected with the extrapolated flow ũ, and errs by (u − ũ)·∇f / rate.
+
+        So may an implicit step, which cannot tell when within it the flow has changed.
+        """
         scheme, new, terms = self._scheme, step.state, step.balance.terms
         first, rate = len(new.scalars) + 1, scheme.weights(new.step_size, scheme.order).rate
         misses: list[list[Term]] = []

@@ -77,8 +77,6 @@ class Imex(Scheme):
         self._advected = aligned((order, *first.scalars.shape))
         self._advected_for: list[int | None] = [None] * order
         self._scalars = slice(len(first.scalars))
-        #: The scalars that the flow depends on.
-        self._driving = sorted({j for c in model.darcy.coefficients for j in c.depends})
 
     def attempt(self, step_size: float, time: float) -> Step:
         if self.order < 3 or self.latest.step or self._is_controlled:
@@ -166,11 +164,8 @@ class Imex(Scheme):
     def advecting(self, new: State) -> State:
         return self.latest
 
-    def is_unstable(self, new: State, i: int, courant: float) -> bool:
-        """Whether a given step is beyond the CFL limit, and its extrapolation worse than none."""
-        if self._is_controlled or courant <= STABLE_CFL[f"imex{self.order}"]:
-            return False
-        return bool(self.distances(new, [i], 2) > self.distances(new, [i], 1))
+    def is_too_long(self, courant: float) -> bool:
+        return not self._is_controlled and courant > STABLE_CFL[f"imex{self.order}"]
 
     def _flow_slack(self, new: State) -> float:
         """How far the scalars that drive the flow are from their extrapolation, in their scales."""
@@ -246,7 +241,7 @@ class Imex(Scheme):
             if iterate.is_exact:
                 return balance, 0
             last, iterate = iterate, linearised()
-            if not is_limited and last.is_enough(iterate, scales):
+            if not is_limited and last.settle(iterate, new.scalars, scales):
                 return balance, iteration
             if is_limited:
                 model.refresh()

@@ -160,9 +160,8 @@ class Implicit(Scheme):
         if last is None or last.is_exact:
             return True
         terms = model.transport.terms(new.time, new.scalars, levels.motion)
-        return last.is_enough(
-            Linearised(model, terms, new.scalars, levels, past, self._is_stiff), self._scales
-        )
+        later = Linearised(model, terms, new.scalars, levels, past, self._is_stiff)
+        return last.settle(later, new.scalars, self._scales)
 
     def _carried(self, new: State, weights: Weights) -> list[tuple[float, list[float]]]:
         return [(1.0, self._rates.carried(new.time, new.velocity, new.scalars))]

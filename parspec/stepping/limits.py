@@ -5,6 +5,7 @@ import math
 from parspec.arrays import Value
 from parspec.case.sections.time import STABLE_CFL
 from parspec.grid.pointwise import Term, extremes
+from parspec.parallel.collective import largest
 from parspec.physics.equation import Terms
 from parspec.physics.gradients import Gradients
 from parspec.physics.model import Model
@@ -27,6 +28,7 @@ class ExplicitLimits:
         ]
         #: The time and step of the last state looked at, and its rate.
         self._known: tuple[tuple[float, int], float] | None = None
+        self._known_buoyancy: tuple[tuple[float, int], tuple[float, float]] | None = None
 
     def forget(self) -> None:
         """After the latest state's flow has been changed."""
@@ -59,12 +61,16 @@ class ExplicitLimits:
         rate = max(self.crossing_rates(state, terms), default=0.0)
         return self._cfl / rate if rate else math.inf
 
-    def buoyancy_step(self, gradients: Gradients, terms: list[Terms]) -> float:
-        """Stable stratification relaxes at up to  Σ_f (K ∂force/∂f) · ∇f / capacity.
+    def buoyancy_rates(self, gradients: Gradients, terms: list[Terms]) -> tuple[float, float]:
+        """The fastest at which stratification overturns, and relaxes. They are the extremes of
+
+            Σ_f (K ∂force/∂f) · ∇f / capacity
 
         The gradients are those of the state whose flow was solved last.
         """
         model, state, parts = self._model, gradients.state, list[Term]()
+        if self._known_buoyancy and self._known_buoyancy[0] == (state.time, state.step):
+            return self._known_buoyancy[1]
         scales = model.scales_with(state.scalars)
         for a, force in enumerate(model.darcy.force):
             for j, slope in force.slopes(state.time, state.scalars, None, scales).items():
@@ -72,9 +78,15 @@ class ExplicitLimits:
                     model.flow.mobility.entries(0, a) if model.case.scalars[j].advected else ()
                 ):
                     parts.append((mobility, slope, 1 / terms[j].capacity, gradients(j, b)))
-        rate = self._grid.largest(extremes(parts)[1]) if parts else 0.0
+        low, high = extremes(parts) if parts else (0.0, 0.0)
+        overturning, relaxing = largest(self._grid.comm, [-low, high]).tolist()
+        self._known_buoyancy = (state.time, state.step), (overturning, relaxing)
+        return overturning, relaxing
+
+    def buoyancy_step(self, gradients: Gradients, terms: list[Terms]) -> float:
+        rate, state = self.buoyancy_rates(gradients, terms)[1], gradients.state
         if not rate > 0:
             return math.inf
         step = self._relaxation / rate
         # With inertia, a longer step has a larger mobility too.
-        return min(step, math.sqrt(step * state.step_size)) if model.darcy.inertia else step
+        return min(step, math.sqrt(step * state.step_size)) if self._model.darcy.inertia else step

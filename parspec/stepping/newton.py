@@ -78,13 +78,14 @@ class Linearised:
                 operator.add_local(i, j, -scalars[j], row)
         return operator.clear_fixed(residual)
 
-    def is_enough(self, later: "Linearised", scales: Array) -> bool:
+    def settle(self, later: "Linearised", scalars: Array, scales: Array) -> bool:
         """Whether the later iterate, which solves these terms, solves the true ones as well.
 
-        What it misses is an amount, which adds up over the steps as the error of a solve does.
+        What it misses is an amount, which would add up over the steps. So if it is small enough,
+        the `scalars` are shifted to take it up, unless a stiff supply would multiply the shift.
         """
         model, grid = self._model, self._grid
-        misfit = np.abs(later._local_residual(later.about) - self._local_residual(later.about))
+        misfit = later._local_residual(later.about) - self._local_residual(later.about)
         for i, own in enumerate(later.terms):
             # A stiff supply is a small difference of large terms.
             noise = sum(grid.mean(abs(loss * later.about[j])) for j, loss in own.reaction.items())
@@ -93,8 +94,14 @@ class Linearised:
                 noise += float(total(grid.comm, grid.face_sum(face, flux))) / grid.volume
             allowed = model.rtol * self._rate * self._least_capacity(i) * scales[i]
             noise += self._rate * grid.mean(abs(own.capacity * later.about[i]))
-            if not grid.mean(misfit[i]) <= allowed + ROUNDING * noise:
+            if not grid.mean(abs(misfit[i])) <= allowed + ROUNDING * noise:
                 return False
+        for i, equation in enumerate(model.transport.equations):
+            is_alone = not (self.with_supplies or equation.fixed.anywhere or equation.storage.cross)
+            if is_alone and equation.storage.is_nonlinear:
+                scalars[i] += grid.mean(misfit[i]) / (
+                    self._rate * grid.mean(later.terms[i].capacity)
+                )
         return True
 
     def _least_capacity(self, i: int) -> float:

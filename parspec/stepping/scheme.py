@@ -88,6 +88,8 @@ class Scheme(ABC):
         self.statuses = self._stabiliser.start(self.latest) if statuses is None else statuses
         if not self.latest.totals:
             self.open_budgets()
+        #: The scalars that the flow depends on.
+        self._driving = sorted({j for c in model.darcy.coefficients for j in c.depends})
         self._spare: State | None = None
         self._gradients = Gradients(model.grid, self.latest)
         self._load = aligned(states[0].scalars.shape)
@@ -148,6 +150,10 @@ class Scheme(ABC):
             Gradients(self.model.grid, new, self._gradients),
             max_speed(self.model.grid, new.velocity),
         )
+        for i in self._driving:
+            if statuses[i].filters:
+                overturning = self.limits.buoyancy_rates(gradients, balance.terms)[0]
+                statuses[i] = statuses[i]._replace(overturning=overturning)
         return Step(new, balance, gradients, fluxes, speed, statuses, (low, high), iterations)
 
     def start(self) -> Step:
@@ -189,14 +195,14 @@ class Scheme(ABC):
                     state.totals[PER_BUDGET * equation.index + entry] = -grid.integral(change)
 
     def courant(self, new: State, terms: list[Terms]) -> list[float]:
-        return [
-            new.step_size * rate for rate in self.limits.crossing_rates(self.advecting(new), terms)
-        ]
+        rates = self.limits.crossing_rates(self.advecting(new), terms)
+        return [new.step_size * rate for rate in rates]
 
     def advecting(self, new: State) -> State:
         return new
 
-    def is_unstable(self, new: State, i: int, courant: float) -> bool:
+    def is_too_long(self, courant: float) -> bool:
+        """Whether a step with this Courant number may be unstable."""
         return False
 
     def has_stiff_supplies(self, new: State, rate: float) -> bool:

@@ -32,16 +32,19 @@ from parspec.stepping.clip import Clip
 #: Steps between two regular reviews of the spectrum. One costs about a fifth of a direct step.
 REVIEW_EVERY = 25
 #: In each step, the filter takes this times the Courant number of the highest mode. With less,
-#: fronts overshoot and cost more steps. With more, they spread.
+#: fronts overshoot and cost more steps. With more, they spread. It also takes what buoyancy adds
+#: to that mode, or the wiggles beside a stable front would overturn, and stir it for ever.
 _STRENGTH = 0.3
-#: The filter comes on only at this tail, and goes off again once the scalar is no longer coarse.
-#: Just above that, it would make larger errors than it removes.
+#: The filter comes on only at this tail. Below it, it would make larger errors than it removes.
 _FILTER_FROM = 5 * COARSE
+#: It goes off once the scalar is no longer coarse, and diffusion damps the wiggles that are left:
+#: their tail, times the cell Péclet number of the flow that the force could drive, is below this.
+_DAMPED = 0.1
 #: Above this cell Péclet number, a wave of the grid's own length is carried faster than it decays.
 _CELL_PECLET = 2.0
-#: Spectral fields overshoot a jump by a tenth, and on a far too coarse grid by a few times its
-#: height. A scalar that is this many times the width of its range outside it has run away.
-RUN_AWAY = 5.0
+#: A stable step overshoots a jump by about a tenth. The clip must not hide one that is beyond the
+#: CFL limit and overshoots by this part of the range.
+_MOST_CUT = 0.5
 
 
 class Status(NamedTuple):
@@ -57,6 +60,8 @@ class Status(NamedTuple):
     clips: bool = False
     #: Whether fluid enters with nothing to say what it carries, so that it has no such bounds.
     is_open: bool = False
+    #: While it drives the flow and is filtered: the fastest rate at which stratification overturns.
+    overturning: float = 0.0
     #: What the summary says: see docs/output.md.
     filtered_steps: int = 0
     clipped_steps: int = 0
@@ -77,7 +82,7 @@ class Advancing(Protocol):
 
     def courant(self, new: State, terms: list[Terms]) -> list[float]: ...
 
-    def is_unstable(self, new: State, i: int, courant: float) -> bool: ...
+    def is_too_long(self, courant: float) -> bool: ...
 
 
 class Stabiliser:
@@ -166,14 +171,18 @@ class Stabiliser:
         # A nonlinear amount sharpens its own fronts, whatever the diffusion.
         is_sharpened = tail > COARSE and self._equations[i].storage.is_nonlinear
         clips = self._finds_bounds[i] and (status.clips or is_aliased or is_sharpened)
-        filters = self._is_forced or (is_aliased and (status.filters or tail > _FILTER_FROM))
+        filters = self._is_forced or (is_aliased and tail > _FILTER_FROM)
+        if status.filters and not filters:
+            driven = self._model.driven_speed(flow, self._model.case.solver.tolerance)
+            peclet = self._cell_peclet(flow, terms[i], i, driven)
+            filters = peclet > _CELL_PECLET and (tail > COARSE or tail * peclet > _DAMPED)
         is_open = clips and bool(unconditioned_inflows(self._model, flow, terms, i))
         return status._replace(tail=tail, filters=filters, clips=clips, is_open=is_open)
 
-    def _cell_peclet(self, flow: State, terms: Terms, i: int) -> float:
+    def _cell_peclet(self, flow: State, terms: Terms, i: int, more_speed: float = 0.0) -> float:
         grid, most = self._grid, 0.0
         for a, axis in enumerate(grid.axes):
-            carried = abs(flow.velocity[a]) * grid.spread(a, axis.spacing)
+            carried = (abs(flow.velocity[a]) + more_speed) * grid.spread(a, axis.spacing)
             ratios = carried / terms.tensor.get((a, a), terms.diffusion[i])
             most = max(most, np.max(ratios, where=carried > 0, initial=0))
         return grid.largest(float(most))
@@ -197,14 +206,16 @@ class Stabiliser:
         for i in sorted({*acting, *shared}):
             given = self._equations[i].scalar.bounds
             least, most = acting.get(i) or given or (-math.inf, math.inf)
-            is_out = lows[i] < least or highs[i] > most
-            if is_out and not given and step.is_unstable(new, i, courant[i]):
-                if max(highs[i] - most, least - lows[i]) > RUN_AWAY * (most - least) > 0:
-                    raise SolverError(
-                        f"the step is unstable: {new.names[i]} has left the range of its data, "
-                        f"{least:.6g} to {most:.6g}, far behind"
-                    )
-                least, most = -math.inf, math.inf  # a clip would hide it
+            beyond = max(highs[i] - most, least - lows[i])
+            if (
+                not given
+                and beyond > _MOST_CUT * (most - least) > 0
+                and step.is_too_long(courant[i])
+            ):
+                raise SolverError(
+                    f"the step is unstable: it takes {new.names[i]} far out of the range of its "
+                    f"data, {least:.6g} to {most:.6g}"
+                )
             lows[i], highs[i] = np.clip([lows[i], highs[i]], least, most)
             width = max(highs[i] - lows[i], ROUNDING * abs(lows[i]), TINY_SPEED)
             ends = (
@@ -216,7 +227,8 @@ class Stabiliser:
                 continue
             held[i] = limits, not given
             if i in acting:
-                strength = min(_STRENGTH * courant[i], 1 / grid.dimension) * statuses[i].filters
+                wanted = max(_STRENGTH * courant[i], new.step_size * statuses[i].overturning)
+                strength = min(wanted, 1 / grid.dimension) * statuses[i].filters
                 with grid.scratch(1) as (filtered,):
                     self._filter(new.scalars[i], strength, filtered)
                     changes = self._clip.apply(new, i, filtered, terms[i].capacity, *held[i])

@@ -216,3 +216,16 @@ def test_records_open_in_xarray_and_are_drawn_and_overwritten(tmp_path):
 def test_mistakes_are_named(key, value, message):
     with pytest.raises(InputError, match=message):
         load_case(waves(), [(key, value)])
+
+
+@any_ranks
+@pytest.mark.parametrize("test", ["y < 0.5", "y <= 0.5"])
+def test_a_record_on_an_edge_takes_one_side_of_it(solve, test):
+    conductivity = f"where({test}, 1, 10)"
+    case = {
+        "domain": {"x": [0, 1], "y": [0, 1], "degree": 4, "edges": "auto"},
+        "heat": {"diffusivity": conductivity},
+        "boundary": {"ymin": {"T": 1}, "ymax": {"T": 0}},
+        "records": {"contact": {"show": {"flux": f"-{conductivity}*dy(T)"}, "at": {"y": 0.5}}},
+    }
+    np.testing.assert_allclose(solve(case, command="steady").records["contact"]["flux"], 1 / 0.55)

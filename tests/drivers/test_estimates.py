@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from support import any_ranks, decaying_wave
+from support import any_ranks, box, decaying_wave
 
 
 @pytest.mark.parametrize(
@@ -15,7 +15,6 @@ def test_the_estimate_of_a_run_is_near_its_true_error(solve, scheme, step, degre
     case = decaying_wave(scheme, step, degree) | {"diagnostics": {"peak": "T_corner"}}
     result = solve(case, estimate_error=True)
     true = abs(result.summary["diagnostics"]["peak"] - math.exp(-0.25 * math.pi**2))
-    print(scheme, step, result.summary["error_estimates"]["peak"] / true)
     assert true / 3 < result.summary["error_estimates"]["peak"] < 3 * true
     assert f"{cause} dominates" in (result.folder / "run.log").read_text()
     assert not (result.folder / "estimate").exists()
@@ -37,3 +36,13 @@ def test_no_estimate_vouches_for_a_source_between_the_nodes(solve):
     changes = {"heat.source": "abs(x - 0.4) < 0.001"}
     summary = solve(decaying_wave("euler", 0.01, 6), changes, estimate_error=True).summary
     assert set(summary["error_estimates"].values()) == {None}
+
+
+@pytest.mark.parametrize("command", ["steady", "run"])
+def test_an_estimate_allows_for_the_slow_convergence_at_a_corner(solve, command):
+    """A checkerboard conducts as the geometric mean of its squares."""
+    case = box(6, heat={"diffusivity": "where((x < 0.5) == (y < 0.5), 100, 1)", "initial": "1 - x"})
+    case |= {"boundary": {"xmin": {"T": 1}, "xmax": {"T": 0}}, "time": {"end": 4, "step": 1}}
+    summary = solve(case, {"domain.edges": "auto"}, command, estimate_error=True).summary
+    true = summary["diagnostics"]["flux_T_xmin"] - 10
+    assert summary["error_estimates"]["flux_T_xmin"] == pytest.approx(true, rel=0.2)

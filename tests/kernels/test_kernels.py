@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from parspec import kernels
-from parspec.grid import pointwise
+from parspec.grid import clipping, pointwise
 from parspec.grid.fourier import FourierAxis
 from parspec.grid.legendre import LegendreAxis
 from parspec.linear.elimination import ENTRIES, Elements, sweep
@@ -47,12 +47,18 @@ def test_folded_products_and_ffts(seed, agree):
     ]:
         for shape in views(random, count + (kind is LegendreAxis)):
             source = random.normal(size=shape)
-            for which in range(5):
+            for which in range(6):
 
                 def work(out, which=which, kind=kind, count=count, source=source):
                     axis = kind((0, 3), count)
                     modes = axis.modes((0, 0))
-                    line = [axis.derivative, axis.adjoint, axis.spectrum, *modes[1:3]][which]
+                    line = [
+                        axis.derivative,
+                        axis.adjoint,
+                        axis.spectrum,
+                        axis.high_modes,
+                        *modes[1:3],
+                    ][which]
                     line(source, out)
                     return type(line)
 
@@ -102,3 +108,19 @@ def test_sums_of_products_and_their_statistics(seed, agree):
             return (*pointwise.statistics(terms, weights), *pointwise.extremes(terms, absolute))
 
         np.testing.assert_allclose(*agree(work, shape), rtol=1e-11, atol=1e-12)
+
+
+@pytest.mark.parametrize("limits", [(0, 1, 0, 1), (-0.5, math.inf, -0.5, 9)])
+def test_cutting_and_refilling(seed, agree, limits):
+    random, limits = np.random.default_rng(seed), clipping.Limits(*map(float, limits))
+    pieces = tuple(random.integers(1, 40, 2).tolist())
+    before, field, mass = random.normal(size=(3, *pieces))
+    shares = random.uniform(-1, 1, pieces[0])
+
+    def work(out):
+        cut = field.copy()
+        sums, *changes = clipping.cut(before, cut, mass, pieces, limits)
+        clipping.refill(cut, shares, out, pieces, limits)
+        return *sums.ravel(), *changes
+
+    np.testing.assert_allclose(*agree(work, pieces), atol=1e-12)

@@ -211,3 +211,16 @@ def test_a_solute_that_is_zero_throughout_may_have_the_leading_mode(solve):
     changes = {"Ra": 20, "solute": {"diffusivity": 1e-3}, "boundary.xmin.C": 0, "domain.degree": 8}
     rate = -1e-3 * (math.pi / 2) ** 2
     assert verdict(solve, example("onset"), changes) == ("stable", pytest.approx(rate, rel=1e-6))
+
+
+def test_a_slow_flow_beside_a_very_permeable_bed_is_no_rest(solve):
+    """It disperses as much as the heat diffuses, so a wave along it decays twice as fast."""
+    case = {
+        "domain": {"x": [0, 1], "y": [0, 1], "degree": [2, 10], "edges": "auto"},
+        "flow": {"inertia": 0, "alpha": "where(y < 0.1, 1e-9, 1)", "force": [0, "y"]},
+        "heat": {"diffusivity": 1, "dispersivity": [1e3, 0]},
+        "boundary": {"ymin": {"u_normal": -1e-3, "T": 1}, "ymax": {"u_normal": 1e-3, "T": 0}},
+    }
+    summary = solve(case, command="stability", count=1).summary
+    assert not summary["motionless"]
+    assert summary["eigenvalues"][0][0] == pytest.approx(-2 * np.pi**2, rel=1e-4)

@@ -4,7 +4,6 @@ from faults import kill_and_resume
 from support import any_ranks, assert_same_fields, cli, convecting, example, last_fields, save, slow
 
 from parspec import InputError, ParspecError, Result, Snapshot, SolverError
-from parspec.output.checkpoints import read_checkpoint
 
 
 def checkpoints(result):
@@ -46,20 +45,18 @@ def test_multigrid_resumes_bit_for_bit(solve, shared_path):
 
 
 @any_ranks
-def test_a_direct_run_resumes_bit_for_bit_across_a_change_of_advection_form(
-    solve, shared_path, comm
-):
+def test_a_direct_run_resumes_bit_for_bit_across_the_start_of_the_filter(solve, shared_path):
     changes = {"domain.degree": [32, 23], "time.end": 0.006}
     changes["heat.initial"] = "1 - y + 0.01*cos(3*pi*x)*sin(pi*y)"
-    forms = []
+    filtered = []
     for _ in range(100):
         resumed = solve(
             example("layer"), changes, output=shared_path / "parts", resume=True, steps=37
         )
-        forms.append(read_checkpoint(checkpoints(resumed)[-1], comm).record["skew"])
+        filtered.append(resumed.summary["stabilisation"].get("T", {}).get("filtered_steps"))
         if resumed.summary["status"] == "finished":
             break
-    assert not forms[0] and any(forms[:-1])
+    assert not filtered[0] and any(filtered[:-1])
     assert_identical(resumed, solve(example("layer"), changes))
 
 

@@ -322,7 +322,7 @@ def test_a_parameter_that_is_named_like_a_velocity_keeps_its_meaning(solve):
         ({"flow.alpha": [[1, 0.1], [0.2, 1]]}, "must be symmetric"),
         ({"flow.alpha": [[1, 0], 1]}, "a matrix is a list of 2 rows"),
         ({"heat.diffusivity": [[1, "x"], ["x", 1]]}, "heat.diffusivity must be a positive matrix"),
-        ({"heat.diffusivity": [1, 0]}, "heat.diffusivity must be above 0"),
+        ({"heat.diffusivity": [1, 0], "heat.dispersivity": 0}, "heat.diffusivity must be above 0"),
         ({"solute.dispersivity": [1, "y - 0.5"]}, "dispersivity must not be negative.* y = 0,"),
         ({"solute.dispersivity": 1}, "list of 2 entries"),
         ({"flow.forchheimer": -1}, "forchheimer must not be negative"),

@@ -65,15 +65,24 @@ def test_all_forms_at_once(solve, dimension, inertia):
 )
 def test_each_coefficient_may_depend_on_everything(solve, key):
     formula = "0.6 + 0.1*(x*y + t + 0.3*T*C)"
+    # A step differences the amount, which is linear in time only if it is linear in its scalar.
+    own = {"heat.capacity": "T", "solute.porosity": "C"}.get(key)
+    formula = formula.replace(own, "1") if own else formula
     value = [formula, "1 + T^2"] if key.startswith("flow") else formula
     assert error(solve, {key: value, "boundary.xmax.T": FORMS["gradient"]}) < 1e-8
 
 
 def test_a_coefficient_that_is_a_field_itself(solve):
-    assert (
-        error(solve, {"solute.diffusivity": "C", "solute.porosity": "C", "heat.capacity": "C"})
-        < 1e-8
-    )
+    assert error(solve, {"solute.diffusivity": "C", "heat.capacity": "C"}) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "changes", [{"solute.porosity": "C"}, {"solute.stored": "C^2/2 + 0.1*T*C + t*x*C"}]
+)
+def test_an_amount_that_is_quadratic_in_time_errs_only_in_the_first_step(solve, changes):
+    """That is backward Euler's, and its error dies away."""
+    changes = changes | {"time": {"end": 1, "step": 0.02, "scheme": "bdf2"}}
+    assert error(solve, changes) < 1e-8
 
 
 @pytest.mark.parametrize("absent", [["T"], ["C"], ["T", "C"]])

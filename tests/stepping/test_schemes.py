@@ -103,7 +103,8 @@ def test_acceleration_gives_plain_picards_answer_in_fewer_iterations(solve):
             {"Ra": 0, "heat.source": "1000*T^2", "time.step": 0.1, "solver.iteration": "picard"},
             "Picard iteration diverges",
         ),
-        ({"Ra": 1e4, "time.scheme": "imex2"}, "no longer finite"),
+        ({"Ra": 1e4, "time.scheme": "imex2"}, "the step is unstable"),
+        ({"Ra": 1e4, "time.scheme": "imex2", "solver.advection": "convective"}, "no longer finite"),
         ({"heat.source": "log(1.2 - T) + 300"}, "heat.source must be a finite number"),
     ],
 )
