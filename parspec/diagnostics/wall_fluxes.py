@@ -10,7 +10,6 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
 from parspec.grid.lines import along
-from parspec.grid.pointwise import statistics
 from parspec.linear.operator import Change, Operator
 from parspec.physics.transport import Balance, Transport
 
@@ -18,7 +17,7 @@ from parspec.physics.transport import Balance, Transport
 class WallFluxes:
     def __init__(self, grid: Grid, transport: Transport) -> None:
         self._grid, self._transport = grid, transport
-        #: For each (row, column, face), that end's row of the one-dimensional stiffness matrix.
+        #: For each (row, column, face), its area times that end's row of the stiffness matrix.
         self._stiffness: dict[tuple[int, int, Face], Array] = {}
         self._operator: Operator | None = None
         #: For each scalar, the faces whose data may let some through.
@@ -128,12 +127,12 @@ class WallFluxes:
         profiles = {j: grid.profile(a, scalars[j]) for j in row.diffusion}
         fluxes = {}
         for face in faces:
-            values = row.mass, scalars[i], balance.load[i], grid.weights
-            mass, field, load, weights = [grid.on(face, value) for value in values]
-            fluxes[face] = statistics([(mass, field), (-1.0, load)], weights).sum
+            rest = grid.on(face, row.mass) * grid.on(face, scalars[i])
+            rest -= grid.on(face, balance.load[i])
+            flux = np.vdot(grid.on(face, grid.weights), rest)
             for j, profile in profiles.items():
-                stiffness = self._end_row((i, j, face), row.diffusion[j][a])
-                fluxes[face] += grid.area(face) * float(stiffness.dot(profile))
+                flux += self._end_row((i, j, face), row.diffusion[j][a]).dot(profile)
+            fluxes[face] = float(flux)
         return fluxes
 
     def _end_row(self, key: tuple[int, int, Face], diffusion: Value) -> Array:
@@ -142,5 +141,5 @@ class WallFluxes:
             axis, profile = self._grid.axes[a], self._grid.whole_profile(a, diffusion)
             slope = along(axis.derivative, np.eye(axis.size, 1, -side * (axis.size - 1)))
             row = axis.weights * along(axis.adjoint, profile[:, None] * slope)[:, 0]
-            self._stiffness[key] = row
+            self._stiffness[key] = self._grid.area(key[2]) * row
         return self._stiffness[key]

@@ -4,12 +4,8 @@ A solution that the steps resolve bends little from one step to the next: its se
 time is much smaller than its first. In a numerical instability the two are alike, and grow.
 """
 
-from collections.abc import Sequence
-from functools import lru_cache
-
 import numpy as np
 
-from parspec.arrays import Array
 from parspec.observers.observer import Context, Frame, Observer
 from parspec.parallel.collective import total
 from parspec.physics.state import State
@@ -25,17 +21,8 @@ _GROWTH, PATIENCE = 2.0, 25
 _NOISE = 1e-9
 #: A smaller one than this spoils no result.
 _HARMFUL = 1e-6
-
-
-def _sampled(state: State) -> Array:
-    stride = state.pressure.size // _SAMPLES | 1
-    return state.scalars.reshape(len(state.scalars), -1)[:, ::stride]
-
-
-@lru_cache(maxsize=6)
-def _differences(ratio: float, slot: int) -> Array:
-    """The weights of a state and of its two differences, if the latest sample is in `slot`."""
-    return np.roll([[0, 0, 1], [0, -1, 1], [ratio, -1 - ratio, 1]], slot + 1, axis=1)
+#: While all is well, it looks only at every so many steps, once the start is past.
+_EVERY = 5
 
 
 class Instability(Observer):
@@ -48,28 +35,23 @@ class Instability(Observer):
         self._levels: dict[int, float] = {}
         #: For each suspect scalar, a step and the squared second difference there.
         self._marks: dict[int, tuple[int, float]] = {}
-        #: For each scalar, the steps in a row that have turned it by more than a radian.
+        #: For each scalar that turns by more than a radian in a step, since when it has.
         self._zigzags: dict[int, int] = {}
-        #: The step that was looked at last, and [scalar, step % 3, node] for the latest three.
-        self._step, self._samples = -1, np.empty(0)
 
     def check(self, frame: Frame) -> None:
-        self.is_suspect = self._is_needed and not self._is_smooth(frame.state, frame.earlier)
-
-    def _is_smooth(self, new: State, earlier: Sequence[State]) -> bool:
-        """Whether a new state, after these (the latest first), looks like a true solution."""
-        if len(earlier) < 2 or not len(new.scalars):
-            return True
-        if new.step - 1 != self._step:
-            states = sorted([new, *earlier[:2]], key=lambda state: state.step % 3)
-            self._samples = np.stack(list(map(_sampled, states)), axis=1)
-        self._step, slot = new.step, new.step % 3
-        self._samples[:, slot] = _sampled(new)
-        parts = _differences(new.step_size / earlier[0].step_size, slot) @ self._samples
+        new, earlier = frame.state, frame.earlier
+        is_due = self.is_suspect or new.step < PATIENCE or not new.step % _EVERY
+        if not (self._is_needed and is_due and len(earlier) > 1 and len(new.scalars)):
+            return
+        stride, ratio = new.pressure.size // _SAMPLES | 1, new.step_size / earlier[0].step_size
+        states = new, *earlier[:2]
+        samples = np.array([s.scalars.reshape(len(s.scalars), -1)[:, ::stride] for s in states])
+        # A state, and its first and second difference.
+        parts = np.array([[1, 0, 0], [1, -1, 0], [1, -1 - ratio, ratio]]) @ samples.swapaxes(0, 1)
         for i, own in enumerate(total(self._comm, np.add.reduce(parts * parts, 2)).tolist()):
             self._judge(i, new.step, *own)
             self._count_zigzags(i, new, *own)
-        return not self._marks
+        self.is_suspect = bool(self._marks)
 
     def _judge(self, i: int, step: int, size: float, first: float, second: float) -> None:
         since, marked = self._marks.setdefault(i, (step, second))
@@ -87,9 +69,9 @@ class Instability(Observer):
 
     def _count_zigzags(self, i: int, new: State, size: float, first: float, second: float) -> None:
         """An instability may also stay bounded, and then nothing fails."""
-        zigzags = second > max(first, _HARMFUL**2 * size)
-        self._zigzags[i] = count = self._zigzags.get(i, 0) + 1 if zigzags else 0
-        if count == PATIENCE:
+        if not second > max(first, _HARMFUL**2 * size):
+            self._zigzags.pop(i, None)
+        elif new.step - self._zigzags.setdefault(i, new.step) >= PATIENCE:
             self.context.log.warn(
                 f"at t = {new.time:.6g}, {new.names[i]} swings to and fro from one step to the "
                 'next, so time.step is too long. Try a shorter one, or step = "auto"',

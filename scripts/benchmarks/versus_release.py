@@ -90,7 +90,7 @@ def cases(folder):
     }
 
 
-def compare(commit):
+def compare(commit=RELEASE, only=""):
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # cores may differ in speed
     root = Path(__file__).parents[2]
     with tempfile.TemporaryDirectory() as folder:
@@ -110,6 +110,8 @@ def compare(commit):
             return float(server.stdout.readline())
 
         for name, job in cases(folder).items():
+            if not name.startswith(only):
+                continue
             for server in servers:
                 print(json.dumps(job), file=server.stdin, flush=True)
             pairs = [list(map(seconds, servers)) for _ in range(BATCHES)][1:]
@@ -122,4 +124,4 @@ def compare(commit):
 if "--serve" in sys.argv:
     serve()
 else:
-    compare(sys.argv[1] if sys.argv[1:] else RELEASE)
+    compare(*sys.argv[1:])
