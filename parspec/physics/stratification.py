@@ -60,7 +60,8 @@ class Stratification:
                 push = self._profile(a, slopes.get(j, 0.0))
                 holding = rate * terms[j].capacity + terms[j].diffusion[j] * wavenumber**2
                 stable = gradient * (push * gradient > 0)
-                response = np.nan_to_num(stable / self._profile(a, holding), posinf=0, neginf=0)
+                holding = self._profile(a, holding)
+                response = np.divide(stable, holding, out=np.zeros(axis.size), where=holding > 0)
                 responses[j] = push, response
                 feedback += push * response
                 undoing += push * stable

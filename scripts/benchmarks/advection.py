@@ -1,9 +1,51 @@
-"""The forms of the advection term on grids that are too coarse: the layer at Ra = 2000."""
+"""Grids that are too coarse: what each form of advection gives, and what the safeguards cost."""
 
+import statistics
 import tempfile
+from contextlib import nullcontext
+from unittest import mock
+
+from common import developed_layer, running, seconds_a_step
 
 import parspec
 from parspec import examples
+from parspec.diagnostics.budgets import BudgetRates
+from parspec.diagnostics.wall_fluxes import WallFluxes
+
+BATCHES, STEPS = 41, 10
+
+
+def without_budgets(self, balance, scalars, past=()):
+    """The wall fluxes are diagnostics in their own right, and so stay."""
+    return WallFluxes.shares(self._fluxes, balance, scalars), [0.0] * 8
+
+
+def cost(case, start, changes, plain_changes, plain_context=nullcontext):
+    """The median ratio of batches that take turns."""
+    with (
+        running(case, changes, start) as (run, _),
+        running(case, plain_changes, start) as (plain, _),
+    ):
+        ratios = []
+        for _ in range(BATCHES):
+            with plain_context():
+                seconds = seconds_a_step(plain, STEPS)
+            ratios.append(seconds_a_step(run, STEPS) / seconds)
+    return statistics.median(ratios)
+
+
+def no_budgets():
+    return mock.patch.multiple(BudgetRates, supplied=without_budgets, carried=lambda *_: [])
+
+
+with developed_layer() as (layer, developed):
+    bare = {"solver.advection": "convective"}
+    stream = {"domain.periodic": [], "domain.degree": 15, "domain.elements": [24, 6]}
+    stream |= {"boundary.xmin": {"u_normal": -100, "T": "1 - y"}, "boundary.xmax.u_normal": 100}
+    print(f"budgets, closed box: {cost(layer, developed, {}, {}, no_budgets):.3f}")
+    print(f"budgets, open box:   {cost(layer, None, stream, stream, no_budgets):.3f}")
+    held = {"solver.advection": "filtered", "heat.bounds": [0, 1]}
+    print(f"filter and clip:     {cost(layer, developed, held, bare):.3f}", flush=True)
 
 print(f"{'nodes':>10}{'form':>12}{'steps':>8}{'mean Nu':>9}{'tail':>9}")
 for degrees in ([32, 23], [64, 31], [96, 47], [192, 63]):

@@ -18,6 +18,7 @@ PICTURES = {name: (name, "fields") for name in examples.paths() if not name.star
     "onset": ("onset", "modes"),
     "double-diffusive": ("double-diffusive", "branch"),
     "doublet-production": ("doublet", "series --show T_producer"),
+    "freezing": ("freezing", "series"),
     "co2-flux": ("co2", "series"),
     "random-rock-ground": ("random-rock", ""),
 }

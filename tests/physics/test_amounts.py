@@ -117,8 +117,8 @@ def test_the_freezing_example_follows_neumann(solve):
 
 
 ALONG_THE_AXIS = {
-    "domain": {"x": [0, 0.7], "y": [0, 0.1], "degree": [8, 2], "elements": [8, 1]},
-    "time.end": 0.4,
+    "domain": {"x": [0, 1.3], "y": [0, 0.1], "degree": [8, 2], "elements": [10, 1]},
+    "time.end": 0.8,
 }
 
 
@@ -126,7 +126,7 @@ ALONG_THE_AXIS = {
 def test_the_sorbing_plume_is_a_travelling_wave(solve, changes):
     """D C' = −v C S b (1 − C) / (1 + b C), with the speed v = 1 / (0.3 + 0.5)."""
     summary = solve(example("sorption"), changes).summary
-    found, length = summary["diagnostics"], 0.012 * 0.8 / (0.5 * 3)
+    found, length = summary["diagnostics"], 0.025 * 0.8 / (0.5 * 3)
     assert found["front"] == pytest.approx(summary["time"] / 0.8, rel=1e-4)
     assert found["width"] == pytest.approx(length * (1 + 3 / 2), rel=0.01)
 
