@@ -8,8 +8,8 @@ from parspec.checks.memory import largest_slab
 from parspec.grid.axes import make_axes
 from parspec.grid.bloch import bloch_flops
 from parspec.grid.fourier import fft_flops, uses_fft
+from parspec.grid.interfaces import ENTRIES
 from parspec.grid.lines import folds
-from parspec.linear.elimination import ENTRIES
 
 
 class StepCost(NamedTuple):

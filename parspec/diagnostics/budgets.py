@@ -48,11 +48,9 @@ class BudgetRates:
             self._equations
         )
 
-    def supplied(
-        self, balance: Balance, scalars: Array, past: Past = ()
-    ) -> tuple[list[float], list[float]]:
-        """The mean flux through each face, and the rates but for what the fluid carries."""
-        grid, faces, (time, motion, lagged, replaced) = self._grid, self._faces, balance.levels
+    def shares(self, balance: Balance, scalars: Array, past: Past = ()) -> list[float]:
+        """This rank's part of what `supplied` needs, which waits to be summed."""
+        grid, (time, motion, lagged, replaced) = self._grid, balance.levels
         shares = self._fluxes.shares(balance, scalars)
         for equation in self._supplied:
             seen = scalars if lagged is None else lagged
@@ -68,8 +66,12 @@ class BudgetRates:
             shares.append(
                 statistics([(equation.storage.rate(time, scalars, past),)], grid.weights).sum
             )
-        sums = total(grid.comm, shares).tolist() if grid.is_split else shares
-        rates: list[float] = []
+        return grid.reductions.total(shares)
+
+    def supplied(self, sums: list[float]) -> tuple[list[float], list[float]]:
+        """The mean flux through each face, and the rates but for what the fluid carries."""
+        self._grid.reductions.settle()
+        faces, rates = self._faces, list[float]()
         for i in range(len(self._equations)):
             own = sums[i * faces : (i + 1) * faces]
             rates += sum(own), 0.0, sum(map(abs, own)), 0.0

@@ -3,6 +3,7 @@
 import numpy as np
 
 from parspec.arrays import Array
+from parspec.diagnostics.sizes import Sizes
 from parspec.diagnostics.variables import OutputVariables, View
 from parspec.parallel.collective import total
 from parspec.physics import wells
@@ -32,19 +33,18 @@ class Diagnostics:
             )
 
     def measure(
-        self, gradients: Gradients, fluxes: list[float], speed: float, tail: float
+        self, gradients: Gradients, fluxes: list[float], sizes: Sizes, tail: float
     ) -> tuple[dict[str, float], View]:
         """Of the gradients' state. The view has what the formulas of records can use."""
-        grid, state = self._grid, gradients.state
-        shares = [np.vdot(grid.weights, field) / grid.volume for field in state.scalars]
-        probed_from = len(shares)
+        shares: list[float] = []
         for weights in self._probes:
-            fields = state.fields
+            fields = gradients.state.fields
             for along_axis in weights:
                 fields = fields @ along_axis
-            shares += list(fields)
-        sums = total(grid.comm, shares).tolist()
-        numbers = [*fluxes, *sums[:probed_from], speed, tail, *sums[probed_from:]]
+            shares += fields.tolist()
+        probed = self._grid.reductions.total(shares)
+        self._grid.reductions.settle()
+        numbers = [*fluxes, *sizes.means, sizes.max_speed, tail, *probed]
         values = dict(zip(self._builtin, numbers, strict=True))
         view = self._variables.look(gradients, values)
         return values | {name: view.variables[name] for name in self._formulas}, view

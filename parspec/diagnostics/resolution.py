@@ -8,7 +8,7 @@ import numpy as np
 from parspec.arrays import AXES, Array
 from parspec.case.schema import Domain
 from parspec.grid.grid import Grid
-from parspec.parallel.collective import total
+from parspec.grid.pointwise import combine
 from parspec.physics.model import Model
 from parspec.physics.scales import ROUNDING
 from parspec.physics.state import State
@@ -100,15 +100,17 @@ def _tail(name: str, high: list[Array], reference: float) -> Tail:
 
 def _energies(grid: Grid, field: Array) -> tuple[list[Array], float]:
     """For each axis and element, the energy of the highest modes; and that of the whole field."""
-    high = []
+    profiles, high = [], []
     with grid.scratch(2) as (varying, amplitudes):
-        np.subtract(field, grid.mean(field), out=varying)
+        combine(varying, [(field,), (-grid.mean(field),)])
         for a, axis in enumerate(grid.axes):
             grid.apply(a, axis.spectrum, varying, amplitudes)
-            energy = axis.powers * total(
-                grid.comm, grid.profile(a, np.square(amplitudes, out=amplitudes))
-            )
-            highest = max(axis.block // 8, 2 if axis.block > 5 else 1)
-            is_high = axis.orders >= axis.block - highest
-            high.append((energy * is_high).reshape(axis.elements, -1).sum(axis=1))
+            squares = combine(amplitudes, [(amplitudes, amplitudes)])
+            profiles.append(grid.reductions.total(grid.profile(a, squares).tolist()))
+    grid.reductions.settle()
+    for axis, profile in zip(grid.axes, profiles, strict=True):
+        energy = axis.powers * np.array(profile)
+        highest = max(axis.block // 8, 2 if axis.block > 5 else 1)
+        is_high = axis.orders >= axis.block - highest
+        high.append((energy * is_high).reshape(axis.elements, -1).sum(axis=1))
     return high, float(energy.sum())

@@ -51,9 +51,8 @@ class Run:
             )
             self.stepper = Stepper(model, states, checkpoint.record if checkpoint else {})
             self._diagnostics = Diagnostics(model)
-            deadlines = Deadlines(
-                model.comm, job.started, job.request.wall_time, model.case.output.checkpoint_every
-            )
+            times = job.started, job.request.wall_time, model.case.output.checkpoint_every
+            deadlines = Deadlines(model.comm, *times, model.grid.reductions)
         settings, job.summary.work = self.stepper.settings, self.stepper.work
         self._observers = take_over(job)
         self.checkpoints = Checkpoints(self._observers, self.stepper, deadlines)
@@ -112,7 +111,7 @@ class Run:
         elif step.statuses:
             self._tail = max([status.tail for status in step.statuses])
         diagnostics, view = self._diagnostics.measure(
-            step.gradients, step.fluxes, step.max_speed, self._tail
+            step.gradients, step.fluxes, step.sizes, self._tail
         )
         self._linear_iterations = self._all_linear_iterations()
         columns = {

@@ -10,6 +10,7 @@ from parspec.checks.memory import Workload
 from parspec.diagnostics.budgets import BudgetRates
 from parspec.diagnostics.measurement import Diagnostics
 from parspec.diagnostics.resolution import spectral_tail
+from parspec.diagnostics.sizes import Sizes
 from parspec.diagnostics.variables import View
 from parspec.drivers.convergence import finer_grids, grid_error
 from parspec.drivers.prepare import Job, prepared, starting_fields
@@ -25,7 +26,6 @@ from parspec.physics import well_posedness
 from parspec.physics.gradients import Gradients
 from parspec.physics.initial import given_state
 from parspec.physics.state import State
-from parspec.physics.velocity import max_speed
 from parspec.steady_state.conserved import conserved_amounts
 from parspec.steady_state.problem import Evaluation, SteadyProblem
 from parspec.steady_state.search import find_steady, on_other_grid, regrid
@@ -107,9 +107,10 @@ def first_steady_state(
 
 def measure(point: Evaluation) -> tuple[dict[str, float], View]:
     tail, gradients = spectral_tail(point.model, point.state), Gradients(point.grid, point.state)
-    fluxes = BudgetRates(point.model).supplied(point.balance, point.state.scalars)[0]
-    speed = max_speed(point.grid, point.state.velocity)
-    return Diagnostics(point.model).measure(gradients, fluxes, speed, tail.size)
+    rates = BudgetRates(point.model)
+    fluxes = rates.supplied(rates.shares(point.balance, point.state.scalars))[0]
+    sizes = Sizes.of(point.grid, point.state)
+    return Diagnostics(point.model).measure(gradients, fluxes, sizes, tail.size)
 
 
 def save(

@@ -13,9 +13,10 @@ import math
 
 import numpy as np
 
+from parspec import kernels
 from parspec.arrays import Array
 from parspec.grid.axis import Ends, Modes, Once
-from parspec.grid.lines import parity_bases
+from parspec.grid.lines import padded, parity_bases
 
 #: Values that are taken through all three products at a time, so that they stay in the cache.
 _CHUNK = 2**15
@@ -70,10 +71,15 @@ class _Stages:
         self._first, self._last = np.ascontiguousarray(first), np.ascontiguousarray(last)
         self._across, self._is_nodal = list(map(np.ascontiguousarray, across)), is_nodal
         self._shape = len(across[0]), first.shape[-1]
+        self._padded = [padded(np.array(matrices)) for matrices in (first, across, last)]
         self.flops = bloch_flops(*self._shape)
 
     def __call__(self, source: Array, out: Array) -> None:
         (count, block), (before, size, after) = self._shape, source.shape
+        if kernels.compiled:
+            shape = before, count, block, after
+            kernels.compiled.bloch(*self._padded, self._is_nodal, source, out, shape)
+            return
         sources, outs = (array.reshape(before, count, block, after) for array in (source, out))
         if after == 1:
             sources, outs = sources.swapaxes(0, 3), outs.swapaxes(0, 3)

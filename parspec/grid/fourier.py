@@ -20,7 +20,7 @@ from parspec.grid.lines import Dense, InPlace, LineMap, along
 
 #: From this many nodes on, an FFT is faster than a matrix product: SciPy's, and the kernel's.
 _FFT_FROM, _KERNEL_FROM = 160, 24
-_RADICES = (4, 2, 3, 5, 7, 11)
+_RADICES = (8, 4, 2, 3, 5, 7, 11)
 _FORWARD, _BACKWARD, _DERIVATIVE, _HIGH_MODES = range(4)
 
 
@@ -54,7 +54,9 @@ class _Compiled:
     def __init__(self, size: int, kind: int, slope: float = 0.0) -> None:
         radices, places, waves, rest = [], np.zeros(size, np.int64), np.arange(size), size
         while rest > 1:
-            radices.append(radix := next(r for r in _RADICES if rest % r == 0))
+            # 4 × 4 is faster than 8 × 2.
+            radix = next(r for r in _RADICES if rest % r == 0 and (r, rest % 32) != (8, 16))
+            radices.append(radix)
             rest //= radix
             places += waves % radix * rest
             waves //= radix

@@ -14,8 +14,8 @@ from parspec.grid.axis import Axis
 from parspec.parallel.runtime import MPI, Comm
 from parspec.parallel.timers import TIMERS
 
-#: A caller may have messages of its own under way on the same communicator.
-_TAG = 31415
+#: Other messages on the communicator have the tag 0.
+_TAG = 1
 
 
 class _Pairs(NamedTuple):

@@ -1,11 +1,11 @@
 """Integrals, norms and extremes over the whole grid. All ranks call each of them together."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.grid.lines import contract
 from parspec.grid.pointwise import Term, extremes, statistics
 from parspec.grid.slab import Slab
 from parspec.parallel.collective import agreed, largest, total
@@ -13,22 +13,20 @@ from parspec.parallel.collective import agreed, largest, total
 
 class Grid(Slab):
     def contract(self, axis: int, vector: Array, field: Array) -> Array:
-        """Σ_i vector_i field_i along each line of an axis, shaped to broadcast over a field."""
-        shape, part = list(field.shape), self.spread(axis, vector).ravel()
-        lines = field.reshape(math.prod(shape[: -1 - axis]), len(part), -1)
-        sums = lines[:, :, 0] @ part if lines.shape[2] == 1 else part @ lines
-        shape[-1 - axis] = 1
-        return (total(self.comm, sums) if axis == self.split else sums).reshape(shape)
+        if axis != self.split:
+            return super().contract(axis, vector, field)
+        return total(self.comm, super().contract(axis, vector[self.planes], field))
 
     def profile(self, axis: int, field: Array) -> Array:
         """This rank's share of the mean over the other axes; the ranks' shares add up to it."""
-        for a in range(self.dimension):
+        for a, weights in enumerate(self._averaging):
             if a != axis:
-                field = field @ self._averaging[a] if a < axis else self._averaging[a] @ field
+                after = self.shape[-1 - axis] if a > axis else 1
+                field = contract(weights, field.reshape(-1, len(weights), after))
         if axis != self.split or not self.is_split:
-            return field
+            return field.ravel()
         whole = np.zeros(self.axes[axis].size)
-        whole[self.planes] = field
+        whole[self.planes] = field.ravel()
         return whole
 
     def axes_of(self, values: Iterable[Value]) -> list[int]:

@@ -93,23 +93,38 @@ def mirrored(matrix: Array, kind: Kind) -> LineMap:
     return Folded(matrix, kind) if folds(len(matrix)) else Dense(matrix)
 
 
+def padded(matrices: Array) -> Array:
+    """With zero rows up to a multiple of 4, as the kernels take them."""
+    padding = [(0, 0)] * (matrices.ndim - 2) + [(0, -matrices.shape[-2] % 4), (0, 0)]
+    return np.ascontiguousarray(np.pad(matrices, padding))
+
+
 class Blocks:
     """A matrix for each element, so that a line may be cut at any edge."""
 
     def __init__(self, matrices: Array) -> None:
         self.matrices, self._block = np.ascontiguousarray(matrices), matrices.shape[-1]
-        self._transposed = np.ascontiguousarray(matrices.swapaxes(1, 2))
-        self.flops = 2.0 * self._block
+        self.padded, self.flops = padded(matrices), 2.0 * self._block
 
     def __call__(self, source: Array, out: Array, elements: slice = slice(None)) -> None:
         before, size, after = source.shape
-        if after == 1:
-            lines = (before, size // self._block, self._block)
-            source, out = (array.reshape(lines).swapaxes(0, 1) for array in (source, out))
-            np.matmul(source, self._transposed[elements], out=out)
+        shape = before, size // self._block, self._block, after
+        if kernels.compiled:
+            kernels.compiled.blocks(self.padded[elements], source, out, shape)
+        elif after == 1:
+            source, out = (array.reshape(shape[:3]).swapaxes(0, 1) for array in (source, out))
+            np.matmul(source, self.matrices[elements].swapaxes(1, 2), out=out)
         else:
-            shape = (before, size // self._block, self._block, after)
             np.matmul(self.matrices[elements], source.reshape(shape), out=out.reshape(shape))
+
+
+def contract(vector: Array, lines: Array) -> Array:
+    """Σ_i vector_i lines[:, i, :]"""
+    if not (kernels.compiled and lines.flags.c_contiguous):
+        return vector @ lines
+    sums = np.empty(lines.shape[::2])
+    kernels.compiled.contract(vector, lines, sums, lines.shape)
+    return sums
 
 
 def by_element(matrix: Array, factors: Array, kind: Kind) -> LineMap:

@@ -8,6 +8,7 @@ from parspec.arrays import Array
 from parspec.case.schema import Domain
 from parspec.grid.axes import make_axes
 from parspec.grid.grid import Grid
+from parspec.grid.layout import shares
 from parspec.grid.transposes import Transposer
 
 #: A few rounding errors, as a part of an element.
@@ -15,7 +16,7 @@ _SIDE = 1e-13
 
 
 def resample(slab: Array, source: Domain, grid: Grid) -> Array:
-    """Take this rank's share of the planes of `source` to its slab of `grid`.
+    """Take this rank's even share of the planes of `source` to its slab of `grid`.
 
     If the boxes differ, the field is stretched to fit. It may jump at the new edges.
     """
@@ -28,11 +29,12 @@ def resample(slab: Array, source: Domain, grid: Grid) -> Array:
         )
     for axis in range(grid.split):
         slab = np.moveaxis(np.tensordot(matrices[axis], slab, (1, -1 - axis)), 0, -1 - axis)
-    transposer = Transposer(grid.comm, source.nodes[-1], math.prod(grid.shape[1:]))
-    pencil = transposer.to_pencil(slab, np.empty(math.prod(transposer.pencil_shape)))
+    ranks, columns = grid.comm.size, math.prod(grid.shape[1:])
+    transposer = Transposer(grid.comm, range(ranks), shares(source.nodes[-1], ranks), columns)
+    pencil = transposer.to_pencil(slab)
     transposer.close()
     field = np.empty(grid.shape)
-    result = grid.transposer.pencil_for(field, np.empty(grid.capacity))
+    result = grid.transposer.pencil_for(field)
     np.matmul(matrices[-1], pencil, out=result)
     grid.transposer.to_slab(result, field)
     return field

@@ -5,6 +5,7 @@ one (y in 2D, z in 3D) is split across the ranks.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -16,11 +17,17 @@ from parspec.formulas.discontinuities import NEAR_EDGE
 from parspec.formulas.functions import noise
 from parspec.grid.axes import AxisStore, make_axes
 from parspec.grid.axis import Axis
+from parspec.grid.chunks import CHUNK_NODES, Chunk, Planes
+from parspec.grid.exchange import private
 from parspec.grid.gather_scatter import GatherScatter
+from parspec.grid.interfaces import Interfaces
+from parspec.grid.layout import layout_of, shares, size_of
 from parspec.grid.lines import Blocks, LineMap
-from parspec.grid.pointwise import aligned
-from parspec.grid.transposes import Transposer, share
+from parspec.grid.pointwise import aligned, combine
+from parspec.grid.transposes import Transposer
+from parspec.parallel import threads
 from parspec.parallel.collective import agreed, on_root
+from parspec.parallel.reductions import Reductions
 from parspec.parallel.runtime import MPI, Comm
 from parspec.parallel.timers import TIMERS
 
@@ -52,47 +59,44 @@ class Scratch:
         self._pool += self._fields
 
 
-class Slab:
+class Slab(Planes):
     """Its nodes and faces, and the maps along its axes."""
 
     def __init__(self, domain: Domain, comm: Comm) -> None:
         domain = agreed(comm, domain)
         domain.require_planes(comm.size)
         self.domain, self.comm = domain, comm
-        self.axes = _shared_axes(domain, comm)
-        self.dimension = domain.dimension
+        self.reductions = Reductions(comm)
+        self.layout = layout = layout_of(domain, comm.size)
+        self.planes, self.group = layout.slabs[comm.rank], layout.groups[layout.group_of[comm.rank]]
+        super().__init__(_shared_axes(domain, comm), size_of(self.planes))
         self.split, self.is_split = self.dimension - 1, comm.size > 1
-        self.global_shape = domain.nodes[::-1]
-        self.transposer = Transposer(comm, self.global_shape[0], math.prod(self.global_shape[1:]))
-        self.planes = self.transposer.planes
-        self.shape = (self.transposer.slab_shape[0], *self.global_shape[1:])
-        self.size = math.prod(self.shape)
+        self.global_shape, columns = domain.nodes[::-1], math.prod(self.shape[1:])
+        #: To pencils along the whole split axis, and along the group's elements.
+        self.transposer = self.within_group = Transposer(
+            comm, range(comm.size), layout.slabs, columns
+        )
+        if len(layout.groups) > 1:
+            self.within_group = Transposer(comm, self.group.ranks, layout.slabs, columns)
+        self.interfaces = Interfaces(comm, layout, columns)
+        count = min(self.size // (CHUNK_NODES * threads.count()), self.shape[0] // threads.count())
+        self.chunks: Sequence[Planes] = [Planes(self.axes, self.shape[0])]
+        if count > 1:
+            self.chunks = [Chunk(self.axes, planes) for planes in shares(self.shape[0], count)]
         self.volume = math.prod(axis.length for axis in self.axes)
         self._areas = [self.volume / axis.length for axis in self.axes]
         self.shortest_side = min(axis.length for axis in self.axes)
         self.longest_side = max(axis.length for axis in self.axes)
-        #: Each axis's view of a field as [before, along, after].
-        self.views = [
-            (math.prod(self.shape[:index]), self.shape[index], math.prod(self.shape[index + 1 :]))
-            for index in reversed(range(self.dimension))
-        ]
-        #: The length of an array that can hold a slab or a pencil.
-        self.capacity = max(self.size, math.prod(self.transposer.pencil_shape))
-        self.pencils = aligned((self.capacity,)), aligned((self.capacity,))
         self._scratch: list[Array] = []
         self._averaging = [
             self.spread(a, axis.weights / axis.length).ravel() for a, axis in enumerate(self.axes)
         ]
-        self.gather_scatter = GatherScatter(comm, self.axes, self.planes)
-        last = self.axes[-1]
-        #: The elements of the split axis that this rank has, if every rank has whole ones.
-        self.own_elements: slice | None = None
-        if last.elements > 1 and last.elements % comm.size == 0:
-            self.own_elements = share(last.elements, comm.size, comm.rank)
+        self.gather_scatter = GatherScatter(private(comm), self.axes, self.planes)
         self._faces = {face: self._face_index(face) for face in domain.faces}
 
     def close(self) -> None:
-        self.transposer.close()
+        for exchange in (self.transposer, self.within_group, self.interfaces):
+            exchange.close()
 
     def scratch(self, count: int = 1) -> "Scratch":
         """Fields for intermediate results, which nobody else gets until the `with` block ends."""
@@ -105,9 +109,8 @@ class Slab:
         self._scratch.clear()
 
     def spread(self, axis: int, vector: Array) -> Array:
-        """This rank's part of a vector along an axis, shaped to broadcast over a field."""
-        part = vector[self.planes] if axis == self.split else vector
-        return part.reshape([-1 if a == axis else 1 for a in reversed(range(self.dimension))])
+        """This rank's part of it."""
+        return super().spread(axis, vector[self.planes] if axis == self.split else vector)
 
     @cached_property
     def variables(self) -> dict[str, Array]:
@@ -145,26 +148,44 @@ class Slab:
         TIMERS.flops += line.flops * source.size
 
     def apply(self, axis: int, line: LineMap, field: Array, out: Array | None = None) -> Array:
-        """Apply a map along an axis. `out` must not be `field`."""
         out = np.empty(self.shape) if out is None else out
-        view = self.views[axis]
         if axis != self.split or not self.is_split:
+            view = self.views[axis]
             line(field.reshape(view), out.reshape(view))
-        elif self.own_elements and isinstance(line, Blocks):
-            line(field.reshape(view), out.reshape(view), self.own_elements)
-        else:
-            result = self.transposer.pencil_for(out, self.pencils[1])
-            self.multiply(line, self.transposer.to_pencil(field, self.pencils[0]), result)
-            self.transposer.to_slab(result, out)
+            TIMERS.flops += line.flops * self.size
             return out
-        TIMERS.flops += line.flops * self.size
+        transposer = self.within_group if isinstance(line, Blocks) else self.transposer
+        pencil, result = transposer.to_pencil(field), transposer.pencil_for(out)
+        if isinstance(line, Blocks):
+            line(pencil, result, self.group.elements)
+        else:
+            line(pencil, result)
+        TIMERS.flops += line.flops * pencil.size
+        transposer.to_slab(result, out)
         return out
+
+    def apply_in_turn(
+        self,
+        maps: Sequence[tuple[int, LineMap]],
+        field: Array,
+        out: Array,
+        less: Array | None = None,
+    ) -> None:
+        """Maps along one axis after another, of the field `less` some other."""
+        *first, (last, last_map) = maps
+        with self.scratch(2) as spare:
+            for chunk in [self] if self.split in (last, maps[0][0]) else self.chunks:
+                part, (one, other) = chunk.of(field), chunk.buffers(spare)
+                if less is not None:
+                    part = combine(other, [(part,), (-1.0, chunk.of(less))])
+                for axis, line in first:
+                    part, one, other = chunk.apply(axis, line, part, one), other, one
+                chunk.apply(last, last_map, part, chunk.of(out))
 
     def derivative(self, axis: int, field: Array, out: Array | None = None) -> Array:
         return self.apply(axis, self.axes[axis].derivative, field, out)
 
     def adjoint(self, axis: int, field: Array, out: Array | None = None) -> Array:
-        """The weak form of −∂/∂x along an axis."""
         return self.apply(axis, self.axes[axis].adjoint, field, out)
 
     # Faces

@@ -2,6 +2,8 @@
 #include "lanes.h"
 
 enum { AXES = 4, MOST = 64 /* arrays, or terms */, WIDTH = 4 /* vectors at a time */ };
+/* Statistics are summed in pieces that depend on the shape alone, and not on the threads. */
+enum { MOST_PIECES = 256, LEAST_PIECE = 8192 };
 typedef int64_t mask __attribute__((vector_size(32)));
 
 typedef struct {
@@ -16,7 +18,8 @@ typedef struct {
     double numbers[MOST];                   /* of each term */
     int first[MOST + 1];                    /* each term's arrays start here */
     int out, weights;                       /* their places among the arrays, or −1 */
-    Statistics all;
+    count piece;                            /* values in each */
+    Statistics *found;                      /* for each piece */
 } Job;
 
 /* Adds an array to the job. Returns its place, or −1 if the kernel cannot take it. */
@@ -62,7 +65,7 @@ typedef struct {
     const double **first, **end;
 } Term;
 
-INLINE four chosen(mask which, four a, four b) { return (four)(which & (mask)a | ~which & (mask)b); }
+INLINE four chosen(mask which, four a, four b) { return (four)((which & (mask)a) | (~which & (mask)b)); }
 
 /* `width` vectors from place `at` of a row, which has `left` more values. */
 INLINE void evaluate(const int width, const Term *term, const Term *end, int absolute, count at,
@@ -100,18 +103,19 @@ INLINE void count_in(const int width, Statistics *all, four *sum, const double *
     all->sum += first, all->squares += second;
 }
 
-INLINE void one_row(const int counts, const int absolute, Job *job, double **rows, count n)
+INLINE void one_row(const int counts, const int absolute, const Job *job, double **rows, count n,
+                    Statistics *found)
 {
     Term terms[MOST], *end = terms + job->terms;
     const double *factors[MOST], **next = factors, *weights = job->weights < 0 ? 0 : rows[job->weights];
     for (int t = 0; t < job->terms; t++) {
         terms[t] = (Term){job->numbers[t], next};
         for (int k = job->first[t]; k < job->first[t + 1]; k++)
-            if (job->strides[k][AXES - 1] || n == 1) *next++ = rows[k];
+            if (job->strides[k][AXES - 1]) *next++ = rows[k];
             else terms[t].number *= *rows[k];
         terms[t].end = next;
     }
-    Statistics all = job->all;
+    Statistics all = *found;
     four sum[WIDTH];
     count at = 0;
     for (; at + 4 * WIDTH <= n; at += 4 * WIDTH) {
@@ -124,34 +128,53 @@ INLINE void one_row(const int counts, const int absolute, Job *job, double **row
         if (counts) count_in(1, &all, sum, weights ? weights + at : 0, n - at);
         else store(rows[job->out] + at, sum[0], n - at);
     }
-    if (counts) job->all = all;
+    if (counts) *found = all;
 }
 
-static TUNED void all_rows(Job *job)
+static TUNED void some_pieces(const void *given, count first, count end, double *space)
+{
+    const Job *job = given;
+    const count *n = job->shape, size = n[0] * n[1] * n[2] * n[3];
+    double *rows[MOST];
+    for (count piece = first; piece < end; piece++) {
+        Statistics *found = job->found + piece;
+        *found = (Statistics){(four){0} + INFINITY, (four){0} - INFINITY};
+        count at = piece * job->piece, left = size - at < job->piece ? size - at : job->piece;
+        count column = at % n[3], l = at / n[3] % n[2], plane = at / n[3] / n[2];
+        count i = plane / n[1], j = plane % n[1];
+        for (count some; left > 0; left -= some, column = 0) {
+            some = n[3] - column < left ? n[3] - column : left;
+            for (int k = 0; k < job->arrays; k++) {
+                const count *s = job->strides[k];
+                rows[k] = (double *)job->views[k].buf + i * s[0] + j * s[1] + l * s[2] + column * s[3];
+            }
+            if (job->out >= 0) one_row(0, 0, job, rows, some, found);
+            else if (job->absolute) one_row(1, 1, job, rows, some, found);
+            else one_row(1, 0, job, rows, some, found);
+            if (++l == n[2] && (l = 0, ++j == n[1])) j = 0, i++;
+        }
+    }
+}
+
+/* Returns the number of pieces. */
+static count all_pieces(Job *job)
 {
     count *n = job->shape;
+    const count size = n[0] * n[1] * n[2] * n[3];
     for (int a = AXES - 1; a--;) { /* rows that follow one another in every array are one row */
         int follows = n[AXES - 1] > 1;
         for (int k = 0; k < job->arrays; k++)
             follows &= job->strides[k][a] == job->strides[k][AXES - 1] * n[AXES - 1];
         if (follows) n[AXES - 1] *= n[a], n[a] = 1;
     }
-    double *rows[MOST];
-    for (count i = 0; i < n[0]; i++)
-        for (count j = 0; j < n[1]; j++)
-            for (count l = 0; l < n[2]; l++) {
-                for (int k = 0; k < job->arrays; k++) {
-                    const count *s = job->strides[k];
-                    rows[k] = (double *)job->views[k].buf + i * s[0] + j * s[1] + l * s[2];
-                }
-                if (job->out >= 0) one_row(0, 0, job, rows, n[3]);
-                else if (job->absolute) one_row(1, 1, job, rows, n[3]);
-                else one_row(1, 0, job, rows, n[3]);
-            }
+    job->piece = (size / (MOST_PIECES * LEAST_PIECE) + 1) * LEAST_PIECE;
+    const count pieces = (size + job->piece - 1) / job->piece;
+    if (pieces) in_parallel(some_pieces, job, pieces, size, 0);
+    return pieces;
 }
 
-/* Writes to `out`, or without one finds the least, the largest, Σ w f and Σ w f². Returns those,
- * or None if it cannot take these arrays. */
+/* Writes to `out`, or without one finds the least, the largest, Σ w f and Σ w f². Returns those or
+ * True, and None if it cannot take these arrays. */
 TUNED PyObject *combine(PyObject *module, PyObject *arguments)
 {
     PyObject *out, *terms, *weights;
@@ -159,18 +182,19 @@ TUNED PyObject *combine(PyObject *module, PyObject *arguments)
     if (!PyArg_ParseTuple(arguments, "OOOp", &out, &terms, &weights, &job.absolute)) return NULL;
     job.arrays = 0, job.out = job.weights = -1;
     for (int a = 0; a < AXES; a++) job.shape[a] = 1;
-    job.all = (Statistics){(four){0} + INFINITY, (four){0} - INFINITY};
-    const int is_parsed = parsed(&job, out, terms, weights);
-    if (is_parsed) all_rows(&job);
+    Statistics found[MOST_PIECES];
+    job.found = found;
+    const count pieces = parsed(&job, out, terms, weights) ? all_pieces(&job) : -1;
     while (job.arrays--) PyBuffer_Release(job.views + job.arrays);
-    PyErr_Clear();
-    if (!is_parsed) return Py_NewRef(Py_None);
+    if (pieces < 0 || PyErr_Occurred()) return PyErr_Clear(), Py_NewRef(Py_None);
+    if (job.out >= 0) return Py_NewRef(Py_True);
     double low = INFINITY, high = -INFINITY, sum = 0, squares = 0;
-    for (int k = 0; k < 4; k++) {
-        low = job.all.low[k] < low ? job.all.low[k] : low;
-        high = job.all.high[k] > high ? job.all.high[k] : high;
-        sum += job.all.sum[k], squares += job.all.squares[k];
-        if (job.all.undefined[k]) low = high = NAN;
-    }
+    for (const Statistics *own = found; own < found + pieces; own++)
+        for (int k = 0; k < 4; k++) {
+            low = own->low[k] < low ? own->low[k] : low;
+            high = own->high[k] > high ? own->high[k] : high;
+            sum += own->sum[k], squares += own->squares[k];
+            if (own->undefined[k]) low = high = NAN;
+        }
     return Py_BuildValue("dddd", low, high, sum, squares);
 }

@@ -15,7 +15,9 @@ typedef struct {
     int swaps;                /* whether it turns each parity into the other */
     /* What gives the even and the odd part, indexed [row / 8][column][row % 8], zero-padded. */
     const double *to_even, *to_odd;
-    double *even, *odd; /* the folded block */
+    const double *source;
+    double *out, *even, *odd; /* the last two hold the folded block */
+    count before, after;
 } Map;
 
 INLINE four reversed(four v) { return (four){v[3], v[2], v[1], v[0]}; }
@@ -94,37 +96,37 @@ INLINE void contiguous_block(const Map map, const double *source, double *out, c
         }
 }
 
-INLINE void all_blocks(Map map, int from_nodes, int to_nodes, const double *source, double *out,
-                       count before, count after)
+INLINE void some_blocks(Map map, int from_nodes, int to_nodes, count first_block, count end)
 {
     map.from_nodes = from_nodes, map.to_nodes = to_nodes;
-    const count n = map.size, lines = after == 1 ? before : after;
-    for (count plane = 0; plane < (after == 1 ? 1 : before); plane++)
-        for (count first = 0; first < lines; first += BLOCK) {
-            const count some = lines - first < BLOCK ? lines - first : BLOCK;
-            const count start = after == 1 ? first * n : plane * n * after + first;
-            if (after == 1) contiguous_block(map, source + start, out + start, some);
-            else strided_block(map, source + start, out + start, some, after);
-        }
+    const count n = map.size, after = map.after, lines = after == 1 ? map.before : after;
+    const count in_plane = (lines + BLOCK - 1) / BLOCK;
+    for (count block = first_block; block < end; block++) {
+        const count plane = block / in_plane, first = block % in_plane * BLOCK;
+        const count some = lines - first < BLOCK ? lines - first : BLOCK;
+        const count start = after == 1 ? first * n : plane * n * after + first;
+        if (after == 1) contiguous_block(map, map.source + start, map.out + start, some);
+        else strided_block(map, map.source + start, map.out + start, some, after);
+    }
 }
 
 /* Each kind of map is compiled on its own, so that its loops hold no tests of the kind. */
-INLINE void multiply(int wide, Map map, const double *source, double *out, count before, count after)
+INLINE void multiply(int wide, Map map, count first, count end, double *space)
 {
-    map.wide = wide;
-    if (!map.from_nodes) all_blocks(map, 0, 1, source, out, before, after);
-    else if (!map.to_nodes) all_blocks(map, 1, 0, source, out, before, after);
-    else all_blocks(map, 1, 1, source, out, before, after);
+    map.wide = wide, map.even = space, map.odd = space + BLOCK * ((map.evens + 7) / 8 * 8) + 8;
+    if (!map.from_nodes) some_blocks(map, 0, 1, first, end);
+    else if (!map.to_nodes) some_blocks(map, 1, 0, first, end);
+    else some_blocks(map, 1, 1, first, end);
 }
 
-static TUNED void narrowly(Map map, const double *source, double *out, count before, count after)
+static TUNED void narrowly(const void *map, count first, count end, double *space)
 {
-    multiply(0, map, source, out, before, after);
+    multiply(0, *(const Map *)map, first, end, space);
 }
 
-static WIDE void widely(Map map, const double *source, double *out, count before, count after)
+static WIDE void widely(const void *map, count first, count end, double *space)
 {
-    multiply(1, map, source, out, before, after);
+    multiply(1, *(const Map *)map, first, end, space);
 }
 
 PyObject *folded(PyObject *module, PyObject *arguments)
@@ -137,12 +139,11 @@ PyObject *folded(PyObject *module, PyObject *arguments)
         return NULL;
     map.evens = (map.size + 1) / 2;
     const count padded = (map.evens + 7) / 8 * 8, size = map.size < 8 ? -1 : before * map.size * after;
-    if (have_sizes(3, &matrices, 2 * padded * map.evens, &source, size, &out, size)
-        && (map.even = workspace(2 * BLOCK * padded + 8))) {
-        map.to_even = matrices.buf;
-        map.to_odd = map.to_even + padded * map.evens;
-        map.odd = map.even + BLOCK * padded + 8;
-        (IS_WIDE ? widely : narrowly)(map, source.buf, out.buf, before, after);
+    if (have_sizes(3, &matrices, 2 * padded * map.evens, &source, size, &out, size)) {
+        map.to_even = matrices.buf, map.to_odd = map.to_even + padded * map.evens;
+        map.source = source.buf, map.out = out.buf, map.before = before, map.after = after;
+        in_parallel(IS_WIDE ? widely : narrowly, &map, strips_of(before, after, BLOCK), size,
+                    2 * BLOCK * padded + 8);
     }
     return released(3, &matrices, &source, &out);
 }

@@ -13,6 +13,7 @@
 #define INLINE static inline __attribute__((always_inline)) TUNED
 #define UNROLLED _Pragma("GCC unroll 16")
 
+enum { AHEAD = 32 }; /* values that are fetched in advance along each row */
 typedef Py_ssize_t count;
 typedef double four __attribute__((vector_size(32)));
 typedef double stored __attribute__((vector_size(32), aligned(8), may_alias)); /* in any array */
@@ -83,14 +84,87 @@ INLINE void tiles(const int wide, count depth, const double *a, const double *ot
     for (int m = 0; m < 4; m++) *(eight *)sums[m] = one[m], *(eight *)other_sums[m] = other[m];
 }
 
-/* Work space that starts on a cache line, and lasts until the next call. NULL sets an error. */
-double *workspace(count values);
+/* Transposes the 4 × 4 values whose rows are `from_step` apart, and will be `to_step` apart. */
+INLINE void transpose(const double *from, count from_step, double *to, count to_step)
+{
+    UNROLLED for (int k = 0; k < 4; k += 2) {
+        const four a = _mm256_loadu2_m128d(from + 2 * from_step + k, from + k);
+        const four b = _mm256_loadu2_m128d(from + 3 * from_step + k, from + from_step + k);
+        store(to + k * to_step, _mm256_unpacklo_pd(a, b), 4);
+        store(to + (k + 1) * to_step, _mm256_unpackhi_pd(a, b), 4);
+    }
+}
+
+/* Copies `n` nodes of up to `width` lines into a strip, as [node][line], or if `back` out of it.
+ * The nodes are `after` apart, and the lines `apart`. Line l has the place l ^ swap in the strip. */
+INLINE void move(const int back, const int width, int swap, double *lines, double *strip, count n,
+                 count after, count apart, count left)
+{
+    count i = 0;
+    for (; after == 1 && left >= width && i + 4 <= n; i += 4) {
+        UNROLLED for (int v = 0; v < width; v += 4) {
+            double *part = strip + width * i + (v ^ swap), *own = lines + v * apart + i;
+            __builtin_prefetch(lines + width * (apart + i) + 4 * v, 0, 2);
+            __builtin_prefetch(lines + width * (apart + i) + 4 * v + 8, 0, 2);
+            if (back) transpose(part, width, own, apart);
+            else transpose(own, apart, part, width);
+        }
+    }
+    for (; apart == 1 && left >= width && i < n; i++) {
+        UNROLLED for (int v = 0; v < width; v += 4) {
+            double *part = strip + width * i + (v ^ swap), *own = lines + i * after + v;
+            if (v % 8 == 0) __builtin_prefetch(own + AHEAD, 0, 2);
+            store(back ? own : part, load(back ? part : own, 4), 4);
+        }
+    }
+    for (; i < n; i++)
+        for (int v = 0; v < width; v += 4) {
+            double *part = strip + width * i + (v ^ swap), *own = lines + i * after + v * apart;
+            if (back) scatter(own, apart, load(part, 4), left - v);
+            else store(part, gather(own, apart, left - v), 4);
+        }
+}
+
+/* The number of strips of `width` lines in an array [before][along][after]. */
+static inline count strips_of(count before, count after, count width)
+{
+    return after == 1 ? (before + width - 1) / width : before * ((after + width - 1) / width);
+}
+
+/* Where such a strip starts, how far its lines are apart, and how many are left from it on. */
+typedef struct { count start, apart, left; } Strip;
+
+static inline Strip strip_at(count index, count before, count along, count after, count width)
+{
+    if (after == 1) return (Strip){index * width * along, along, before - index * width};
+    const count in_plane = (after + width - 1) / width, first = index % in_plane * width;
+    return (Strip){index / in_plane * along * after + first, 1, after - first};
+}
+
+/* A matrix of n columns, whose rows are padded to a multiple of 4, times a strip of 8 lines. */
+INLINE void product(const int wide, count n, const double *matrix, const double *strip, double *out,
+                    count out_step)
+{
+    for (count i = 0; i < n; i += 8) {
+        const double *rows = matrix + i * n;
+        four sums[2][4][2];
+        const int some = i + 4 < n ? 8 : 4;
+        if (some == 4) tile(n, rows, n, 1, strip, sums[0]), memcpy(sums[1], sums[0], sizeof sums[0]);
+        else tiles(wide, n, rows, rows + 4 * n, n, 1, strip, strip, sums[0], sums[1]);
+        UNROLLED for (int m = 0; m < 8; m++)
+            if (i + m < n) memcpy(out + (i + m) * out_step, sums[m / 4][m % 4], sizeof(double[8]));
+    }
+}
+
+/* Some of a job's items, with work space of its own that starts on a cache line. */
+typedef void Share(const void *job, count first, count end, double *space);
+/* Shares the items out among the threads, if they hold enough `values` to be worth it. What an item
+ * gives never depends on who does it. Without room for the work space, it sets an error. */
+void in_parallel(Share *share, const void *job, count items, count values, count space);
 /* Whether each array has the number of values that follows it. If not, it sets an error. */
 int have_sizes(int arrays, ...);
 /* Releases the arrays, and returns what a function without a result does. */
 PyObject *released(int arrays, ...);
 
-PyObject *folded(PyObject *, PyObject *), *fourier(PyObject *, PyObject *);
-PyObject *reduce(PyObject *, PyObject *), *sweep(PyObject *, PyObject *);
-PyObject *expand(PyObject *, PyObject *), *combine(PyObject *, PyObject *);
-PyObject *cut(PyObject *, PyObject *), *refill(PyObject *, PyObject *);
+typedef PyObject *Function(PyObject *module, PyObject *arguments);
+Function folded, fourier, blocks, bloch, contract, reduce, merge, sweep, expand, combine, cut, refill;

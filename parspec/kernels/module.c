@@ -1,16 +1,43 @@
 /* The optional extension. Each function has a twin in NumPy, beside its caller. */
 #include "lanes.h"
+#ifdef _OPENMP
+#include <omp.h>
+#endif
 
-double *workspace(count values)
+/* Waking a thread takes about as long as a kernel does for this many values. */
+enum { LEAST_SHARE = 8192 };
+static int threads = 1;
+
+void in_parallel(Share *share, const void *job, count items, count values, count space)
 {
     static char *memory;
     static count room = -1;
-    if (values > room) {
+    count team = threads < items ? threads : items;
+    if (team > 1 + values / (2 * LEAST_SHARE)) team = 1 + values / (2 * LEAST_SHARE);
+    space = (space + 15) / 8 * 8;
+    if (team * space > room) {
         PyMem_Free(memory);
-        memory = PyMem_Malloc(values * sizeof(double) + 64);
-        room = memory ? values : -1;
+        memory = PyMem_Malloc(team * space * sizeof(double) + 64);
+        room = memory ? team * space : -1;
     }
-    return (double *)(memory ? memory + 64 - (uintptr_t)memory % 64 : (char *)PyErr_NoMemory());
+    if (!memory) return (void)PyErr_NoMemory();
+    double *start = (double *)(memory + 64 - (uintptr_t)memory % 64);
+    if (!team) return;
+    if (team == 1) return share(job, 0, items, start);
+#pragma omp parallel for num_threads(threads) schedule(static, 1)
+    for (count k = 0; k < team; k++)
+        share(job, items * k / team, items * (k + 1) / team, start + k * space);
+}
+
+/* Returns how many threads the kernels will have. */
+static PyObject *use_threads(PyObject *module, PyObject *number)
+{
+#ifdef _OPENMP
+    const long wanted = PyLong_AsLong(number);
+    if (PyErr_Occurred()) return NULL;
+    threads = wanted < 1 ? 1 : wanted < omp_get_thread_limit() ? wanted : omp_get_thread_limit();
+#endif
+    return PyLong_FromLong(threads);
 }
 
 int have_sizes(int arrays, ...)
@@ -36,19 +63,22 @@ PyObject *released(int arrays, ...)
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
 
+#define METHOD(name) {#name, name, METH_VARARGS}
 static PyMethodDef methods[] = {
-    {"folded", folded, METH_VARARGS, NULL}, {"fourier", fourier, METH_VARARGS, NULL},
-    {"reduce", reduce, METH_VARARGS, NULL}, {"sweep", sweep, METH_VARARGS, NULL},
-    {"expand", expand, METH_VARARGS, NULL}, {"combine", combine, METH_VARARGS, NULL},
-    {"cut", cut, METH_VARARGS, NULL},       {"refill", refill, METH_VARARGS, NULL},
+    METHOD(folded), METHOD(fourier), METHOD(blocks), METHOD(bloch),   METHOD(contract),
+    METHOD(reduce), METHOD(merge),   METHOD(sweep),  METHOD(expand),  METHOD(combine),
+    METHOD(cut),    METHOD(refill),  {"use_threads", use_threads, METH_O},
     {NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", NULL, -1, methods};
 
 PyMODINIT_FUNC PyInit__compiled(void)
 {
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        return PyModule_Create(&definition);
-    PyErr_SetString(PyExc_ImportError, "this processor has no AVX2");
-    return NULL;
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma"))
+        return PyErr_Format(PyExc_ImportError, "this processor has no AVX2");
+    PyObject *module = PyModule_Create(&definition);
+#ifdef _OPENMP
+    if (module) PyModule_AddIntConstant(module, "openmp", _OPENMP);
+#endif
+    return module;
 }

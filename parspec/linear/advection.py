@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parspec.arrays import Array
+from parspec.grid.chunks import Planes
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine
 
@@ -18,7 +19,7 @@ class Advection:
     and out. The skew form does the same for ∫f², so that it is stable on any grid.
     """
 
-    grid: Grid
+    grid: Planes
     velocity: Array
     skew: bool = False
     #: For the skew form: the outflow through the walls less ∇·u, or None if both are zero.
@@ -43,9 +44,20 @@ class Advection:
 
     def apply(self, field: Array, out: Array, known: Sequence[Array | None] = ()) -> None:
         """Given those derivatives that are known."""
-        grid, count, terms = self.grid, self.grid.dimension, []
-        with grid.scratch(count + self.skew * (count + 1)) as work:
-            for a, given in enumerate(known or [None] * count):
-                slope = grid.derivative(a, field, work[a]) if given is None else given
-                terms += self.along(a, field, slope, work[self.skew * count + a], work[-1])
-            combine(out, terms)
+        grid = self.grid
+        assert isinstance(grid, Grid)
+        *across, last = known or [None] * grid.dimension
+        with grid.scratch(grid.dimension + self.skew * (grid.dimension + 1)) as work:
+            last = grid.derivative(grid.split, field, work[grid.split]) if last is None else last
+            kept = work[grid.dimension :] or work
+            whole = self.along(grid.split, field, last, kept[grid.split], work[-1])
+            for chunk in grid.chunks:
+                own, slopes, spare = chunk.of(field), chunk.buffers(work), chunk.buffers(kept)
+                part = Advection(chunk, chunk.of(self.velocity), self.skew, chunk.of(self.outflow))
+                terms = chunk.terms(whole).copy()
+                for a, given in enumerate(across):
+                    slope = (
+                        chunk.derivative(a, own, slopes[a]) if given is None else chunk.of(given)
+                    )
+                    terms += part.along(a, own, slope, spare[a], slopes[-1])
+                combine(chunk.of(out), terms)

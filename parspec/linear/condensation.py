@@ -11,11 +11,12 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.grid.axis import Ends
 from parspec.grid.grid import Grid
+from parspec.grid.interfaces import ENTRIES
+from parspec.grid.layout import size_of
 from parspec.grid.legendre import LegendreAxis
 from parspec.grid.pointwise import combine, is_zero
-from parspec.linear.elimination import ENTRIES, Elements, sweep
+from parspec.linear.elimination import Elements, merge, sweep, sweep_between
 from parspec.parallel.collective import on_root, total
-from parspec.parallel.runtime import MPI
 from parspec.parallel.timers import TIMERS
 
 
@@ -62,35 +63,35 @@ def _elements(axis: LegendreAxis, diffusion: Array, mass: Array, base: Array) ->
     stiffness = np.column_stack([coupling, (forward[:, :2] @ mass[:, :, None])[:, :, 0]])
     storage = np.column_stack([-stored[:, 0, 1], stored[:, :2].sum(axis=2)])
     modes = np.concatenate([eigenvalues[:, :, None], stored[:, 2:]], axis=2)
-    return [forward, basis, modes, np.stack([stiffness, storage], axis=1)]
+    adjoint = derivative.swapaxes(1, 2) * weights[:, None] / weights[:, :, None]
+    return [forward, forward @ adjoint, basis, modes, np.stack([stiffness, storage], axis=1)]
 
 
 class Condensed:
-    """The solve, as a map along the axis. If every rank has whole elements of the split axis, each
-    works on its own, and they share only the end values.
+    """The solve along one axis. On the split axis each group works on its own elements, and the
+    groups share only their two ends.
     """
 
     def __init__(self, grid: Grid, a: int, eigenvalues: Sequence[Array]) -> None:
         """`eigenvalues` are those of the modes of the other axes."""
         axis = grid.axes[a]
         assert isinstance(axis, LegendreAxis)
-        self._grid, self._axis = grid, axis
-        self.is_local = a != grid.split or bool(grid.own_elements) or not grid.is_split
-        self._own = (a == grid.split and grid.own_elements) or slice(None)
-        self._is_shared = a == grid.split and grid.is_split and self.is_local
-        self._eigenvalues = []
+        self._grid, self._axis, self._view = grid, axis, grid.views[a]
+        self._is_split = a == grid.split and grid.is_split
+        self._own = grid.group.elements if self._is_split else slice(0, axis.elements)
+        columns = grid.within_group.columns if self._is_split else slice(None)
         others = [b for b in range(grid.dimension) if b != a]
         shape = [1 if b == grid.dimension - 1 - a else n for b, n in enumerate(grid.shape)]
-        for other, values in zip(others, eigenvalues, strict=True):
-            lines = np.broadcast_to(grid.spread(other, values), shape).reshape(grid.views[a][0], -1)
-            self._eigenvalues.append(lines if self.is_local else lines[:, grid.transposer.columns])
-        own, (before, after) = range(axis.elements)[self._own], self._eigenvalues[0].shape
-        self._shape, self._edges = (before, len(own), axis.block, after), slice(own[0], own[-1] + 2)
-        self._sigma = np.empty((len(own), before, after))
-        self._ends = np.empty((axis.elements, ENTRIES, before, after))
-        self._values = np.empty((axis.elements + 1, before, after))
+        self._eigenvalues = [
+            np.broadcast_to(grid.spread(b, values), shape).reshape(self._view[0], -1)[:, columns]
+            for b, values in zip(others, eigenvalues, strict=True)
+        ]
+        count, (before, after) = size_of(self._own), self._eigenvalues[0].shape
+        self._shape = before, count, axis.block, after
+        self._sigma = np.empty((count, before, after))
+        self._ends = np.empty((count, ENTRIES, before, after))
+        self._values = np.empty((count + 1, before, after))
         self._built_for: object = None
-        self.flops = 4.0 * axis.block
 
     def update(self, line: Line, walls: Ends) -> None:
         """`walls` are transfer coefficients, or infinite for fixed values."""
@@ -123,21 +124,30 @@ class Condensed:
         #: The line on which nothing but a wall or a mass can fix the level.
         self._means = np.argwhere(sum(self._eigenvalues) == 0).tolist()
 
-    def __call__(self, source: Array, out: Array) -> None:
-        """`source` may be `out`."""
-        comm, parts, modes = self._grid.comm, source.reshape(self._shape), out.reshape(self._shape)
-        self._elements.reduce(self._sigma, parts, modes, self._ends[self._own])
-        if self._is_shared:
-            with TIMERS.timing("communication"):
-                comm.Allgather(MPI.IN_PLACE, self._ends)
-            sent = self._ends[self._own].nbytes * (comm.size - 1)
-            TIMERS.counts.update(messages=comm.size - 1, bytes=sent)
-        sweep(self._ends, self._walls, self._values)
-        self._elements.expand(self._sigma, modes, self._values[self._edges])
-        for line, column in self._means if self._is_floating else ():
-            out[line, :, column] -= self._mean(out[line, :, column])
+    def solve(self, field: Array, of_adjoint: bool) -> None:
+        """In place, for the field or for its adjoint derivative."""
+        grid, ends, values = self._grid, self._ends, self._values
+        lines = grid.within_group.to_pencil(field) if self._is_split else field
+        parts = lines.reshape(self._shape)
+        self._elements.reduce(self._sigma, parts, parts, ends, of_adjoint)
+        if self._is_split and grid.interfaces:
+            systems = grid.interfaces.gather(merge(ends))
+            sweep(systems, self._walls, edges := np.empty((len(systems) + 1, systems.shape[2])))
+            sweep_between(ends, grid.interfaces.scatter(edges)[:, None], values)
+        else:
+            sweep(ends, self._walls, values)
+        self._elements.expand(self._sigma, parts, values)
+        TIMERS.flops += 4.0 * self._axis.block * parts.size
+        if self._is_floating:
+            self._remove_mean(parts)
+        if self._is_split:
+            grid.within_group.to_slab(lines, field)
 
-    def _mean(self, line: Array) -> float:
-        weights = _by_element(self._axis.weights, self._axis)[self._own].ravel()
-        part = float(weights @ line) / self._axis.length
-        return float(total(self._grid.comm, part)) if self._is_shared else part
+    def _remove_mean(self, parts: Array) -> None:
+        """All ranks join in the sum, though few have that line."""
+        weights = _by_element(self._axis.weights, self._axis)[self._own] / self._axis.length
+        lines = [parts[line, :, :, column] for line, column in self._means]
+        mean = sum(float(np.vdot(weights, line)) for line in lines)
+        mean = float(total(self._grid.comm, mean)) if self._is_split else mean
+        for line in lines:
+            line -= mean

@@ -61,10 +61,11 @@ class DirectSolver:
     ) -> None:
         """The fixed nodes get `values`. `load` may be `fields`."""
         operator = self._set_up()
-        if self._has_walls and not all(map(is_zero, values)):
-            load = np.subtract(load, self._lift(operator, values), out=fields)
-        self._inverse.apply(load, fields, adjoint_along)
-        operator.impose(values, fields)
+        is_lifted = self._has_walls and not all(map(is_zero, values))
+        lift = self._lift(operator, values) if is_lifted else None
+        self._inverse.apply(load, fields, adjoint_along, lift)
+        if is_lifted:
+            operator.impose(values, fields)
 
     def _lift(self, operator: Operator, values: Sequence[Value]) -> Array:
         """A applied to the fixed values alone. Only diffusion counts, so it is seldom redone."""

@@ -23,21 +23,19 @@ from parspec.arrays import Array
 from parspec.grid.axis import Ends
 from parspec.grid.lines import Blocks
 
-#: Of an element on a line: the coupling of its ends, their two row sums, and their two loads.
-ENTRIES = 5
-
 
 class Elements:
-    def __init__(self, forward: Array, backward: Array, modes: Array, corners: Array) -> None:
-        """`forward` and `backward` map to and from each element's two ends and its modes.
+    def __init__(
+        self, forward: Array, of_adjoint: Array, backward: Array, modes: Array, corners: Array
+    ) -> None:
+        """`forward` and `backward` map to and from each element's two ends and its modes, and
+        `of_adjoint` is the first after an adjoint derivative.
 
         `modes` is [element, mode, (ν, H₀, H₁)]. `corners` is [element, (S₀, Φᵀ B Φ), 3], with minus
         the entry off the diagonal, and the sum of each row.
         """
-        self._forward, self._backward = Blocks(forward), Blocks(backward)
+        self._forward, self._backward = [Blocks(forward), Blocks(of_adjoint)], Blocks(backward)
         self._unscaled, self._unit = (modes, corners), math.nan
-        padding = (0, 0), (0, -forward.shape[1] % 4), (0, 0)
-        self._padded = [np.ascontiguousarray(np.pad(m, padding)) for m in (forward, backward)]
         self.scale(1.0)
 
     def scale(self, unit: float) -> None:
@@ -47,14 +45,17 @@ class Elements:
             self._modes, self._corners = modes * (unit, 1, 1), corners * ((unit,), (1,))
             self._packed = np.append(self._modes, self._corners)
 
-    def reduce(self, sigma: Array, source: Array, out: Array, ends: Array) -> None:
+    def reduce(
+        self, sigma: Array, source: Array, out: Array, ends: Array, of_adjoint: bool = False
+    ) -> None:
         """`out` gets d Vᵀ W r, and `ends` the entries, as [element, entry, before, after]."""
+        forward = self._forward[of_adjoint]
         if kernels.compiled:
             kernels.compiled.reduce(
-                self._padded[0], self._packed, sigma, source, out, ends, out.shape
+                forward.padded, self._packed, sigma, source, out, ends, out.shape
             )
             return
-        self._forward(*(_lines(array) for array in (source, out)))
+        forward(_lines(source.copy() if np.may_share_memory(source, out) else source), _lines(out))
         parts, ends, sigma = out, ends.transpose(2, 0, 1, 3), sigma.swapaxes(0, 1)[:, :, None]
         eigenvalues, first, second = np.moveaxis(self._modes, 2, 0)
         inverse = 1 / (eigenvalues[:, :, None] + sigma)
@@ -69,7 +70,7 @@ class Elements:
     def expand(self, sigma: Array, field: Array, values: Array) -> None:
         """Turn what `reduce` left into the solution, given the values at the edges."""
         if kernels.compiled:
-            arrays = self._padded[1], self._packed, sigma, field, field, values
+            arrays = self._backward.padded, self._packed, sigma, field, field, values
             kernels.compiled.expand(*arrays, field.shape)
             return
         values, sigma = values.swapaxes(0, 1), sigma.swapaxes(0, 1)[:, :, None]
@@ -92,7 +93,7 @@ def sweep(ends: Array, walls: Ends, values: Array) -> None:
     Where nothing fixes the level of a line, its last value is zero. It overwrites `ends`.
     """
     if kernels.compiled:
-        kernels.compiled.sweep(ends, walls, values, len(ends), values[0].size)
+        kernels.compiled.sweep(ends, values, len(ends), values[0].size, walls)
         return
     sums, values[0] = walls[0], 0
     for j, (coupling, lower, upper, first, second) in enumerate(ends):
@@ -109,3 +110,29 @@ def sweep(ends: Array, walls: Ends, values: Array) -> None:
     values[-1] = np.divide(values[-1], sums, out=np.zeros_like(sums), where=sums != 0)
     for j in reversed(range(len(ends))):
         values[j] += ends[j, 0] * values[j + 1]
+
+
+def merge(ends: Array) -> Array:
+    """The entries of all these elements as one, with the edges between them eliminated."""
+    merged = np.empty_like(ends[0])
+    if kernels.compiled:
+        kernels.compiled.merge(ends, merged, len(ends), merged[0].size)
+        return merged
+    merged[...] = ends[0]
+    for coupling, lower, upper, first, second in ends[1:]:
+        sums, load = merged[2] + lower, merged[4] + first
+        pivot = 1 / (sums + merged[0] + coupling)
+        down, up = merged[0] * pivot, coupling * pivot
+        merged[0] *= up
+        merged[1], merged[2] = merged[1] + down * sums, upper + up * sums
+        merged[3], merged[4] = merged[3] + down * load, second + up * load
+    return merged
+
+
+def sweep_between(ends: Array, outer: Array, values: Array) -> None:
+    """The same as `sweep`, where the first and the last edge have the `outer` values."""
+    if len(ends) > 1:
+        ends[0, 4] += ends[0, 0] * outer[0]
+        ends[-1, 3] += ends[-1, 0] * outer[1]
+        sweep(ends, (math.inf, math.inf), values)
+    values[0], values[-1] = outer

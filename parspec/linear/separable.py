@@ -21,12 +21,14 @@ from parspec.case.schema import Face
 from parspec.grid.axis import Ends, Modes
 from parspec.grid.grid import Grid
 from parspec.grid.legendre import LegendreAxis
+from parspec.grid.lines import LineMap
 from parspec.grid.modes import weighted_modes
 from parspec.grid.pointwise import aligned
 from parspec.linear.blocks import eliminated, substitute
 from parspec.linear.condensation import Condensed, Line, can_condense
 from parspec.linear.operator import Change, Operator, Row
 from parspec.parallel.collective import on_root
+from parspec.parallel.timers import TIMERS
 
 
 def share_modes(row: Row, other: Row) -> bool:
@@ -98,6 +100,18 @@ def _modes_of(grid: Grid, a: int, ends: Ends, profiles: Mapping[int, Array]) -> 
     return grid.axes[a].modes(ends)
 
 
+def _forward(modes: Modes, of_adjoint: bool) -> LineMap:
+    return (of_adjoint and modes.forward_of_adjoint) or modes.forward
+
+
+def _forward_maps(
+    modes: list[Modes], along: int | None
+) -> tuple[list[tuple[int, LineMap]], LineMap]:
+    """Those within the planes, and that along the split axis."""
+    *across, (_, last) = [(a, _forward(own, a == along)) for a, own in enumerate(modes)]
+    return across, last
+
+
 def _fingerprint(profiles: Mapping[int, Array]) -> object:
     return {a: profile.tobytes() for a, profile in profiles.items()}
 
@@ -143,28 +157,15 @@ class _Layered:
             self._condensed.set_diffusion(line)
         self._condensed.update(line, _ends(row, 1.0, self.axis))
 
-    def apply(self, fields: Array, out: Array, adjoint_along: int | None = None) -> None:
-        grid, field, condensed = self._grid, fields[0], self._condensed
-        with grid.scratch(2) as buffers:
-
-            def free() -> Array:
-                buffers.reverse()
-                return buffers[0]
-
-            if adjoint_along == self.axis:
-                field = grid.adjoint(self.axis, field, free())
-            for a, modes in zip(self._others, self._modes, strict=True):
-                forward = (a == adjoint_along and modes.forward_of_adjoint) or modes.forward
-                field = grid.apply(a, forward, field, free())
-            if condensed.is_local:
-                lines = field.reshape(grid.views[self.axis])
-                grid.multiply(condensed, lines, lines)
-            else:
-                field = grid.apply(self.axis, condensed, field, free())
-            for a, modes in zip(self._others[::-1], self._modes[::-1], strict=True):
-                field = grid.apply(
-                    a, modes.backward, field, out[0] if a == self._others[0] else free()
-                )
+    def apply(
+        self, fields: Array, out: Array, adjoint_along: int | None = None, less: Array | None = None
+    ) -> None:
+        grid, pairs = self._grid, list(zip(self._others, self._modes, strict=True))
+        forward = [(a, _forward(m, a == adjoint_along)) for a, m in pairs]
+        with grid.scratch() as (modal,):
+            grid.apply_in_turn(forward, fields[0], modal, None if less is None else less[0])
+            self._condensed.solve(modal, adjoint_along == self.axis)
+            grid.apply_in_turn([(a, m.backward) for a, m in pairs[::-1]], modal, out[0])
 
 
 class _Diagonalised:
@@ -174,7 +175,7 @@ class _Diagonalised:
 
     def __init__(self, grid: Grid, count: int) -> None:
         self._grid = grid
-        self._spectra = aligned((count, grid.capacity))
+        self._spectra = list(aligned((count, *grid.transposer.pencil_shape)))
         self._spatial: object = None
         self._local: object = None
 
@@ -192,6 +193,14 @@ class _Diagonalised:
                     for a, c in enumerate(row.diffusion[i])
                 ]
                 for i, row in enumerate(rows)
+            ]
+            self._forward = {
+                along: [_forward_maps(own, along) for own in self._modes]
+                for along in (None, *range(grid.dimension))
+            }
+            self._backward = [
+                (last.backward, [(a, m.backward) for a, m in enumerate(across)][::-1])
+                for *across, last in self._modes
             ]
             self._stiffness = {
                 (i, j): self._eigenvalues(self._modes[i], along)
@@ -211,34 +220,20 @@ class _Diagonalised:
         across = reduce(np.add.outer, parts[-2::-1]).ravel()[self._grid.transposer.columns]
         return np.add.outer(parts[-1], across)[None]
 
-    def apply(self, fields: Array, out: Array, adjoint_along: int | None = None) -> None:
-        """With `adjoint_along`, a walled axis, it inverts that adjoint derivative of `fields`."""
-        with self._grid.scratch(self._grid.split) as buffers:
-            spectra = [self._forward(i, f, adjoint_along, buffers) for i, f in enumerate(fields)]
+    def apply(
+        self, fields: Array, out: Array, adjoint_along: int | None = None, less: Array | None = None
+    ) -> None:
+        """Of the `fields`, `less` some others. With `adjoint_along`, a walled axis, it inverts that
+        adjoint derivative of them.
+        """
+        grid, transposer, spectra = self._grid, self._grid.transposer, self._spectra
+        with grid.scratch() as (modal,):
+            for i, (across, last) in enumerate(self._forward[adjoint_along]):
+                grid.apply_in_turn(across, fields[i], modal, None if less is None else less[i])
+                last(transposer.to_pencil(modal), spectra[i])
             substitute(self._factors, spectra)
-            for i, spectrum in enumerate(spectra):
-                self._backward(i, spectrum, [out[i], *buffers])
-
-    def _forward(
-        self, row: int, field: Array, adjoint_along: int | None, buffers: list[Array]
-    ) -> Array:
-        grid = self._grid
-        maps = [
-            (a == adjoint_along and m.forward_of_adjoint) or m.forward
-            for a, m in enumerate(self._modes[row])
-        ]
-        for axis in range(grid.split):
-            field = grid.apply(axis, maps[axis], field, buffers[axis])
-        pencil = grid.transposer.to_pencil(field, grid.pencils[0])
-        spectrum = self._spectra[row, : pencil.size].reshape(pencil.shape)
-        grid.multiply(maps[-1], pencil, spectrum)
-        return spectrum
-
-    def _backward(self, row: int, spectrum: Array, targets: list[Array]) -> None:
-        grid, modes = self._grid, self._modes[row]
-        field = targets[grid.split]
-        pencil = grid.transposer.pencil_for(field, grid.pencils[0])
-        grid.multiply(modes[-1].backward, spectrum, pencil)
-        grid.transposer.to_slab(pencil, field)
-        for axis in reversed(range(grid.split)):
-            field = grid.apply(axis, modes[axis].backward, field, targets[axis])
+            for i, (last, across) in enumerate(self._backward):
+                last(spectra[i], pencil := transposer.pencil_for(modal))
+                transposer.to_slab(pencil, modal)
+                grid.apply_in_turn(across, modal, out[i])
+                TIMERS.flops += 2 * last.flops * pencil.size

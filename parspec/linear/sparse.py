@@ -7,7 +7,7 @@ import numpy as np
 
 from parspec.arrays import INDICES, Array
 from parspec.grid.grid import Grid
-from parspec.grid.transposes import share, size_of
+from parspec.grid.layout import size_of
 from parspec.linear.operator import Operator
 from parspec.parallel.runtime import PETSc
 
@@ -24,8 +24,7 @@ def numbering(grid: Grid, count: int, field: int, indices: list[Array]) -> Array
     ]
     per_plane = math.prod(grid.shape[1:])
     first = np.empty(grid.global_shape[0], np.int64)  # the index of each plane's first node
-    for rank in range(grid.comm.size):
-        planes = share(len(first), grid.comm.size, rank)
+    for planes in grid.layout.slabs:
         height = size_of(planes)
         first[planes] = (count * planes.start + field * height + np.arange(height)) * per_plane
     strides = np.cumprod([1, *grid.domain.nodes], dtype=np.int64)

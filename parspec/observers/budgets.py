@@ -47,7 +47,8 @@ class Budgets(Observer):
     def _of_steady_state(self, frame: Frame) -> list[dict[str, float]]:
         model, state, rates = frame.model, frame.state, BudgetRates(frame.model)
         grid, carried = model.grid, rates.carried(0.0, state.velocity, state.scalars)
-        entries = summed([(1.0, carried)], rates.supplied(frame.balance, state.scalars)[1])
+        supplied = rates.supplied(rates.shares(frame.balance, state.scalars))[1]
+        entries = summed([(1.0, carried)], supplied)
         flow, within = circulating(model, state), []
         reacting = reaction_rate(grid, frame.balance.terms, model.slopes(state, 0.0))
         for i, terms in enumerate(frame.balance.terms):

@@ -35,14 +35,17 @@ class Observers(Observer):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._all = [kind(context) for kind in OBSERVERS]
+        self._checking = [own for own in self._all if type(own).check is not Observer.check]
+        self._observing = [own for own in self._all if type(own).observe is not Observer.observe]
 
     def check(self, frame: Frame) -> None:
-        for observer in self._all:
+        self.is_suspect = False
+        for observer in self._checking:
             observer.check(frame)
-        self.is_suspect = any(observer.is_suspect for observer in self._all)
+            self.is_suspect |= observer.is_suspect
 
     def observe(self, frame: Frame) -> None:
-        for observer in self._all:
+        for observer in self._observing:
             observer.observe(frame)
 
     def memory(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from parspec.arrays import Array
 from parspec.case.load import case_text
 from parspec.case.schema import Case, Domain
 from parspec.errors import InputError, ParspecError
-from parspec.grid.transposes import share
+from parspec.grid.layout import layout_of
 from parspec.output import files
 from parspec.output.format import Unreadable, reading
 from parspec.output.hdf5 import Writer, whole_sums
@@ -84,7 +84,7 @@ def read_checkpoint(path: Path, comm: Comm) -> Checkpoint:
         with reading(path) as (file, header):
             text = file["record"][()].tobytes()
             record = json.loads(text)
-            planes = share(header.domain.nodes[-1], comm.size, comm.rank)
+            planes = layout_of(header.domain, comm.size).slabs[comm.rank]
             states = []
             for level, clock in enumerate(record["levels"]):
                 fields: Array = np.array(

@@ -12,8 +12,8 @@ from parspec import datasets
 from parspec.arrays import AXES, Array
 from parspec.errors import InputError, ParspecError
 from parspec.grid.grid import Grid
+from parspec.grid.layout import share
 from parspec.grid.resample import resample
-from parspec.grid.transposes import share
 from parspec.output import files
 from parspec.output.format import Header, Unreadable, attributes, reading
 from parspec.parallel.collective import agreed, largest, on_all, on_root

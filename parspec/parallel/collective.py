@@ -25,6 +25,7 @@ def _reduce(comm: Comm, values: Any, operation: Any) -> Array:
     if comm.size > 1:
         with TIMERS.timing("communication"):
             comm.Allreduce(MPI.IN_PLACE, result, operation)
+        TIMERS.count_collective(comm.size, result.nbytes)
     return result
 
 
@@ -41,6 +42,7 @@ def agreed(comm: Comm, value: Outcome) -> Outcome:
     """Rank 0's version of a value that every rank has worked out for itself."""
     if comm.size == 1:
         return value
+    TIMERS.count_collective(comm.size, 0)
     with TIMERS.timing("communication"):
         return comm.bcast(value)
 
@@ -50,6 +52,7 @@ def on_all(comm: Comm, action: Callable[[], Outcome]) -> Outcome:
     if comm.size == 1:
         return action()
     failure = None
+    TIMERS.count_collective(comm.size, 0)
     try:
         with ending_all(comm):
             outcome = action()

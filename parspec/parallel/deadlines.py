@@ -11,7 +11,7 @@ from typing import NamedTuple
 from parspec.case.reader import to_seconds
 from parspec.errors import InputError
 from parspec.parallel import signals
-from parspec.parallel.collective import largest
+from parspec.parallel.reductions import Reductions
 from parspec.parallel.runtime import Comm
 
 _SLURM_MARGIN = 10.0
@@ -59,9 +59,18 @@ def _slurm_seconds_left() -> float:
 
 class Deadlines:
     def __init__(
-        self, comm: Comm, started: float, wall_time: float | None, checkpoint_every: float
+        self,
+        comm: Comm,
+        started: float,
+        wall_time: float | None,
+        checkpoint_every: float,
+        carrier: Reductions | None = None,
     ) -> None:
-        self._comm, self._interval = comm, checkpoint_every
+        """The votes travel with the messages of a `carrier`, if it sends any."""
+        self._reductions, self._interval = carrier or Reductions(comm), checkpoint_every
+        self._votes: list[float] = []
+        if carrier:
+            carrier.on_sending = self._vote
         now = time.monotonic()
         self._job_end = now + _slurm_seconds_left() if comm.rank == 0 else math.inf
         self._deadline = started + (wall_time or math.inf)
@@ -75,21 +84,22 @@ class Deadlines:
             self._job_end = now + left
         return now + needed > min(self._deadline, self._job_end - _SLURM_MARGIN)
 
-    def poll(self) -> Decision:
-        """After each step."""
+    def _vote(self) -> None:
         now = time.monotonic()
         if not signals.was_suspended():
-            self._longest_step = max(now - self._polled, 0.9 * self._longest_step)
-        self._polled = now
-        votes = [
-            signals.received(),
-            self._is_late(now),
-            now - self._saved > self._interval,
-            now - self._flushed > 1,
-        ]
-        number, late, save, flush = largest(self._comm, votes) if self._comm.size > 1 else votes
+            self._longest_step = max(now - self._polled, self._longest_step)
+        due = now - self._saved > self._interval, now - self._flushed > 1
+        self._votes = self._reductions.largest([signals.received(), self._is_late(now), *due])
+
+    def poll(self) -> Decision:
+        """After each step."""
+        if not self._votes:
+            self._vote()
+            self._reductions.settle()
+        (number, late, save, flush), self._votes = self._votes, []
+        self._polled, self._longest_step = time.monotonic(), 0.9 * self._longest_step
         if flush:
-            self._flushed = now
+            self._flushed = self._polled
         stop = (
             Stop[signal.Signals(int(number)).name] if number else Stop.WALL_TIME if late else None
         )
@@ -99,3 +109,4 @@ class Deadlines:
         if not signals.was_suspended():
             self._longest_save = max(self._longest_save, seconds)
         self._saved = self._polled = time.monotonic()
+        self._votes = []

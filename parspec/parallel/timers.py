@@ -12,7 +12,8 @@ PARTS = ("compute", "communication", "solves", "output")
 class Timers:
     """Each second is charged to the innermost open account, so the accounts add up.
 
-    `flops` are those of the maps along axes, and `counts` has the bytes and messages between slabs.
+    `flops` are those of the maps along axes, and `counts` has the bytes, the messages and the
+    reductions. Those within PETSc and HDF5 are not counted.
     """
 
     def __init__(self) -> None:
@@ -35,6 +36,11 @@ class Timers:
     def __exit__(self, *exception: object) -> None:
         self._charge()
         self._open.pop()
+
+    def count_collective(self, ranks: int, size: int) -> None:
+        """A reduction or a broadcast, with the messages that recursive doubling takes."""
+        messages = (ranks - 1).bit_length()
+        self.counts.update(reductions=1, messages=messages, bytes=messages * size)
 
     def reset(self) -> None:
         self._charge()

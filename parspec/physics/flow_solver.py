@@ -126,11 +126,14 @@ class FlowSolver:
 
         def find_velocity() -> None:
             with grid.scratch(len(axes)) as slopes:
-                for a in axes:
-                    grid.derivative(a, pressure, slopes[a])
-                for a in axes:
-                    drag = [(-1.0, k, slopes[b]) for b, k in mobility.entries(0, a)]
-                    combine(velocity[a], driving[a] + drag)
+                last = grid.derivative(grid.split, pressure, slopes[-1])
+                for chunk in grid.chunks:
+                    own, (*across, _) = chunk.of(pressure), chunk.buffers(slopes)
+                    gradient = [chunk.derivative(a, own, out) for a, out in enumerate(across)]
+                    gradient.append(chunk.of(last))
+                    for a, out in enumerate(chunk.of(velocity)):
+                        drag = [(-1.0, chunk.of(k), gradient[b]) for b, k in mobility.entries(0, a)]
+                        combine(out, chunk.terms(driving[a]) + drag)
 
         def scales() -> Array:
             length = grid.shortest_side

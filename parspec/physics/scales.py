@@ -8,8 +8,9 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from parspec.arrays import Array, Value
+from parspec.arrays import Array
 from parspec.grid.grid import Grid
 
 #: A solve leaves errors of up to this part of a field's magnitude, offset included.
@@ -25,7 +26,7 @@ class Scales:
         #: For a scalar that its sources are going to move later.
         self.least = np.zeros(len(given))
 
-    def include(self, low: Array, high: Array) -> None:
+    def include(self, low: ArrayLike, high: ArrayLike) -> None:
         self.low, self.high = np.fmin(self.low, low), np.fmax(self.high, high)
 
     def __call__(self, tolerance: float, scalars: Array | None = None) -> Array:
@@ -36,9 +37,9 @@ class Scales:
         own = (self.low, self.high) if scalars is None else self._grid.extremes(scalars)
         return self.covering(tolerance, *own)
 
-    def covering(self, tolerance: float, low: Value, high: Value) -> Array:
+    def covering(self, tolerance: float, least: ArrayLike, most: ArrayLike) -> Array:
         """The same, with these values counted in."""
-        low, high = np.minimum(self.low, low), np.maximum(self.high, high)
+        low, high = np.minimum(self.low, least), np.maximum(self.high, most)
         found = np.maximum(high - low, self.least)
         if self._is_given:
             found = np.where(self._given > 0, self._given, found)

@@ -1,6 +1,5 @@
 """The flow as formulas see it: the velocity, its size, and its outward part on each face."""
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -10,7 +9,7 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import NORMAL_SPEED, SPEED, Face, velocity_names
 from parspec.case.terms import TINY_SPEED
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import combine, extremes
+from parspec.grid.pointwise import combine
 
 
 class Velocity:
@@ -44,7 +43,3 @@ class Velocity:
         return (
             squares / (self._base.speed + TINY_SPEED) if self._base else np.sqrt(squares, squares)
         )
-
-
-def max_speed(grid: Grid, velocity: Array) -> float:
-    return math.sqrt(grid.largest(extremes([(u, u) for u in velocity])[1]))

@@ -19,8 +19,10 @@ from parspec.case.schema import Time
 from parspec.checks.pulses import pulses_of
 from parspec.errors import SolverError
 from parspec.grid.pointwise import Term
-from parspec.parallel.collective import agreed, on_root
+from parspec.parallel.collective import on_root
+from parspec.parallel.portable import root
 from parspec.physics.equation import Terms
+from parspec.physics.gradients import Gradients
 from parspec.physics.scales import relative
 from parspec.physics.state import State
 from parspec.physics.stiffness import reaction_rate
@@ -69,6 +71,7 @@ class AutomaticSteps:
             self._watched += range(count + 1, len(state.fields))
         terms, self._growth = self._model.terms(state), Growth(scheme, self._watched, memory)
         self._pulses = deque(on_root(self._grid.comm, lambda: pulses_of(self._model.case)))
+        scheme.ask_more = self._ask
         if not memory.first_step:
             memory.first_step = _FIRST * settings.tolerance / self._fastest_rate(state, terms)
         for pulse in self._pulses:
@@ -76,6 +79,13 @@ class AutomaticSteps:
         if not memory.next_step:
             first = min(memory.first_step, scheme.limits.cfl_step(state, terms))
             memory.next_step = state.step_size or first
+
+    def _ask(self, gradients: Gradients, terms: list[Terms]) -> None:
+        scheme = self._scheme
+        for count in (1, min(scheme.order + 1, len(scheme.states))):
+            scheme.ask_distances(gradients.state, self._watched, count)
+        if self._settings.is_imex:
+            scheme.limits.ask(gradients, terms)
 
     def _fastest_rate(self, state: State, terms: list[Terms]) -> float:
         model, grid = self._model, self._grid
@@ -94,7 +104,7 @@ class AutomaticSteps:
 
     def propose(self, target: float) -> Step:
         """Compute a step that does not pass `target`."""
-        scheme, memory, comm = self._scheme, self._memory, self._grid.comm
+        scheme, memory = self._scheme, self._memory
         now, size = scheme.latest.time, min(memory.next_step, self._longest)
         target = min(target, self._next_peak(now))
         for _ in range(_MAX_RETRIES):
@@ -106,7 +116,7 @@ class AutomaticSteps:
             try:
                 step = scheme.attempt(size, target if steps_left <= 1 else now + size)
                 scales, at_rest = self._scales(step)
-                accurate = agreed(comm, self._accurate_step(step, scales, at_rest))
+                accurate = self._accurate_step(step, scales, at_rest)
             except SolverError as error:
                 reason, allowed = str(error), size / _CUT_AFTER_FAILURE
             else:
@@ -141,12 +151,15 @@ class AutomaticSteps:
         memory.top_speed = self._top_speed
         grown = _MAX_GROWTH[self._scheme.order] * new.step_size
         limits = [_SAFETY * accurate, max(1 - margin, 1 / _MAX_CUT) * stable, grown]
-        memory.next_step = min(*limits, agreed(self._grid.comm, self._growth.limit(step, scales)))
+        memory.next_step = min(*limits, self._growth.limit(step, scales))
 
     def _scales(self, step: Step) -> tuple[Array, Array]:
         """For each watched field: what its errors are measured against, and if it was at rest."""
         model, tolerance, self._top_speed = self._model, self._settings.tolerance, 0.0
-        new, scales = step.state, model.scales.covering(tolerance, *step.extremes)
+        new, scales = (
+            step.state,
+            model.scales.covering(tolerance, step.sizes.lows, step.sizes.highs),
+        )
         at_rest = model.scales.is_at_rest(tolerance)
         if model.darcy.inertia:
             darcy, before = model.darcy, self._memory.top_speed
@@ -179,7 +192,7 @@ class AutomaticSteps:
             errors[:count] = np.maximum(errors[:count], self._flow_errors(step))
         self._errors = errors
         ratios = relative(errors, scales * self._settings.tolerance)
-        steps = size / np.maximum(ratios, 1e-100) ** (1 / (max(order, 1) + 1))
+        steps = np.array([size / root(max(r, 1e-100), max(order, 1) + 1) for r in ratios.tolist()])
         steps[at_rest] = np.maximum(steps[at_rest], self._memory.first_step)
         return float(steps.min(initial=math.inf))
 

@@ -8,6 +8,7 @@ fast the fields change, or in the flow while a state without flow is itself stil
 import math
 
 from parspec.arrays import Array
+from parspec.parallel.portable import log, root
 from parspec.physics.scales import ROUNDING, relative
 from parspec.physics.state import State
 from parspec.stepping.control_state import ControlState
@@ -24,14 +25,14 @@ class Growth:
         self._scheme, self._watched, self._memory = scheme, watched, memory
         self._model = scheme.model
         tolerance = self._model.case.timing("a run").tolerance
-        self._resolved = 2 * tolerance ** (1 / (scheme.order + 1))
+        self._resolved = 2 * root(tolerance, scheme.order + 1)
 
     def limit(self, step: Step, scales: Array) -> float:
         """The longest next step, once this one is accepted."""
         scheme, memory, new, size = self._scheme, self._memory, step.state, step.state.step_size
         changes = scheme.distances(new, self._watched, 1)
         change = float(relative(changes, scales).max(initial=0))
-        speed, flow, limit = change / size, step.max_speed, math.inf
+        speed, flow, limit = change / size, step.sizes.max_speed, math.inf
         of_change = _rate(memory.last_speed, speed, (size + scheme.latest.step_size) / 2)
         of_flow = _rate(memory.last_flow, flow, size)
         if of_change and (
@@ -55,11 +56,11 @@ class Growth:
         return bool(bend < change / 2)
 
     def _longest(self, rate: float, amplitude: float) -> float:
-        return self._resolved / (rate * math.sqrt(max(-math.log(amplitude), 1)))
+        return self._resolved / (rate * math.sqrt(max(-log(amplitude), 1)))
 
 
 def _rate(before: float, now: float, time: float) -> float:
-    return math.log(now / before) / time if 0 < before < now else 0.0
+    return log(now / before) / time if 0 < before < now else 0.0
 
 
 def _is_exponential(before: float, rate: float, step: float) -> bool:

@@ -171,7 +171,7 @@ class Imex(Scheme):
         """How far the scalars that drive the flow are from their extrapolation, in their scales."""
         if len(self.states) < self.order or not self._driving:
             return 0.0
-        errors = self.distances(new, self._driving, self.order)
+        errors = self.distances(new, self._driving, self.order, anew=True)
         scales = self.model.scales(self.model.case.solver.tolerance)[self._driving]
         return _FLOW_SHARE[self.order] * float(relative(errors, np.maximum(scales, errors)).max())
 
@@ -181,7 +181,7 @@ class Imex(Scheme):
         if len(self.states) <= self.order:
             return least
         return np.maximum(
-            least, _SCALAR_SHARE[self.order] * self.distances(new, group, self.order + 1)
+            least, _SCALAR_SHARE[self.order] * self.distances(new, group, self.order + 1, anew=True)
         )
 
     def _solve_linear(

@@ -1,11 +1,12 @@
 """The rates that limit a step which takes advection explicitly."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 from parspec.arrays import Value
 from parspec.case.sections.time import STABLE_CFL
 from parspec.grid.pointwise import Term, extremes
-from parspec.parallel.collective import largest
 from parspec.physics.equation import Terms
 from parspec.physics.gradients import Gradients
 from parspec.physics.model import Model
@@ -26,51 +27,63 @@ class ExplicitLimits:
         self._inverse_gaps = [
             model.grid.spread(a, 1 / axis.spacing) for a, axis in enumerate(model.grid.axes)
         ]
-        #: The time and step of the last state looked at, and its rate.
-        self._known: tuple[tuple[float, int], float] | None = None
-        self._known_buoyancy: tuple[tuple[float, int], tuple[float, float]] | None = None
+        #: What has been asked of the latest two states, by their time and step, and its name.
+        self._known: dict[tuple[float, int], dict[object, list[float]]] = {}
 
-    def forget(self) -> None:
-        """After the latest state's flow has been changed."""
-        self._known = None
+    def forget(self, state: State) -> None:
+        """After it has been changed."""
+        self._known = {key: own for key, own in self._known.items() if key[1] == state.step - 1}
 
-    def crossing_rates(self, state: State, terms: list[Terms]) -> list[float]:
-        """For each scalar, max((Σ_a |u_a| / gap_a + |q|) / capacity), or 0 if not advected."""
+    def _asked(self, state: State, name: object, local: Callable[[], list[float]]) -> list[float]:
+        known = self._known.setdefault((state.time, state.step), {})
+        if name not in known:
+            known[name] = self._grid.reductions.largest(local())
+        return known[name]
+
+    def ask(self, gradients: Gradients, terms: list[Terms]) -> None:
+        """For all that the limits of a step need, which then waits to be reduced."""
+        if all(isinstance(own.capacity, float) for own in terms):
+            self._crossings(gradients.state, terms)
+        self._asked(gradients.state, "buoyancy", partial(self._buoyancy, gradients, terms))
+
+    def _crossings(self, state: State, terms: list[Terms]) -> list[tuple[list[float], float]]:
+        """For each scalar a rate, and what to divide it by."""
         crossings: list[Term] = list(zip(state.velocity, self._inverse_gaps, strict=True))
         if self._model.transport.has_inlets:
             crossings.append((self._model.darcy.supplies(state.time)[1],))
 
-        def rate(capacity: Value) -> float:
-            if not isinstance(capacity, float):
-                return self._grid.largest(
-                    extremes([(*t, 1 / capacity) for t in crossings], True)[1]
-                )
-            if not self._known or self._known[0] != (state.time, state.step):
-                self._known = (
-                    (state.time, state.step),
-                    self._grid.largest(extremes(crossings, True)[1]),
-                )
-            return self._known[1] / capacity
+        def rate(capacity: Value) -> tuple[list[float], float]:
+            if isinstance(capacity, float):
+                return self._asked(state, "flow", lambda: [extremes(crossings, True)[1]]), capacity
+            fastest = extremes([(*t, 1 / capacity) for t in crossings], True)[1]
+            return self._grid.reductions.largest([fastest]), 1.0
 
-        scalars = self._model.case.scalars
-        return [
-            rate(own.capacity) if s.advected else 0.0 for own, s in zip(terms, scalars, strict=True)
-        ]
+        pairs = zip(terms, self._model.case.scalars, strict=True)
+        return [rate(own.capacity) if s.advected else ([0.0], 1.0) for own, s in pairs]
+
+    def crossing_rates(self, state: State, terms: list[Terms]) -> list[float]:
+        """For each scalar, max((Σ_a |u_a| / gap_a + |q|) / capacity), or 0 if not advected."""
+        found = self._crossings(state, terms)
+        self._grid.reductions.settle()
+        return [rate / capacity for (rate,), capacity in found]
 
     def cfl_step(self, state: State, terms: list[Terms]) -> float:
         rate = max(self.crossing_rates(state, terms), default=0.0)
         return self._cfl / rate if rate else math.inf
 
-    def buoyancy_rates(self, gradients: Gradients, terms: list[Terms]) -> tuple[float, float]:
+    def buoyancy_rates(self, gradients: Gradients, terms: list[Terms]) -> list[float]:
         """The fastest at which stratification overturns, and relaxes. They are the extremes of
 
             Σ_f (K ∂force/∂f) · ∇f / capacity
 
         The gradients are those of the state whose flow was solved last.
         """
+        rates = self._asked(gradients.state, "buoyancy", partial(self._buoyancy, gradients, terms))
+        self._grid.reductions.settle()
+        return rates
+
+    def _buoyancy(self, gradients: Gradients, terms: list[Terms]) -> list[float]:
         model, state, parts = self._model, gradients.state, list[Term]()
-        if self._known_buoyancy and self._known_buoyancy[0] == (state.time, state.step):
-            return self._known_buoyancy[1]
         scales = model.scales_with(state.scalars)
         for a, force in enumerate(model.darcy.force):
             for j, slope in force.slopes(state.time, state.scalars, None, scales).items():
@@ -79,9 +92,7 @@ class ExplicitLimits:
                 ):
                     parts.append((mobility, slope, 1 / terms[j].capacity, gradients(j, b)))
         low, high = extremes(parts) if parts else (0.0, 0.0)
-        overturning, relaxing = largest(self._grid.comm, [-low, high]).tolist()
-        self._known_buoyancy = (state.time, state.step), (overturning, relaxing)
-        return overturning, relaxing
+        return [-low, high]
 
     def buoyancy_step(self, gradients: Gradients, terms: list[Terms]) -> float:
         rate, state = self.buoyancy_rates(gradients, terms)[1], gradients.state

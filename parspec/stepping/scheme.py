@@ -11,7 +11,7 @@ One earlier state gives backward Euler, and two and three give BDF2 and BDF3 wit
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
@@ -20,8 +20,8 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.diagnostics.budgets import PER_BUDGET, SOURCES, TAKEN_UP, WALLS, BudgetRates, summed
+from parspec.diagnostics.sizes import Sizes
 from parspec.grid.pointwise import Term, aligned, combine, statistics
-from parspec.parallel.collective import total
 from parspec.physics.equation import Terms
 from parspec.physics.gradients import Gradients
 from parspec.physics.model import Model
@@ -29,7 +29,6 @@ from parspec.physics.scales import ROUNDING
 from parspec.physics.state import Past, State
 from parspec.physics.stiffness import is_stiff, reaction_rate
 from parspec.physics.transport import Balance
-from parspec.physics.velocity import max_speed
 from parspec.stepping.limits import ExplicitLimits
 from parspec.stepping.stabilisation import Stabiliser, Status
 
@@ -62,10 +61,9 @@ class Step(NamedTuple):
     gradients: Gradients
     #: The mean flux of each scalar through each face.
     fluxes: list[float]
-    max_speed: float
-    #: Of each scalar: its filter and clip, and its least and largest value.
+    sizes: Sizes
+    #: Of each scalar's filter and clip.
     statuses: list[Status]
-    extremes: tuple[Array, Array]
     iterations: int
 
 
@@ -91,7 +89,10 @@ class Scheme(ABC):
         #: The scalars that the flow depends on.
         self._driving = sorted({j for c in model.darcy.coefficients for j in c.depends})
         self._spare: State | None = None
-        self._gradients = Gradients(model.grid, self.latest)
+        self._gradients = self._new_gradients = Gradients(model.grid, self.latest)
+        self._distances: dict[tuple[int, ...], list[float]] = {}
+        #: A controller asks here for what it will need of a new state, so that one message serves.
+        self.ask_more: Callable[[Gradients, list[Terms]], None] = lambda gradients, terms: None
         self._load = aligned(states[0].scalars.shape)
         self._past_velocity = np.empty_like(states[0].velocity) if model.darcy.inertia else None
 
@@ -111,16 +112,28 @@ class Scheme(ABC):
     def extrapolate(self, new: State, count: int, which: int | slice = slice(None)) -> None:
         combine(new.fields[which], self.extrapolated(new.step_size, count, which))
 
-    def distances(self, new: State, fields: Sequence[int], count: int) -> Array:
+    def ask_distances(self, new: State, fields: Sequence[int], count: int) -> list[float]:
+        """Their squares, which wait to be summed. They are kept until the new state changes."""
+        if (key := (*fields, count)) not in self._distances:
+            grid, equations, squares = self.model.grid, self.model.transport.equations, []
+            for i in fields:
+                terms = [(-1.0, new.fields[i]), *self.extrapolated(new.step_size, count, i)]
+                if i < len(equations) and (
+                    self._is_starting or not equations[i].dirichlet.is_steady
+                ):
+                    terms = [(combine(np.empty(grid.shape), terms),)]
+                    equations[i].fixed.put(terms[0][0], 0.0)
+                squares.append(statistics(terms, grid.weights).squares / grid.volume)
+            self._distances[key] = grid.reductions.total(squares)
+        return self._distances[key]
+
+    def distances(self, new: State, fields: Sequence[int], count: int, anew: bool = False) -> Array:
         """The root mean square of each one's distance from its extrapolation, at the free nodes."""
-        grid, equations, squares = self.model.grid, self.model.transport.equations, []
-        for i in fields:
-            terms = [(-1.0, new.fields[i]), *self.extrapolated(new.step_size, count, i)]
-            if i < len(equations) and (self._is_starting or not equations[i].dirichlet.is_steady):
-                terms = [(combine(np.empty(grid.shape), terms),)]
-                equations[i].fixed.put(terms[0][0], 0.0)
-            squares.append(statistics(terms, grid.weights).squares)
-        return np.sqrt(total(grid.comm, squares) / grid.volume)
+        if anew:
+            self._distances.clear()
+        squares = self.ask_distances(new, fields, count)
+        self.model.grid.reductions.settle()
+        return np.sqrt(squares)
 
     @property
     def _is_starting(self) -> bool:
@@ -138,44 +151,47 @@ class Scheme(ABC):
         self.model.refresh()
         self.model.transport.ramp_widths.fill(0)
         balance, iterations = self._solve(new, weights, past)
-        fluxes, rates = self._rates.supplied(balance, new.scalars, past)
-        rates = summed(self._carried(new, weights), rates)
-        share = 1 / weights.rate
+        shares = self._rates.shares(balance, new.scalars, past)
+        carried = self._carried(new, weights)
+        stabiliser, sizes = self._stabiliser, None
+        # While the filter and the clip are off, the flow need not wait for the scalars' extremes.
+        if stabiliser.is_idle(self.statuses):
+            sizes = self._finish(new, weights, balance)
+            lows, highs = sizes.lows, sizes.highs
+        else:
+            lows, highs = (ends.tolist() for ends in self.model.grid.extremes(new.scalars))
+        statuses, has_acted = stabiliser.apply(new, balance, self.statuses, lows, highs, self)
+        if has_acted or not sizes:
+            sizes = self._finish(new, weights, balance)
+        for i in self._driving:
+            if statuses[i].filters:
+                overturning = self.limits.buoyancy_rates(self._new_gradients, balance.terms)[0]
+                statuses[i] = statuses[i]._replace(overturning=overturning)
+        fluxes, rates = self._rates.supplied(shares)
+        share, rates = 1 / weights.rate, summed(carried, rates)
         new.totals = summed(
             [(share * w, state.totals) for w, state in past], [share * r for r in rates]
         )
-        statuses, low, high = self._stabiliser.apply(new, balance, self.statuses, self)
+        return Step(new, balance, self._new_gradients, fluxes, sizes, statuses, iterations)
+
+    def _finish(self, new: State, weights: Weights, balance: Balance) -> Sizes:
+        """Complete the new state, and measure it with one message."""
         self._complete(new, weights)
-        gradients, speed = (
-            Gradients(self.model.grid, new, self._gradients),
-            max_speed(self.model.grid, new.velocity),
-        )
-        for i in self._driving:
-            if statuses[i].filters:
-                overturning = self.limits.buoyancy_rates(gradients, balance.terms)[0]
-                statuses[i] = statuses[i]._replace(overturning=overturning)
-        return Step(new, balance, gradients, fluxes, speed, statuses, (low, high), iterations)
+        self._distances.clear()
+        self.limits.forget(new)
+        self._new_gradients = Gradients(self.model.grid, new, self._new_gradients)
+        self.ask_more(self._new_gradients, balance.terms)
+        return Sizes.of(self.model.grid, new)
 
     def start(self) -> Step:
         """The initial state, as if a step had led to it."""
-        grid, state, balance = self.model.grid, self.latest, self.model.steady_balance(self.latest)
-        fluxes, speed = (
-            self._rates.supplied(balance, state.scalars)[0],
-            max_speed(grid, state.velocity),
-        )
-        return Step(
-            state,
-            balance,
-            self._gradients,
-            fluxes,
-            speed,
-            self.statuses,
-            grid.extremes(state.scalars),
-            0,
-        )
+        state, balance = self.latest, self.model.steady_balance(self.latest)
+        fluxes = self._rates.supplied(self._rates.shares(balance, state.scalars))[0]
+        sizes = Sizes.of(self.model.grid, state)
+        return Step(state, balance, self._gradients, fluxes, sizes, self.statuses, 0)
 
     def accept(self, step: Step) -> None:
-        self.model.scales.include(*step.extremes)
+        self.model.scales.include(step.sizes.lows, step.sizes.highs)
         self._gradients, self.statuses = step.gradients, step.statuses
         self.states.insert(0, step.state)
         self._spare = self.states.pop() if len(self.states) > self._depth else None

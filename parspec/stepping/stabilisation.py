@@ -11,15 +11,13 @@ import math
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
 from parspec.arrays import Array
 from parspec.case.terms import TINY_SPEED
 from parspec.diagnostics.inflow import unconditioned_inflows
 from parspec.diagnostics.resolution import COARSE, scalar_tail
 from parspec.errors import SolverError
 from parspec.grid.clipping import Limits
-from parspec.grid.pointwise import combine
+from parspec.grid.pointwise import combine, extremes
 from parspec.physics.coefficient import nodal
 from parspec.physics.equation import Terms
 from parspec.physics.model import Model
@@ -98,6 +96,8 @@ class Stabiliser:
             for e in self._equations
         ]
         self._range = DataRange(model)
+        ends = (end for e in self._equations for end in e.scalar.bounds or ())
+        self._has_bounds = any(map(math.isfinite, ends))
 
     @cached_property
     def _clip(self) -> Clip:
@@ -117,13 +117,21 @@ class Stabiliser:
             statuses.append(status)
         return statuses
 
+    def is_idle(self, statuses: list[Status]) -> bool:
+        return not self._has_bounds and not any(own.filters or own.clips for own in statuses)
+
     def apply(
-        self, new: State, balance: Balance, statuses: list[Status], step: Advancing
-    ) -> tuple[list[Status], Array, Array]:
-        """Returns the new statuses, and each scalar's least and largest value."""
-        lows, highs = self._grid.extremes(new.scalars)
+        self,
+        new: State,
+        balance: Balance,
+        statuses: list[Status],
+        lows: list[float],
+        highs: list[float],
+        step: Advancing,
+    ) -> tuple[list[Status], bool]:
+        """Given each scalar's extremes. Returns the new statuses, and whether a scalar changed."""
         statuses, acting = statuses.copy(), {}
-        for i, (low, high) in enumerate(zip(lows.tolist(), highs.tolist(), strict=True)):
+        for i, (low, high) in enumerate(zip(lows, highs, strict=True)):
             status, is_due = statuses[i], not new.step % self._every
             least, most = self._equations[i].scalar.bounds or (-math.inf, math.inf)
             if self._finds_bounds[i]:
@@ -144,7 +152,7 @@ class Stabiliser:
                 acting[i] = least, most
         if acting:
             self._act(new, balance.terms, statuses, acting, lows, highs, step)
-        return statuses, lows, highs
+        return statuses, bool(acting)
 
     def _widened(
         self, status: Status, i: int, low: float, high: float, new: State, levels: Levels
@@ -182,10 +190,12 @@ class Stabiliser:
     def _cell_peclet(self, flow: State, terms: Terms, i: int, more_speed: float = 0.0) -> float:
         grid, most = self._grid, 0.0
         for a, axis in enumerate(grid.axes):
-            carried = (abs(flow.velocity[a]) + more_speed) * grid.spread(a, axis.spacing)
-            ratios = carried / terms.tensor.get((a, a), terms.diffusion[i])
-            most = max(most, np.max(ratios, where=carried > 0, initial=0))
-        return grid.largest(float(most))
+            spreading = terms.tensor.get((a, a), terms.diffusion[i]) + TINY_SPEED
+            factors = grid.spread(a, axis.spacing), 1 / spreading
+            most = max(
+                most, extremes([(flow.velocity[a], *factors), (more_speed, *factors)], True)[1]
+            )
+        return grid.largest(most)
 
     def _act(
         self,
@@ -193,11 +203,11 @@ class Stabiliser:
         terms: list[Terms],
         statuses: list[Status],
         acting: dict[int, tuple[float, float]],
-        lows: Array,
-        highs: Array,
+        lows: list[float],
+        highs: list[float],
         step: Advancing,
     ) -> None:
-        """It brings the statuses and the extremes up to date."""
+        """It brings the statuses up to date."""
         grid, courant = self._grid, step.courant(new, terms)
         shared = [
             i for i, e in enumerate(self._equations) if e.storage.cross.keys() & acting.keys()
@@ -216,11 +226,11 @@ class Stabiliser:
                     f"the step is unstable: it takes {new.names[i]} far out of the range of its "
                     f"data, {least:.6g} to {most:.6g}"
                 )
-            lows[i], highs[i] = np.clip([lows[i], highs[i]], least, most)
-            width = max(highs[i] - lows[i], ROUNDING * abs(lows[i]), TINY_SPEED)
+            low, high = (min(max(end, least), most) for end in (lows[i], highs[i]))
+            width = max(high - low, ROUNDING * abs(low), TINY_SPEED)
             ends = (
                 bound if math.isfinite(bound) else end
-                for bound, end in ((least, lows[i] - width), (most, highs[i] + width))
+                for bound, end in ((least, low - width), (most, high + width))
             )
             limits = Limits(least, most, *map(float, ends))
             if limits.low == limits.high:  # uniform data: nothing can take up a rounding error
@@ -232,7 +242,7 @@ class Stabiliser:
                 with grid.scratch(1) as (filtered,):
                     self._filter(new.scalars[i], strength, filtered)
                     changes = self._clip.apply(new, i, filtered, terms[i].capacity, *held[i])
-                statuses[i] = _counted(statuses[i], new.time, changes, max(highs[i], -lows[i]))
+                statuses[i] = _counted(statuses[i], new.time, changes, max(high, -low))
         if before is not None:
             self._clip.restore_shared(new, before, {i: held[i] for i in shared if i in held})
 

@@ -76,7 +76,7 @@ class Stepper:
     def fit_start(self) -> None:
         """Make the initial velocity meet the walls' data and the wells."""
         fit_velocity(self._model, self._scheme.latest)
-        self._scheme.limits.forget()
+        self._scheme.limits.forget(self._scheme.latest)
         self._scheme.open_budgets()
 
     def propose(self) -> Proposal:

@@ -17,7 +17,7 @@ BATCHES, STEPS = 41, 10
 
 def without_budgets(self, balance, scalars, past=()):
     """The wall fluxes are diagnostics in their own right, and so stay."""
-    return WallFluxes.shares(self._fluxes, balance, scalars), [0.0] * 8
+    return WallFluxes.shares(self._fluxes, balance, scalars)
 
 
 def cost(case, start, changes, plain_changes, plain_context=nullcontext):
@@ -35,7 +35,12 @@ def cost(case, start, changes, plain_changes, plain_context=nullcontext):
 
 
 def no_budgets():
-    return mock.patch.multiple(BudgetRates, supplied=without_budgets, carried=lambda *_: [])
+    return mock.patch.multiple(
+        BudgetRates,
+        shares=without_budgets,
+        supplied=lambda _, sums: (sums, [0.0] * 8),
+        carried=lambda *_: [],
+    )
 
 
 with developed_layer() as (layer, developed):

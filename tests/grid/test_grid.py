@@ -6,9 +6,10 @@ import pytest
 from support import any_ranks
 
 from parspec.case.schema import Domain, Face
+from parspec.grid.exchange import block_type
 from parspec.grid.grid import Grid
+from parspec.grid.layout import share
 from parspec.grid.resample import resample
-from parspec.grid.transposes import block_type, share
 from parspec.parallel.collective import total
 
 pytestmark = any_ranks

@@ -8,8 +8,9 @@ import pytest
 from parspec import kernels
 from parspec.grid import clipping, pointwise
 from parspec.grid.fourier import FourierAxis
+from parspec.grid.interfaces import ENTRIES
 from parspec.grid.legendre import LegendreAxis
-from parspec.linear.elimination import ENTRIES, Elements, sweep
+from parspec.linear.elimination import Elements, merge, sweep
 
 pytestmark = [
     pytest.mark.skipif(not kernels.compiled, reason="the C kernels are not in use"),
@@ -70,7 +71,7 @@ def test_folded_products_and_ffts(seed, agree):
 def test_condensation(seed, agree, walls):
     random = np.random.default_rng(seed)
     count, block = random.integers(1, 5), random.integers(3, 20)
-    matrices = random.normal(size=(2, count, block, block))
+    matrices = random.normal(size=(3, count, block, block))
     modes = random.uniform(0, 0.1, (count, block - 2, 3)) + np.array([1, 0, 0])
     elements = Elements(*matrices, modes, random.uniform(1, 2, (count, 2, 3)))
     for before, _, after in views(random, 0):
@@ -80,11 +81,13 @@ def test_condensation(seed, agree, walls):
         def work(out, source=source, sigma=sigma):
             ends = np.empty((count, ENTRIES, *sigma.shape[1:]))
             values = np.empty((count + 1, *sigma.shape[1:]))
-            elements.reduce(sigma, source, out, ends)
+            elements.reduce(sigma, source, out, ends, bool(seed % 2))
+            merged = merge(ends)
             sweep(ends, walls, values)
             elements.expand(sigma, out, values)
+            return merged
 
-        agree(work, shape)
+        np.testing.assert_allclose(*agree(work, shape), rtol=1e-9)
 
 
 def test_sums_of_products_and_their_statistics(seed, agree):
