@@ -3,16 +3,22 @@
 import os
 import shlex
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
+from parspec import stack
 from parspec.case.load import CaseSource, Overrides, load_case
 from parspec.case.reader import to_seconds
 from parspec.case.schema import Case
 from parspec.data.files import LOADED
 from parspec.drivers.request import Request, default_output
 from parspec.drivers.vary import parse_variation
+from parspec.errors import InputError
 from parspec.output.result import Result
+
+#: More than any host has cores.
+MOST_THREADS = 1024
 
 Folder = str | os.PathLike[str] | None
 
@@ -26,6 +32,7 @@ class Options(TypedDict, total=False):
     start_from: str | os.PathLike[str]
     petsc_options: str | Sequence[str]
     quiet: bool
+    threads: int
 
 
 def prepare(
@@ -41,8 +48,11 @@ def prepare(
     wall_time: float | str | None = None,
     petsc_options: str | Sequence[str] = (),
     quiet: bool = False,
+    threads: int | None = None,
 ) -> tuple[Case, Request]:
     """Start MPI, and read the case on all ranks. The command line comes this way too."""
+    if comm is not None and comm.size < stack.require("mpi4py.MPI").COMM_WORLD.size:
+        stack.IS_PARTIAL.set()
     from parspec.parallel.aborting import with_guarded_functions
     from parspec.parallel.collective import on_all, on_root
     from parspec.parallel.runtime import MPI
@@ -56,7 +66,10 @@ def prepare(
         None if wall_time is None else to_seconds(wall_time),
         shlex.split(petsc_options) if isinstance(petsc_options, str) else petsc_options,
         quiet,
+        threads=stack.default_threads() if threads is None else threads,
     )
+    if not isinstance(request.threads, Integral) or not 1 <= request.threads <= MOST_THREADS:
+        raise InputError(f"threads must be a whole number from 1 to {MOST_THREADS}, not {threads}")
     source, overrides = with_guarded_functions(request.comm, [source, list(overrides)])
     if request.comm.size > 1:  # rank 0 alone parses the data files
 

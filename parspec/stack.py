@@ -6,12 +6,17 @@ import importlib.util
 import os
 import re
 import sys
+import threading
 from types import ModuleType
 
 from parspec.errors import ParspecError
 
 #: If the user has set none of these, BLAS gets one thread for each rank.
 THREAD_VARIABLES = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "BLIS")]
+
+#: Set while the first call comes from only some ranks. The others may never start PETSc, which
+#: would wait for them, so its own world is then each rank alone.
+IS_PARTIAL = threading.Event()
 
 _DEBIAN_PACKAGES = {
     "mpi4py": "python3-mpi4py openmpi-bin",
@@ -60,6 +65,18 @@ def _leave_inherited_step() -> None:
     if _in_shell_of_step():
         for name in [name for name in os.environ if re.match(_STEP_VARIABLES, name)]:
             del os.environ[name]
+
+
+def start_alone_quickly() -> None:
+    """A lone process needs neither Open MPI's daemon nor a fabric, which take a quarter second."""
+    if launched()[0] == 1:
+        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+        os.environ.setdefault("OMPI_MCA_pml", "ob1")
+
+
+def default_threads() -> int:
+    given = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return max(int(given), 1) if given.isdecimal() else 1
 
 
 def require(name: str) -> ModuleType:

@@ -18,6 +18,8 @@ parameter=Ra
 values=(50 100 200)
 
 export SLURM_EXPORT_ENV=ALL
+# Some versions of srun do not inherit --cpus-per-task, which also sets the threads of each rank.
+export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
 value=${values[$SLURM_ARRAY_TASK_ID]}
 srun --kill-on-bad-exit "${parspec[@]}" run "$case_file" -o "$folder/$parameter=$value" --set "$parameter=$value" \
     --resume "${options[@]}"

@@ -17,6 +17,8 @@ options=()
 
 # The ranks need what the lines above have set, even under --export=NONE.
 export SLURM_EXPORT_ENV=ALL
+# Some versions of srun do not inherit --cpus-per-task, which also sets the threads of each rank.
+export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
 # srun passes signals on to the ranks. --resume starts afresh if the folder is empty.
 srun --kill-on-bad-exit "${parspec[@]}" run "$case_file" -o "$folder" --resume "${options[@]}"
 status=$?

@@ -14,5 +14,7 @@ ranks=1,2,4,8
 options=()
 
 export SLURM_EXPORT_ENV=ALL
+# Some versions of srun do not inherit --cpus-per-task, which also sets the threads of each rank.
+export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
 # No srun here: the study calls it for each number of ranks.
 "${parspec[@]}" scaling "$case_file" -o "$folder" --ranks "$ranks" "${options[@]}"

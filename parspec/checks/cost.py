@@ -1,56 +1,157 @@
-"""The cost model: flops, bytes and messages for the largest rank."""
+"""The cost model: what the busiest rank computes and sends in a step. Starts no MPI.
+
+It is that of an IMEX step with direct solves. Along each axis, the pressure and each scalar take a
+transform there and one back, or a condensation, and a derivative. A force takes one more
+derivative, unless it acts along one walled axis alone. Along the split axis each of these is a trip
+to pencils and back: within the rank's group if it stays within elements, and else among all ranks.
+"""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from parspec.case.schema import Case
-from parspec.checks.memory import largest_slab
 from parspec.grid.axes import make_axes
 from parspec.grid.bloch import bloch_flops
 from parspec.grid.fourier import fft_flops, uses_fft
-from parspec.grid.interfaces import ENTRIES
+from parspec.grid.layout import ENTRIES, LOADS, Layout, layout_of, share, shares, size_of
 from parspec.grid.lines import folds
+
+#: Measured on one core: flops a second in the maps, and the rest of a step for a node of a field.
+_FLOP_RATE, _SECONDS_A_NODE = 25e9, 12e-9
+#: Measured: what Python takes for a step on any grid, for each field.
+_SECONDS_A_FIELD = 150e-6
+#: For each scalar, a review of its spectrum at every 25th step takes these reductions, and a map.
+_REVIEWS, _REVIEW_REDUCTIONS = 1 / 25, 3
+#: Given steps are looked at for an instability in this part of them.
+_LOOKS = 1 / 5
 
 
 class StepCost(NamedTuple):
     flops: float
     bytes: float
-    messages: int
+    messages: float
+    reductions: float
+
+
+class Network(NamedTuple):
+    #: Bytes a second for each core, and seconds for a message.
+    bandwidth: float
+    latency: float
+
+
+def _flops(case: Case, a: int, derivatives: float) -> float:
+    """For each node, along one axis."""
+    axis = make_axes(case.domain)[a]
+    transform: float = (1 if folds(axis.size) and not axis.periodic else 2) * axis.size
+    derivative = transform if axis.elements == 1 else 2 * axis.block
+    if axis.has_bloch_modes:
+        transform = bloch_flops(axis.elements, axis.block)
+    if axis.periodic and uses_fft(axis.size):
+        transform, derivative = fft_flops(axis.size), 2 * fft_flops(axis.size)
+    solving = 2 * (derivative if a == case.domain.condensed_axis else transform)
+    return (1 + len(case.scalars)) * solving + derivatives * derivative
+
+
+def _reductions(case: Case) -> float:
+    """One measures the new state. Others are for a pressure's mean, and for outputs."""
+    flow, domain = case.flow, case.domain
+    has_pressure = any(condition.kind == "value" for condition in flow.boundary.values())
+    is_open = has_pressure or any(not c.datum.is_zero for c in flow.boundary.values())
+    return (
+        1
+        + (not has_pressure and domain.condensed_axis == domain.dimension - 1)
+        + bool(is_open or case.wells or not flow.source.is_zero)
+        + bool(case.output.probes or case.wells)
+        + sum(own.kind != "field" for own in case.derived.values())
+        + _REVIEWS * _REVIEW_REDUCTIONS * len(case.scalars)
+        + _LOOKS * bool(case.time and case.time.step)
+    )
+
+
+def _trip(layout: Layout, ranks: range, rank: int, columns: int) -> tuple[int, int]:
+    """The values and the messages of a transposition among `ranks`, there and back."""
+    height, width = (
+        size_of(layout.slabs[rank]),
+        size_of(share(columns, len(ranks), rank - ranks[0])),
+    )
+    planes = layout.slabs[ranks[-1]].stop - layout.slabs[ranks[0]].start
+    messages = min(len(ranks), columns) - bool(width) + bool(width) * (len(ranks) - 1)
+    return height * (columns - width) + (planes - height) * width, messages
+
+
+def _joining(layout: Layout, rank: int, columns: int, entries: int) -> tuple[int, int]:
+    """The same for the systems that join the groups."""
+    held = [own for group in layout.groups for own in shares(columns, len(group.ranks))]
+    owned, values, messages = shares(columns, len(held)), 0, 0
+    for other in (other for other in range(len(held)) if other != rank):
+        for rows, one, two in ((entries, held[rank], owned[other]), (2, owned[rank], held[other])):
+            lines = max(min(one.stop, two.stop) - max(one.start, two.start), 0)
+            values, messages = values + rows * lines, messages + bool(lines)
+    return values, messages
+
+
+def _cost_of(case: Case, layout: Layout, rank: int) -> StepCost:
+    domain, scalars, ranks = case.domain, len(case.scalars), len(layout.slabs)
+    last, columns = domain.dimension - 1, math.prod(domain.nodes[:-1])
+    driven = [case.flow.inertia > 0 or not force.is_zero for force in case.flow.force]
+    derivatives = [
+        1 + scalars * (1 + _REVIEWS) + (driven[a] and (domain.periodic[a] or sum(driven) > 1))
+        for a in range(domain.dimension)
+    ]
+    flops = sum(_flops(case, a, count) for a, count in enumerate(derivatives))
+    everyone = _trip(layout, range(ranks), rank, columns)
+    group = _trip(layout, layout.groups[layout.group_of[rank]].ranks, rank, columns)
+    sent = [(derivatives[last], group)]
+    if domain.condensed_axis != last:
+        # Where another axis is condensed, the transforms along this one go there and back apart.
+        sent.append(((1 + scalars) * (1 + (domain.condensed_axis is not None)), everyone))
+    else:
+        # A matrix that changes with the step is sent with its loads.
+        is_automatic = not (case.time and case.time.step)
+        changing = is_automatic * (scalars + (case.flow.inertia > 0))
+        sent.append((1 + scalars, group))
+        for count, entries in ((changing, ENTRIES), (1 + scalars - changing, LOADS)):
+            sent += [(count, _joining(layout, rank, columns, entries))] * (len(layout.groups) > 1)
+    reductions = _reductions(case) * (ranks > 1)
+    return StepCost(
+        flops * size_of(layout.slabs[rank]) * columns,
+        8 * sum(count * values for count, (values, _) in sent),
+        sum(count * messages for count, (_, messages) in sent)
+        + reductions * (ranks - 1).bit_length(),
+        reductions,
+    )
+
+
+def _costs(case: Case, ranks: int) -> Iterator[tuple[int, StepCost]]:
+    """The nodes and the cost of the first rank in each kind of group, which has the most planes."""
+    layout = layout_of(case.domain, ranks)
+    kinds = {(len(g.ranks), size_of(g.planes)): g.ranks[0] for g in reversed(layout.groups)}
+    for rank in kinds.values():
+        nodes = size_of(layout.slabs[rank]) * math.prod(case.domain.nodes[:-1])
+        yield nodes, _cost_of(case, layout, rank)
 
 
 def direct_step_cost(case: Case, ranks: int) -> StepCost:
-    """Of an `imex2` step with constant coefficients in a closed box, on rank 0 (the largest).
+    """The largest of each count among the ranks."""
+    return StepCost(*map(max, zip(*(cost for _, cost in _costs(case, ranks)), strict=True)))
 
-    Along each axis, the pressure and each scalar take a transform there and one back, or a
-    condensation, and a derivative. A force takes one more derivative, unless it acts along one
-    diagonalised axis alone. Along the split axis each of these takes two transposes. But if each
-    rank has whole elements, a derivative needs no other rank, and a condensation only their ends.
-    """
-    domain, fields = case.domain, 1 + len(case.scalars)
-    *across, planes = domain.nodes
-    slab, columns = largest_slab(case, ranks), math.ceil(math.prod(across) / ranks)
-    driven = [case.flow.inertia > 0 or not force.is_zero for force in case.flow.force]
-    condensed, flops = domain.condensed_axis, 0.0
-    is_whole = domain.elements[-1] > 1 and domain.elements[-1] % ranks == 0
-    for a, axis in enumerate(make_axes(domain)):
-        nodes, periodic = axis.size, axis.periodic
-        derivatives = fields + (driven[a] and (periodic or sum(driven) > 1 or a == condensed))
-        transform: float = (1 if folds(nodes) and not periodic else 2) * nodes
-        derivative = transform if axis.elements == 1 else 2 * axis.block
-        if axis.has_bloch_modes:
-            transform = bloch_flops(axis.elements, axis.block)
-        if periodic and uses_fft(nodes):
-            transform, derivative = fft_flops(nodes), 2 * fft_flops(nodes)
-        solving = fields * 2 * (derivative if a == condensed else transform)
-        solves_here = a < len(across) or (is_whole and a == condensed)
-        flops += solving * (slab if solves_here else planes * columns)
-        flops += (
-            derivatives * derivative * (slab if a < len(across) or is_whole else planes * columns)
+
+def step_seconds(case: Case, ranks: int, threads: int, network: Network) -> float:
+    """If threads share the work on the nodes evenly, and sending hides behind nothing."""
+    fields = 1 + len(case.scalars)
+    return fields * _SECONDS_A_FIELD + max(
+        (
+            cost.flops / _FLOP_RATE
+            + fields * nodes * _SECONDS_A_NODE
+            + cost.bytes / network.bandwidth
         )
-    # Where another axis is condensed, the transforms along this one go there and back apart.
-    transform_trips = (not solves_here) * (1 + (condensed not in (None, len(across))))
-    trips = fields * transform_trips + derivatives * (not is_whole)
-    sent = trips * (slab + planes * columns - 2 * math.ceil(planes / ranks) * columns)
-    ends = fields * solves_here * is_whole * (ranks - 1)
-    sent += ends * ENTRIES * domain.elements[-1] // ranks * math.prod(across)
-    return StepCost(flops, 8.0 * sent, 2 * trips * (ranks - 1) + ends)
+        / threads
+        + cost.messages * network.latency
+        for nodes, cost in _costs(case, ranks)
+    )
+
+
+def efficiency(case: Case, ranks: int, threads: int, network: Network) -> float:
+    one = step_seconds(case, 1, 1, network)
+    return one / (ranks * threads * step_seconds(case, ranks, threads, network))

@@ -8,6 +8,7 @@ from parspec.arrays import AXES
 from parspec.case.schema import Case
 from parspec.case.terms import own_source
 from parspec.grid.axes import make_axes
+from parspec.grid.layout import layout_of, size_of
 
 #: Measured: what HDF5, PETSc's solvers and BLAS's buffers add to a process that has started.
 _LIBRARY_BYTES = 15e6
@@ -32,8 +33,8 @@ STEPPING = Workload()
 
 
 def largest_slab(case: Case, ranks: int) -> int:
-    *across, planes = case.domain.nodes
-    return math.ceil(planes / ranks) * math.prod(across)
+    planes = max(map(size_of, layout_of(case.domain, ranks).slabs))
+    return planes * math.prod(case.domain.nodes[:-1])
 
 
 def line_length(case: Case) -> int:
@@ -92,7 +93,10 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     )
     # Work arrays of the grid, then those of each solver, and the coefficients.
     modal = 3 * (1 + scalars) * (case.domain.condensed_axis is None)
-    fields = 7.0 + 2 * (ranks > 1) + modal + 2 * scalars + 2 * varying + sources
+    # Pencils, within a group and among all ranks.
+    groups, last = len(layout_of(case.domain, ranks).groups), case.domain.dimension - 1
+    pencils = 2 * (ranks > groups) + 2 * (groups > 1 and case.domain.condensed_axis != last)
+    fields = 7.0 + pencils + modal + 2 * scalars + 2 * varying + sources
     fields += dimension * (case.flow.inertia > 0)
     if workload.steady:
         # Two states, the slopes of each scalar, and Newton's own vectors.

@@ -3,31 +3,35 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from parspec.case.schema import Case
-from parspec.checks.memory import Workload, largest_slab, line_length, matrix_sizes, memory_needed
+from parspec.checks.memory import (
+    STEPPING,
+    Workload,
+    largest_slab,
+    line_length,
+    matrix_sizes,
+    memory_needed,
+)
 from parspec.errors import InputError
-from parspec.parallel import machine
-from parspec.parallel.runtime import MPI, Comm, PETSc
+from parspec.parallel import machine, threads
+from parspec.parallel.runtime import MOST_INDEX, MPI, Comm, require_countable
 
 
-def require_indices(case: Case, ranks: int) -> None:
-    limit = np.iinfo(PETSc.IntType).max
-    advice = "or a PETSc built --with-64-bit-indices"
+def require_indices(case: Case, ranks: int, workload: Workload = STEPPING) -> None:
     for count in matrix_sizes(case):
         entries = count * line_length(case) * largest_slab(case, ranks)
-        if entries > limit:
+        if entries > MOST_INDEX:
             raise InputError(
                 f"an assembled matrix would have {entries:.3g} entries on one rank, more than "
-                f"PETSc's indices can count ({limit:.3g}). "
-                f'Use solver.operator = "matrix-free", more ranks, {advice}'
+                f"PETSc's indices can count ({MOST_INDEX:.3g}). "
+                'Use solver.operator = "matrix-free", more ranks, or a PETSc built '
+                "--with-64-bit-indices"
             )
-    if max(1, len(case.scalars)) * math.prod(case.domain.nodes) > limit:
-        raise InputError(
-            f"the grid has more unknowns than PETSc's indices can count ({limit:.3g}). Use a "
-            f"lower degree, {advice}"
-        )
+    # Direct and split solves need none. Should a run turn out to need GMRES, that refuses too.
+    is_direct = case.time and case.time.is_imex and not (workload.steady or matrix_sizes(case))
+    if not is_direct:
+        together = workload.steady or case.solver.preconditioner == "block"
+        require_countable(max(1, together * len(case.scalars)) * math.prod(case.domain.nodes))
 
 
 def on_this_host(comm: Comm, own: Any) -> list[Any]:
@@ -39,14 +43,29 @@ def on_this_host(comm: Comm, own: Any) -> list[Any]:
         host.Free()
 
 
-def is_crowded(comm: Comm, threads: int = 1) -> bool:
+def is_crowded(comm: Comm, each: int = 1) -> bool:
     """Whether some host has more threads than the cores to which its ranks are confined."""
     cores = on_this_host(comm, machine.usable_cores())
-    return any(comm.allgather(threads * len(cores) > len(set().union(*cores))))
+    return any(comm.allgather(each * len(cores) > len(set().union(*cores))))
+
+
+def doubts_of_threads(comm: Comm, wanted: int) -> list[str]:
+    if not any(comm.allgather(wanted > 1)):
+        return []
+    doubts = []
+    if not all(comm.allgather(threads.has_openmp())):
+        doubts.append("the kernels have no OpenMP, so only BLAS has threads: see 'parspec doctor'")
+    if is_crowded(comm, wanted) or any(comm.allgather(len(machine.usable_cores()) < wanted)):
+        doubts.append(
+            f"there are fewer cores than threads ({wanted} for each rank), which is slow. Use "
+            f"fewer --threads, or give each rank its cores: 'mpiexec --map-by slot:PE={wanted}', "
+            f"or 'srun --cpus-per-task={wanted}'"
+        )
+    return doubts
 
 
 def require_resources(case: Case, comm: Comm, workload: Workload) -> None:
-    require_indices(case, comm.size)
+    require_indices(case, comm.size, workload)
     needs = on_this_host(comm, machine.private_memory() + memory_needed(case, comm.size, workload))
     hosts = comm.allgather((sum(needs), *machine.memory_limit(len(needs))))
     needed, present, holder = max(hosts, key=lambda host: host[0] / host[1])

@@ -1,8 +1,9 @@
-"""Validate a case, and print its equations, its slabs and the memory that it needs."""
+"""Validate a case, and print its equations, its slabs, and what it will cost."""
 
 from argparse import ArgumentParser, Namespace
 
 from parspec.cli import options
+from parspec.stack import default_threads
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -13,14 +14,32 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=options.count,
         help="plan for this many ranks (default: those running)",
     )
+    options.add_threads(parser)
+    parser.add_argument(
+        "--bandwidth",
+        metavar="GB/S",
+        type=options.positive,
+        default=0.5,
+        help="of the network, for each core (default: 0.5)",
+    )
+    parser.add_argument(
+        "--latency",
+        metavar="MICROSECONDS",
+        type=options.positive,
+        default=2.0,
+        help="of a message (default: 2)",
+    )
 
 
 def execute(arguments: Namespace) -> None:
     from parspec.parallel.runtime import MPI
 
     case = options.case_alone(arguments)
+    from parspec.checks.cost import Network
     from parspec.drivers.check import check_case
 
-    text = check_case(case, arguments.ranks or MPI.COMM_WORLD.size)
+    ranks, threads = arguments.ranks or MPI.COMM_WORLD.size, arguments.threads or default_threads()
+    network = Network(1e9 * arguments.bandwidth, 1e-6 * arguments.latency)
+    text = check_case(case, ranks, threads, network)
     if MPI.COMM_WORLD.rank == 0:
         print(text)

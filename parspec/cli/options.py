@@ -36,8 +36,15 @@ def add_output(parser: ArgumentParser, default: str) -> None:
     )
 
 
+def add_threads(parser: ArgumentParser, default: str = "SLURM_CPUS_PER_TASK, else 1") -> None:
+    parser.add_argument(
+        "--threads", metavar="N", type=count, help=f"threads for each rank (default: {default})"
+    )
+
+
 def add_solving(parser: ArgumentParser, default: str) -> None:
     add_case(parser)
+    add_threads(parser)
     add_output(parser, default)
     parser.add_argument(
         "--overwrite", action="store_true", help="replace the result in that folder"
@@ -70,6 +77,12 @@ def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise ValueError
     return int(text)
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < float("inf"):
+        raise ValueError
+    return float(text)
 
 
 def counts(text: str) -> list[int]:
@@ -110,4 +123,5 @@ def case_and_request(arguments: Namespace) -> tuple[Case, Request]:
         start_from=arguments.start_from,
         wall_time=arguments.wall_time,
         petsc_options=arguments.petsc_options,
+        threads=arguments.threads,
     )

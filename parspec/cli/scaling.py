@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from parspec.cli import options
+from parspec.stack import default_threads
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -16,6 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=[1, 2],
         help="the numbers of ranks (default: 1,2)",
     )
+    options.add_threads(parser)
     parser.add_argument(
         "--weak",
         action="store_true",
@@ -62,6 +64,7 @@ def execute(arguments: Namespace) -> None:
         arguments.launcher,
         to_seconds(arguments.timeout),
         arguments.petsc_options,
+        arguments.threads or default_threads(),
     )
     folder = arguments.output or default_output(arguments.case, "scaling")
     run_study(options.case_alone(arguments), study, folder, arguments.overwrite)

@@ -22,6 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--ranks", metavar="N", type=options.count, help="the number of ranks (default: 1)"
     )
+    options.add_threads(parser, "1")
     parser.add_argument("--nodes", metavar="N", type=options.count, help="the number of nodes")
     parser.add_argument(
         "--time",

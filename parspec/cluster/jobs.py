@@ -16,6 +16,7 @@ from parspec.case.reader import to_seconds
 from parspec.case.schema import Case
 from parspec.checks.memory import STARTED_BYTES, memory_needed
 from parspec.cluster.scaling import study_cases
+from parspec.data.files import bytes_held
 from parspec.drivers.vary import parse_variation
 from parspec.errors import InputError, ParspecError
 from parspec.output import files
@@ -33,6 +34,7 @@ class BatchJob(NamedTuple):
     folder: Path
     start_from: Path | None
     ranks: int | None
+    threads: int | None
     nodes: int | None
     time: str | None
     partition: str | None
@@ -79,8 +81,29 @@ def _minutes(limit: str) -> int:
     return int(limit) if limit.isdecimal() else math.ceil(to_seconds(limit) / 60)
 
 
+def _given(job: BatchJob, *names: str) -> int | None:
+    """The number that the user's own sbatch options give to one of these."""
+    pattern = rf"(?:{'|'.join(names)})[= ]?(\d+)"
+    found = [match for word in job.sbatch if (match := re.fullmatch(pattern, word.strip()))]
+    return int(found[-1][1]) if found else None
+
+
+def _completed(job: BatchJob) -> BatchJob:
+    """With the counts that the user's own sbatch options imply, so that ours never conflict."""
+    nodes, each = job.nodes or _given(job, "--nodes", "-N"), _given(job, "--ntasks-per-node")
+    ranks, threads = _given(job, "--ntasks", "-n"), _given(job, "--cpus-per-task", "-c")
+    for flag, ours, theirs in (("--ranks", job.ranks, ranks), ("--threads", job.threads, threads)):
+        if ours and theirs and ours != theirs:
+            raise InputError(f"{flag} is {ours}, but an option of --sbatch makes it {theirs}")
+    ranks = max(job.scaling or [job.ranks or ranks or (nodes or 1) * (each or 1)])
+    if each and nodes and not (nodes - 1) * each < ranks <= nodes * each:
+        raise InputError(f"{ranks} ranks do not make {nodes} nodes with --ntasks-per-node={each}")
+    nodes = math.ceil(ranks / each) if each else job.nodes
+    return job._replace(ranks=ranks, nodes=nodes, threads=job.threads or threads or 1)
+
+
 def _memory(case: Case, job: BatchJob, ranks: int) -> str | None:
-    """For each rank, unless the user has asked for memory in a way of their own."""
+    """For each of its cores, unless the user has asked for memory in a way of their own."""
     if any(word.startswith("--mem") and "-bind" not in word for word in job.sbatch) or any(
         name.startswith("SBATCH_MEM_PER_") for name in os.environ
     ):
@@ -88,8 +111,8 @@ def _memory(case: Case, job: BatchJob, ranks: int) -> str | None:
     points = [(case, ranks)]
     if job.scaling:
         points = [(point, n) for n, point in study_cases(case, job.scaling, job.weak).items()]
-    needed = max(memory_needed(*point) for point in points) + STARTED_BYTES
-    return f"{math.ceil(_MEMORY_MARGIN * needed / 2**20)}M"
+    needed = max(memory_needed(*point) for point in points) + STARTED_BYTES + bytes_held()
+    return f"{math.ceil(_MEMORY_MARGIN * needed / (job.threads or 1) / 2**20)}M"
 
 
 def _settings(
@@ -103,7 +126,8 @@ def _settings(
         raise InputError("--scaling takes neither --ranks nor --from")
     if job.start_from and not job.start_from.exists():
         raise InputError(f"--from {job.start_from}: there is no such file")
-    ranks = max(job.scaling or [job.ranks or job.nodes or 1])
+    job = _completed(job)
+    ranks, is_hybrid = job.ranks or 1, job.threads != 1
     if job.nodes and job.nodes > ranks:
         raise InputError(f"{job.nodes} nodes need at least as many ranks, not {ranks}")
     if not job.weak:
@@ -114,15 +138,15 @@ def _settings(
     directives: dict[str, object] = {
         "job-name": name or "parspec",
         "ntasks": ranks,
+        "cpus-per-task": job.threads if is_hybrid else None,
         "time": f"{minutes // 60:02d}:{minutes % 60:02d}:00",
         "nodes": job.nodes,
         "partition": job.partition,
         "account": job.account,
         "mem-per-cpu": _memory(case, job, ranks) if asks_memory else None,
     }
-    options = ["--weak"] * job.weak + (
-        ["--from", str(job.start_from.absolute())] if job.start_from else []
-    )
+    options = ["--weak"] * job.weak + ["--threads", str(job.threads)] * is_hybrid
+    options += ["--from", str(job.start_from.absolute())] if job.start_from else []
     variables = {
         "parspec": _words([sys.executable, "-m", "parspec"]),
         "case_file": _word(folder / JOB / files.CASE),

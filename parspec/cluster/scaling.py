@@ -20,6 +20,7 @@ from parspec.parallel.timers import PARTS
 from parspec.stack import launched
 
 TABLE, PICTURE = "scaling.csv", "scaling.png"
+_TRAFFIC = "bytes", "messages", "reductions"
 
 
 class Study(NamedTuple):
@@ -30,6 +31,7 @@ class Study(NamedTuple):
     launcher: str | None
     timeout: float
     petsc_options: list[str]
+    threads: int = 1
 
 
 def work(domain: Domain) -> float:
@@ -74,12 +76,13 @@ def run_study(case: Case, study: Study, folder: Path, overwrite: bool) -> None:
     kind = "weak" if study.weak else "strong"
     print(
         f"{kind} scaling: ms a step, the median of {study.repeats} x {study.steps} steps "
-        "after a warm-up"
+        "after a warm-up; and what the busiest rank sends in a step"
     )
     print(
         f"{'ranks':>6}{'nodes':>14}"
         + "".join(f"{name:>14}" for name in ("total", *PARTS))
         + "  speed-up  efficiency"
+        + "".join(f"{name:>12}" for name in _TRAFFIC)
     )
     for ranks, point in cases.items():
         figures = time_point(point, ranks, study, folder / f"ranks-{ranks}")
@@ -100,15 +103,22 @@ def run_study(case: Case, study: Study, folder: Path, overwrite: bool) -> None:
                 "speedup": speedup,
                 "efficiency": speedup * study.ranks[0] / ranks,
                 "oversubscribed": int(figures["oversubscribed"]),
-                **{name: figures["counts"].get(name, 0) for name in ("flops", "bytes", "messages")},
+                **figures["counts"],
+                "threads": study.threads,
             }
         )
         table.add(rows[-1])
         table.flush()
         times = "".join(f"{1e3 * value:14.3f}" for value in (seconds, *parts.values()))
-        mark = "  * more ranks than cores" if figures["oversubscribed"] else ""
+        mark = (
+            f"  * more {'threads' if study.threads > 1 else 'ranks'} than cores"
+            if figures["oversubscribed"]
+            else ""
+        )
         print(
-            f"{ranks:6}{rows[-1]['nodes']:>14}{times}{speedup:10.2f}{rows[-1]['efficiency']:12.0%}{mark}",
+            f"{ranks:6}{rows[-1]['nodes']:>14}{times}{speedup:10.2f}{rows[-1]['efficiency']:12.0%}"
+            + "".join(f"{rows[-1][name]:12.4g}" for name in _TRAFFIC)
+            + mark,
             flush=True,
         )
     from parspec.plots.studies import scaling  # matplotlib is slow to import
@@ -134,6 +144,7 @@ def time_point(case: Case, ranks: int, study: Study, folder: Path) -> dict[str, 
         folder,
         study.steps,
         1 + study.repeats,
+        study.threads,
         *study.petsc_options,
     ]
     command = [
@@ -150,6 +161,12 @@ def time_point(case: Case, ranks: int, study: Study, folder: Path) -> dict[str, 
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
+    if study.threads > 1:  # they would bind each rank to one core, and so would srun
+        crowding |= {
+            "OMPI_MCA_hwloc_base_binding_policy": "none",
+            "PRTE_MCA_hwloc_default_binding_policy": "none",
+            "SRUN_CPUS_PER_TASK": str(study.threads),
+        }
     with subprocess.Popen(
         list(map(str, command)),
         env=crowding | dict(os.environ),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array
+from parspec.data.stored import Values
 from parspec.errors import InputError, suggestion
 
 
@@ -24,7 +25,7 @@ class Hints(NamedTuple):
 @dataclass
 class Content:
     #: An array, a stream of numbers, or with `variables` an array indexed by those in reverse.
-    values: Array
+    values: Values
     #: The variables that the file names, with their coordinates. Some may have none.
     variables: dict[str, Array | None] = field(default_factory=dict)
     #: What the format implies: whether the values belong to cells, the axes that run downwards,
@@ -33,6 +34,8 @@ class Content:
     flipped: str = ""
     extents: dict[str, tuple[float, float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    #: The flat index of the first value that is not finite, if there is one.
+    missing: int | None = None
 
 
 def chosen(names: list[str], hints: Hints) -> str:

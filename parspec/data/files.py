@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import itertools
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from parspec.data.esri import is_esri, read_esri
 from parspec.data.gslib import is_gslib, read_gslib
 from parspec.data.hdf5 import read_hdf5
 from parspec.data.numbers import lines_of
+from parspec.data.stored import BLOCK_VALUES, InFile, Values, blocks_of, changes_of, is_large
 from parspec.data.tables import read_table
 from parspec.errors import InputError
 
@@ -36,10 +38,11 @@ def load(path: Path, hints: Hints) -> tuple[Content, str]:
             raise InputError(str(error)) from None
         if content.values.dtype.kind not in "fiub":
             raise InputError(f"it holds {content.values.dtype}, not real numbers")
-        content.values = np.ascontiguousarray(content.values, dtype=float)
-        content.notes += _doubt_of_markers(content.values)
+        if not isinstance(content.values, InFile):
+            content.values = np.ascontiguousarray(content.values, dtype=float)
         digest = hashlib.sha256(str(content.values.shape).encode())
-        for array in (content.values, *content.variables.values()):
+        _survey(content, digest.update)
+        for array in content.variables.values():
             digest.update(b"" if array is None else array.tobytes())
         if content.extents:
             digest.update(str(content.extents).encode())
@@ -49,17 +52,49 @@ def load(path: Path, hints: Hints) -> tuple[Content, str]:
     return LOADED[key]
 
 
-def _doubt_of_markers(values: Array) -> list[str]:
-    """Only an extreme value is a marker, and only if no other comes near to it."""
-    for value in (values.min(), values.max()) if values.size else ():
-        if value in MARKERS or HUGE <= abs(value) < np.inf:
-            others = values[values != value]
-            if others.size and np.max(others / value) < 0.5:
-                return [
-                    f"it holds {value:.8g}, which often marks a missing value, but is read as "
-                    "data. If it does, fill the gaps in"
-                ]
-    return []
+def bytes_held() -> int:
+    """Of the values that every rank keeps in memory."""
+    values = [content.values for content, _ in LOADED.values()]
+    return sum(8 * own.size for own in values if not isinstance(own, InFile))
+
+
+def _survey(content: Content, digest: Callable[[bytes], None]) -> None:
+    values, extremes = content.values, []
+    for start, block in blocks_of(values):
+        digest(block.tobytes())
+        extremes += [block.min(), block.max()] if block.size else []
+        if content.missing is None and not (is_finite := np.isfinite(block)).all():
+            content.missing = start * block[0].size + int(np.argmin(is_finite))
+    for value in (min(extremes), max(extremes)) if extremes else ():
+        if _is_marker(value, values):
+            content.notes.append(
+                f"it holds {value:.8g}, which often marks a missing value, but is read as data. "
+                "If it does, fill the gaps in"
+            )
+            break
+    if isinstance(values, InFile):
+        values.changes = changes_of(values)
+
+
+def _is_marker(extreme: float, values: Values) -> bool:
+    """Only if no other value comes near to it."""
+    if not (extreme in MARKERS or HUGE <= abs(extreme) < np.inf):
+        return False
+    others = (block[block != extreme] / extreme for _, block in blocks_of(values))
+    return bool(-np.inf < max(own.max(initial=-np.inf) for own in others) < 0.5)
+
+
+def _planes_of_npy(path: Path, planes: slice) -> Array:
+    """Mapped anew each time, so that the pages that were read do not stay with the process."""
+    return np.array(np.load(path, mmap_mode="r")[planes])
+
+
+def _read_npy(path: Path) -> Values:
+    if path.stat().st_size > BLOCK_VALUES:
+        mapped = np.load(path, mmap_mode="r", allow_pickle=False)
+        if is_large(mapped.shape):
+            return InFile(path, mapped.shape, mapped.dtype, _planes_of_npy)
+    return np.asarray(np.load(path, allow_pickle=False))
 
 
 def _read(path: Path, hints: Hints) -> Content:
@@ -67,7 +102,7 @@ def _read(path: Path, hints: Hints) -> Content:
         start = file.read(8)
     if start.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
         refuse_dataset(hints, "a .npy file")
-        return Content(np.load(path, allow_pickle=False))
+        return Content(_read_npy(path))
     if start.startswith(b"\x89HDF") or path.suffix.lower() in (".h5", ".hdf5", ".hdf"):
         return read_hdf5(path, hints)
     head = list(itertools.islice(lines_of(path), _HEAD))

@@ -1,30 +1,51 @@
 """HDF5 files, of which snapshots are one kind."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from parspec import datasets
+from parspec.arrays import Array
 from parspec.data.content import MAX_DATA_BYTES, Content, Hints, chosen
-from parspec.datasets import opened, read_verified
+from parspec.data.stored import InFile, is_large
 from parspec.errors import InputError
 from parspec.stack import require
 
 
-def read_hdf5(path: Path, hints: Hints) -> Content:
-    h5py = require("h5py")
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     with ExitStack() as stack:
         try:  # by its name if the file system allows, so that links to other files work
-            file = stack.enter_context(h5py.File(path, "r"))
+            file = stack.enter_context(require("h5py").File(path, "r"))
         except OSError:
-            file = stack.enter_context(opened(path))
+            file = stack.enter_context(datasets.opened(path))
+        yield file
+
+
+def _planes(name: str, path: Path, planes: slice) -> Array:
+    with _opened(path) as file:
+        return np.asarray(file[name][planes])
+
+
+def read_hdf5(path: Path, hints: Hints) -> Content:
+    with _opened(path) as file:
         found: list[str] = []
         file.visit(found.append)
-        arrays = [key for key in found if isinstance(file[key], h5py.Dataset)]
+        arrays = [key for key in found if isinstance(file[key], require("h5py").Dataset)]
         fields = [key for key in arrays if key not in tuple(hints.axes)]
-        values = file[chosen(fields, hints._replace(dataset=hints.dataset.strip("/")))]
+        name = chosen(fields, hints._replace(dataset=hints.dataset.strip("/")))
+        values = file[name]
         if 8 * values.size > MAX_DATA_BYTES:
             raise InputError("its values take more than the 2 GiB that a data file may have")
         given = {axis: np.asarray(file[axis], float) for axis in hints.axes if axis in arrays}
         variables = {axis: given.get(axis) for axis in hints.axes} if given else {}
-        return Content(read_verified(values), variables)
+        if not is_large(values.shape):
+            return Content(datasets.read_verified(values), variables)
+        if datasets.ATTRIBUTE in values.attrs:
+            sums = [datasets.plane_sums(values[k : k + 1]) for k in range(len(values))]
+            datasets.verify(name, values.attrs[datasets.ATTRIBUTE], np.concatenate(sums))
+        return Content(InFile(path, values.shape, values.dtype, partial(_planes, name)), variables)

@@ -15,6 +15,7 @@ from parspec.errors import ParspecError
 from parspec.grid import lines
 from parspec.linear_stability.eigensolver import require_eigensolver
 from parspec.output import hdf5
+from parspec.parallel import threads
 from parspec.parallel.runtime import Comm, PETSc, versions
 
 #: In flops a second. The reference BLAS stays below this, and any tuned one is far above.
@@ -59,21 +60,26 @@ def examine_libraries(comm: Comm) -> Iterator[Finding]:
     )
     yield _blas(comm)
     yield _kernel()
+    advice = "--threads will reach only BLAS. Install again with a C compiler that has OpenMP."
+    has_openmp = all(comm.allgather(threads.has_openmp()))
+    yield Finding(
+        "OpenMP", "in the kernels" if has_openmp else "missing", advice * (not has_openmp)
+    )
 
 
 def _blas(comm: Comm) -> Finding:
     own = [entry for entry in threadpoolctl.threadpool_info() if entry["user_api"] == "blas"]
     entries = [entry for listed in comm.allgather(own) for entry in listed]
-    threads = max((entry["num_threads"] for entry in entries), default=1)
+    count = max((entry["num_threads"] for entry in entries), default=1)
     names = {
         f"{entry['internal_api']} {entry.get('architecture') or ''}".strip() for entry in entries
     }
     rate, advice = min(comm.allgather(product_rate())), ""
     if rate < _SLOW_BLAS:
         advice = "That is slow. Install OpenBLAS (libopenblas0-pthread on Debian) or MKL."
-    if threads > 1 and is_crowded(comm, threads):
+    if count > 1 and is_crowded(comm, count):
         advice = "There are more threads than cores. Set OMP_NUM_THREADS=1."
-    text = f"{', '.join(sorted(names)) or 'unknown'}, {threads} thread(s), {rate / 1e9:.1f} GFlop/s"
+    text = f"{', '.join(sorted(names)) or 'unknown'}, {count} thread(s), {rate / 1e9:.1f} GFlop/s"
     return Finding("BLAS", text, advice)
 
 

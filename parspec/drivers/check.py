@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from parspec.arrays import AXES
 from parspec.case.describe import describe
 from parspec.case.load import with_degrees
 from parspec.case.schema import Case
+from parspec.checks.cost import Network
 from parspec.checks.features import unresolved_features
 from parspec.checks.memory import memory_needed
+from parspec.checks.planning import forecast_lines, plural, slab_lines
 from parspec.checks.resources import require_indices
 from parspec.parallel import machine
 from parspec.parallel.runtime import MPI
@@ -20,7 +21,7 @@ from parspec.physics.model import Model
 _MOST_NODES = 300_000
 
 
-def check_case(case: Case, ranks: int) -> str:
+def check_case(case: Case, ranks: int, threads: int, network: Network) -> str:
     case.domain.require_planes(ranks)
     require_indices(case, ranks)
     memory = machine.peak_memory() + memory_needed(case, ranks)
@@ -34,19 +35,14 @@ def check_case(case: Case, ranks: int) -> str:
         typical = dict(zip(case.scalar_names, model.scales.typical(), strict=True))
         unseen = unresolved_features(case, typical)
 
-    planes = domain.nodes[-1]
-    size, extra = divmod(planes, ranks)
-    slabs = " and ".join(
-        f"{count} x {height}"
-        for count, height in ((extra, size + 1), (ranks - extra, size))
-        if count
-    )
+    each = f" of {threads} threads" * (threads > 1)
     lines = [
         *describe(case),
         "",
-        f"On {ranks} rank{'s' * (ranks > 1)} (at most {planes})",
-        f"  slabs: {slabs} planes along {AXES[domain.dimension - 1]}",
+        f"On {plural(ranks, 'rank')}{each} (at most {domain.nodes[-1]}{' ranks' * bool(each)})",
+        *(f"  {line}" for line in slab_lines(case, ranks)),
         f"  memory: about {memory / 1e6:.0f} MB on the largest rank, for 'parspec run'",
+        *(f"  {line}" for line in forecast_lines(case, ranks, threads, network)),
         "",
         *(
             f"note: {remark}"

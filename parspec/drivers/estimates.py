@@ -86,6 +86,7 @@ def estimate_errors(job: Job, run: Callable[[Case, Request], Stop | None]) -> St
                 left,
                 quiet=True,
                 warns=False,
+                threads=request.threads,
             )
             with TIMERS.kept():
                 if stop := run(case, own):

@@ -11,7 +11,7 @@ import numpy as np
 from parspec.arrays import Array
 from parspec.case.schema import Case
 from parspec.checks.memory import STEPPING, Workload
-from parspec.checks.resources import require_resources
+from parspec.checks.resources import doubts_of_threads, require_resources
 from parspec.diagnostics.records import Sampler
 from parspec.drivers.request import Request
 from parspec.errors import InputError
@@ -30,7 +30,7 @@ from parspec.output.log import Log
 from parspec.output.records import require_free_records
 from parspec.output.summary import Summary
 from parspec.parallel import options as petsc
-from parspec.parallel import runtime
+from parspec.parallel import runtime, threads
 from parspec.parallel.aborting import ending_all
 from parspec.parallel.collective import agreed, on_root
 from parspec.parallel.runtime import MPI, Comm, setting_up
@@ -69,12 +69,15 @@ def prepared(
     on_root(comm, lambda: check_options(options, case.solver.operator == "assembled", solves))
     with ExitStack() as stack:
         stack.callback(folder.unlock)
+        stack.enter_context(threads.using(request.threads))
         stack.enter_context(petsc.petsc_options(options))
         stack.enter_context(petsc.log_view(comm, options))
         stack.enter_context(np.errstate(all="ignore"))  # fields are checked for NaN instead
         with ending_all(comm), setting_up():
             case.domain.require_planes(comm.size)
             require_resources(case, comm, workload)
+            for doubt in doubts_of_threads(comm, request.threads):
+                log.warn(doubt)
             checkpoint = _earlier_result(command, case, request, comm, folder, log)
             model = stack.enter_context(Model(case, comm))
             for record in case.records:  # its formulas may fail, and must not cost a result

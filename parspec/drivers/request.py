@@ -17,6 +17,7 @@ class Request:
     petsc_options: Sequence[str] = ()
     quiet: bool = False
     warns: bool = True
+    threads: int = 1
 
 
 def default_output(case: object, command: str) -> Path:

@@ -86,13 +86,13 @@ def _recording_failures(job: Job) -> Iterator[None]:
 
 
 def _introduce(job: Job) -> None:
-    case, ranks, log = job.model.case, job.model.comm.size, job.log
+    case, ranks, threads, log = job.model.case, job.model.comm.size, job.request.threads, job.log
     title = f": {' '.join(case.title.split())}" if case.title else ""
     log.say(f"parspec {job.command}{title}")
     log.record(f"{datetime.now():%Y-%m-%d %H:%M:%S}, {json.dumps(versions())}")
     log.say(
         f"{' x '.join(map(str, case.domain.nodes))} nodes on {ranks} "
-        f"rank{'s' * (ranks > 1)}, into {job.folder.path}"
+        f"rank{'s' * (ranks > 1)}{f' of {threads} threads' * (threads > 1)}, into {job.folder.path}"
     )
     log.say(f"operator: {case.solver.operator}, preconditioner: {case.solver.preconditioner}")
     for note in case.notes:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from parspec import kernels
 from parspec.arrays import Array

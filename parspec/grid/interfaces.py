@@ -9,11 +9,8 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.grid.exchange import Side
-from parspec.grid.layout import Layout, share, shares, shifted, size_of
+from parspec.grid.layout import ENTRIES, LOADS, Layout, share, shares, shifted, size_of
 from parspec.parallel.runtime import Comm
-
-#: Of an element or a group, on a line: the coupling of its ends, their row sums, and their loads.
-ENTRIES = 5
 
 
 def _overlap(own: slice, other: slice) -> slice:
@@ -27,7 +24,7 @@ class Interfaces:
         held = [share(lines, len(g.ranks), k) for g in layout.groups for k in range(len(g.ranks))]
         #: Both ways: this rank's lines with each owner, and its systems with each holder.
         self._sides: list[tuple[Side, Side]] = []
-        for rows, step in ((ENTRIES, ENTRIES), (2, 1)) if count > 1 else ():
+        for rows, step in ((ENTRIES, ENTRIES), (LOADS, LOADS), (2, 1)) if count > 1 else ():
             mine, width = held[comm.rank], size_of(owned[comm.rank])
             to_owners = {r: (slice(0, rows), _overlap(mine, own)) for r, own in enumerate(owned)}
             to_holders = {
@@ -45,15 +42,18 @@ class Interfaces:
         return bool(self._sides)
 
     def gather(self, entries: Array) -> Array:
-        """From this group's [entry, line] to [group, entry, line] for the lines owned here."""
-        lines, systems = self._sides[0]
-        gathered = np.empty((systems.shape[0] // ENTRIES, ENTRIES, systems.shape[1]))
+        """From this group's [entry, line] to [group, entry, line] for the lines owned here.
+
+        The entries are all, or only the loads.
+        """
+        lines, systems = self._sides[len(entries) == LOADS]
+        gathered = np.empty((systems.shape[0] // len(entries), len(entries), systems.shape[1]))
         lines.send(entries, systems, gathered)
         return gathered
 
     def scatter(self, values: Array) -> Array:
         """From [edge between groups, owned line] to this group's [end, line]."""
-        lines, systems = self._sides[1]
+        lines, systems = self._sides[-1]
         systems.send(values, lines, ends := np.empty(lines.shape))
         return ends
 

@@ -13,6 +13,8 @@ from parspec.case.schema import Domain
 
 #: On a cluster's network, transposing a plane for a step takes about as long as computing it.
 _TRANSPOSES = 1.0
+#: Of an element or a group, on a line: the coupling of its ends, their row sums, and their loads.
+ENTRIES, LOADS = 5, 2
 
 
 def share(count: int, ranks: int, rank: int) -> slice:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
-import scipy.linalg
 from numpy.polynomial.legendre import legvander
 
 from parspec.arrays import Array, Value
@@ -16,13 +15,20 @@ from parspec.grid.modes import stiffness_modes
 
 #: Elements whose lengths differ by less than this part are alike but for rounding.
 _SAME_LENGTH = 1e-13
+#: Below this degree, a dense eigensolver is done before SciPy has been imported.
+_DENSE_BELOW = 400
 
 
 def _reference_nodes(degree: int) -> Array:
     """±1 and the zeros of L_N', which are the eigenvalues of their Jacobi matrix."""
     k = np.arange(1.0, degree - 1)
     recurrence = np.sqrt(k * (k + 2) / ((2 * k + 1) * (2 * k + 3)))
-    inner = scipy.linalg.eigvalsh_tridiagonal(np.zeros(degree - 1), recurrence) if k.size else [0]
+    if degree < _DENSE_BELOW:
+        inner = np.linalg.eigvalsh(np.diag(recurrence, -1))
+    else:
+        from scipy.linalg import eigvalsh_tridiagonal  # slow to import
+
+        inner = eigvalsh_tridiagonal(np.zeros(degree - 1), recurrence)
     nodes = np.concatenate([[-1], inner, [1]])
     # One Newton step on x L_N − L_{N−1}, whose derivative is (N + 1) L_N, gives the last digits.
     lower, top = legvander(nodes, degree)[:, -2:].T
@@ -92,7 +98,7 @@ class LegendreAxis(Axis):
             one = 2 / self.lengths[0] * self.unit_derivative, self.weights[: self.block]
             return bloch.bloch_modes(*one, self.elements, ends, self._once)
         symmetric = ends[0] == ends[1] and self._has_lengths(self.lengths[::-1])
-        derivative = scipy.linalg.block_diag(*(2 / h * self.unit_derivative for h in self.lengths))
+        derivative = np.kron(np.diag(2 / self.lengths), self.unit_derivative)
         eigenvalues, backward = self._once(
             lambda: stiffness_modes(self, derivative, self.weights, ends, symmetric)
         )

@@ -7,7 +7,6 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 
 from parspec import kernels
 from parspec.arrays import Array, Value
@@ -37,11 +36,8 @@ def is_zero(value: Value) -> bool:
 
 
 def add(out: Array, factor: Value, field: Value) -> None:
-    """out += factor · field, for a contiguous `out`."""
-    if isinstance(factor, float) and not isinstance(field, float) and field.shape == out.shape:
-        if out.size:
-            daxpy(field.ravel(), out.ravel(), out.size, factor)
-    elif not (is_zero(factor) or is_zero(field)):
+    """out += factor · field"""
+    if not (is_zero(factor) or is_zero(field)):
         combine(out, [(out,), (factor, field)])
 
 
@@ -51,11 +47,7 @@ def combine(out: Array, terms: list[Term]) -> Array:
         first, *others = terms or [(0.0,)]
         np.multiply(_product(first[:-1]), first[-1], out=out)
         for *factors, field in others:
-            factor = _product(factors)
-            if isinstance(factor, float) and np.shape(field) == out.shape and out.flags.forc:
-                add(out, factor, field)
-            else:
-                out += factor * field
+            out += _product(factors) * field
     return out
 
 

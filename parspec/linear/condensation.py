@@ -11,8 +11,7 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.grid.axis import Ends
 from parspec.grid.grid import Grid
-from parspec.grid.interfaces import ENTRIES
-from parspec.grid.layout import size_of
+from parspec.grid.layout import ENTRIES, LOADS, size_of
 from parspec.grid.legendre import LegendreAxis
 from parspec.grid.pointwise import combine, is_zero
 from parspec.linear.elimination import Elements, merge, sweep, sweep_between
@@ -92,6 +91,7 @@ class Condensed:
         self._ends = np.empty((count, ENTRIES, before, after))
         self._values = np.empty((count + 1, before, after))
         self._built_for: object = None
+        self._matrices: Array | None = None
 
     def update(self, line: Line, walls: Ends) -> None:
         """`walls` are transfer coefficients, or infinite for fixed values."""
@@ -110,6 +110,7 @@ class Condensed:
             parts = on_root(self._grid.comm, lambda: _elements(axis, diffusion, rest, self._base))
             self._built_for, self._elements = key, Elements(*(part[own] for part in parts))
         self._elements.scale(unit)
+        self._matrices = None
         combine(self._sigma, [(self._across,), (0.0 if shift is None else shift,)])
         self._walls, self._is_floating = walls, not any(walls) and is_zero(line.mass)
 
@@ -131,7 +132,7 @@ class Condensed:
         parts = lines.reshape(self._shape)
         self._elements.reduce(self._sigma, parts, parts, ends, of_adjoint)
         if self._is_split and grid.interfaces:
-            systems = grid.interfaces.gather(merge(ends))
+            systems = self._gathered(merge(ends))
             sweep(systems, self._walls, edges := np.empty((len(systems) + 1, systems.shape[2])))
             sweep_between(ends, grid.interfaces.scatter(edges)[:, None], values)
         else:
@@ -142,6 +143,14 @@ class Condensed:
             self._remove_mean(parts)
         if self._is_split:
             grid.within_group.to_slab(lines, field)
+
+    def _gathered(self, merged: Array) -> Array:
+        """The matrices are sent only once after each update."""
+        if self._matrices is None:
+            systems = self._grid.interfaces.gather(merged)
+            self._matrices = systems[:, :-LOADS].copy()
+            return systems
+        return np.concatenate([self._matrices, self._grid.interfaces.gather(merged[-LOADS:])], 1)
 
     def _remove_mean(self, parts: Array) -> None:
         """All ranks join in the sum, though few have that line."""

@@ -21,7 +21,7 @@ from parspec.linear.preconditioner import Preconditioner
 from parspec.linear.scaling import balanced, sizes_of_blocks, units_for
 from parspec.linear.splitting import Split
 from parspec.parallel.options import has_options
-from parspec.parallel.runtime import PETSc
+from parspec.parallel.runtime import PETSc, require_countable
 from parspec.parallel.timers import TIMERS
 
 _ROUGH = (
@@ -162,6 +162,7 @@ class LinearSolver:
         accuracy: Accuracy,
     ) -> None:
         grid = self._grid
+        require_countable(operator.count * math.prod(grid.global_shape))
         defect = operator.apply(operator.impose(values, fields), less=load)
         operator.clear_fixed(grid.gather_scatter.average(defect))
         if operator.is_singular:

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import itertools
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -136,13 +137,17 @@ def _flush(path: Path) -> None:
         os.close(descriptor)
 
 
-def write_whole(path: Path, content: str | bytes) -> None:
+def write_whole(path: Path, content: str | bytes | Path) -> None:
+    """A path stands for the content of that file."""
     partial = partial_name(path)
     with writing(path):
         try:
-            partial.write_bytes(
-                content.encode(errors="replace") if isinstance(content, str) else content
-            )
+            if isinstance(content, Path):
+                shutil.copyfile(content, partial)
+            else:
+                partial.write_bytes(
+                    content.encode(errors="replace") if isinstance(content, str) else content
+                )
             publish(partial, path)
         finally:
             partial.unlink(missing_ok=True)

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import filecmp
 import json
 import re
 import time
@@ -160,12 +161,11 @@ def write_case(folder: Path, case: Case) -> None:
     for name, source in case.data_files.items():
         with files.writing(folder / files.DATA):
             (folder / files.DATA).mkdir(exist_ok=True)
-            content = source.read_bytes()
         copy = files.unclaimed(
             folder / files.DATA / f"{name}{source.suffix}",
-            lambda path: path.is_file() and path.read_bytes() == content,  # noqa: B023
+            lambda path: path.is_file() and filecmp.cmp(path, source, shallow=False),  # noqa: B023
         )
         if not copy.exists():
-            files.write_whole(copy, content)
+            files.write_whole(copy, source)
         copies[name] = f"{files.DATA}/{copy.name}"
     files.write_whole(folder / files.CASE, case_text(case, copies))

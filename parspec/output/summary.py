@@ -11,7 +11,7 @@ from typing import Any
 from parspec.errors import ParspecError
 from parspec.output import files
 from parspec.output.log import Log
-from parspec.parallel import machine
+from parspec.parallel import machine, threads
 from parspec.parallel.collective import largest, on_root
 from parspec.parallel.runtime import versions, writing_output
 from parspec.parallel.timers import TIMERS
@@ -86,6 +86,7 @@ class Summary:
             **status,
             "command": self.command,
             "ranks": self._model.comm.size,
+            "threads": threads.count(),
             "warnings": list(dict.fromkeys(self._log.warnings)),
             **self.outcome.entries(),
             **self.entries,

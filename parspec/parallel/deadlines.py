@@ -84,10 +84,14 @@ class Deadlines:
             self._job_end = now + left
         return now + needed > min(self._deadline, self._job_end - _SLURM_MARGIN)
 
+    def _time_step(self, now: float) -> None:
+        if signals.was_suspended():
+            self._polled = now
+        self._longest_step = max(now - self._polled, self._longest_step)
+
     def _vote(self) -> None:
         now = time.monotonic()
-        if not signals.was_suspended():
-            self._longest_step = max(now - self._polled, self._longest_step)
+        self._time_step(now)
         due = now - self._saved > self._interval, now - self._flushed > 1
         self._votes = self._reductions.largest([signals.received(), self._is_late(now), *due])
 
@@ -97,7 +101,9 @@ class Deadlines:
             self._vote()
             self._reductions.settle()
         (number, late, save, flush), self._votes = self._votes, []
-        self._polled, self._longest_step = time.monotonic(), 0.9 * self._longest_step
+        self._longest_step *= 0.9
+        self._time_step(now := time.monotonic())
+        self._polled = now
         if flush:
             self._flushed = self._polled
         stop = (

@@ -8,10 +8,11 @@ from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy
-import scipy.linalg
-import threadpoolctl
+import scipy
 
-from parspec.errors import ParspecError
+from parspec import stack
+from parspec.errors import InputError, ParspecError
+from parspec.parallel import threads
 from parspec.parallel.timers import TIMERS
 from parspec.stack import THREAD_VARIABLES, launched, require
 from parspec.version import VERSION
@@ -25,8 +26,9 @@ def _start_petsc() -> Any:
     if "petsc4py.PETSc" not in sys.modules:
         # PETSc is to see neither our flags nor our signals. Loading the library is a step of its
         # own, so that a broken build is reported before it is asked to start.
+        world = MPI.COMM_SELF if stack.IS_PARTIAL.is_set() else None
         try:
-            petsc4py.init(["parspec", "-no_signal_handler", "-options_left", "0"])
+            petsc4py.init(["parspec", "-no_signal_handler", "-options_left", "0"], comm=world)
         except (ImportError, RuntimeError, ValueError) as error:
             raise ParspecError(
                 f"cannot start PETSc: {error}\nRebuild PETSc and petsc4py against the MPI that "
@@ -49,8 +51,18 @@ if launched()[0] > 1 and MPI.COMM_WORLD.size == 1:
         "that mpi4py was built with, or srun --mpi=pmix (or pmi2)."
     )
 PETSc: Any = _start_petsc()
+MOST_INDEX = int(numpy.iinfo(PETSc.IntType).max)
 if not any(name in os.environ for name in THREAD_VARIABLES):
-    threadpoolctl.threadpool_limits(1)
+    threads.limit_blas(1)
+
+
+def require_countable(unknowns: int) -> None:
+    if unknowns > MOST_INDEX:
+        raise InputError(
+            "an iterative solve would have more unknowns than PETSc's indices can count "
+            f"({MOST_INDEX:.3g}). Use an IMEX scheme with coefficients that allow direct solves, "
+            "a lower degree, or a PETSc built --with-64-bit-indices"
+        )
 
 
 def versions() -> dict[str, str]:

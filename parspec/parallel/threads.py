@@ -1,13 +1,10 @@
 """The threads of each rank: those of OpenMP in the kernels, and as many for BLAS. Starts no MPI."""
 
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-
-import threadpoolctl
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 from parspec import kernels
-from parspec.stack import THREAD_VARIABLES
 
 _counts = [1]
 
@@ -21,11 +18,19 @@ def has_openmp() -> bool:
     return hasattr(kernels.compiled, "openmp")
 
 
+def limit_blas(threads: int) -> AbstractContextManager[Any]:
+    """From now on, or until the end of a `with` block."""
+    import scipy.linalg  # noqa: F401  (it may bring a BLAS of its own)
+    import threadpoolctl  # both are slow to import
+
+    limits: AbstractContextManager[Any] = threadpoolctl.threadpool_limits(threads, "blas")
+    return limits
+
+
 @contextmanager
 def using(threads: int) -> Iterator[None]:
-    """With one thread, BLAS keeps any count that the user's own variables have given it."""
-    is_free = threads == 1 and any(name in os.environ for name in THREAD_VARIABLES)
-    with nullcontext() if is_free else threadpoolctl.threadpool_limits(threads, "blas"):
+    """With one, BLAS is left at one, or at what the user's own variables have given it."""
+    with limit_blas(threads) if threads > 1 else nullcontext():
         _counts.append(kernels.compiled.use_threads(threads) if kernels.compiled else 1)
         try:
             yield

@@ -8,7 +8,7 @@ import pytest
 from parspec import kernels
 from parspec.grid import clipping, pointwise
 from parspec.grid.fourier import FourierAxis
-from parspec.grid.interfaces import ENTRIES
+from parspec.grid.layout import ENTRIES
 from parspec.grid.legendre import LegendreAxis
 from parspec.linear.elimination import Elements, merge, sweep
 

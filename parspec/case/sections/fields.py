@@ -13,6 +13,7 @@ from parspec.data.content import Content, Hints
 from parspec.data.files import load
 from parspec.data.interpolation import Samples, interpolant
 from parspec.data.random_fields import MODELS, random_field
+from parspec.data.stored import InFile, Oriented
 from parspec.errors import InputError
 from parspec.formulas.expression import Formula
 
@@ -97,7 +98,7 @@ class _Layout:
         self.order = table.optional("order", order, "")
         self._flip = table.optional("flip", flip, None)
 
-    def arranged(self, content: Content) -> tuple[Array, str]:
+    def arranged(self, content: Content) -> tuple[Oriented, str]:
         """The values, indexed by their variables in the order x, y, z, t; and those variables."""
         values, variables = content.values, "".join(content.variables) or self._axes
         if unknown := [name for name in variables if name not in self._axes + "t"]:
@@ -114,24 +115,26 @@ class _Layout:
                     f"it has {' x '.join(map(str, values.shape))} values, but the key shape asks "
                     f"for {' x '.join(map(str, counts))}, indexed [{', '.join(order)}]"
                 )
-            values = values.reshape(counts)
+            values = values if isinstance(values, InFile) else values.reshape(counts)
         if values.ndim != len(variables) or sorted(order) != sorted(variables):
             raise InputError(
                 f"its shape is {values.shape}, but the domain needs a {len(self._axes)}D grid "
                 f"indexed [{', '.join(order)}]. For a stream of numbers, give the counts in the "
                 "key shape"
             )
-        if not np.isfinite(values).all():
-            index = [int(i) for i in np.argwhere(~np.isfinite(values))[0]]
+        if content.missing is not None:
+            index = [int(i) for i in np.unravel_index(content.missing, values.shape)]
             raise InputError(f"the value at index {index} is missing, or not a finite number")
-        values = values.transpose([order.index(name) for name in variables])
-        if self.shape and variables == self._axes and values.shape != self.shape:
+        oriented = Oriented(values, [order.index(name) for name in variables])
+        if self.shape and variables == self._axes and oriented.shape != self.shape:
             raise InputError(
-                f"it has {list(values.shape)} values along the axes, unlike the key shape"
+                f"it has {list(oriented.shape)} values along the axes, unlike the key shape"
             )
         flipped = content.flipped if self._flip is None else self._flip
-        backwards = [a for a, name in enumerate(variables) if name in flipped]
-        return np.flip(values, backwards), variables
+        for a, name in enumerate(variables):
+            if name in flipped:
+                oriented.reverse(a)
+        return oriented, variables
 
 
 def _samples(
