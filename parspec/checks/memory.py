@@ -11,9 +11,11 @@ from parspec.grid.axes import make_axes
 from parspec.grid.layout import layout_of, size_of
 
 #: Measured: what HDF5, PETSc's solvers and BLAS's buffers add to a process that has started.
-_LIBRARY_BYTES = 15e6
+_LIBRARY_BYTES = 28e6
+#: Measured: the blocks of a data file, its samples in the search for jumps, and SciPy.
+_DATA_BYTES = 30e6
 #: Measured: Python, MPI, PETSc and NumPy, before any case is read.
-STARTED_BYTES = 110e6
+STARTED_BYTES = 95e6
 #: Measured: GMRES vectors in a time step, and in a Newton step, which solves more exactly.
 _STEP_VECTORS, _NEWTON_VECTORS = 18, 40
 
@@ -98,6 +100,9 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     pencils = 2 * (ranks > groups) + 2 * (groups > 1 and case.domain.condensed_axis != last)
     fields = 7.0 + pencils + modal + 2 * scalars + 2 * varying + sources
     fields += dimension * (case.flow.inertia > 0)
+    if (a := case.domain.condensed_axis) is not None:  # the planes of each condensation
+        elements = case.domain.elements[a] / (groups if a == last else 1)
+        fields += (1 + scalars) * (8 + 8 / elements) / (case.domain.degrees[a] + 1)
     if workload.steady:
         # Two states, the slopes of each scalar, and Newton's own vectors.
         fields += 2 * state + (dimension + 10) * scalars
@@ -130,4 +135,4 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     own = 8 * (fields * largest_slab(case, ranks) + 16 * sum(n**2 for n in _dense_axes(case)))
     if workload.finer:
         return own + memory_needed(workload.finer, ranks, workload._replace(finer=None))
-    return own + _LIBRARY_BYTES
+    return own + _LIBRARY_BYTES + _DATA_BYTES * bool(case.data_files)

@@ -76,13 +76,15 @@ def interpolant(
             near[nearest + offset] = True
         indices = np.flatnonzero(near[reach : reach + count])
         others = [a for a in range(len(samples)) if a != lead]
-        others.sort(key=lambda a: len(coordinates[a]) / values.shape[a])
+        growing = [a for a in others if len(coordinates[a]) > values.shape[a]]
         for block in values.planes(indices):
-            for a in others:
+            for a in (a for a in others if a not in growing):
                 block = along(a, block, coordinates[a])
             blocks.append(block)
         known, blocks = np.concatenate(blocks, lead), []
-        return along(lead, known, coordinates[lead], indices)
+        for a in (lead, *growing):
+            known = along(a, known, coordinates[a], indices if a == lead else None)
+        return known
 
     jumps = None
     if method == "nearest":

@@ -6,9 +6,10 @@ time is much smaller than its first. In a numerical instability the two are alik
 
 import numpy as np
 
+from parspec.case.sections.time import STABLE_CFL
 from parspec.observers.observer import Context, Frame, Observer
-from parspec.parallel.collective import total
 from parspec.physics.state import State
+from parspec.stepping.limits import ExplicitLimits
 
 #: Nodes of each scalar that a rank looks at. Spectral methods spread an instability over all.
 _SAMPLES = 500
@@ -21,16 +22,20 @@ _GROWTH, PATIENCE = 2.0, 25
 _NOISE = 1e-9
 #: A smaller one than this spoils no result.
 _HARMFUL = 1e-6
-#: While all is well, it looks only at every so many steps, once the start is past.
-_EVERY = 5
+#: Once the start is past, it looks only at every so many steps while the flow is below the CFL
+#: limit, and has not sped up by more than this factor.
+_EVERY, _FASTER = 5, 1.05
 
 
 class Instability(Observer):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._comm, settings = context.model.comm, context.model.case.time
+        settings = context.model.case.time
         # Converged iterations and a controlled error leave no doubt about a step.
         self._is_needed = bool(settings and settings.is_imex and settings.step)
+        if settings and self._is_needed:
+            self._limits, self._stable = ExplicitLimits(context.model), STABLE_CFL[settings.scheme]
+        self._safe_speed = -1.0
         #: For each scalar, the squared second difference up to which rough steps are harmless.
         self._levels: dict[int, float] = {}
         #: For each suspect scalar, a step and the squared second difference there.
@@ -40,7 +45,8 @@ class Instability(Observer):
 
     def check(self, frame: Frame) -> None:
         new, earlier = frame.state, frame.earlier
-        is_due = self.is_suspect or new.step < PATIENCE or not new.step % _EVERY
+        speed = frame.diagnostics["max_speed"]
+        is_due = self.is_suspect or speed > self._safe_speed or not new.step % _EVERY
         if not (self._is_needed and is_due and len(earlier) > 1 and len(new.scalars)):
             return
         stride, ratio = new.pressure.size // _SAMPLES | 1, new.step_size / earlier[0].step_size
@@ -48,7 +54,14 @@ class Instability(Observer):
         samples = np.array([s.scalars.reshape(len(s.scalars), -1)[:, ::stride] for s in states])
         # A state, and its first and second difference.
         parts = np.array([[1, 0, 0], [1, -1, 0], [1, -1 - ratio, ratio]]) @ samples.swapaxes(0, 1)
-        for i, own in enumerate(total(self._comm, np.add.reduce(parts * parts, 2)).tolist()):
+        reductions = frame.model.grid.reductions
+        squares = [reductions.total(own) for own in np.add.reduce(parts * parts, 2).tolist()]
+        if not new.step % _EVERY and new.step >= PATIENCE:
+            self._limits.forget(new)
+            courant = new.step_size * max(self._limits.crossing_rates(new, frame.balance.terms))
+            self._safe_speed = _FASTER * speed if _FASTER * courant < self._stable else -1.0
+        reductions.settle()
+        for i, own in enumerate(squares):
             self._judge(i, new.step, *own)
             self._count_zigzags(i, new, *own)
         self.is_suspect = bool(self._marks)

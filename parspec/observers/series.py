@@ -1,6 +1,5 @@
 """Gives each state its row in series.csv, and the summary the latest diagnostics."""
 
-from contextlib import suppress
 from typing import Any
 
 from parspec.errors import ParspecError
@@ -24,6 +23,7 @@ class Series(Observer):
 
         on_root(self._comm, open_table)
         self._is_first = True
+        self._failure: ParspecError | None = None
 
     def observe(self, frame: Frame) -> None:
         outcome = self.context.summary.outcome
@@ -34,7 +34,7 @@ class Series(Observer):
             self.add(frame.columns | frame.diagnostics)
         if frame.is_output:
             with writing_output():
-                self.flush(False)
+                self._flush_together(False)
 
     def add(self, row: dict[str, Any]) -> None:
         if self._is_first:  # it may add columns to the file, and so may fail
@@ -44,9 +44,24 @@ class Series(Observer):
             self._table.add(row)
 
     def flush(self, to_disk: bool) -> None:
-        on_root(self._comm, lambda: self._table.flush(to_disk))
+        """Between checkpoints and snapshots no other rank waits, and a failure keeps until then."""
+        if to_disk:
+            self._flush_together(True)
+        elif self._comm.rank == 0:
+            self._flush_alone()
+
+    def _flush_together(self, to_disk: bool) -> None:
+        def flush() -> None:
+            if self._failure:
+                raise self._failure
+            self._table.flush(to_disk)
+
+        on_root(self._comm, flush)
 
     def _flush_alone(self) -> None:
-        """After a failure, when the other ranks may be elsewhere."""
-        with suppress(ParspecError):
-            self._table.flush()
+        """Also after a failure, when the other ranks may be elsewhere."""
+        try:
+            if not self._failure:  # later rows would leave a gap
+                self._table.flush()
+        except ParspecError as error:
+            self._failure = error

@@ -58,10 +58,12 @@ class PseudoTransient:
             if distance < _ARRIVED or distance >= before:
                 break
             self.step_size = min(self.step_size, longest)
-            self.advance()
+            if not self.advance():
+                return False
         return distance >= before
 
-    def advance(self) -> None:
+    def advance(self) -> bool:
+        """Returns whether more than rounding errors were left to follow."""
         point, grid, shift = self.point, self.point.grid, 1 / self.step_size
         jacobian = self._jacobian.update(Linearisation(point), shift)
         scaling = jacobian.scaling(point.residual)
@@ -72,7 +74,7 @@ class PseudoTransient:
         before, diffusion_times = size(point.residual), self.step_size * point.diffusive_rate
         if before < max(_STEADY * diffusion_times, ABOVE_NOISE * size(self._noise)):
             self.step_size *= _LEAP
-            return
+            return False
         try:
             self._solver.use(jacobian, scaling)
             change = self._solver.solve(-point.residual, _RTOL)
@@ -93,10 +95,11 @@ class PseudoTransient:
             self.step_size *= max(_MISFIT / max(misfit, _MISFIT / _MOST_FACTOR), _LEAST_FACTOR)
         elif misfit >= _MOST_MISFIT and before < _LINEAR * min(diffusion_times, 1):
             self.step_size *= _LEAP
-            return
+            return False
         else:
             self.step_size /= _CUT
         if growth > 0:
             self.step_size = min(self.step_size, _FOLLOWS / growth)
         if self.step_size < self._shortest:
             raise SolverError(f"no pseudo-time step succeeds: {reason}")
+        return True

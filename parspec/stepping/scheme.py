@@ -155,7 +155,7 @@ class Scheme(ABC):
         carried = self._carried(new, weights)
         stabiliser, sizes = self._stabiliser, None
         # While the filter and the clip are off, the flow need not wait for the scalars' extremes.
-        if stabiliser.is_idle(self.statuses):
+        if stabiliser.is_idle(self.statuses, new.step):
             sizes = self._finish(new, weights, balance)
             lows, highs = sizes.lows, sizes.highs
         else:

@@ -60,6 +60,8 @@ class Status(NamedTuple):
     is_open: bool = False
     #: While it drives the flow and is filtered: the fastest rate at which stratification overturns.
     overturning: float = 0.0
+    #: The step until which the clip is expected to act again.
+    busy_until: int = 0
     #: What the summary says: see docs/output.md.
     filtered_steps: int = 0
     clipped_steps: int = 0
@@ -96,8 +98,6 @@ class Stabiliser:
             for e in self._equations
         ]
         self._range = DataRange(model)
-        ends = (end for e in self._equations for end in e.scalar.bounds or ())
-        self._has_bounds = any(map(math.isfinite, ends))
 
     @cached_property
     def _clip(self) -> Clip:
@@ -117,8 +117,9 @@ class Stabiliser:
             statuses.append(status)
         return statuses
 
-    def is_idle(self, statuses: list[Status]) -> bool:
-        return not self._has_bounds and not any(own.filters or own.clips for own in statuses)
+    def is_idle(self, statuses: list[Status], step: int) -> bool:
+        """Whether neither the filter nor the clip is likely to act."""
+        return all(step > own.busy_until and not own.filters for own in statuses)
 
     def apply(
         self,
@@ -150,6 +151,7 @@ class Stabiliser:
             statuses[i] = status
             if (status.filters or low < least or high > most) and math.isfinite(high - low):
                 acting[i] = least, most
+                statuses[i] = status._replace(busy_until=new.step + self._every)
         if acting:
             self._act(new, balance.terms, statuses, acting, lows, highs, step)
         return statuses, bool(acting)

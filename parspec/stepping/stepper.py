@@ -35,7 +35,7 @@ class Stepper:
         self._model, self.settings = model, model.case.timing("a run")
         settings, statuses = self.settings, None
         if "statuses" in memory:
-            statuses = [Status(*own) for own in memory["statuses"]]
+            statuses = [Status(**own) for own in memory["statuses"]]
         if states[0].time > settings.end:
             raise InputError(
                 f"time.end is {settings.end:g}, but the run has reached t = "
@@ -103,7 +103,7 @@ class Stepper:
         """What a checkpoint keeps besides the states."""
         return {
             "control": asdict(self._memory),
-            "statuses": self._scheme.statuses,
+            "statuses": [status._asdict() for status in self._scheme.statuses],
             "iterations": self._iterations,
         }
 

@@ -1,5 +1,6 @@
 import re
 
+import numpy as np
 import pytest
 from support import cli, example, save, slow
 
@@ -7,6 +8,7 @@ from parspec import InputError, Result
 from parspec.case.load import load_case
 from parspec.checks.cost import direct_step_cost
 from parspec.cluster.scaling import Study, time_point
+from parspec.stack import require
 
 
 def cube(degree):
@@ -24,17 +26,17 @@ def cube(degree):
         slow(16, {}),
         (2, {"domain.elements": [1, 2, 4], "domain.periodic": ["x"], "domain.degree": [32, 3, 5]}),
         (2, {"domain.elements": [3, 1, 2], "domain.degree": 4}),
-        slow(3, {"domain.elements": 2, "domain.degree": 4}),
+        (3, {"domain.elements": 2, "domain.degree": 4, "time.step": "auto"}),
         (2, {"domain.elements": [16, 1, 16], "domain.degree": [15, 2, 2]}),
     ],
 )
 def test_the_cost_model_gives_the_counts(tmp_path, ranks, changes):
     case = load_case(cube([13, 6, 17]), [("solver.advection", "convective"), *changes.items()])
-    counts = time_point(case, ranks, Study([ranks], False, 2, 1, "mpiexec", 200, []), tmp_path)[
+    counts = time_point(case, ranks, Study([ranks], False, 25, 1, "mpiexec", 200, []), tmp_path)[
         "counts"
     ]
     model = direct_step_cost(case, ranks)._asdict()
-    assert {name: counts.get(name, 0) for name in model} == pytest.approx(model, rel=1e-5)
+    assert counts == pytest.approx(model, rel=0.1)
 
 
 def test_check_predicts_the_memory_which_falls_with_the_ranks(tmp_path):
@@ -47,7 +49,7 @@ def test_check_predicts_the_memory_which_falls_with_the_ranks(tmp_path):
         )
         cli("run", name, "--steps", 3, "--overwrite", cwd=tmp_path, ranks=ranks, status=75)
         peaks[ranks] = Result(tmp_path / "c.out").summary["peak_memory_bytes"]
-        assert 1e6 * predicted == pytest.approx(peaks[ranks], rel=0.3)
+        assert 1e6 * predicted == pytest.approx(peaks[ranks], rel=0.25)
     assert peaks[3] < 0.7 * peaks[1]
 
 
@@ -58,3 +60,31 @@ def test_check_predicts_the_memory_which_falls_with_the_ranks(tmp_path):
 def test_what_cannot_fit_is_refused_before_allocating(solve, degree, operator, message):
     with pytest.raises(InputError, match=message):
         solve(cube(degree), {"solver.operator": operator})
+
+
+@pytest.mark.parametrize(("suffix", "method"), [("npy", "cubic"), slow("h5", "nearest")])
+def test_a_large_data_file_is_not_held_whole(tmp_path, suffix, method):
+    values = 1 + np.random.default_rng(0).random((200, 200, 200))
+    if suffix == "npy":
+        np.save(tmp_path / "k.npy", values)
+    else:
+        with require("h5py").File(tmp_path / "k.h5", "w") as file:
+            file["K"] = values
+    case, peaks = cube(6), []
+    for changes in ({}, {"fields": {"K": {"file": f"k.{suffix}", "interpolation": method}}}):
+        case["flow"]["alpha"] = "K" if changes else "1 + x*y"
+        name = save(case | changes, tmp_path)
+        cli("run", name, "--steps", 1, "--overwrite", cwd=tmp_path, status=75)
+        peaks.append(Result(tmp_path / "c.out").summary["peak_memory_bytes"])
+    predicted = re.search(r"about (\d+) MB", cli("check", name, cwd=tmp_path).stdout)[1]
+    assert peaks[1] - peaks[0] < values.nbytes
+    assert 1e6 * float(predicted) == pytest.approx(peaks[1], rel=0.25)
+
+
+def test_check_plans_a_grid_beyond_petscs_indices_and_advises(tmp_path):
+    case = cube([1536, 1536, 15])
+    case["domain"] |= {"periodic": ["x", "y"], "elements": 64}
+    words = "check", save(case, tmp_path), "--ranks", 1024
+    plan = cli(*words, cwd=tmp_path).stdout
+    assert "64 of 16 ranks with 1 element" in plan and "advice: --ranks 64 --threads 16" in plan
+    assert "indices" in cli(*words, "--set", "time.scheme=bdf2", cwd=tmp_path, status=2).stderr

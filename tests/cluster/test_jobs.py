@@ -159,3 +159,23 @@ def test_a_scaling_study(tmp_path, weak):
     )
     assert (tmp_path / "c-scaling.out" / "scaling.png").read_bytes().startswith(b"\x89PNG")
     assert "--overwrite" in the_message(cli("scaling", "c.toml", cwd=tmp_path, status=2))
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("--nodes 2 --sbatch=--ntasks-per-node=3", "--ntasks=6 --nodes=2"),
+        ("--ranks 5 --sbatch=--ntasks-per-node=3", "--ntasks=5 --nodes=2"),
+        ("--sbatch=-n4 --sbatch=--cpus-per-task=2", "--ntasks=4 --cpus-per-task=2"),
+        ("--ranks 2 --threads 8", "--ntasks=2 --cpus-per-task=8"),
+    ],
+)
+def test_the_counts_of_a_job_agree_with_the_users_own_options(submit, words, expected):
+    assert set(expected.split()) <= set(submit(*words.split()))
+
+
+@pytest.mark.parametrize(
+    "words", ["--ranks 7 --nodes 2 --sbatch=--ntasks-per-node=3", "--threads 2 --sbatch=-c4"]
+)
+def test_counts_that_contradict_each_other_are_refused(submit, words):
+    assert "--" in submit(*words.split(), status=2)

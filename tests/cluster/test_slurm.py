@@ -117,7 +117,9 @@ def cluster():
                 finish(daemon, 30)
 
 
-def test_a_job_gets_its_signal_checkpoints_requeues_and_matches_an_unbroken_run(cluster, tmp_path):
+def test_a_hybrid_job_gets_its_signal_checkpoints_requeues_and_matches_an_unbroken_run(
+    cluster, tmp_path
+):
     case = example("roll") | {
         "title": 'it\'s "odd"\n',
         "time": {"end": 6, "step": 1e-3, "scheme": "imex2"},
@@ -131,12 +133,12 @@ def test_a_job_gets_its_signal_checkpoints_requeues_and_matches_an_unbroken_run(
         "signals.received = lambda: received() or time.sleep(0.02) or 0\n"
     )
     words = ["--ranks", 2, "--time", "3m", "--sbatch=--signal=USR1@115", "--setup", hold]
-    job = cluster.submit(tmp_path, save(case, tmp_path), "-o", out, *words)
+    job = cluster.submit(tmp_path, save(case, tmp_path), "-o", out, "--threads", 2, *words)
     assert cluster.outcome(job) == ("COMPLETED", "0:0", 1)
     log = (out / "job" / f"slurm-{job}.out").read_text()
     assert log.index("stopped by SIGUSR1") < log.index("resuming from") < log.index("finished in")
-    assert "on 2 ranks" in log and "write in turn" not in log
-    cli("run", "c.toml", cwd=tmp_path, ranks=2)
+    assert "on 2 ranks of 2 threads" in log and "write in turn" not in log
+    cli("run", "c.toml", "--threads", 2, cwd=tmp_path, ranks=2)
     np.testing.assert_array_equal(last_fields(Result(out)), last_fields(Result(tmp_path / "c.out")))
     assert (out / "series.csv").read_text() == (tmp_path / "c.out" / "series.csv").read_text()
 

@@ -235,3 +235,26 @@ def test_a_random_field_has_its_statistics_and_its_period(periodic):
     assert np.allclose(values[0], values[-1]) == ("y" in periodic)
     point = {"x": np.array([[6.0]]), "y": np.array([[3.0]])}
     assert field(point) == pytest.approx(values[120, 120], abs=1e-12)
+
+
+@pytest.mark.parametrize("method", ["nearest", "linear", "cubic"])
+@pytest.mark.parametrize("layout", [{}, {"order": "xy", "flip": ["x"]}, {"flip": ["x", "y"]}])
+def test_a_file_that_is_read_by_planes_gives_scipys_interpolant(tmp_path, method, layout):
+    from scipy.interpolate import RectBivariateSpline
+
+    values = np.random.default_rng(0).random((700, 500))  # indexed [x, y]
+    stored = np.flip(values, ["xy".index(name) for name in layout.get("flip", [])])
+    np.save(tmp_path / "k.npy", stored if "order" in layout else stored.T)
+    case = {
+        "domain": {"x": [0, 1], "y": [0, 1], "degree": 2},
+        "fields": {"K": {"file": str(tmp_path / "k.npy"), "interpolation": method} | layout},
+        "heat": {"diffusivity": "K"},
+    }
+    formula = load_case(case).scalars[0].diffusion["T"]
+    x, y = np.array([0, 0.013, 0.5001, 0.502, 1]), np.array([0, 0.3, 0.9991])
+    order = {"linear": 1, "cubic": 3}.get(method)
+    expected = values[np.ix_(np.rint(699 * x).astype(int), np.rint(499 * y).astype(int))]
+    if order:
+        axes = (np.linspace(0, 1, count) for count in values.shape)
+        expected = RectBivariateSpline(*axes, values, kx=order, ky=order)(x, y)
+    np.testing.assert_allclose(formula({"x": x[:, None], "y": y}), expected, atol=1e-11)

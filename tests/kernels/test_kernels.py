@@ -1,6 +1,7 @@
 """Each compiled kernel against its twin in NumPy, on any shape, with guards round its output."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from parspec.grid import clipping, pointwise
 from parspec.grid.fourier import FourierAxis
 from parspec.grid.layout import ENTRIES
 from parspec.grid.legendre import LegendreAxis
+from parspec.grid.lines import contract
 from parspec.linear.elimination import Elements, merge, sweep
 
 pytestmark = [
@@ -23,6 +25,9 @@ def agree(monkeypatch):
     """Runs `work(out)` both ways."""
 
     def check(work, shape):
+        kernels.compiled.use_threads(3)
+        work(threaded := np.full(shape, 7.0))
+        kernels.compiled.use_threads(1)
         guarded, expected = np.full(math.prod(shape) + 16, 7.0), np.full(shape, 7.0)
         found = work(guarded[8:-8].reshape(shape))
         with monkeypatch.context() as patch:
@@ -30,6 +35,7 @@ def agree(monkeypatch):
             twin = work(expected)
         size = np.nan_to_num(abs(expected)).max(initial=0)
         np.testing.assert_allclose(guarded[8:-8], expected.ravel(), atol=1e-12 * size, rtol=0)
+        np.testing.assert_array_equal(guarded[8:-8], threaded.ravel())
         assert (guarded[:8] == 7).all() and (guarded[-8:] == 7).all()
         return found, twin
 
@@ -37,7 +43,7 @@ def agree(monkeypatch):
 
 
 def views(random, size):
-    return [(random.integers(30), size, 1), (random.integers(1, 4), size, random.integers(2, 70))]
+    return [(random.integers(60), size, 1), (random.integers(1, 4), size, random.integers(2, 70))]
 
 
 def test_folded_products_and_ffts(seed, agree):
@@ -99,7 +105,7 @@ def test_sums_of_products_and_their_statistics(seed, agree):
         return kinds[random.choice(3, p=[0.75, 0.05, 0.2])]
 
     for _ in range(40):
-        shape = (*random.integers(1, 4, random.integers(1, 4)), random.integers(40))
+        shape = (*random.integers(1, 4, random.integers(1, 4)), random.choice([0, 1, 7, 39, 9001]))
         terms = [(random.normal(size=shape),)]
         terms += [tuple(factor(shape) for _ in range(random.integers(1, 4))) for _ in range(3)]
         if random.random() < 0.2:
@@ -127,3 +133,15 @@ def test_cutting_and_refilling(seed, agree, limits):
         return *sums.ravel(), *changes
 
     np.testing.assert_allclose(*agree(work, pieces), atol=1e-12)
+
+
+def test_products_by_element_bloch_modes_and_contractions(seed, agree):
+    random = np.random.default_rng(seed)
+    count, degree = [(24, 15), (60, 6), (33, 8)][seed % 3]
+    axis = LegendreAxis(np.linspace(0, 1, count + 1), degree)
+    assert axis.has_bloch_modes
+    for shape in views(random, axis.size):
+        source = random.normal(size=shape)
+        for line in (axis.derivative, *axis.modes(([0, math.inf][seed % 2], 0))[1:]):
+            agree(partial(line, source), shape)
+        agree(lambda out, f=source: np.copyto(out, contract(axis.weights, f)), shape[::2])
