@@ -42,8 +42,8 @@ class Diagnostics:
             for along_axis in weights:
                 fields = fields @ along_axis
             shares += fields.tolist()
-        probed = self._grid.reductions.total(shares)
-        self._grid.reductions.settle()
+        if probed := self._grid.reductions.total(shares):
+            self._grid.reductions.settle()
         numbers = [*fluxes, *sizes.means, sizes.max_speed, tail, *probed]
         values = dict(zip(self._builtin, numbers, strict=True))
         view = self._variables.look(gradients, values)

@@ -6,19 +6,22 @@ balances the discrete equations exactly, and converges much faster than a deriva
 
 import numpy as np
 
-from parspec.arrays import Array, Value
+from parspec.arrays import Array
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
 from parspec.grid.lines import along
-from parspec.linear.operator import Change, Operator
+from parspec.linear.operator import Change, Operator, Row
 from parspec.physics.transport import Balance, Transport
+
+#: Of a row's fixed faces: their axis; each with its index, its weights and their sum; and for each
+#: column, their rows of the one-dimensional stiffness matrix, times their area.
+_Ends = tuple[int, list[tuple[Face, tuple[slice, ...], Array, float]], dict[int, Array]]
 
 
 class WallFluxes:
     def __init__(self, grid: Grid, transport: Transport) -> None:
         self._grid, self._transport = grid, transport
-        #: For each (row, column, face), its area times that end's row of the stiffness matrix.
-        self._stiffness: dict[tuple[int, int, Face], Array] = {}
+        self._ends: dict[int, _Ends] = {}
         self._operator: Operator | None = None
         #: For each scalar, the faces whose data may let some through.
         self._given = [
@@ -35,7 +38,7 @@ class WallFluxes:
         fluxes, operator = [], balance.operator
         change, self._operator = operator.change_since(self._operator), operator
         if change is Change.COEFFICIENTS:
-            self._stiffness.clear()
+            self._ends.clear()
         if change:
             self._profiled = [self._has_profile(operator, i) for i in range(operator.count)]
         for i, row in enumerate(operator.rows):
@@ -122,24 +125,38 @@ class WallFluxes:
         Summed over a face, the terms along it cancel, and leave those of the mean profile.
         """
         grid, row = self._grid, balance.operator.rows[i]
-        faces = row.fixed.faces
-        a = next(iter(faces)).axis
-        profiles = {j: grid.profile(a, scalars[j]) for j in row.diffusion}
-        fluxes = {}
-        for face in faces:
-            rest = grid.on(face, row.mass) * grid.on(face, scalars[i])
-            rest -= grid.on(face, balance.load[i])
-            flux = np.vdot(grid.on(face, grid.weights), rest)
-            for j, profile in profiles.items():
-                flux += self._end_row((i, j, face), row.diffusion[j][a]).dot(profile)
-            fluxes[face] = float(flux)
+        if i not in self._ends:
+            self._ends[i] = self._find_ends(row)
+        a, faces, stiffness = self._ends[i]
+        profiles = {j: grid.profile(a, scalars[j]) for j in stiffness}
+        diffused = sum([matrix.dot(profiles[j]) for j, matrix in stiffness.items()], 0.0)
+        fluxes, load = {}, balance.load[i]
+        for (face, index, weights, weight), flux in zip(
+            faces, np.ravel(diffused).tolist(), strict=True
+        ):
+            if weights.size:
+                mass = row.mass if isinstance(row.mass, float) else grid.on(face, row.mass).item(0)
+                flux += weight * mass * profiles[i].item(-face.side)
+                flux -= float(weights.dot(load[index].ravel()))
+            fluxes[face] = flux
         return fluxes
 
-    def _end_row(self, key: tuple[int, int, Face], diffusion: Value) -> Array:
-        if key not in self._stiffness:
-            a, side = key[2]
-            axis, profile = self._grid.axes[a], self._grid.whole_profile(a, diffusion)
-            slope = along(axis.derivative, np.eye(axis.size, 1, -side * (axis.size - 1)))
-            row = axis.weights * along(axis.adjoint, profile[:, None] * slope)[:, 0]
-            self._stiffness[key] = self._grid.area(key[2]) * row
-        return self._stiffness[key]
+    def _find_ends(self, row: Row) -> _Ends:
+        grid, faces = self._grid, sorted(row.fixed.faces)
+        a, area = faces[0].axis, grid.area(faces[0])
+        axis, stiffness = grid.axes[a], {}
+        ends = np.equal.outer(np.arange(axis.size), [face.side * (axis.size - 1) for face in faces])
+        slopes = along(axis.derivative, ends.astype(float))
+        for j, diffusion in row.diffusion.items():
+            weak = along(axis.adjoint, grid.whole_profile(a, diffusion[a])[:, None] * slopes)
+            stiffness[j] = area * axis.weights * weak.T
+        parts = [
+            (
+                face,
+                grid.face_index[face],
+                grid.on(face, grid.weights).ravel(),
+                area * grid.thickness(face),
+            )
+            for face in faces
+        ]
+        return a, parts, stiffness

@@ -92,7 +92,7 @@ class Slab(Planes):
             self.spread(a, axis.weights / axis.length).ravel() for a, axis in enumerate(self.axes)
         ]
         self.gather_scatter = GatherScatter(private(comm), self.axes, self.planes)
-        self._faces = {face: self._face_index(face) for face in domain.faces}
+        self.face_index = {face: self._face_index(face) for face in domain.faces}
 
     def close(self) -> None:
         for exchange in (self.transposer, self.within_group, self.interfaces):
@@ -173,6 +173,9 @@ class Slab(Planes):
     ) -> None:
         """Maps along one axis after another, of the field `less` some other."""
         *first, (last, last_map) = maps
+        if not first and (less is None or len(self.chunks) == 1):
+            self.apply(last, last_map, field if less is None else field - less, out)
+            return
         with self.scratch(2) as spare:
             for chunk in [self] if self.split in (last, maps[0][0]) else self.chunks:
                 part, (one, other) = chunk.of(field), chunk.buffers(spare)
@@ -203,12 +206,12 @@ class Slab(Planes):
         if isinstance(value, float):
             return value
         whole = value if value.shape == self.shape else np.broadcast_to(value, self.shape)
-        return whole[self._faces[face]]
+        return whole[self.face_index[face]]
 
     def face_variables(self, face: Face) -> dict[str, Array]:
         across = (AXES[face.axis], INDICES[face.axis])
         variables = {
-            name: value[self._faces[face]] if name in across else value
+            name: value[self.face_index[face]] if name in across else value
             for name, value in self.variables.items()
         }
         return variables | {INSIDE[face.axis]: variables[AXES[face.axis]]}
@@ -219,11 +222,11 @@ class Slab(Planes):
 
     def add_flux(self, face: Face, flux: Value, out: Array) -> None:
         """Add the boundary term W⁻¹ ⟨flux, q⟩ of a weak form."""
-        out[self._faces[face]] += flux / self.thickness(face)
+        out[self.face_index[face]] += flux / self.thickness(face)
 
     def face_sum(self, face: Face, value: Value) -> float:
         """This rank's share of the integral over a face."""
-        weights = self.weights[self._faces[face]]
+        weights = self.weights[self.face_index[face]]
         is_whole = isinstance(value, np.ndarray) and value.shape == weights.shape
         weighted = np.vdot(weights, value) if is_whole else (weights * value).sum()
         return float(weighted) / self.thickness(face)

@@ -11,7 +11,7 @@ from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, slots=True)
 class Advection:
     """u·∇f as in the paper, or if `skew` the mean of that and ∇·(u f) − f ∇·u.
 

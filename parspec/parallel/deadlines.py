@@ -31,6 +31,9 @@ class Decision(NamedTuple):
     flush: bool
 
 
+_GO_ON = Decision(None, False, False)
+
+
 def _ask_slurm() -> float | None:
     """The seconds that the job has left, or None if SLURM does not tell."""
     job = os.environ.get("SLURM_JOB_ID", "")
@@ -97,13 +100,15 @@ class Deadlines:
 
     def poll(self) -> Decision:
         """After each step."""
-        if not self._votes:
+        if self._votes:
+            self._time_step(time.monotonic())
+        else:
             self._vote()
             self._reductions.settle()
         (number, late, save, flush), self._votes = self._votes, []
-        self._longest_step *= 0.9
-        self._time_step(now := time.monotonic())
-        self._polled = now
+        self._polled, self._longest_step = time.monotonic(), 0.9 * self._longest_step
+        if not (number or late or save or flush):
+            return _GO_ON
         if flush:
             self._flushed = self._polled
         stop = (

@@ -1,5 +1,6 @@
 """Darcy's law and its data:  inertia ∂t u + (alpha + forchheimer |u|) u + ∇p = force,  ∇·u = q."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -116,8 +117,9 @@ class Darcy:
         grid, shift = self._grid, self.inertia * rate
         variation, rounding = self._force_sizes(terms, pressure, tolerance, grid.shortest_side)
         distinct = {id(alpha): alpha for alpha in terms.diagonal}.values()
-        resistances = min(map(grid.mean, distinct)), grid.extremes(distinct)[0].min()
-        return float(np.max(np.divide([variation, rounding], np.add(shift, resistances))))
+        typical = shift + min(map(grid.mean, distinct))
+        least = shift + min(a if isinstance(a, float) else -grid.largest(-a) for a in distinct)
+        return max(variation / typical, rounding / least) if least > 0 else math.inf
 
     def force_scale(
         self, terms: FlowTerms, pressure: Array, tolerance: float, length: float
@@ -127,10 +129,10 @@ class Darcy:
     def _force_sizes(
         self, terms: FlowTerms, pressure: Array, tolerance: float, length: float
     ) -> tuple[float, float]:
-        lows, highs = self._grid.extremes([*terms.force, pressure])
-        lows[-1], highs[-1] = lows[-1] / length, highs[-1] / length
-        rounding = ROUNDING / tolerance * np.maximum(highs, -lows).max()
-        return float((highs - lows)[:-1].max()), float(rounding)
+        lows, highs = (ends.tolist() for ends in self._grid.extremes([*terms.force, pressure]))
+        sizes = [max(high, -low) for low, high in zip(lows, highs, strict=True)]
+        variation = max(high - low for low, high in zip(lows[:-1], highs, strict=False))
+        return variation, ROUNDING / tolerance * max(*sizes[:-1], sizes[-1] / length)
 
     def continuity(
         self, terms: FlowTerms, axes: Sequence[int], velocity: Array, load: Array

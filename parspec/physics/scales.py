@@ -5,7 +5,7 @@ covered. So it has the scalar's own unit, and no offset counts.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,8 +26,13 @@ class Scales:
         #: For a scalar that its sources are going to move later.
         self.least = np.zeros(len(given))
 
-    def include(self, low: ArrayLike, high: ArrayLike) -> None:
-        self.low, self.high = np.fmin(self.low, low), np.fmax(self.high, high)
+    def include(self, low: Iterable[float], high: Iterable[float]) -> None:
+        """NaN is left out."""
+        for i, (least, most) in enumerate(zip(low, high, strict=True)):
+            if least < self.low.item(i):
+                self.low[i] = least
+            if most > self.high.item(i):
+                self.high[i] = most
 
     def __call__(self, tolerance: float, scalars: Array | None = None) -> Array:
         """The scales, with `scalars` counted in. The part `tolerance` of each is above rounding.

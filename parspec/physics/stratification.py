@@ -54,6 +54,8 @@ class Stratification:
         for a, members in self._pushed.items():
             axis, mobility = grid.axes[a], model.flow.mobility.diffusion[0]
             slopes = model.darcy.force[a].slopes(time, scalars, None, model.scales_with(scalars))
+            if self._is_surely_weak(a, mobility[a], slopes, terms, rate):
+                continue
             levels = total(grid.comm, [grid.profile(a, scalars[j]) for j in members])
             responses, feedback, undoing = {}, np.zeros(axis.size), np.zeros(axis.size)
             for j, gradient in zip(members, along(axis.derivative, levels.T).T, strict=True):
@@ -72,6 +74,18 @@ class Stratification:
                 self.is_level = grid.largest(upward * undoing) > _LEVEL * carrying
         if self.overshoot:
             self._set_up(*agreed(grid.comm, found))
+
+    def _is_surely_weak(
+        self, a: int, mobility: Value, slopes: Mapping[int, Value], terms: list[Terms], rate: float
+    ) -> bool:
+        """With uniform coefficients, even if each scalar's whole range lay between two nodes."""
+        scales, axis = self._model.scales, self._grid.axes[a]
+        ranges = (scales.high - scales.low).tolist()
+        factors = [(mobility, push, terms[j].capacity, ranges[j]) for j, push in slopes.items()]
+        if not all(isinstance(factor, float) for own in factors for factor in own):
+            return False
+        undoing = sum(k * abs(push) * size / capacity for k, push, capacity, size in factors)
+        return bool(0 < undoing * axis.size / axis.length < _WEAK * rate)
 
     def _profile(self, a: int, value: Value) -> Value:
         return value if isinstance(value, float) else self._grid.whole_profile(a, value)

@@ -47,7 +47,9 @@ def restore_amounts(model: Model, balance: Balance, scalars: Array, is_stiff: bo
             operator.rows[j].fixed.put(ones, 0.0)
             sums[:, 1 + k] = [integral(i, {j: ones}, 0.0) for i in members]
     sums = total(grid.comm, sums)
-    shifts = agreed(grid.comm, np.linalg.solve(sums[:, 1:], sums[:, 0]))
+    shifts = sums[:, 0] / sums[:, 1]
+    if members[1:]:
+        shifts = agreed(grid.comm, np.linalg.solve(sums[:, 1:], sums[:, 0]))
     for j, shift in zip(members, shifts.tolist(), strict=True):
         fixed = operator.rows[j].fixed
         walls = scalars[j].ravel()[fixed.nodes]

@@ -6,6 +6,7 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.errors import SolverError
+from parspec.grid.pointwise import Term
 from parspec.linear.blocks import coupled_groups
 from parspec.linear.solver import Accuracy
 from parspec.physics.drag import FlowTerms
@@ -185,7 +186,9 @@ class Implicit(Scheme):
             linearised and linearised.limit(new.scalars, model.scales(tolerance, new.scalars))
         )
         pairs = zip((*new.scalars, *new.velocity), (*before.scalars, *before.velocity), strict=True)
-        changes = grid.norms_of([[(a,), (-1.0, b)] for a, b in pairs])
+        sums: list[list[Term]] = [[(a,), (-1.0, b)] for a, b in pairs]
+        found = grid.norms_of(sums + [[(u,)] for u in new.velocity if iteration <= 2]).tolist()
+        changes, speeds = found[: len(sums)], found[len(sums) :]
         if not math.isfinite(sum(changes)):
             raise SolverError("the Picard iteration gave values that are not finite (NaN)")
         rounding = self.stiff_rounding(new, rate) if self._is_stiff else 1.0
@@ -193,10 +196,10 @@ class Implicit(Scheme):
         if iteration <= 2:  # a scalar that starts from rest has a scale only now
             self._first_scales = self._scales
             drive = model.darcy.driven_speed(flow, rate, new.pressure, tolerance)
-            self._speed = math.hypot(*grid.norms(new.velocity)) + drive
+            self._speed = math.hypot(*speeds) + drive
         elif np.any((self._scales > _DIVERGED * self._first_scales) & (self._first_scales > 0)):
             raise SolverError(
-                f"the Picard iteration diverges: it reached {changes[:count].max():.2g}"
+                f"the Picard iteration diverges: it reached {max(changes[:count]):.2g}"
             )
         sizes = np.array([*changes[:count], math.hypot(*changes[count:])])
         # The root mean square of a field is about half of its range.
