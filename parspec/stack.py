@@ -14,6 +14,9 @@ from parspec.errors import ParspecError
 #: If the user has set none of these, BLAS gets one thread for each rank.
 THREAD_VARIABLES = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "BLIS")]
 
+#: Idle threads of OpenBLAS are to sleep at once, and leave the cores to the kernels' threads.
+SLEEPING_BLAS = {"OPENBLAS_THREAD_TIMEOUT": "4"}
+
 #: Set while the first call comes from only some ranks. The others may never start PETSc, which
 #: would wait for them, so its own world is then each rank alone.
 IS_PARTIAL = threading.Event()

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 from parspec.errors import EXIT_RESUMABLE, InputError, ParspecError, suggestion
 from parspec.parallel import signals
 from parspec.parallel.aborting import ending_all
-from parspec.stack import THREAD_VARIABLES, launched, start_alone_quickly
+from parspec.stack import SLEEPING_BLAS, THREAD_VARIABLES, launched, start_alone_quickly
 from parspec.version import VERSION
 
 COMMANDS = "run steady stability sweep check new verify plot collect submit scaling doctor".split()
@@ -86,8 +86,7 @@ def main(words: Sequence[str] | None = None) -> int:
     size, rank = launched()
     if not any(name in os.environ for name in THREAD_VARIABLES):
         os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads, so that it starts no threads
-    # Idle threads of OpenBLAS are to sleep at once, and leave the cores to the kernels' threads.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    os.environ.update({k: v for k, v in SLEEPING_BLAS.items() if k not in os.environ})
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:

@@ -17,7 +17,7 @@ from parspec.output import files
 from parspec.output.folder import Folder, write_case
 from parspec.output.series import SeriesWriter
 from parspec.parallel.timers import PARTS
-from parspec.stack import launched
+from parspec.stack import SLEEPING_BLAS, launched
 
 TABLE, PICTURE = "scaling.csv", "scaling.png"
 _TRAFFIC = "bytes", "messages", "reductions"
@@ -166,6 +166,7 @@ def time_point(case: Case, ranks: int, study: Study, folder: Path) -> dict[str, 
             "OMPI_MCA_hwloc_base_binding_policy": "none",
             "PRTE_MCA_hwloc_default_binding_policy": "none",
             "SRUN_CPUS_PER_TASK": str(study.threads),
+            **SLEEPING_BLAS,
         }
     with subprocess.Popen(
         list(map(str, command)),

@@ -76,8 +76,8 @@ def spectral_tail(model: Model, state: State, with_velocity: bool = True) -> Tai
 
 def scalar_tail(model: Model, i: int, field: Array) -> Tail:
     """Of a field that stands for scalar i."""
-    (low,), (high,) = model.grid.extremes([field])
-    scale = model.scales.covering(_UNIFORM * COARSE, low, high)[i : i + 1]
+    ((low,), (high,)), count = model.grid.extremes([field]), len(model.case.scalars)
+    scale = model.scales.covering(_UNIFORM * COARSE, [low] * count, [high] * count)[i : i + 1]
     return tail_of(model.grid, field[None], model.transport.names[i : i + 1], scale)
 
 

@@ -4,12 +4,14 @@ Where a value is prescribed, the flux is the residual of the weak form at the fi
 balances the discrete equations exactly, and converges much faster than a derivative does.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from parspec.arrays import Array
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
-from parspec.grid.lines import along
+from parspec.grid.lines import along, dot
 from parspec.linear.operator import Change, Operator, Row
 from parspec.physics.transport import Balance, Transport
 
@@ -129,15 +131,13 @@ class WallFluxes:
             self._ends[i] = self._find_ends(row)
         a, faces, stiffness = self._ends[i]
         profiles = {j: grid.profile(a, scalars[j]) for j in stiffness}
-        diffused = sum([matrix.dot(profiles[j]) for j, matrix in stiffness.items()], 0.0)
+        diffused = reduce(np.add, [matrix.dot(profiles[j]) for j, matrix in stiffness.items()])
         fluxes, load = {}, balance.load[i]
-        for (face, index, weights, weight), flux in zip(
-            faces, np.ravel(diffused).tolist(), strict=True
-        ):
+        for (face, index, weights, weight), flux in zip(faces, diffused.tolist(), strict=True):
             if weights.size:
                 mass = row.mass if isinstance(row.mass, float) else grid.on(face, row.mass).item(0)
                 flux += weight * mass * profiles[i].item(-face.side)
-                flux -= float(weights.dot(load[index].ravel()))
+                flux -= dot(weights, load[index])
             fluxes[face] = flux
         return fluxes
 

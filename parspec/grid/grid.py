@@ -87,7 +87,10 @@ class Grid(Slab):
     def extremes(self, values: Iterable[Value]) -> tuple[Array, Array]:
         """The least and the largest of each of some values, over all ranks."""
         local = [(v, v) if isinstance(v, float) else extremes([(v,)]) for v in values]
-        both = largest(self.comm, [[-low for low, _ in local], [high for _, high in local]])
+        lows, highs = [low for low, _ in local], [high for _, high in local]
+        if not self.is_split:
+            return np.array(lows), np.array(highs)
+        both = largest(self.comm, [np.negative(lows), highs])
         return -both[0], both[1]
 
     def largest(self, value: Value) -> float:

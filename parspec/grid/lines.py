@@ -12,6 +12,9 @@ from parspec import kernels
 from parspec.arrays import Array
 from parspec.grid.pointwise import aligned
 
+#: OpenBLAS takes a shorter dot product on one thread.
+_THREADED_DOT = 10_000
+
 
 def folds(size: int) -> bool:
     """Whether products along a walled axis of this many nodes take half the flops."""
@@ -125,6 +128,13 @@ def contract(vector: Array, lines: Array) -> Array:
     sums = np.empty(lines.shape[::2])
     kernels.compiled.contract(vector, lines, sums, lines.shape)
     return sums
+
+
+def dot(vector: Array, values: Array) -> float:
+    """Σ vector · values. BLAS would wake its threads for long ones, which then spin beside ours."""
+    if vector.size < _THREADED_DOT:
+        return float(vector.ravel().dot(values.ravel()))
+    return float(contract(vector.ravel(), values.ravel()[None, :, None]).item())
 
 
 def by_element(matrix: Array, factors: Array, kind: Kind) -> LineMap:

@@ -22,7 +22,7 @@ from parspec.grid.exchange import private
 from parspec.grid.gather_scatter import GatherScatter
 from parspec.grid.interfaces import Interfaces
 from parspec.grid.layout import layout_of, shares, size_of
-from parspec.grid.lines import Blocks, LineMap
+from parspec.grid.lines import Blocks, LineMap, dot
 from parspec.grid.pointwise import aligned, combine
 from parspec.grid.transposes import Transposer
 from parspec.parallel import threads
@@ -228,7 +228,7 @@ class Slab(Planes):
         """This rank's share of the integral over a face."""
         weights = self.weights[self.face_index[face]]
         is_whole = isinstance(value, np.ndarray) and value.shape == weights.shape
-        weighted = np.vdot(weights, value) if is_whole else (weights * value).sum()
+        weighted = dot(weights, value) if is_whole else (weights * value).sum()
         return float(weighted) / self.thickness(face)
 
     def area(self, face: Face) -> float:

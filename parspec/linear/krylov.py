@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -86,7 +86,7 @@ class Krylov:
     def __init__(
         self, prefix: str, matrix: Any, preconditioner: Shell | None, defaults: dict[str, Any]
     ) -> None:
-        self._prefix = prefix
+        self._prefix, self._is_customised = prefix, has_options(prefix)
         self._shell = matrix.getPythonContext() if matrix.getType() == "python" else None
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
@@ -102,6 +102,14 @@ class Krylov:
             set_from_options(self.ksp)
         self._right, self._left = matrix.createVecs()
 
+    def _with_options(self) -> AbstractContextManager[object]:
+        if not (self._defaults or self._is_customised):
+            return nullcontext()
+        stack = ExitStack()
+        stack.enter_context(blaming_options(self._prefix))
+        stack.enter_context(petsc_options(self._defaults))
+        return stack
+
     def aim(self, right: Any, rtol: float, floor: float) -> None:
         """Stop once the error has fallen by `rtol`, or its 2-norm is below `floor`.
 
@@ -109,7 +117,7 @@ class Krylov:
         norm, the floor becomes the fall that would reach it. The user's tolerances stand.
         """
         # Inner solvers read their options when they are first used.
-        with blaming_options(self._prefix), petsc_options(self._defaults):
+        with self._with_options():
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
             if floor and self.ksp.getNormType() != PETSc.KSP.NormType.PRECONDITIONED:
@@ -123,7 +131,7 @@ class Krylov:
         """The solution. It stays valid until the next solve."""
         self._right.array = right.ravel()
         self.aim(self._right, rtol, floor)
-        with blaming_options(self._prefix), petsc_options(self._defaults):
+        with self._with_options():
             self.ksp.solve(self._right, self._left)
         self._defaults = {}
         code = self.ksp.getConvergedReason()

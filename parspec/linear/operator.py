@@ -161,6 +161,8 @@ class Operator:
 
     def columns(self, row: int) -> list[int]:
         """The fields that a row depends on."""
+        if len(self.rows) == 1:
+            return [0]
         return sorted({row, *self.rows[row].diffusion, *self.rows[row].reaction})
 
     def block(self, group: Sequence[int]) -> "Operator":

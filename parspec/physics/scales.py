@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from parspec.arrays import Array
 from parspec.grid.grid import Grid
@@ -21,7 +20,6 @@ class Scales:
     def __init__(self, grid: Grid, given: Sequence[float | None]) -> None:
         self._grid = grid
         self._given = np.array([scale or 0.0 for scale in given])
-        self._is_given = any(given)
         self.low, self.high = np.full(len(given), np.inf), np.full(len(given), -np.inf)
         #: For a scalar that its sources are going to move later.
         self.least = np.zeros(len(given))
@@ -40,15 +38,16 @@ class Scales:
         Only a scalar that has never been anything but zero has the scale 0.
         """
         own = (self.low, self.high) if scalars is None else self._grid.extremes(scalars)
-        return self.covering(tolerance, *own)
+        return self.covering(tolerance, own[0].tolist(), own[1].tolist())
 
-    def covering(self, tolerance: float, least: ArrayLike, most: ArrayLike) -> Array:
-        """The same, with these values counted in."""
-        low, high = np.minimum(self.low, least), np.maximum(self.high, most)
-        found = np.maximum(high - low, self.least)
-        if self._is_given:
-            found = np.where(self._given > 0, self._given, found)
-        return np.maximum(found, ROUNDING / tolerance * np.maximum(high, -low))
+    def covering(self, tolerance: float, least: Iterable[float], most: Iterable[float]) -> Array:
+        """The same, with these values counted in. NaN among them gives NaN."""
+        found, floor = [], ROUNDING / tolerance
+        for i, (own_low, own_high) in enumerate(zip(least, most, strict=True)):
+            low, high = min(own_low, self.low.item(i)), max(own_high, self.high.item(i))
+            scale = self._given.item(i) or max(high - low, self.least.item(i))
+            found.append(max(floor * max(high, -low), scale))
+        return np.array(found)
 
     def is_at_rest(self, tolerance: float) -> Array:
         """Whether each scalar has nothing but rounding errors to be measured against."""

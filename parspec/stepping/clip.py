@@ -133,7 +133,7 @@ class Clip:
 
 def _shares(lost: Array, room: Array) -> tuple[Array, bool]:
     """The θ of each element, and whether there was room for all that is lost."""
-    shares = np.clip(np.divide(lost, room, out=np.zeros_like(room), where=room > 0), -1, 1)
+    shares = np.maximum(np.minimum(lost, room), -room) / (room + (room == 0))
     rest = math.fsum((lost - shares * room).tolist())
     further = math.copysign(1, rest) - shares
     spare = abs(math.fsum((further * room).tolist()))

@@ -26,7 +26,9 @@ def resident_megabytes():
 print(f"{'largest rank':>28} ranks  peak MB    check   error")
 peaks = [compare("128^3, imex2", heated_from_below([128] * 3), ranks) for ranks in (1, 2, 4, 8)]
 compare("128^3, one element", heated_from_below([128] * 3, elements=False))
-compare("8^3, imex2", heated_from_below([8] * 3))
+started = [compare("8^3, imex2", heated_from_below([8] * 3), ranks) for ranks in (1, 8)]
+together = 8 * (peaks[3] - started[1]) / (peaks[0] - started[0])
+print(f"8 ranks together over one, less start-up: {together:.2f}")
 for scheme in ("euler", "bdf2"):
     compare(f"80^3, {scheme}", heated_from_below([80] * 3, scheme=scheme, step=1e-3))
 for choice, degree in (("tensor", 64), ("low-order", 40), ("ilu", 32), ("block", 28)):

@@ -18,6 +18,7 @@ SMOOTH = "exp(1.15*sin(4*pi*x + 3*y)*cos(5*pi*y))"
 RANDOM = {"model": "gaussian", "length": [0.2, 0.1], "variance": 2, "seed": 1}
 VARIANTS = {
     "alpha = exp(0.5 - T)": {"flow.alpha": "exp(0.5 - T)"},
+    "alpha = exp(1 - 2 T)": {"flow.alpha": "exp(1 - 2*T)"},
     "alpha = exp(1.5 - 3 T)": {"flow.alpha": "exp(1.5 - 3*T)"},
     "a smooth alpha, contrast 10": {"flow.alpha": SMOOTH},
     "diffusivity = 1 + T": {"heat.diffusivity": "1 + T"},
@@ -65,6 +66,10 @@ def errors(case, changes, steps=5000, step=2e-5):
 
 if __name__ == "__main__":
     with developed_layer() as (case, start):
+        whole = case | {"domain": case["domain"] | {"degree": [384, 95], "elements": 1}}
+        for name in ("alpha = exp(1 - 2 T)", "diffusivity = 1 + T"):
+            line = "{:>30}: {:.2f} times the cost, {:.2f} iterations, on one element"
+            print(line.format(name, *cost(whole, start, VARIANTS[name])), flush=True)
         for name, changes in VARIANTS.items():
             changes = changes | {"domain.edges": "auto"}
             line = "{:>30}: {:.2f} times the cost, {:.2f} iterations".format(

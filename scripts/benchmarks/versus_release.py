@@ -10,6 +10,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -62,6 +63,12 @@ def cases(folder):
     solute = {"solute": {"diffusivity": 0.5, "soret": 0.1, "initial": "y"}}
     return {
         "128 x 128 x 64, periodic, automatic": (box([128, 128, 64], True, "auto"), None, 1),
+        "128 x 128 x 64, periodic, elements": (
+            heated_from_below([128, 128, 64], True, "auto"),
+            None,
+            1,
+        ),
+        "96 x 96 x 96, elements": (heated_from_below([96] * 3), None, 1),
         "layer, bdf2": (layer | {"time": layer["time"] | {"scheme": "bdf2"}}, start, 2),
         "layer": (layer, start, 20),
         "layer, alpha of T": (
@@ -88,6 +95,17 @@ def cases(folder):
         "512 x 512": (box([512, 512]), None, 1),
         "64 x 64 x 64": (box([64, 64, 64]), None, 2),
     }
+
+
+def start_up(tree):
+    """The seconds of a whole process that takes two steps on a tiny grid."""
+    case, start = Path(tree, "parspec", "examples", "cavity.toml"), time.perf_counter()
+    tiny = "--set", "domain.degree=8", "--set", "time.end=0.01"
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "parspec", "run", case, "-o", folder, *tiny]
+        subprocess.run(command, cwd=tree, env=environment, check=True, capture_output=True)
+    return time.perf_counter() - start
 
 
 def compare(commit=RELEASE, only=""):
@@ -119,6 +137,10 @@ def compare(commit=RELEASE, only=""):
             print(f"{name:>36}: {ratio:.2f} times as fast", flush=True)
         for server in servers:
             server.communicate()
+        if "start-up".startswith(only):
+            pairs = [[start_up(tree) for tree in (folder, root)] for _ in range(BATCHES)][1:]
+            ratio = statistics.median(now / then for then, now in pairs)
+            print(f"{'start-up':>36}: {ratio:.2f} times as long, {min(pairs)[1]:.2f} s")
 
 
 if "--serve" in sys.argv:
