@@ -12,14 +12,19 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Without --slow, a test is repeated under mpiexec for every third set of its parameters."""
+    """Without --slow, a test takes only every third set of its parameters if it is `sampled`, or
+    is repeated under mpiexec.
+    """
     if config.getoption("--slow"):
         return
-    seen = Counter()
+    seen, is_repeat = Counter(), config.getoption("--with-mpi")
     for item in items:
-        is_left_out = config.getoption("--with-mpi") and seen[item.function] % 3
-        seen[item.function] += "any_ranks" in item.keywords
-        if "slow" in item.keywords or is_left_out:
+        repeated = is_repeat and item.get_closest_marker("any_ranks")
+        is_slow = "slow" in item.keywords or (repeated and repeated.kwargs.get("slow"))
+        if not is_slow and (repeated or "sampled" in item.keywords):
+            is_slow = seen[item.function] % 3
+            seen[item.function] += 1
+        if is_slow:
             item.add_marker(pytest.mark.skip(reason="needs --slow"))
 
 

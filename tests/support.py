@@ -15,7 +15,7 @@ from parspec import examples
 ROOT = Path(__file__).parent.parent
 example = examples.document
 
-#: Runs in the serial pass, and again under mpiexec.
+#: Runs in the serial pass, and again under mpiexec; with slow=True, there only with --slow.
 any_ranks = pytest.mark.any_ranks
 
 

@@ -17,16 +17,17 @@ def cube(degree):
     return case
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("ranks", "changes"),
     [
         (1, {}),
-        (3, {"flow.inertia": 1}),
+        (3, {"flow.force": ["T", 0, "T"]}),
         (4, {"domain.periodic": ["x"], "domain.degree": [160, 4, 17]}),
         slow(16, {}),
         (2, {"domain.elements": [1, 2, 4], "domain.periodic": ["x"], "domain.degree": [32, 3, 5]}),
         (2, {"domain.elements": [3, 1, 2], "domain.degree": 4}),
-        (3, {"domain.elements": 2, "domain.degree": 4, "time.step": "auto"}),
+        (3, {"domain.elements": 2, "domain.degree": 8}),
         (2, {"domain.elements": [16, 1, 16], "domain.degree": [15, 2, 2]}),
     ],
 )
@@ -39,6 +40,7 @@ def test_the_cost_model_gives_the_counts(tmp_path, ranks, changes):
     assert counts == pytest.approx(model, rel=0.1)
 
 
+@pytest.mark.slow
 def test_check_predicts_the_memory_which_falls_with_the_ranks(tmp_path):
     name, peaks = save(cube(95), tmp_path), {}
     for ranks in (1, 3):

@@ -70,6 +70,7 @@ def test_check_tells_what_was_understood(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_verify(tmp_path):
     output = cli("verify", cwd=tmp_path).stdout
     assert "0.085767 (0.0857)" in output and "passed" in output
@@ -137,6 +138,7 @@ def test_pictures_of_a_run(solve, capsys, tmp_path):
     assert main(["plot", str(result.folder), "branch"]) == 2
 
 
+@pytest.mark.slow
 def test_pictures_of_3d_modes_and_branches(solve, capsys):
     cube = solve(example("box3d"), {"domain.degree": 6}, steps=1)
     assert plot(capsys, cube, "fields", "--slice", "z=0.25") == ["fields.png"]
@@ -151,6 +153,7 @@ def test_pictures_of_3d_modes_and_branches(solve, capsys):
     ]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("norm", ["p_h1", "T_h1", "C_h1"])
 def test_verify_fails_on_a_wrong_error_in_time(tmp_path, monkeypatch, capsys, norm):
     from parspec.drivers import report, verify

@@ -23,6 +23,7 @@ def neutral(changes):
     return case
 
 
+@pytest.mark.slow
 def test_the_neutral_curve_of_the_plain_layer(tmp_path):
     name = save(neutral({}), tmp_path)
     cli("stability", name, "--critical", "Ra", "--vary", "k=1:8", "--count", 1, cwd=tmp_path)

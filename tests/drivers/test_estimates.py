@@ -6,6 +6,7 @@ import pytest
 from support import any_ranks, box, decaying_wave
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("step", "degree", "cause"),
     [(2.5e-3, 16, "the time step"), ("auto", 16, "the time step"), (2e-4, 4, "the grid")],

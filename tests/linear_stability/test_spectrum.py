@@ -30,7 +30,7 @@ def test_the_spectrum_and_the_first_mode_are_theorys(solve):
     assert abs(mode["T"]).max() == pytest.approx(1) and not result.summary["stable"]
 
 
-@any_ranks
+@any_ranks(slow=True)
 def test_the_spectrum_in_3d(solve):
     changes = {"Ra": 45, "domain.y": [0, 0.8], "domain.degree": 9, "heat.initial": "1 - z"}
     found = solve(example("box3d"), changes, "stability", count=3).summary["eigenvalues"]

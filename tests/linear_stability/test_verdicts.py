@@ -71,6 +71,7 @@ def dense_eigenvalues(case, snapshot, comm):
         return np.linalg.eigvals(-np.transpose(columns) / capacity[:, None])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in range(4, 60))]
 )
@@ -92,7 +93,7 @@ HOT_SPOT = box(
 )
 
 
-@any_ranks
+@any_ranks(slow=True)
 def test_a_small_hot_spot_is_unstable(solve):
     """As a harmonic well it would grow at q − 2 √q / 0.08 = 209, and it is wider than that."""
     assert verdict(solve, HOT_SPOT) == ("unstable", pytest.approx(383, abs=1))
@@ -190,6 +191,7 @@ def test_a_flow_that_coasts_to_a_halt_is_stable(solve, changes):
     assert found == ("stable", pytest.approx(-1, abs=5e-3))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("nodes", "diffusivity", "expected"),
     [(6, 40, "undecided"), (6, 1, "stable"), (96, 40, "unstable")],

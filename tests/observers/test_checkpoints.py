@@ -60,6 +60,7 @@ def test_a_direct_run_resumes_bit_for_bit_across_the_start_of_the_filter(solve, 
     assert_identical(resumed, solve(example("layer"), changes))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("scheme", [slow("euler"), "bdf2", "imex2"])
 def test_resuming_on_other_numbers_of_ranks(solve, tmp_path, scheme):
     name = save(convecting(scheme), tmp_path)
@@ -191,7 +192,7 @@ def test_the_users_own_files_are_not_taken_for_a_result(solve, tmp_path, flag):
         solve(tmp_path / "case.toml", output=tmp_path, **{flag: True})
 
 
-@any_ranks
+@any_ranks(slow=True)
 @pytest.mark.parametrize("scheme", ["euler", "imex2"])
 def test_a_failure_leaves_a_checkpoint_of_the_step_before(solve, shared_path, scheme):
     case, out = convecting(scheme), shared_path / "out"
@@ -202,7 +203,7 @@ def test_a_failure_leaves_a_checkpoint_of_the_step_before(solve, shared_path, sc
     assert_identical(resumed, solve(case))
 
 
-@any_ranks
+@any_ranks(slow=True)
 def test_after_an_instability_the_run_resumes_from_before_it(solve, shared_path):
     """A wave in a flow that speeds up, until the given step is beyond the CFL limit."""
     case = {

@@ -45,6 +45,7 @@ def started(folder, ranks=1, **streams):
     return process
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("ranks", [slow(2), 3, 4])
 @pytest.mark.parametrize("preconditioner", ["auto", "block"])
 def test_results_do_not_depend_on_the_ranks(solve, tmp_path, ranks, preconditioner):
@@ -68,6 +69,7 @@ def test_results_do_not_depend_on_the_ranks(solve, tmp_path, ranks, precondition
     assert done.stdout.count("finished in") == 1 and "\033[" not in done.stdout
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -93,6 +95,7 @@ def test_a_nan_on_one_rank_ends_all_and_keeps_the_output(tmp_path):
     assert result.summary["status"] == "failed" and np.isfinite(result.snapshots[-1]["T"]).all()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("error", ["ZeroDivisionError", "SystemExit", "parspec.SolverError"])
 def test_an_exception_on_one_rank_ends_all(tmp_path, error):
     text = f"""
@@ -124,6 +127,7 @@ parspec.run("c.toml", f"group-{group}", comm=MPI.COMM_WORLD.Split(group), set=ch
         assert_same_fields(result, solve(tmp_path / "c.toml", {"Ra": 100 + group}), 1e-9)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("name", "ranks"), [("SIGUSR1", 1), ("SIGTERM", 1), ("SIGINT", 1), ("SIGUSR1", 2)]
 )

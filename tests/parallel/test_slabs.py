@@ -42,6 +42,7 @@ KINDS = {
     "layered": ("run", {"flow.alpha": "where(y < 0.5, 1, 1e6)", "boundary.ymax.p": 0}),
     "inertia": ("run", {"flow.inertia": 1, "boundary.ymax.T": {"transfer": 3, "ambient": 0}}),
     "across": ("run", {"domain.periodic": [], "domain.elements": [5, 4]}),
+    "grouped": ("run", {"domain.elements": 2, "domain.degree": [6, 7]}),
     "whole": ("run", {"domain.elements": 1, "domain.degree": [6, 15], "flow.alpha": "1 + y"}),
     "ilu": ("run", {"time.scheme": "euler", "solver.preconditioner": "ilu"}),
     "block": (
@@ -67,7 +68,7 @@ def folder(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("ranks", [slow(2), slow(3), 5, slow(8), slow(12), slow(16)])
+@pytest.mark.parametrize("ranks", [slow(2), 3, slow(5), slow(8), slow(12), slow(16)])
 def test_every_kind_of_solve_agrees_on_any_ranks(folder, ranks):
     script(folder, SOLVE_ALL, ranks, timeout=900)
     for name in KINDS:
@@ -100,6 +101,7 @@ def test_threads_repeat_to_the_bit_and_resume_on_other_counts(solve, changes):
     assert whole.summary["threads"] == (2 if hasattr(kernels.compiled, "openmp") else 1)
 
 
+@pytest.mark.slow
 def test_a_hybrid_checkpoint_resumes_on_other_ranks_and_threads(tmp_path):
     case = layer([32, 24, 5], 4, step=1e-4)
     case["time"]["end"] = 6e-4

@@ -157,7 +157,7 @@ def competing():
     )
 
 
-@any_ranks
+@any_ranks(slow=True)
 def test_a_steady_state_holds_the_amounts_that_a_run_keeps(solve):
     run, steady = solve(competing()), solve(competing(), command="steady").summary
     for name in ("held_A", "held_B"):

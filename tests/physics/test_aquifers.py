@@ -138,6 +138,7 @@ def manufactured(scheme):
     return case
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("scheme", "order"), [("euler", 1), ("bdf2", 2), ("imex2", 2), ("imex3", 3)]
 )
@@ -192,6 +193,7 @@ def test_the_onset_in_a_through_flow(solve):
     assert critical["angular_frequency"] == pytest.approx(frequency, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("degrees", "wavenumber", "rayleigh"),
     [

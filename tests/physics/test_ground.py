@@ -83,6 +83,7 @@ def test_the_advice_names_the_element_and_watches_the_velocity(solve):
     assert any("in the element from y = 0.5 to 1" in warning for warning in warnings), warnings
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("permeability", "wavenumber", "rayleigh"),
     [

@@ -67,6 +67,7 @@ def test_the_sections_of_heat_and_solute_are_scalars_like_any_other(solve):
     assert list(own.summary["solver"]["C"]["methods"]) == ["bcgs with tensor"]
 
 
+@pytest.mark.slow
 @any_ranks
 def test_own_scalars_resume_start_others_and_are_drawn(solve, comm):
     changes = {"domain.degree": [16, 12], "time.end": 2e-4, "output.profiles": True}

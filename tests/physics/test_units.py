@@ -73,6 +73,7 @@ def work(summary):
     )
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("side", ["", RIGHT], ids=["left", "right"])
 @pytest.mark.parametrize(
     ("command", "changes", "options"),

@@ -83,6 +83,7 @@ def test_a_computed_growth_rate_is_the_time_stepped_one_and_theorys(solve, inert
     assert math.log(speed[-1] / speed[-51]) / (end / 10) == pytest.approx(rate, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inertia", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_the_decay_towards_a_moving_state_has_the_computed_rate(solve, inertia):
     changes = {

@@ -29,7 +29,7 @@ def test_the_extruded_cavity_and_its_error_estimate(solve):
     )
 
 
-@any_ranks
+@any_ranks(slow=True)
 def test_a_closed_solute_keeps_its_amount_and_ends_where_a_run_does(solve):
     changes = {
         "domain.degree": 12,

@@ -16,7 +16,7 @@ def decaying(scheme):
     }
 
 
-@any_ranks
+@any_ranks(slow=True)
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("bdf2", 2), ("imex2", 2)])
 def test_steps_land_on_output_times_and_follow_the_tolerance(solve, scheme, order):
     errors = []
@@ -80,7 +80,7 @@ def test_the_log_notes_the_defaults_that_surprise(solve):
     assert "note: flow.inertia is left at 1" in log and "first-order default" in log
 
 
-@any_ranks
+@any_ranks(slow=True)
 def test_a_failed_step_is_retried_smaller(solve):
     changes = {"domain.degree": 16, "time.step": "auto", "time.tolerance": 0.5, "time.end": 0.2}
     summary = solve(example("cavity"), changes | {"solver.max_iterations": 6}).summary
@@ -114,6 +114,7 @@ PULSES = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("scheme", ["bdf2", "imex2"])
 @pytest.mark.parametrize("source", PULSES)
 def test_no_step_passes_over_a_pulse_unseen(solve, scheme, source):

@@ -42,6 +42,7 @@ def orders(solve, case, steps=80):
     return [math.log2(errors[0][name] / errors[1][name]) for name in errors[0]]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("inertia", [slow(0), 1])
 @pytest.mark.parametrize(
     ("scheme", "order"), [("euler", 1), ("bdf2", 2), ("imex2", 2), ("imex3", 3)]

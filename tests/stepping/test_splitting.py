@@ -28,6 +28,7 @@ def distance(one, other):
     return np.sqrt(np.mean((one.snapshots[-1]["T"] - other.snapshots[-1]["T"]) ** 2))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("scheme", ["imex2", "imex3"])
 @pytest.mark.parametrize("name", VARIANTS)
 def test_the_split_errs_by_less_than_the_time_step(solve, name, scheme):
