@@ -8,6 +8,7 @@ to pencils and back: within the rank's group if it stays within elements, and el
 
 import math
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 from parspec.case.schema import Case
@@ -99,9 +100,11 @@ def _cost_of(case: Case, layout: Layout, rank: int) -> StepCost:
         1 + scalars * (1 + _REVIEWS) + (driven[a] and (domain.periodic[a] or sum(driven) > 1))
         for a in range(domain.dimension)
     ]
-    flops = sum(_flops(case, a, count) for a, count in enumerate(derivatives))
+    *across, along = (_flops(case, a, count) for a, count in enumerate(derivatives))
+    own = layout.groups[layout.group_of[rank]]
+    pencil = size_of(own.planes) * size_of(share(columns, len(own.ranks), rank - own.ranks[0]))
     everyone = _trip(layout, range(ranks), rank, columns)
-    group = _trip(layout, layout.groups[layout.group_of[rank]].ranks, rank, columns)
+    group = _trip(layout, own.ranks, rank, columns)
     sent = [(derivatives[last], group)]
     if domain.condensed_axis != last:
         # Where another axis is condensed, the transforms along this one go there and back apart.
@@ -115,7 +118,7 @@ def _cost_of(case: Case, layout: Layout, rank: int) -> StepCost:
             sent += [(count, _joining(layout, rank, columns, entries))] * (len(layout.groups) > 1)
     reductions = _reductions(case) * (ranks > 1)
     return StepCost(
-        flops * size_of(layout.slabs[rank]) * columns,
+        sum(across) * size_of(layout.slabs[rank]) * columns + along * pencil,
         8 * sum(count * values for count, (values, _) in sent),
         sum(count * messages for count, (_, messages) in sent)
         + reductions * (ranks - 1).bit_length(),
@@ -124,10 +127,10 @@ def _cost_of(case: Case, layout: Layout, rank: int) -> StepCost:
 
 
 def _costs(case: Case, ranks: int) -> Iterator[tuple[int, StepCost]]:
-    """The nodes and the cost of the first rank in each kind of group, which has the most planes."""
+    """The nodes and the cost of the first ranks in each kind of group, which have the most."""
     layout = layout_of(case.domain, ranks)
-    kinds = {(len(g.ranks), size_of(g.planes)): g.ranks[0] for g in reversed(layout.groups)}
-    for rank in kinds.values():
+    kinds = {(len(g.ranks), size_of(g.planes)): g.ranks[:2] for g in reversed(layout.groups)}
+    for rank in chain(*kinds.values()):
         nodes = size_of(layout.slabs[rank]) * math.prod(case.domain.nodes[:-1])
         yield nodes, _cost_of(case, layout, rank)
 

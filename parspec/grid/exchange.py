@@ -5,22 +5,12 @@ from typing import Any
 
 from parspec.arrays import Array
 from parspec.grid.layout import size_of
+from parspec.parallel.collective import private
 from parspec.parallel.runtime import MPI, Comm
 from parspec.parallel.timers import TIMERS
 
 #: Rows and columns.
 Block = tuple[slice, slice]
-
-_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free())
-
-
-def private(comm: Comm) -> Comm:
-    """A copy that lives as long as `comm`, so that no message meets one of the caller's own."""
-    if comm.size == 1:
-        return comm
-    if comm.Get_attr(_PRIVATE) is None:
-        comm.Set_attr(_PRIVATE, comm.Dup())
-    return comm.Get_attr(_PRIVATE)
 
 
 def block_type(shape: tuple[int, int], rows: slice, columns: slice) -> Any:

@@ -14,7 +14,7 @@ from parspec.grid.axis import Axis
 from parspec.parallel.runtime import MPI, Comm
 from parspec.parallel.timers import TIMERS
 
-#: Other messages on the communicator have the tag 0.
+#: Other messages on the communicator have the tags 0 and 2.
 _TAG = 1
 
 

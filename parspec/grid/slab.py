@@ -18,7 +18,6 @@ from parspec.formulas.functions import noise
 from parspec.grid.axes import AxisStore, make_axes
 from parspec.grid.axis import Axis
 from parspec.grid.chunks import CHUNK_NODES, Chunk, Planes
-from parspec.grid.exchange import private
 from parspec.grid.gather_scatter import GatherScatter
 from parspec.grid.interfaces import Interfaces
 from parspec.grid.layout import layout_of, shares, size_of
@@ -26,7 +25,7 @@ from parspec.grid.lines import Blocks, LineMap, dot
 from parspec.grid.pointwise import aligned, combine
 from parspec.grid.transposes import Transposer
 from parspec.parallel import threads
-from parspec.parallel.collective import agreed, on_root
+from parspec.parallel.collective import agreed, on_root, private
 from parspec.parallel.reductions import Reductions
 from parspec.parallel.runtime import MPI, Comm
 from parspec.parallel.timers import TIMERS

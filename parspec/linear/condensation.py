@@ -15,7 +15,7 @@ from parspec.grid.layout import ENTRIES, LOADS, size_of
 from parspec.grid.legendre import LegendreAxis
 from parspec.grid.pointwise import combine, is_zero
 from parspec.linear.elimination import Elements, merge, sweep, sweep_between
-from parspec.parallel.collective import on_root, total
+from parspec.parallel.collective import on_root
 from parspec.parallel.timers import TIMERS
 
 
@@ -156,7 +156,9 @@ class Condensed:
         """All ranks join in the sum, though few have that line."""
         weights = _by_element(self._axis.weights, self._axis)[self._own] / self._axis.length
         lines = [parts[line, :, :, column] for line, column in self._means]
-        mean = sum(float(np.vdot(weights, line)) for line in lines)
-        mean = float(total(self._grid.comm, mean)) if self._is_split else mean
+        mean = [sum(float(np.vdot(weights, line)) for line in lines)]
+        if self._is_split:
+            self._grid.reductions.total(mean)
+            self._grid.reductions.settle()
         for line in lines:
-            line -= mean
+            line -= mean[0]

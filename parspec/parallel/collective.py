@@ -19,6 +19,17 @@ from parspec.parallel.timers import TIMERS
 
 Outcome = TypeVar("Outcome")
 
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free())
+
+
+def private(comm: Comm) -> Comm:
+    """A copy that lives as long as `comm`, so that no message meets one of the caller's own."""
+    if comm.size == 1:
+        return comm
+    if comm.Get_attr(_PRIVATE) is None:
+        comm.Set_attr(_PRIVATE, comm.Dup())
+    return comm.Get_attr(_PRIVATE)
+
 
 def _reduce(comm: Comm, values: Any, operation: Any) -> Array:
     result = np.array(values, dtype=float, order="C")

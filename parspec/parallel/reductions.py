@@ -2,22 +2,44 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from itertools import chain, islice
 
 import numpy as np
 
-from parspec.parallel.runtime import MPI, Comm
+from parspec.arrays import Array
+from parspec.parallel.collective import private
+from parspec.parallel.runtime import Comm
 from parspec.parallel.timers import TIMERS
 
-
-def _sum_and_maximum(ours: Any, theirs: Any, datatype: Any) -> None:
-    """Each item is a pair, so that MPI may cut the message anywhere."""
-    new, found = np.frombuffer(ours), np.frombuffer(theirs)
-    found[::2] += new[::2]
-    np.maximum(found[1::2], new[1::2], out=found[1::2])
+#: Other messages on the communicator have the tags 0 and 1.
+_TAG = 2
 
 
-_BOTH = MPI.Op.Create(_sum_and_maximum, commute=True)
+def _reduce(comm: Comm, values: Array, sums: int) -> None:
+    """Sum so many values, and take the maximum of the rest, by recursive doubling.
+
+    MPI has no such mixed operation, and Open MPI sends a very short one of its own through a single
+    rank. Partners add the same two numbers, so all ranks end with the same bits.
+    """
+    rank, theirs = comm.rank, np.empty_like(values)
+    count = 1 << comm.size.bit_length() - 1  # ranks beyond this power of 2 hand their values in
+
+    def include() -> None:
+        values[:sums] += theirs[:sums]
+        np.maximum(values[sums:], theirs[sums:], out=values[sums:])
+
+    if rank >= count:
+        comm.Send(values, rank - count, _TAG)
+        comm.Recv(values, rank - count, _TAG)
+        return
+    if has_helper := rank + count < comm.size:
+        comm.Recv(theirs, rank + count, _TAG)
+        include()
+    for partner in (rank ^ 1 << bit for bit in range(count.bit_length() - 1)):
+        comm.Sendrecv(values, partner, _TAG, theirs, partner, _TAG)
+        include()
+    if has_helper:
+        comm.Send(values, rank + count, _TAG)
 
 
 class Reductions:
@@ -27,7 +49,7 @@ class Reductions:
     """
 
     def __init__(self, comm: Comm) -> None:
-        self._comm, self._is_shared = comm, comm.size > 1
+        self._comm, self._is_shared = private(comm), comm.size > 1
         self._sums: list[list[float]] = []
         self._maxima: list[list[float]] = []
         #: It is called before each message, and may hand in more.
@@ -50,11 +72,10 @@ class Reductions:
         self.on_sending()
         kinds, self._sums, self._maxima = (self._sums, self._maxima), [], []
         sums, maxima = ([value for own in lists for value in own] for lists in kinds)
-        pairs = np.zeros((max(len(sums), len(maxima)), 2))
-        pairs[: len(sums), 0], pairs[: len(maxima), 1] = sums, np.fmin(maxima, math.inf)
+        values = np.concatenate([sums, np.fmin(maxima, math.inf)])
         with TIMERS.timing("communication"):
-            self._comm.Allreduce(MPI.IN_PLACE, [pairs, MPI.C_DOUBLE_COMPLEX], _BOTH)
-        TIMERS.count_collective(self._comm.size, pairs.nbytes)
-        for lists, results in zip(kinds, pairs.T.tolist(), strict=True):
-            for own in lists:
-                own[:], results = results[: len(own)], results[len(own) :]
+            _reduce(self._comm, values, len(sums))
+        TIMERS.count_collective(self._comm.size, values.nbytes)
+        results = iter(values.tolist())
+        for own in chain(*kinds):
+            own[:] = islice(results, len(own))

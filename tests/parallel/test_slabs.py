@@ -158,7 +158,6 @@ def test_the_traffic_is_small_and_as_predicted(tmp_path, ranks, periodic, most_p
     case = layer([48 if periodic else 47] * 2 + [15], [1, 1, 8], periodic)
     size, messages = counted_by_open_mpi(tmp_path, case, ranks)
     model = direct_step_cost(load_case(case), ranks)
-    print(ranks, periodic, size / 8 / 48**2, model.bytes / size, messages, model.messages)
     assert size <= most_planes * 8 * 48**2 and model.reductions < 3
     assert (model.bytes, model.messages) == pytest.approx((size, messages), rel=0.1)
 
