@@ -48,15 +48,25 @@ def _backward(array: Array) -> None:
     array[...] = scipy.fft.irfft(waves, size, axis=1, overwrite_x=True)
 
 
+def _radices(size: int) -> list[int]:
+    """The eights come last, where they need no twiddle factors. 4 × 4 is faster than 8 × 2."""
+    if size == 1:
+        return []
+    radix = next(r for r in _RADICES if size % r == 0 and (r, size % 32) != (8, 16))
+    return [*_radices(size // radix), radix]
+
+
 class _Compiled:
     """A transform, the high modes, or a derivative whose first wavenumber is `slope`."""
 
     def __init__(self, size: int, kind: int, slope: float = 0.0) -> None:
-        radices, places, waves, rest = [], np.zeros(size, np.int64), np.arange(size), size
-        while rest > 1:
-            # 4 × 4 is faster than 8 × 2.
-            radix = next(r for r in _RADICES if rest % r == 0 and (r, rest % 32) != (8, 16))
-            radices.append(radix)
+        radices, places, waves, rest = (
+            _radices(size),
+            np.zeros(size, np.int64),
+            np.arange(size),
+            size,
+        )
+        for radix in radices:
             rest //= radix
             places += waves % radix * rest
             waves //= radix

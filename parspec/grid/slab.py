@@ -30,6 +30,9 @@ from parspec.parallel.reductions import Reductions
 from parspec.parallel.runtime import MPI, Comm
 from parspec.parallel.timers import TIMERS
 
+#: A slab with fewer chunks stays in the last cache as it is.
+_LEAST_CHUNKS = 4
+
 _STORE = MPI.Comm.Create_keyval()
 
 
@@ -80,7 +83,7 @@ class Slab(Planes):
         self.interfaces = Interfaces(comm, layout, columns)
         count = min(self.size // (CHUNK_NODES * threads.count()), self.shape[0] // threads.count())
         self.chunks: Sequence[Planes] = [Planes(self.axes, self.shape[0])]
-        if count > 1:
+        if count >= _LEAST_CHUNKS and self.dimension > 2:  # in 2D no two maps follow within a plane
             self.chunks = [Chunk(self.axes, planes) for planes in shares(self.shape[0], count)]
         self.volume = math.prod(axis.length for axis in self.axes)
         self._areas = [self.volume / axis.length for axis in self.axes]
@@ -170,18 +173,18 @@ class Slab(Planes):
         out: Array,
         less: Array | None = None,
     ) -> None:
-        """Maps along one axis after another, of the field `less` some other."""
+        """Maps along one or two axes in turn, of the field `less` some other."""
         *first, (last, last_map) = maps
-        if not first and (less is None or len(self.chunks) == 1):
-            self.apply(last, last_map, field if less is None else field - less, out)
+        if not first and less is None:
+            self.apply(last, last_map, field, out)
             return
-        with self.scratch(2) as spare:
+        with self.scratch(1 + (bool(first) and less is not None)) as spare:
             for chunk in [self] if self.split in (last, maps[0][0]) else self.chunks:
-                part, (one, other) = chunk.of(field), chunk.buffers(spare)
+                part, buffers = chunk.of(field), chunk.buffers(spare)
                 if less is not None:
-                    part = combine(other, [(part,), (-1.0, chunk.of(less))])
+                    part = combine(buffers[-1], [(part,), (-1.0, chunk.of(less))])
                 for axis, line in first:
-                    part, one, other = chunk.apply(axis, line, part, one), other, one
+                    part = chunk.apply(axis, line, part, buffers[0])
                 chunk.apply(last, last_map, part, chunk.of(out))
 
     def derivative(self, axis: int, field: Array, out: Array | None = None) -> Array:

@@ -1,7 +1,6 @@
 /* The FFTs for AVX2, and the choice between the two. */
 #include "lanes.h"
 
-#define LINES 8
 #define TARGET TUNED
 #include "fourier.h"
 
@@ -17,8 +16,7 @@ PyObject *fourier(PyObject *module, PyObject *arguments)
     const count size = job.before * job.n * job.after;
     if (have_sizes(3, &roots, 2 * job.n, &source, size, &out, size)) {
         job.roots = roots.buf, job.plan = plan.buf, job.source = source.buf, job.out = out.buf;
-        /* Sixteen long lines would not fit into the first cache. */
-        if (IS_WIDE && job.n <= 256 && (job.after == 1 ? job.before : job.after) > LINES) wide_ffts(&job);
+        if (IS_WIDE) wide_ffts(&job);
         else all_strips(&job);
     }
     return released(4, &roots, &plan, &source, &out);

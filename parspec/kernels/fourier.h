@@ -1,14 +1,14 @@
-/* Real FFTs of several lines at a time; see grid/fourier.py.
+/* Real FFTs of eight lines at a time; see grid/fourier.py.
  *
  * The lines fill the lanes of two vectors, as real and as imaginary parts, so a strided axis costs
  * no more than a contiguous one, and a derivative goes there and back within the cache. Library
  * FFTs, which take one line after another, are two to six times slower at this.
  *
- * The file that includes this one defines LINES, and the TARGET whose vectors hold half as many.
+ * The file that includes this one defines the TARGET.
  */
 #define STEP static inline __attribute__((always_inline)) TARGET
 
-enum { FORWARD, BACKWARD, DERIVATIVE, HIGH_MODES, MOST_RADIX = 11 };
+enum { FORWARD, BACKWARD, DERIVATIVE, HIGH_MODES, MOST_RADIX = 11, LINES = 8 };
 
 typedef struct {
     int kind;
@@ -19,8 +19,7 @@ typedef struct {
     count before, n, after;
 } Job;
 
-typedef double part __attribute__((vector_size(4 * LINES)));
-typedef struct { part re, im; } wave;
+typedef struct { four re, im; } wave;
 
 STEP wave plus(wave a, wave b) { return (wave){a.re + b.re, a.im + b.im}; }
 STEP wave minus(wave a, wave b) { return (wave){a.re - b.re, a.im - b.im}; }
@@ -90,7 +89,7 @@ static TARGET void transform(wave *values, count n, count length, const int64_t 
                             const double *roots, count size)
 {
     if (length == 1) return;
-    const count m = length / *radices, some = m * LINES >= 1024 ? m : n; /* long ones apart, for the cache */
+    const count m = length / *radices, some = m >= 128 ? m : n; /* long ones apart, for the cache */
     for (count i = 0; back && i < n; i += some)
         transform(values + i, some, m, radices + 1, back, roots, size);
 #define PASS(r) \

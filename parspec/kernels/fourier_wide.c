@@ -1,7 +1,6 @@
-/* The FFTs for AVX-512. */
+/* The FFTs for AVX-512, whose 32 registers hold a whole butterfly. Wider vectors gain nothing. */
 #include "lanes.h"
 
-#define LINES 16
 #define TARGET WIDE
 #include "fourier.h"
 

@@ -251,9 +251,10 @@ class Stabiliser:
     def _filter(self, field: Array, strength: float, out: Array) -> None:
         grid = self._grid
         axes = [a for a, axis in enumerate(grid.axes) if strength and axis.block > 3]
-        with grid.scratch(grid.dimension) as work:
-            highs = [grid.apply(a, grid.axes[a].high_modes, field, work[a]) for a in axes]
-            combine(out, [(field,), *((-strength, high) for high in highs)])
+        with grid.scratch(grid.dimension - 1) as work:
+            pairs = zip(axes, (out, *work), strict=False)
+            highs = [grid.apply(a, grid.axes[a].high_modes, field, own) for a, own in pairs]
+            combine(out, [*((-strength, high) for high in highs), (field,)])
 
 
 def _counted(status: Status, time: float, changes: Array, size: float) -> Status:

@@ -50,7 +50,11 @@ with developed_layer() as (layer, developed):
     print(f"budgets, closed box: {cost(layer, developed, {}, {}, no_budgets):.3f}")
     print(f"budgets, open box:   {cost(layer, None, stream, stream, no_budgets):.3f}")
     held = {"solver.advection": "filtered", "heat.bounds": [0, 1]}
-    print(f"filter and clip:     {cost(layer, developed, held, bare):.3f}", flush=True)
+    print(f"filter and clip:     {cost(layer, developed, held, bare):.3f}")
+    fine = {"domain.degree": [768, 15], "domain.elements": 16}
+    print(
+        f"on 768 x 256 nodes:  {cost(layer, developed, held | fine, bare | fine):.3f}", flush=True
+    )
 
 print(f"{'nodes':>10}{'form':>12}{'steps':>8}{'mean Nu':>9}{'tail':>9}")
 for degrees in ([32, 23], [64, 31], [96, 47], [192, 63]):

@@ -13,7 +13,7 @@ from parspec.checks.cost import Network, direct_step_cost, efficiency
 from parspec.cluster.scaling import Study, time_point
 
 GRIDS = [([1536, 256], True), ([128, 128, 64], True), ([96] * 3, False), ([128] * 3, True)]
-ROUNDS, BATCHES = 3, 5
+ROUNDS, BATCHES = 2, 5
 
 
 def step_seconds(case, ranks=1, threads=1, launcher="mpiexec"):
