@@ -15,9 +15,9 @@ from parspec.grid.lines import along, dot
 from parspec.linear.operator import Change, Operator, Row
 from parspec.physics.transport import Balance, Transport
 
-#: Of a row's fixed faces: their axis; each with its index, its weights and their sum; and for each
-#: column, their rows of the one-dimensional stiffness matrix, times their area.
-_Ends = tuple[int, list[tuple[Face, tuple[slice, ...], Array, float]], dict[int, Array]]
+#: Of a row's fixed faces: their axis; each with its index and its weights; and for each column,
+#: their rows of the one-dimensional stiffness matrix, times their area.
+_Ends = tuple[int, list[tuple[Face, tuple[slice, ...], Array]], dict[int, Array]]
 
 
 class WallFluxes:
@@ -133,11 +133,9 @@ class WallFluxes:
         profiles = {j: grid.profile(a, scalars[j]) for j in stiffness}
         diffused = reduce(np.add, [matrix.dot(profiles[j]) for j, matrix in stiffness.items()])
         fluxes, load = {}, balance.load[i]
-        for (face, index, weights, weight), flux in zip(faces, diffused.tolist(), strict=True):
-            if weights.size:
-                mass = row.mass if isinstance(row.mass, float) else grid.on(face, row.mass).item(0)
-                flux += weight * mass * profiles[i].item(-face.side)
-                flux -= dot(weights, load[index])
+        for (face, index, weights), flux in zip(faces, diffused.tolist(), strict=True):
+            if weights.size:  # in a short step these two nearly cancel, so each node subtracts them
+                flux += dot(weights, grid.on(face, row.mass) * scalars[i][index] - load[index])
             fluxes[face] = flux
         return fluxes
 
@@ -150,13 +148,5 @@ class WallFluxes:
         for j, diffusion in row.diffusion.items():
             weak = along(axis.adjoint, grid.whole_profile(a, diffusion[a])[:, None] * slopes)
             stiffness[j] = area * axis.weights * weak.T
-        parts = [
-            (
-                face,
-                grid.face_index[face],
-                grid.on(face, grid.weights).ravel(),
-                area * grid.thickness(face),
-            )
-            for face in faces
-        ]
+        parts = [(f, grid.face_index[f], grid.on(f, grid.weights).ravel()) for f in faces]
         return a, parts, stiffness
