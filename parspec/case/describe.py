@@ -27,6 +27,7 @@ def _matrix(tensor: Tensor) -> str:
 def _well(well: Well) -> str:
     at = ", ".join(f"{low:g}" + f" to {high:g}" * bool(high > low) for low, high in well.extent)
     parts = [f"at ({at})", f"radius {well.radius:g}", f"rate {formula_text(well.rate)}"]
+    parts += ["shared by permeability"] * (well.share != "even")
     parts += [f"carries {name} = {formula_text(value)}" for name, value in well.carried.items()]
     parts += [
         f"adds {formula_text(rate)} of {name} a unit time" for name, rate in well.added.items()
@@ -45,9 +46,13 @@ def _record(record: Record) -> str:
 def _condition(name: str, condition: Condition) -> str:
     datum = "exact" if condition.exact else formula_text(condition.datum)
     where = f" where {formula_text(condition.where)}, else no flux" if condition.where else ""
+    rest = condition.rest and _condition(name, condition.rest)
+    if condition.kind == "transfer" and not name:
+        bed = f"{formula_text(condition.transfer, 6)}*(p - {formula_text(condition.datum, 6)})"
+        return f"{rest} + {bed}" if rest else f"u.n = {bed}"
     return {
         "u_normal": f"u.n = {datum}",
-        "p": f"p = {datum}{where.replace('no flux', 'closed')}",
+        "p": f"p = {datum}{where.replace('no flux', rest or 'closed')}",
         "inflow": f"entering fluid carries {name} = {datum}",
         "value": f"{name} = {datum}{where}",
         "gradient": f"d{name}/dn = {datum}",
@@ -85,11 +90,13 @@ def describe(case: Case) -> list[str]:
     entries |= {"initial = ": _listed(flow.initial)} if inertia else {}
     drag = "alpha" if flow.forchheimer.is_zero else "(alpha + forchheimer |u|)"
     sources = ["source"] * (not flow.source.is_zero) + ["wells"] * bool(case.wells)
-    for key, formula in {"forchheimer = ": flow.forchheimer, "source = ": flow.source}.items():
-        entries |= {} if formula.is_zero else {key: formula_text(formula)}
-    section(
-        f"Flow:  {inertia}{drag} u + grad p = force,  div u = {' + '.join(sources) or 0}", entries
-    )
+    optional = {"forchheimer": flow.forchheimer, "source": flow.source, "storage": flow.storage}
+    entries |= {f"{key} = ": formula_text(own) for key, own in optional.items() if not own.is_zero}
+    if storing := "storage dp/dt + " * (not flow.storage.is_zero):
+        start = flow.initial_pressure
+        entries["initial_pressure = "] = formula_text(start) if start else "the steady flow's"
+    continuity = f"{storing}div u = {' + '.join(sources) or 0}"
+    section(f"Flow:  {inertia}{drag} u + grad p = force,  {continuity}", entries)
     for scalar in case.scalars:
         name = scalar.name
         factors = {other: formula_text(c, 6) for other, c in scalar.diffusion.items()}
@@ -113,7 +120,7 @@ def describe(case: Case) -> list[str]:
             f"{storing}"
             f"{f' + u.grad {name}' * scalar.advected} - "
             f"div({flux}) = {formula_text(own_source(scalar))}"
-            + f" + max(div u, 0) (injected - {name})"
+            + f" + max({' + '.join(sources)}, 0) (injected - {name})"
             * (scalar.advected and bool(sources))
         )
         section(

@@ -23,9 +23,10 @@ _RANDOM = {"random": _leaves("model length variance seed")}
 
 def _keys_of_scalars(names: list[str]) -> dict[str, Any]:
     """The sections in which each scalar is a key."""
-    face = dict.fromkeys(names, _CONDITION) | {"u_normal": None, "p": _leaves("value where")}
+    flow = {"u_normal": None, "p": _leaves("value where transfer ambient")}
+    face = dict.fromkeys(names, _CONDITION) | flow
     return {
-        "wells": {ANY: dict.fromkeys(names, _leaves("rate")) | _leaves("at radius rate")},
+        "wells": {ANY: dict.fromkeys(names, _leaves("rate")) | _leaves("at radius rate share")},
         "boundary": dict.fromkeys(_FACES, face),
         "exact": _leaves(" ".join(["u p", *names])),
     }
@@ -37,7 +38,7 @@ KEYS: dict[str, Any] = {
     "fields": {ANY: _leaves("file dataset x y z interpolation cells shape order flip") | _RANDOM},
     "domain": _leaves("x y z degree periodic elements")
     | {"edges": _leaves("x y z"), "grading": dict.fromkeys(_FACES[1:])},
-    "flow": _leaves("inertia alpha forchheimer force source initial"),
+    "flow": _leaves("inertia alpha forchheimer force source initial storage initial_pressure"),
     "heat": _SCALAR | _leaves("dufour"),
     "solute": _SCALAR | _leaves("porosity soret"),
     "scalars": {ANY: _SCALAR},

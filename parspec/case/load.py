@@ -142,12 +142,16 @@ def _build(
             if file:
                 data_files[name], fields.entries[name]["file"] = file, str(file)
     boundaries = read_boundaries(root.table("boundary"), domain, names, "exact" in root)
-    flow = read_flow(root.table("flow"), domain, boundaries[FLOW])
-    if flow.inertia == 0 and not all(part.is_zero for part in flow.initial):
-        notes.append("flow.initial has no effect: with inertia = 0 the force sets the flow")
+    flow = read_flow(root.table("flow"), domain, boundaries[FLOW], notes)
+    if not (flow.storage.is_zero or flow.initial_pressure or "exact" in root):
+        remarks.append(
+            "flow.initial_pressure is not given, so a run starts from the steady flow of the data "
+            "at t = 0, with the wells at their first rates"
+        )
     root.table("scalars")  # which must be a section
     scalars = [read_scalar(root, n, spellings[n], domain, boundaries[n], notes) for n in names]
-    wells = tuple(read_wells(root.table("wells"), domain, scalars, remarks))
+    probes = list(root.table("output").table("probes").entries)
+    wells = tuple(read_wells(root.table("wells"), domain, scalars, probes, remarks))
     exact = read_exact(root, spellings) if "exact" in root else {}
     time = read_time(root.table("time")) if "time" in root else None
     if time and time.step is not None:
@@ -175,7 +179,7 @@ def _build(
         for key, used in scope.uses.items()
         if not timed.isdisjoint(used)
         and key.startswith(_EQUATIONS)
-        and not key.endswith(".initial")
+        and not key.endswith((".initial", ".initial_pressure"))
     ]
     case = Case(
         root.text("title", ""),

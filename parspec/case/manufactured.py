@@ -12,7 +12,7 @@ from parspec.arrays import AXES
 from parspec.case import terms, wells
 from parspec.case.schema import SPEED, Case, Condition, Face, Flow, Scalar, Tensor, velocity_names
 from parspec.errors import InputError
-from parspec.formulas.expression import ZERO, Formula, call, number
+from parspec.formulas.expression import ZERO, Formula, call, number, plus, times
 
 
 def _indicator(relation: Callable[..., Any]) -> Callable[..., Any]:
@@ -49,8 +49,14 @@ _TRANSLATIONS: dict[str, Callable[..., Any]] = {
 
 def manufacture(case: Case, fields: dict[str, Formula]) -> Case:
     """The case whose solution is `fields`, and which starts from them."""
+    for well in case.wells:
+        if well.share != "even" or any(own.variables - {"t"} for own in well.formulas()):
+            raise InputError(
+                f"[exact] cannot be used with wells.{well.name}, which has a share by permeability "
+                "or uses the values of wells or probes: they are known only on the grid"
+            )
     solution = _Solution(case, fields)
-    if case.flow.source.is_zero and not case.wells:
+    if not _has_sources(case):
         solution.require_no_divergence()
     case = replace(case, flow=solution.flow(case))
     return replace(
@@ -61,6 +67,10 @@ def manufacture(case: Case, fields: dict[str, Formula]) -> Case:
             for name, field in fields.items()
         },
     )
+
+
+def _has_sources(case: Case) -> bool:
+    return bool(case.wells) or not (case.flow.source.is_zero and case.flow.storage.is_zero)
 
 
 class _Solution:
@@ -77,6 +87,9 @@ class _Solution:
         self._velocity = [self._fields[name] for name in velocity_names(case.domain.dimension)]
         self._fields[SPEED] = sympy.sqrt(sum(u**2 for u in self._velocity) + terms.TINY_SPEED**2)
         self._shapes = [wells.shape(well, case.domain) for well in case.wells]
+
+    def _spread(self, strengths: list[Formula]) -> Formula:
+        return plus(*map(times, strengths, self._shapes))
 
     def symbolic(self, formula: Formula) -> Any:
         """The formula along the exact solution. It is built node by node, never from text."""
@@ -133,7 +146,7 @@ class _Solution:
         return result
 
     def flow(self, case: Case) -> Flow:
-        # force = inertia ∂t u + (alpha + forchheimer |u|) u + ∇p,  q = ∇·u
+        # force = inertia ∂t u + (alpha + forchheimer |u|) u + ∇p,  q = storage ∂t p + ∇·u
         flow, source = case.flow, case.flow.source
         drag = self.symbolic(flow.forchheimer) * self._fields[SPEED]
         parts = zip(
@@ -142,20 +155,30 @@ class _Solution:
         needed = [
             flow.inertia * u.diff(self._time) + own + drag * u + slope for u, own, slope in parts
         ]
-        if case.wells or not source.is_zero:
-            pumped = self.symbolic(terms.pumped(case, self._shapes))
-            source = self.numeric(sum(self._divergence(self._velocity)) - pumped)
+        if _has_sources(case):
+            storing = self.symbolic(flow.storage) * self._fields["p"].diff(self._time)
+            pumped = self.symbolic(terms.pumped(case, self._spread))
+            rest = storing + sum(self._divergence(self._velocity)) - pumped
+            follows = source.variables - self._symbols.keys()
+            source = self._completed(source, rest) if follows else self.numeric(rest)
 
         def datum(face: Face, condition: Condition) -> Any:
-            pressure = condition.kind == "p"
-            return self._fields["p"] if pressure else face.normal * self._velocity[face.axis]
+            outflow = face.normal * self._velocity[face.axis]
+            if condition.kind == "transfer":
+                outflow -= self.symbolic(condition.rest.datum if condition.rest else ZERO)
+                return self._fields["p"] - outflow / self.symbolic(condition.transfer)
+            return self._fields["p"] if condition.kind == "p" else outflow
+
+        rests = self._boundary({f: c.rest for f, c in flow.boundary.items() if c.rest}, datum)
+        boundary = {face: replace(c, rest=rests.get(face)) for face, c in flow.boundary.items()}
 
         return replace(
             flow,
             source=source,
             force=tuple(map(self._completed, flow.force, needed)),
             initial=tuple(self._given[name] for name in velocity_names(len(needed))),
-            boundary=self._boundary(flow.boundary, datum),
+            initial_pressure=self._given["p"],
+            boundary=self._boundary(boundary, datum),
         )
 
     def scalar(self, case: Case, scalar: Scalar) -> Scalar:
@@ -167,14 +190,15 @@ class _Solution:
             flux = [
                 part + cross * slope for part, slope in zip(flux, self.gradient(name), strict=True)
             ]
-        inlets = [map(self.symbolic, inlet) for inlet in terms.inlets(case, scalar, self._shapes)]
+        entering = terms.entering(case, scalar, case.flow.source, self._spread)
+        rate, supply = map(self.symbolic, entering)
         storing = self.symbolic(scalar.capacity) * field.diff(self._time)
         needed = (
             (self.symbolic(scalar.stored).diff(self._time) if scalar.stored else storing)
             + int(scalar.advected) * sum(map(operator.mul, self._velocity, slopes))
             - sum(self._divergence(flux))
-            - sum(rate * (value - field) for rate, value in inlets)
-            - self.symbolic(terms.whole_source(case, replace(scalar, source=ZERO), self._shapes))
+            - (supply - rate * field)
+            - self.symbolic(terms.whole_source(case, replace(scalar, source=ZERO), self._spread))
         )
 
         def datum(face: Face, condition: Condition) -> Any:

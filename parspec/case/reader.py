@@ -16,6 +16,7 @@ from parspec.formulas.parser import KEYWORDS, from_callable, parse, quoted
 Item = TypeVar("Item")
 REQUIRED: Any = object()
 _RESERVED = {*AXES, "t", *PAPER_SCALARS, "pi", *KEYWORDS}
+_MOST_LISTED = 30
 _UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 
 
@@ -42,6 +43,11 @@ class Scope:
         """A parameter or a field that has the name of a velocity keeps its meaning."""
         return self.everything | (set(motion_names(self.dimension)) - self.names.keys())
 
+    @property
+    def with_pressure(self) -> frozenset[str]:
+        """So does one that is called p."""
+        return self.everything | ({"p"} - self.names.keys())
+
     def forget(self, key: str) -> None:
         """Leave a key out of the case's identity."""
         self.values.pop(key, None)
@@ -64,10 +70,11 @@ class Scope:
             raise InputError(f"uses {name}, but the case has no [{section}] section")
         elif name == "z" and self.dimension == 2:
             raise InputError("uses z, but the domain is 2D: its vertical axis is y")
-        elif name not in self.with_motion:
+        elif name not in self.with_motion | {"p"}:
             known = [*sorted(allowed), *self.names, "pi"]
             raise InputError(f"unknown name '{name}'. {suggestion(name, known)}")
-        others = f" and {', '.join(sorted(allowed))}" if allowed else ""
+        listed = sorted(sorted(sorted(allowed), key=len)[:_MOST_LISTED])
+        others = f" and {', '.join(listed)}" if listed else ""
         raise InputError(f"cannot depend on {name}, only on parameters{others}")
 
 
@@ -125,17 +132,22 @@ class Table:
             self.scope.forget(self.path + key)
         return value
 
-    def to_formula(self, key: str, raw: Any, allowed: Iterable[str] = ()) -> Formula:
+    def to_formula(
+        self, key: str, raw: Any, allowed: Iterable[str] = (), may_be_infinite: bool = False
+    ) -> Formula:
         def lookup(name: str) -> Formula:
+            is_own = name in self.scope.names or name in allowed
+            if may_be_infinite and name.lower() in ("inf", "infinity") and not is_own:
+                return number(math.inf)
             return self.scope.lookup(name, allowed, self.path + key)
 
         if isinstance(raw, str):
-            return parse(raw, lookup, self.scope.dimension)
+            return parse(raw, lookup, self.scope.dimension, may_be_infinite=may_be_infinite)
         if callable(raw):
             return from_callable(raw, lookup)
         if isinstance(raw, bool) or not isinstance(raw, int | float):
             raise InputError(f"must be a number or a formula, not {quoted(raw)}")
-        if not abs(raw) < 1e308:
+        if not (abs(raw) < 1e308 or (may_be_infinite and raw == math.inf)):
             raise InputError("must be a finite number")
         return number(raw)
 

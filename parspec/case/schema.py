@@ -15,6 +15,8 @@ from parspec.formulas.expression import ZERO, Formula, number, substituted
 Tensor = dict[tuple[int, int], Formula]
 #: What formulas call the size of the velocity, and on a face its outward part.
 SPEED, NORMAL_SPEED = "speed", "u.n"
+#: What the equations of the scalars call the value of `flow.source`, where that follows the fields.
+FLUID_SOURCE = "flow.source"
 #: In the formulas of outputs, this starts the name of a field.
 FIELD = "@"
 
@@ -108,13 +110,16 @@ class Domain:
 class Condition:
     """What one face prescribes for one unknown."""
 
-    kind: str  # value, gradient, flux, transfer or inflow for a scalar; u_normal or p for the flow
+    #: value, gradient, flux, transfer or inflow for a scalar; u_normal, p or transfer for the flow.
+    kind: str
     datum: Formula = ZERO  # for transfer, the ambient value
     transfer: Formula = ZERO
     where: Formula | None = None
     exact: bool = False  # the datum is to come from [exact]
     #: With inflow, a flux on top of it that [exact] needs.
     extra: Formula = ZERO
+    #: For the flow, the u_normal that holds beside a patch of p, or on top of a transfer.
+    rest: "Condition | None" = None
 
 
 @dataclass(frozen=True)
@@ -126,6 +131,9 @@ class Flow:
     boundary: dict[Face, Condition]
     forchheimer: Formula
     source: Formula
+    storage: Formula
+    #: With None, a run starts from the steady flow.
+    initial_pressure: Formula | None
 
 
 @dataclass(frozen=True)
@@ -138,6 +146,11 @@ class Well:
     #: By scalar: what injected fluid carries, and what is added without fluid.
     carried: dict[str, Formula]
     added: dict[str, Formula]
+    #: How the rate is shared out along the screen: even, or by permeability.
+    share: str = "even"
+
+    def formulas(self) -> list[Formula]:
+        return [self.rate, *self.carried.values(), *self.added.values()]
 
 
 @dataclass(frozen=True)
@@ -298,18 +311,30 @@ class Case:
         return [scalar.name for scalar in self.scalars]
 
     @property
+    def places(self) -> list[str]:
+        """The names of the probes, and then of the wells."""
+        return [*self.output.probes, *(well.name for well in self.wells)]
+
+    @property
     def builtin_diagnostics(self) -> list[str]:
-        places = [*self.output.probes, *(well.name for well in self.wells)]
-        return builtin_diagnostics(self.scalar_names, self.domain, places)
+        return builtin_diagnostics(self.scalar_names, self.domain, self.places)
 
     def formulas(self) -> Iterator[Datum]:
         """All that enters the equations, but for the wells."""
         yield from _entries("flow.alpha", self.flow.alpha)
         yield Datum("flow.forchheimer", self.flow.forchheimer)
         yield Datum("flow.source", self.flow.source)
+        yield Datum("flow.storage", self.flow.storage, is_ratio=True)
+        if self.flow.initial_pressure:
+            yield Datum("flow.initial_pressure", self.flow.initial_pressure, role=Role.INITIAL)
         yield from (Datum("flow.force", force) for force in self.flow.force)
         yield from (Datum("flow.initial", speed, role=Role.INITIAL) for speed in self.flow.initial)
-        walls = [(c.kind, face, c) for face, c in self.flow.boundary.items()]
+        walls = [
+            ("u_normal" if own.kind == "u_normal" else "p", face, own)
+            for face, given in self.flow.boundary.items()
+            for own in (given, given.rest)
+            if own
+        ]
         for scalar in self.scalars:
             if scalar.stored:
                 yield Datum(scalar.key("stored"), scalar.stored)
@@ -377,6 +402,11 @@ def velocity_names(dimension: int) -> list[str]:
 
 def field_names(scalars: list[str], dimension: int) -> list[str]:
     return [*scalars, "p", *velocity_names(dimension)]
+
+
+def reading_names(scalars: list[str], places: list[str]) -> list[str]:
+    """What a well's data may use of the probes and the wells, place by place."""
+    return [f"{name}_{place}" for place in places for name in (*scalars, "p")]
 
 
 def builtin_diagnostics(scalars: list[str], domain: Domain, probes: list[str]) -> list[str]:

@@ -3,18 +3,20 @@
 So each has its derivatives for the Jacobian, and its part in [exact], without further code.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
 
-from parspec.case.schema import NORMAL_SPEED, SPEED, Case, Scalar, Tensor, velocity_names
+from parspec.case.schema import NORMAL_SPEED, SPEED, Case, Condition, Scalar, Tensor, velocity_names
 from parspec.formulas.expression import ZERO, Formula, call, minus, number, over, plus, times
 
 #: Added to a speed that divides, which is zero where the fluid is at rest. It is small in any unit.
 TINY_SPEED = 1e-80
 #: Fluid that enters, as its rate and what it carries.
 Inlet = tuple[Formula, Formula]
+#: Takes a strength for each well, and gives the sum of the strengths times the wells' Gaussians.
+Spread = Callable[[list[Formula]], Formula]
 
 
 def own_diffusion(scalar: Scalar, dimension: int) -> Tensor:
@@ -39,16 +41,27 @@ def own_diffusion(scalar: Scalar, dimension: int) -> Tensor:
     return {(a, b): entry for (a, b), entry in tensor.items() if a == b or not entry.is_zero}
 
 
-def pumped(case: Case, shapes: Sequence[Formula]) -> Formula:
-    """The wells' part of q in ∇·u = q, given the Gaussian of each."""
-    return plus(*(times(well.rate, shape) for well, shape in zip(case.wells, shapes, strict=True)))
+def pumped(case: Case, spread: Spread) -> Formula:
+    """The wells' part of q in  storage ∂t p + ∇·u = q."""
+    return spread([well.rate for well in case.wells])
 
 
-def whole_source(case: Case, scalar: Scalar, shapes: Sequence[Formula]) -> Formula:
+def outflow(condition: Condition) -> Formula:
+    """u·n on a face, and 0 where its pressure is given:  u_normal + transfer (p − ambient)."""
+    if condition.kind == "u_normal":
+        return condition.datum
+    rest = condition.rest.datum if condition.rest else ZERO
+    if condition.kind == "transfer":
+        return plus(rest, times(condition.transfer, minus(Formula("p"), condition.datum)))
+    if condition.where and not rest.is_zero:
+        return call("where", np.where, condition.where, ZERO, rest)
+    return ZERO
+
+
+def whole_source(case: Case, scalar: Scalar, spread: Spread) -> Formula:
     """With what the wells add without fluid."""
-    pairs = zip(case.wells, shapes, strict=True)
-    added = (times(well.added.get(scalar.name, ZERO), shape) for well, shape in pairs)
-    return plus(own_source(scalar), plus(*added))
+    added = spread([well.added.get(scalar.name, ZERO) for well in case.wells])
+    return plus(own_source(scalar), added)
 
 
 def own_source(scalar: Scalar) -> Formula:
@@ -56,17 +69,33 @@ def own_source(scalar: Scalar) -> Formula:
     return scalar.source
 
 
-def inlets(case: Case, scalar: Scalar, shapes: Sequence[Formula]) -> list[Inlet]:
-    """Each adds  max(q, 0) (injected − f)  to the scalar's source. Pumping changes no value."""
-    found = [(_positive(case.flow.source), scalar.injected)]
-    for well, shape in zip(case.wells, shapes, strict=True):
-        found.append((times(_positive(well.rate), shape), well.carried.get(scalar.name, ZERO)))
-    return [(rate, value) for rate, value in found if scalar.advected and not rate.is_zero]
+def source_inlet(source: Formula, scalar: Scalar) -> Inlet:
+    """It adds  max(q, 0) (injected − f)  to the scalar's source. Pumping changes no value."""
+    return _positive(source), scalar.injected
 
 
-def wall_inlet(value: Formula) -> Inlet:
-    """Danckwerts' condition: the diffusive flux into the box is  max(−u·n, 0) (inflow − f)."""
-    return _positive(minus(ZERO, Formula(NORMAL_SPEED))), value
+def well_inlets(case: Case, scalar: Scalar) -> list[Inlet]:
+    """The same for each well, but for its Gaussian."""
+    return [(_positive(well.rate), well.carried.get(scalar.name, ZERO)) for well in case.wells]
+
+
+def entering(
+    case: Case, scalar: Scalar, source: Formula, spread: Spread
+) -> tuple[Formula, Formula]:
+    """The rate and the supply of all those inlets, which add  supply − rate · f."""
+    (rate, value), wells = source_inlet(source, scalar), well_inlets(case, scalar)
+    if not scalar.advected:
+        return ZERO, ZERO
+    return (
+        plus(rate, spread([own for own, _ in wells])),
+        plus(times(rate, value), spread([times(*inlet) for inlet in wells])),
+    )
+
+
+def wall_inlet(value: Formula) -> tuple[Formula, Formula]:
+    """The same for Danckwerts' condition: the flux into the box is  max(−u·n, 0) (inflow − f)."""
+    rate = _positive(minus(ZERO, Formula(NORMAL_SPEED)))
+    return rate, times(rate, value)
 
 
 def _positive(formula: Formula) -> Formula:

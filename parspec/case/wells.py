@@ -10,7 +10,7 @@ from parspec.formulas.expression import Formula, number, over, plus, times
 from parspec.formulas.parser import parse
 
 #: Beyond so many radii, the Gaussian is below a rounding error.
-_REACH = 6.5
+REACH = 6.5
 
 
 def profile(well: Well, domain: Domain, a: int) -> Formula:
@@ -18,7 +18,7 @@ def profile(well: Well, domain: Domain, a: int) -> Formula:
     (low, high), (first, last) = well.extent[a], domain.bounds[a]
     text, images = "exp(-((s - low)/radius)^2)", 0
     if domain.periodic[a]:
-        images = math.ceil(min(_REACH * well.radius / (last - first), 20))
+        images = math.ceil(min(REACH * well.radius / (last - first), 20))
     if low < high:
         is_walled = not domain.periodic[a]
         below = "1" if is_walled and low == first else "erf((s - low)/radius)"
@@ -33,7 +33,7 @@ def profile(well: Well, domain: Domain, a: int) -> Formula:
 
 def samples(well: Well, domain: Domain, a: int, count: int = 200) -> Array:
     """Coordinates along an axis that resolve its profile."""
-    (first, last), near = domain.bounds[a], np.linspace(-_REACH, _REACH, count) * well.radius
+    (first, last), near = domain.bounds[a], np.linspace(-REACH, REACH, count) * well.radius
     points = np.add.outer(well.extent[a], near).ravel()
     if domain.periodic[a]:
         points = first + (points - first) % (last - first)

@@ -61,8 +61,7 @@ def pulses_of(case: Case) -> list[Pulse]:
     """In the order of their peaks."""
     data = list(case.formulas())
     for well in case.wells:
-        own = well.rate, *well.carried.values(), *well.added.values()
-        data += [Datum(f"wells.{well.name}", formula) for formula in own]
+        data += [Datum(f"wells.{well.name}", formula) for formula in well.formulas()]
     pulses = (
         pulse._replace(key=datum.key)
         for datum in data

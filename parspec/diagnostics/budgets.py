@@ -1,6 +1,7 @@
 """The budget of each scalar and of the fluid: what is stored, and what walls and sources brought.
 
-    d/dt ∫ stored = ∮ (diffusive inflow − u·n f) + ∫ (source + max(q, 0) (injected − f) + q f)
+    d/dt ∫ stored + ∫ f storage ∂t p
+        = ∮ (diffusive inflow − u·n f) + ∫ (source + max(q, 0) (injected − f) + q f)
 
 Each part is worked out from the fields and the case's formulas, apart from the step's own terms,
 so that a fault in those shows. Only the flux through a Dirichlet face is the step's residual. The
@@ -23,7 +24,8 @@ from parspec.physics.state import Past, State
 from parspec.physics.transport import Balance
 
 #: Each scalar, and then the fluid, has these entries in a list of rates or totals: what came
-#: through the walls and from sources; both without their signs; and what a capacity took up.
+#: through the walls and from sources; both without their signs; and what was taken up by the
+#: storage of fluid, or by a capacity that has no amount.
 WALLS, SOURCES, MOVED, TAKEN_UP = range(4)
 PER_BUDGET = 4
 #: A larger error is a warning.
@@ -83,18 +85,22 @@ class BudgetRates:
             rates[PER_BUDGET * equation.index + TAKEN_UP] = taken
         return list(map(operator.truediv, sums, self._areas)), rates + [0.0] * PER_BUDGET
 
-    def carried(self, time: float, velocity: Array, scalars: Array) -> list[float]:
+    def carried(self, state: State) -> list[float]:
         """The rates at which fluid brings each in, and comes in itself. A closed box has none."""
-        grid, darcy = self._grid, self._model.darcy
-        if darcy.is_closed:
+        grid, fluid = self._grid, self._model.fluid
+        if fluid.is_closed:
             return []
-        outflows, source = darcy.motion(time, velocity).outflows, darcy.supplies(time)[1]
-        fields: list[Value] = [
-            f if e.scalar.advected else 0.0 for e, f in zip(self._equations, scalars, strict=True)
-        ]
+        motion, pairs = fluid.motion(state), zip(self._equations, state.scalars, strict=True)
+        outflows, source = motion.outflows, motion.supplied.source
+        fields: list[Value] = [f if e.scalar.advected else 0.0 for e, f in pairs]
+
+        def integral(terms: list[Term]) -> float:
+            return statistics(terms, grid.weights).sum if terms else 0.0
+
         shares = [
             [
-                0.0 if is_zero(source) else statistics([(source, f)], grid.weights).sum,
+                integral([(source, f)] * (not is_zero(source))),
+                integral([(*term, f) for term in state.storing if not isinstance(f, float)]),
                 *(
                     -grid.face_sum(face, speed * grid.on(face, f))
                     for face, speed in outflows.items()
@@ -103,8 +109,8 @@ class BudgetRates:
             for f in (*fields, 1.0)
         ]
         rates: list[float] = []
-        for added, *walls in total(grid.comm, shares).tolist():
-            rates += sum(walls), added, abs(added) + sum(map(abs, walls)), 0.0
+        for added, kept, *walls in total(grid.comm, shares).tolist():
+            rates += sum(walls), added, abs(added) + sum(map(abs, walls)), kept
         return rates
 
 
@@ -132,6 +138,15 @@ def holding(model: Model, state: State, time: float, i: int, datum: float) -> Ho
     uneven = grid.integral(abs(storage.increase(time, state.scalars, level, time)))
     size = grid.integral(abs(storage.capacity(time, state.scalars) * field) + abs(amount))
     return Holding(grid.integral(amount), uneven + ROUNDING / model.case.solver.tolerance * size)
+
+
+def fluid_holding(model: Model, state: State) -> Holding:
+    """The fluid in storage, counted from p = 0."""
+    if not model.fluid.stores:
+        return Holding(0.0, 0.0)
+    amount = model.fluid.storage * state.pressure
+    size = ROUNDING / model.case.solver.tolerance * model.grid.integral(abs(amount))
+    return Holding(model.grid.integral(amount), size)
 
 
 def circulating(model: Model, state: State) -> float:

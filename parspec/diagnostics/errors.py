@@ -15,8 +15,8 @@ def exact_errors(model: Model, state: State) -> dict[str, float]:
     def squared(name: str, with_gradient: bool) -> float:
         exact, *slopes = model.case.exact[name]
         error = fields[name] - nodal(grid, exact, state.time)
-        if name == "p" and not model.darcy.pressure.fixed.anywhere:
-            error -= grid.integral(error) / grid.volume
+        if name == "p" and not model.fluid.follows_pressure:
+            model.fluid.regions.remove_means(error, model.fluid.floating(state.is_steady))
         result = grid.integral(error**2)
         for axis, slope in enumerate(slopes if with_gradient else ()):
             error = grid.derivative(axis, fields[name]) - nodal(grid, slope, state.time)

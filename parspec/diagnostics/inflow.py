@@ -13,18 +13,16 @@ _PECLET = 1.0
 
 def unconditioned_inflows(model: Model, state: State, terms: list[Terms], i: int) -> list[Face]:
     """The faces through which it does so, for scalar i."""
-    grid, darcy, scalar = model.grid, model.darcy, model.case.scalars[i]
+    grid, fluid, scalar = model.grid, model.fluid, model.case.scalars[i]
     faces = [
         face
         for face, condition in scalar.boundary.items()
         if condition.kind in ("flux", "gradient")
-        and (face in darcy.u_normal or face in darcy.pressure.data)
+        and (face in fluid.u_normal or face in fluid.pressure.data)
     ]
     if model.case.exact or not (faces and scalar.advected):
         return []
-    outflows = darcy.motion(
-        state.time if model.case.unsteady_keys else 0.0, state.velocity
-    ).outflows
+    outflows = fluid.motion(state).outflows
 
     def is_inflow(face: Face) -> bool:
         diffusive = grid.on(face, terms[i].diffusion[i]) / grid.axes[face.axis].length

@@ -1,12 +1,9 @@
 """The built-in diagnostics of a state, and the case's own."""
 
-import numpy as np
-
 from parspec.arrays import Array
 from parspec.diagnostics.sizes import Sizes
 from parspec.diagnostics.variables import OutputVariables, View
 from parspec.parallel.collective import total
-from parspec.physics import wells
 from parspec.physics.gradients import Gradients
 from parspec.physics.model import Model
 from parspec.physics.state import State
@@ -18,30 +15,14 @@ class Diagnostics:
         self._grid, self._formulas, self._variables = grid, case.diagnostics, OutputVariables(model)
         self._builtin = case.builtin_diagnostics
         self.names = [*self._builtin, *self._formulas]
-        #: For each probe or well, and each axis, the weights of this rank's nodes.
-        self._probes = [
-            [
-                grid.spread(a, axis.interpolation(np.array([point[a]]))[0]).ravel()
-                for a, axis in enumerate(grid.axes)
-            ]
-            for point in case.output.probes.values()
-        ]
-        for well in case.wells:
-            parts = enumerate(zip(grid.axes, wells.factors(grid, well), strict=True))
-            self._probes.append(
-                [grid.spread(a, axis.weights * f).ravel() for a, (axis, f) in parts]
-            )
+        self._wells = model.wells if case.places else None
 
     def measure(
         self, gradients: Gradients, fluxes: list[float], sizes: Sizes, tail: float
     ) -> tuple[dict[str, float], View]:
         """Of the gradients' state. The view has what the formulas of records can use."""
-        shares: list[float] = []
-        for weights in self._probes:
-            fields = gradients.state.fields
-            for along_axis in weights:
-                fields = fields @ along_axis
-            shares += fields.tolist()
+        fields = gradients.state.fields
+        shares = self._wells.shares_of_means(fields).ravel().tolist() if self._wells else []
         if probed := self._grid.reductions.total(shares):
             self._grid.reductions.settle()
         numbers = [*fluxes, *sizes.means, sizes.max_speed, tail, *probed]

@@ -17,7 +17,7 @@ from parspec.grid.pointwise import combine, extremes, statistics
 from parspec.parallel.collective import total
 from parspec.physics.gradients import Gradients
 from parspec.physics.model import Model
-from parspec.physics.velocity import Velocity
+from parspec.physics.motion import Motion
 
 #: A formula as a sum of products.
 Products = list[tuple[Formula, ...]]
@@ -82,9 +82,8 @@ class View:
         self.variables = Lazy(self._find, {**numbers, "t": state.time})
 
     @cached_property
-    def _motion(self) -> Velocity:
-        time = self.state.time if self._model.case.unsteady_keys else 0.0
-        return self._model.darcy.motion(time, self.state.velocity)
+    def _motion(self) -> Motion:
+        return self._model.fluid.motion(self.state)
 
     def _find(self, name: str) -> Value:
         state, (base, _, axis) = self.state, name.rpartition("'")

@@ -38,7 +38,7 @@ _STILL = 1e-7
 def stability_case(
     case: Case, request: Request, critical: str | None, count: int, vary: Variation | None = None
 ) -> None:
-    require_steady(case)
+    require_steady(case, with_modes=True)
     if not 1 <= count <= 500:
         raise InputError(f"--count must be from 1 to 500, not {count}")
     if vary and vary.name == (critical or vary.name):
@@ -193,7 +193,9 @@ def _save_modes(context: Context, linear: Linearisation, spectrum: Spectrum, cou
             "grid has too few nodes"
         )
     modes, point = modes[:count], linear.point
-    drive = linear.model.driven_speed(point.state, _STILL) / (point.scales.max() or math.inf)
+    drive = linear.model.driven_speed(point.state, _STILL) / (
+        point.scales.max(initial=0) or math.inf
+    )
     context.summary.outcome.eigenvalues = [
         [mode.eigenvalue.real, mode.eigenvalue.imag] for mode in modes
     ]

@@ -24,7 +24,7 @@ from parspec.observers.snapshots import Snapshots
 from parspec.parallel.runtime import setting_up, stage
 from parspec.physics import well_posedness
 from parspec.physics.gradients import Gradients
-from parspec.physics.initial import given_state
+from parspec.physics.initial import given_state, require_drag
 from parspec.physics.state import State
 from parspec.steady_state.conserved import conserved_amounts
 from parspec.steady_state.problem import Evaluation, SteadyProblem
@@ -39,7 +39,7 @@ def steady_case(case: Case, request: Request, estimate_error: bool = False) -> N
         observers = take_over(job)
         point = first_steady_state(job, observers, problem, start)
         save(job, observers, point, 0, {"point": 0})
-        if job.summary.outcome.motionless:
+        if job.summary.outcome.motionless and case.scalars:
             job.log.warn(
                 "found only the motionless state. It may be unstable ('parspec stability' tells); "
                 "to look for a moving one, disturb the initial field, as by adding 0.1*noise(1)"
@@ -50,28 +50,25 @@ def steady_case(case: Case, request: Request, estimate_error: bool = False) -> N
         finish(job, observers)
 
 
-def require_steady(case: Case) -> None:
+def require_steady(case: Case, with_modes: bool = False) -> None:
+    if with_modes and not case.scalars and case.flow.storage.is_zero:
+        raise InputError(
+            "nothing in this case could grow or decay: stability needs [heat], [solute], another "
+            "scalar, or flow.storage"
+        )
     if case.unsteady_keys:
         raise InputError(
             f"there is no steady state, since {', '.join(case.unsteady_keys)} depends on time (t). "
             "Remove t from it, or use 'parspec run'"
         )
-    if not case.scalars:
-        raise InputError(
-            "a steady state needs [heat], [solute] or another scalar. For the flow alone, use "
-            "'parspec run' with flow.inertia = 0"
-        )
 
 
 def starting_state(job: Job) -> tuple[SteadyProblem, State]:
-    model, darcy = job.model, job.model.darcy
+    model = job.model
     with setting_up():
         state = given_state(model, starting_fields(job))
-        alpha = {
-            coefficient: coefficient(0.0, state.scalars) for coefficient in darcy.alpha.values()
-        }
         try:
-            well_posedness.enforce(model.grid, 0.0, darcy.requirements(alpha, inertia=0))
+            require_drag(model, state)
         except well_posedness.IllPosed as error:
             raise InputError(f"a steady flow has no inertia, and {error}") from None
         amounts = conserved_amounts(model, state.scalars)
@@ -81,7 +78,7 @@ def starting_state(job: Job) -> tuple[SteadyProblem, State]:
             f"no wall fixes {' or '.join(member.name for member in members)}, so "
             f"{'their joint' if members[1:] else 'its'} amount is held at the initial one"
         )
-        if darcy.is_closed and all(member.storage.has_amount for member in members):
+        if model.fluid.is_closed and all(member.storage.has_amount for member in members):
             job.log.say(held)
         else:
             job.log.warn(f"{held}. A run does not conserve it, and may settle at another level")
@@ -106,6 +103,7 @@ def first_steady_state(
 
 
 def measure(point: Evaluation) -> tuple[dict[str, float], View]:
+    point.model.extend_pressure(point.state)
     tail, gradients = spectral_tail(point.model, point.state), Gradients(point.grid, point.state)
     rates = BudgetRates(point.model)
     fluxes = rates.supplied(rates.shares(point.balance, point.state.scalars))[0]

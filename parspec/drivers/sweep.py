@@ -51,7 +51,12 @@ def sweep_case(
     case: Case, request: Request, vary: Variation, stability: bool, switch: bool
 ) -> bool:
     """Returns whether the sweep is complete, rather than stopped early."""
-    require_steady(case)
+    require_steady(case, with_modes=stability or switch)
+    if vary.is_range and not case.scalars:
+        raise InputError(
+            "a flow without scalars has one steady state at each value, and no branch to follow. "
+            f"List the values, as in --vary {vary.name}={','.join(f'{v:g}' for v in vary.values)}"
+        )
     require_parameter(case, vary.name)
     if switch and not vary.is_range:
         raise InputError("--switch needs a range, as in --vary Ra=30:100")

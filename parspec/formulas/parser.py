@@ -49,7 +49,13 @@ _SPELLING = {"^": "**", "&": "and", "|": "or"}
 KEYWORDS = ("and", "or", "not")
 
 
-def parse(text: str, lookup: Lookup, dimension: int, forms: Forms | None = None) -> Formula:
+def parse(
+    text: str,
+    lookup: Lookup,
+    dimension: int,
+    forms: Forms | None = None,
+    may_be_infinite: bool = False,
+) -> Formula:
     """The tree of `text`. `lookup` gives what a name stands for, or raises InputError."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"a formula may have {MAX_LENGTH} characters; this has {len(text)}")
@@ -65,7 +71,7 @@ def parse(text: str, lookup: Lookup, dimension: int, forms: Forms | None = None)
         unbalanced = text.count("(") != text.count(")")
         reason = "its parentheses do not match" if unbalanced else "it is not a complete formula"
         raise InputError(f"cannot read {quoted(text)}: {reason}") from None
-    return _Builder(text, leaves, lookup, dimension, forms or {}).build(tree, 0)
+    return _Builder(text, leaves, lookup, dimension, forms or {}, may_be_infinite).build(tree, 0)
 
 
 def from_callable(function: Callable[..., Any], lookup: Lookup) -> Formula:
@@ -108,12 +114,12 @@ def _tokens(text: str) -> tuple[str, list[str | float]]:
     return " ".join(source), leaves
 
 
-def _settled(formula: Formula, shown: str) -> Formula:
+def _settled(formula: Formula, shown: str, may_be_infinite: bool = False) -> Formula:
     """Replace a formula without variables by its value."""
     if formula.variables:
         return formula
     value = float(formula({}))
-    if not math.isfinite(value):
+    if not (math.isfinite(value) or (may_be_infinite and value > 0)):
         raise InputError(f"{shown} does not give a finite number")
     return number(value)
 
@@ -125,6 +131,10 @@ class _Builder:
     _lookup: Lookup
     _dimension: int
     _forms: Forms
+    _may_be_infinite: bool
+
+    def _settled(self, formula: Formula) -> Formula:
+        return _settled(formula, quoted(self._text), self._may_be_infinite)
 
     def _argument(self, node: ast.expr, depth: int) -> Argument:
         word = str(self._leaves[int(node.id[1:])]) if isinstance(node, ast.Name) else ""
@@ -142,7 +152,7 @@ class _Builder:
                 leaf = self._leaves[int(node.id[1:])]
                 if isinstance(leaf, str):
                     return self._lookup(leaf)
-                return _settled(number(leaf), quoted(self._text))
+                return self._settled(number(leaf))
             case ast.UnaryOp():
                 return self._operate(node.op, *parts(node.operand))
             case ast.BinOp():
@@ -173,7 +183,7 @@ class _Builder:
         name = type(operator).__name__
         if name == "Pow" and abs(operands[1].value or 0) > MAX_EXPONENT:
             raise InputError(f"{quoted(self._text)} has an exponent above {MAX_EXPONENT}")
-        return _settled(call(name, OPERATORS[name], *operands), quoted(self._text))
+        return self._settled(call(name, OPERATORS[name], *operands))
 
     def _call(self, spelling: str, arguments: list[Formula]) -> Formula:
         name = ALIASES.get(spelling.lower(), spelling.lower())
@@ -193,4 +203,4 @@ class _Builder:
                 raise InputError("the seed of noise must be a number")
             self._lookup(AXES[0])  # noise belongs only where position does
             arguments += [Formula(index) for index in INDICES[: self._dimension]]
-        return _settled(call(name, function, *arguments), quoted(self._text))
+        return self._settled(call(name, function, *arguments))

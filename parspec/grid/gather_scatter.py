@@ -82,6 +82,15 @@ class GatherScatter:
             self._combine(fields, pairs, None, None)
         return fields
 
+    def sides(self, axis: int, field: Array) -> tuple[Array, Array]:
+        """Along one axis: copies of the field with the lower copies' values, and the upper's."""
+        lower, upper = field.copy(), field.copy()
+        for pairs in self._pairs:
+            if pairs.axis == -1 - axis:
+                self._combine(lower, pairs, (1.0, 0.0), None)
+                self._combine(upper, pairs, (0.0, 1.0), None)
+        return lower, upper
+
     def drop(self, fields: Array) -> Array:
         """The upper copy gets 0."""
         for pairs in self._pairs:

@@ -49,10 +49,17 @@ class Fixed:
     nodes: Array  # flat indices into this rank's slab
     faces: frozenset[Face]  # those fixed everywhere
     partial_faces: frozenset[Face] = frozenset()
+    #: Whether some lie within the box, as in rock without flow.
+    is_inside: bool = False
 
     @property
     def anywhere(self) -> bool:
-        return bool(self.faces or self.partial_faces)
+        return bool(self.faces or self.partial_faces or self.is_inside)
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether they make up whole faces."""
+        return not (self.partial_faces or self.is_inside)
 
     def put(self, field: Array, values: Value) -> None:
         if self.nodes.size:
@@ -138,7 +145,7 @@ class Operator:
     def is_uniform(self) -> bool:
         """Whether the coefficients are constant, and no condition changes along a face."""
         return not any(
-            row.fixed.partial_faces or row.off_diagonal or np.ndarray in map(type, row.values())
+            not row.fixed.is_separable or row.off_diagonal or np.ndarray in map(type, row.values())
             for row in self.rows
         )
 

@@ -61,10 +61,12 @@ class Preconditioner:
     def set_operator(self, operator: Operator, units: Units) -> None:
         change, self._operator = operator.change_since(self._operator), operator
         self.name, self._clear_fixed = self._choice, operator.clear_fixed
-        if self._choice != "low-order" and change > Change.ADVECTION:
+        if any(row.fixed.is_inside for row in operator.rows):  # which `tensor` knows nothing of
+            self.name = "low-order"
+        if self.name != "low-order" and change > Change.ADVECTION:
             self._tensor.set_operator(operator)
             self._speed_limit = _speed_limit(operator, self._tensor.parts)
-        if self._choice == "auto":
+        if self.name == "auto":
             flow = operator.advection.velocity if operator.advection else 0.0
             (low,), (high,) = operator.grid.extremes([flow])
             self.name = "low-order" if max(-low, high) >= self._speed_limit else "tensor"

@@ -50,7 +50,7 @@ class Plan(NamedTuple):
 def plan_for(operator: Operator) -> Plan | None:
     """None if the operator is not separable."""
     grid, rows = operator.grid, operator.rows
-    if operator.advection or any(row.fixed.partial_faces or row.off_diagonal for row in rows):
+    if operator.advection or any(not row.fixed.is_separable or row.off_diagonal for row in rows):
         return None
     for i, row in enumerate(rows):
         if not all(i == j or share_modes(row, rows[j]) for j in operator.columns(i)):

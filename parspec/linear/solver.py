@@ -16,7 +16,7 @@ from parspec.grid.pointwise import add, combine
 from parspec.linear.assembled import AssembledMatrix
 from parspec.linear.direct import DirectSolver
 from parspec.linear.krylov import Krylov, KrylovFailure, Shell, shell_matrix
-from parspec.linear.operator import Change, Operator
+from parspec.linear.operator import Change, Fixed, Operator
 from parspec.linear.preconditioner import Preconditioner
 from parspec.linear.scaling import balanced, sizes_of_blocks, units_for
 from parspec.linear.splitting import Split
@@ -56,6 +56,11 @@ class SolveCounts:
         self.methods[method] += 1
 
 
+def _form(operator: Operator) -> tuple[bool, Fixed]:
+    """What a solver's set-up is built on. Only the pressure's can change."""
+    return operator.is_singular, operator.rows[0].fixed
+
+
 class LinearSolver:
     """Its PETSc objects are made once, when first needed, under the options prefix `name_`."""
 
@@ -79,9 +84,13 @@ class LinearSolver:
             and settings.preconditioner != "low-order"
             and not self._customised
         )
-        choice = settings.preconditioner
-        self._preconditioner = Preconditioner(grid, self._prefix, choice)
-        self._direct, self.split = DirectSolver(grid, len(fields)), Split(grid, len(fields), part)
+        self._part, self._event = part, PETSc.Log.Event(f"parspec {name}")
+        self._start()
+
+    def _start(self) -> None:
+        grid, count = self._grid, len(self._fields)
+        self._preconditioner = Preconditioner(grid, self._prefix, self._settings.preconditioner)
+        self._direct, self.split = DirectSolver(grid, count), Split(grid, count, self._part)
         self._operator: Operator | None = None
         #: What has changed since the Krylov solver and its preconditioner were last set up.
         self._pending = Change.COEFFICIENTS
@@ -90,7 +99,6 @@ class LinearSolver:
         self._assembled: AssembledMatrix | None = None
         self._krylov: Krylov | None = None
         self._owned: list[Any] = []
-        self._event = PETSc.Log.Event(f"parspec {name}")
         self._stale = True
 
     def refresh(self) -> None:
@@ -99,6 +107,9 @@ class LinearSolver:
 
     def set_operator(self, operator: Operator) -> None:
         """For all that follows. What it shares with the last one is not set up again."""
+        if (last := self._operator) and last is not operator and _form(last) != _form(operator):
+            self.close()
+            self._start()
         if change := operator.change_since(self._operator):
             self._pending = max(self._pending, change)
             self.is_direct = self._may_be_direct and self._direct.set_operator(operator)

@@ -57,7 +57,7 @@ class Envelope:
             top, bottom = (average(np.full(grid.shape, m)) for m in (bound, mass))
             self.ratio = np.divide(top, bottom, out=top)
         stiffer = Operator(grid, [Row(row.fixed, bound, {0: self._row_sums(row, i)})])
-        return not row.fixed.partial_faces and self._nearest.fit(stiffer, self._bound)
+        return row.fixed.is_separable and self._nearest.fit(stiffer, self._bound)
 
     def _row_sums(self, row: Row, i: int) -> list[Value]:
         """By Gershgorin's theorem, they bound a tensor."""

@@ -53,7 +53,7 @@ _STARTS, _LIBRARY_ERROR = 4, 76
 
 class Pair(NamedTuple):
     eigenvalue: complex
-    #: Complex scalars, and with inertia then the velocity.
+    #: Complex scalars, and then the fields of the flow that have a time derivative.
     vector: Array
 
 
@@ -67,42 +67,60 @@ def require_eigensolver() -> Any:
     return require("slepc4py.SLEPc")
 
 
+def flow_units(linear: Linearisation, rate: float) -> list[float]:
+    """Of the flow's fields that have a time derivative: the speed that crosses the box at a rate,
+    and the pressure that drives it.
+    """
+    model, grid, terms = linear.model, linear.grid, linear.point.terms
+    speed = rate * grid.shortest_side * (grid.mean(terms[0].capacity) if terms else 1.0)
+    drag = model.darcy.inertia * rate + grid.mean(linear.point.flow.diagonal[0])
+    pressure = [speed * grid.shortest_side * drag] * model.fluid.stores
+    return pressure + [speed] * grid.dimension * bool(model.darcy.inertia)
+
+
 class _Resolvent:
     """(J + s M)⁻¹ M − centre, on dimensionless vectors."""
 
     def __init__(self, linear: Linearisation, shift: float, centre: float, rtol: float) -> None:
         model, grid = linear.model, linear.grid
         self._linear, self._shift, self._centre, self._rtol = linear, shift, centre, rtol
-        self._jacobian = jacobian = Jacobian(model).update(linear, shift, inertial=True)
-        self._count, scaling = jacobian.shape[0], jacobian.scaling()
-        self.solver = JacobianSolver(
-            grid.comm, jacobian.shape, "stability_", model.counts["stability"], "GMRES"
-        )
-        self.solver.use(jacobian, scaling)
-        self.units = scaling.columns
-        if model.darcy.inertia:  # the speed that crosses the box at the rate of the shift
-            speed = shift * grid.shortest_side * grid.mean(linear.point.terms[0].capacity)
-            speeds = np.full((grid.dimension, *self.units.shape[1:]), speed)
-            self.units = np.concatenate([self.units, speeds])
-        self.shape = (len(self.units), *grid.shape)
-        free = jacobian.clear_fixed(grid.gather_scatter.drop(np.ones(jacobian.shape))).sum()
+        self._count, self._closing = len(linear.point.terms), ExitStack()
+        units, free = list[float](), 0.0
+        if self._count:
+            self._jacobian = jacobian = Jacobian(model).update(linear, shift, inertial=True)
+            self._solver = JacobianSolver(
+                grid.comm, jacobian.shape, "stability_", model.counts["stability"], "GMRES"
+            )
+            self._solver.use(jacobian, scaling := jacobian.scaling())
+            for thing in (jacobian, self._solver):
+                self._closing.callback(thing.close)
+            units += scaling.columns.ravel().tolist()
+            free = jacobian.clear_fixed(grid.gather_scatter.drop(np.ones(jacobian.shape))).sum()
+        if model.fluid.stores:
+            stores = grid.gather_scatter.drop(np.ones(grid.shape) * (model.fluid.storage > 0))
+            model.fluid.pressure.fixed.put(stores, 0.0)
+            free += stores.sum()
+        self.units = np.reshape(units + flow_units(linear, shift), (-1, *[1] * grid.dimension))
+        self.shape, self.close = (len(self.units), *grid.shape), self._closing.close
         #: About how many eigenvalues there are.
         self.room = int(total(grid.comm, free)) * (2 if model.darcy.inertia else 1)
 
-    def close(self) -> None:
-        self.solver.close()
-        self._jacobian.close()
-
     def invert(self, vector: Array, out: Array) -> None:
         linear, count, source = self._linear, self._count, vector * self.units
-        right, past = linear.point.times_capacity(source[:count]), source[count:]
+        fluid, past = linear.model.fluid, source[count:]
+        if fluid.stores:  # the fluid in a closed region is conserved, and so gives no mode
+            fluid.pressure.fixed.put(past[0], 0.0)
+            fluid.regions.remove_means(past[0], linear.closed_stores, fluid.storage)
+        if count:
+            right = linear.point.times_capacity(source[:count])
+            if len(past):
+                pushed = np.empty_like(right)
+                self._jacobian.multiply(np.zeros_like(right), pushed, past)
+                right -= pushed
+            out[:count] = self._solver.solve(self._jacobian.clear_fixed(right), self._rtol)
         if len(past):
-            pushed = np.empty_like(right)
-            self._jacobian.multiply(np.zeros_like(right), pushed, past)
-            right -= pushed
-        out[:count] = self.solver.solve(self._jacobian.clear_fixed(right), self._rtol)
-        if len(past):
-            out[count:] = linear.flow_change(out[:count], self._shift, past).velocity
+            change = linear.flow_change(out[:count], self._shift, past)
+            out[count:] = change.fields[linear.model.flow.remembered]
         out *= self._shift / self.units
 
     def __call__(self, vector: Array, out: Array) -> None:

@@ -6,28 +6,48 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.diagnostics.resolution import Tail, tail_of
+from parspec.linear_stability.eigensolver import flow_units
 from parspec.linear_stability.spectrum import Mode
 from parspec.physics.state import State
 from parspec.steady_state.jacobian import Jacobian
 from parspec.steady_state.linearisation import Linearisation
 
+#: A mode is of the pressure alone if its scalars have less than this part of it, in their units.
+_NO_PART = 1e-7
+
+
+def _leading(linear: Linearisation, mode: Mode) -> slice:
+    """The rows of its vector that show its shape: the scalars, or else the stored pressure."""
+    point, count = linear.point, len(linear.point.terms)
+    if linear.model.fluid.stores:
+        *scalars, pressure = linear.grid.norms(abs(mode.vector[: count + 1]))
+        units = _units(linear) if count else ()
+        share = pressure / flow_units(linear, point.diffusive_rate)[0]
+        if all(size < _NO_PART * share * unit for size, unit in zip(scalars, units, strict=True)):
+            return slice(count, count + 1)
+    return slice(count)
+
+
+def _units(linear: Linearisation) -> Array:
+    """A scalar that is zero throughout has the unit that the eigensolver used."""
+    if linear.point.scales.all():
+        return linear.point.scales
+    with closing(Jacobian(linear.model)) as jacobian:
+        return jacobian.update(linear, linear.point.diffusive_rate).scaling().columns.ravel()
+
 
 def _normalised(linear: Linearisation, mode: Mode) -> Array:
-    """The largest scalar value becomes 1."""
-    point, comm, vector = linear.point, linear.grid.comm, mode.vector
-    scalars = vector[: len(point.terms)]
-    peak = max(
-        comm.allgather(scalars.flat[np.argmax(np.abs(scalars))]),
-        key=lambda z: z.real**2 + z.imag**2,
-    )
-    return vector / (peak or 1)
+    """The largest value in those rows becomes 1."""
+    rows = mode.vector[_leading(linear, mode)]
+    peaks = linear.grid.comm.allgather(rows.flat[np.argmax(np.abs(rows))])
+    return mode.vector / (max(peaks, key=lambda z: z.real**2 + z.imag**2) or 1)
 
 
 def mode_fields(linear: Linearisation, mode: Mode) -> tuple[State, State]:
     """The real and imaginary parts of all its fields."""
     model, count, rate = linear.model, len(linear.point.terms), linear.point.diffusive_rate
     vector = _normalised(linear, mode)
-    # The flow solves Darcy's law with ∂t u = λ u, written as rate · u − (rate − λ) u.
+    # The flow solves its equations with ∂t u = λ u, written as rate · u − (rate − λ) u; and so p.
     past = (rate - mode.eigenvalue) * vector[count:]
     parts = model.new_state(), model.new_state()
     model.refresh()
@@ -35,19 +55,18 @@ def mode_fields(linear: Linearisation, mode: Mode) -> tuple[State, State]:
         scalars = part(vector[:count]).copy()
         flow = linear.flow_change(scalars, rate, part(past).copy() if len(past) else None)
         state.fields[...] = flow.fields
-        state.scalars[...] = scalars
+        model.extend_pressure(state)
     return parts
 
 
 def mode_tail(linear: Linearisation, mode: Mode) -> Tail:
     """Of the scalars that take a real part in the mode."""
-    point, names = linear.point, linear.model.transport.names
-    scalars = _normalised(linear, mode)[: len(names)]
-    sizes = linear.grid.norms(abs(scalars))
-    units = point.scales
-    if not units.all():  # a scalar that is zero throughout has the unit that the eigensolver used
-        with closing(Jacobian(linear.model)) as jacobian:
-            units = jacobian.update(linear, point.diffusive_rate).scaling().columns.ravel()
+    names, rows = linear.model.transport.names, _leading(linear, mode)
+    scalars = _normalised(linear, mode)[rows]
+    if rows.start is not None:
+        pressure = mode_fields(linear, mode)[0].pressure
+        return tail_of(linear.grid, pressure[None], ["p"], np.zeros(1), is_mode=True)
+    sizes, units = linear.grid.norms(abs(scalars)), _units(linear)
     # What the eigensolver leaves in a scalar that takes no part is noise, and rough.
     floors = (sizes / units).max() * units
     return tail_of(linear.grid, scalars.real, names, floors, is_mode=True)

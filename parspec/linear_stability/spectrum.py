@@ -45,7 +45,7 @@ class Freedom(Enum):
 
 class Mode(NamedTuple):
     eigenvalue: complex
-    #: Complex scalars, and with inertia then the velocity.
+    #: As in a `Pair`.
     vector: Array
     freedom: Freedom | None
 
@@ -89,7 +89,10 @@ def spectrum_of(linear: Linearisation, count: int) -> Spectrum:
     def leading(modes: list[Mode]) -> complex | None:
         return next((mode.eigenvalue for mode in modes if not mode.freedom), None)
 
-    slowest = _BEYOND * min(float(point.diffusive_rates.min()), rates.drag_rate)
+    slowest = _BEYOND * min(*point.diffusive_rates.tolist(), point.diffusive_rate, rates.drag_rate)
+    if linear.model.fluid.stores:
+        across = (linear.grid.shortest_side / linear.grid.longest_side) ** 2
+        slowest = min(slowest, _BEYOND * across * linear.model.hydraulic_rate(point.flow, 0.0))
     effort, modes = BRIEF if _BEYOND * rates.drag_rate < _NEARER * shift else FULL, list[Mode]()
     while True:  # each round has a shift nearer to the leading eigenvalues
         near = classified(nearest(linear, smallest, wanted, effort))
@@ -128,7 +131,7 @@ def spectrum_of(linear: Linearisation, count: int) -> Spectrum:
 
 def _freedom(linear: Linearisation, pair: Pair, shift: float) -> Freedom | None:
     point, scalars = linear.point, pair.vector[: len(linear.point.terms)]
-    if abs(pair.eigenvalue) > _CROWDED * shift:
+    if abs(pair.eigenvalue) > _CROWDED * shift or not len(scalars):
         return None
     for amount in point.problem.amounts:  # every mode that is not neutral leaves it as it is
         change = [

@@ -33,12 +33,12 @@ def _data_are_uniform(model: Model, a: int, scalars: Array) -> bool:
     level = np.empty_like(scalars)
     level[...] = [grid.contract(a, np.full(size, 1 / size), field) for field in scalars]
     values: list[Value] = [
-        c(0.0, level) for c in model.darcy.coefficients + model.transport.coefficients
+        c(0.0, level) for c in model.flow_coefficients + model.transport.coefficients
     ]
-    for held in (model.darcy.pressure, *(e.dirichlet for e in model.transport.equations)):
+    for held in (model.fluid.pressure, *(e.dirichlet for e in model.transport.equations)):
         values += held.sampled(0.0).values()
         values += [mask * 1.0 for mask in held.masks.values()]
-    varies = False
+    varies = bool(model.wells.following)
     for value in (value for value in values if not isinstance(value, float)):
         ends = [np.max(sign * value, -1 - a, initial=-np.inf) for sign in (1, -1)]
         high, low = largest(grid.comm, ends) if a == grid.split else ends

@@ -37,8 +37,9 @@ def judge(linear: Linearisation, spectrum: Spectrum) -> tuple[Verdict, str]:
             t * a.size * grid.shortest_side / a.length
             for t, a in zip(tail.by_axis, grid.axes, strict=True)
         )
-        error = (
-            waves**2 * linear.point.diffusive_rates[linear.model.transport.names.index(tail.field)]
+        rates = dict(zip(linear.model.transport.names, linear.point.diffusive_rates, strict=True))
+        error = waves**2 * (
+            rates.get(tail.field) or linear.model.hydraulic_rate(linear.point.flow, 0)
         )
         hides_growth = tail.size > _UNRESOLVED and growth <= spectrum.margin
         if hides_growth or error > abs(growth) > spectrum.margin:

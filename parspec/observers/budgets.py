@@ -10,6 +10,7 @@ from parspec.diagnostics.budgets import (
     BudgetRates,
     budget,
     circulating,
+    fluid_holding,
     holding,
     summed,
 )
@@ -34,7 +35,8 @@ class Budgets(Observer):
         model = self.context.model
         data = [model.grid.mean(field) for field in state.scalars]
         held = [holding(model, state, state.time, i, datum) for i, datum in enumerate(data)]
-        self._start = {"time": state.time, "data": data, "held": held}
+        fluid = fluid_holding(model, state)
+        self._start = {"time": state.time, "data": data, "held": held, "fluid": fluid}
 
     def observe(self, frame: Frame) -> None:
         if not self.context.in_time:
@@ -46,7 +48,7 @@ class Budgets(Observer):
 
     def _of_steady_state(self, frame: Frame) -> list[dict[str, float]]:
         model, state, rates = frame.model, frame.state, BudgetRates(frame.model)
-        grid, carried = model.grid, rates.carried(0.0, state.velocity, state.scalars)
+        grid, carried = model.grid, rates.carried(state)
         supplied = rates.supplied(rates.shares(frame.balance, state.scalars))[1]
         entries = summed([(1.0, carried)], supplied)
         flow, within = circulating(model, state), []
@@ -72,10 +74,12 @@ class Budgets(Observer):
                 state.totals[PER_BUDGET * i :],
             )
             has_amount = model.transport.equations[i].storage.has_amount
-            stored = now.amount - amount if has_amount else totals[TAKEN_UP]
+            stored = totals[TAKEN_UP] + (now.amount - amount) * has_amount
             budgets.append(budget(stored, totals, max(uneven, now.uneven)))
         moved = circulating(model, state) * (state.time - self._start["time"])
-        return [*budgets, budget(0.0, state.totals[-PER_BUDGET:], moved)]
+        now, (amount, uneven) = fluid_holding(model, state), self._start["fluid"]
+        within = moved + max(uneven, now.uneven)
+        return [*budgets, budget(now.amount - amount, state.totals[-PER_BUDGET:], within)]
 
     def _publish(self, budgets: list[dict[str, float]]) -> None:
         self.context.summary.entries["budgets"] = named = dict(

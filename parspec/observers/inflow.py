@@ -28,7 +28,7 @@ class Inflow(Observer):
 
     def check(self, frame: Frame) -> None:
         model, state = frame.model, frame.state
-        if model.darcy.is_closed:
+        if model.fluid.is_closed:
             return
         for i, equation in enumerate(model.transport.equations):
             name, is_due = equation.name, frame.is_output or not state.step % REVIEW_EVERY

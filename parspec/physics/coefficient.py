@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from parspec.arrays import Array, Value
-from parspec.case.schema import NORMAL_SPEED, Face, Tensor, motion_names
+from parspec.arrays import AXES, INDICES, Array, Value
+from parspec.case.schema import Case, Face, Tensor, motion_names
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.discontinuities import sided
-from parspec.formulas.expression import Formula
+from parspec.formulas.expression import Formula, call, number
 from parspec.grid.grid import Grid
 from parspec.parallel.collective import agreed
 from parspec.physics.curves import Curve
-from parspec.physics.velocity import Velocity
+from parspec.physics.motion import Motion
 
 #: As a part of a field's scale, this step balances the errors of fourth-order differences.
 _STEP = 1e-3
@@ -43,9 +43,7 @@ class Coefficient:
         self._scalars = scalars
         #: The scalars that it depends on, by their place; and what it takes from the flow.
         self.depends = [j for j, name in enumerate(scalars) if name in formula.variables]
-        self.follows = [
-            name for name in (*motion_names(3), NORMAL_SPEED) if name in formula.variables
-        ]
+        self.follows = sorted(formula.variables.difference(scalars, AXES, INDICES, "t"))
         self.is_nonlinear = bool(self.depends or self.follows)
         self._bound = sided(formula).bind(grid.face_variables(face) if face else grid.variables)
         #: Whether it depends on time, the scalars or the flow.
@@ -56,7 +54,7 @@ class Coefficient:
             self._value = self._value if face else grid.compact(self._value)
 
     def __call__(
-        self, time: float, scalars: Array | None = None, motion: Velocity | None = None
+        self, time: float, scalars: Array | None = None, motion: Motion | None = None
     ) -> Value:
         """Without a `motion`, the fluid is at rest."""
         if self.is_nonlinear:
@@ -65,14 +63,14 @@ class Coefficient:
             self._time, self._value = time, self._evaluate(time, {})
         return self._value
 
-    def _own(self, scalars: Array | None, motion: Velocity | None) -> dict[str, Value]:
+    def _own(self, scalars: Array | None, motion: Motion | None) -> dict[str, Value]:
         fields = {name: motion(name, self.face) if motion else 0.0 for name in self.follows}
         for j in self.depends:
             assert scalars is not None
             fields[self._scalars[j]] = self.restrict(scalars[j])
         return fields
 
-    def curve(self, j: int, time: float, scalars: Array, motion: Velocity | None) -> Curve:
+    def curve(self, j: int, time: float, scalars: Array, motion: Motion | None) -> Curve:
         """As a function of scalar j alone."""
         others = self._own(scalars, motion) | {"t": time}
         others.pop(self._scalars[j], None)
@@ -127,7 +125,7 @@ class Coefficient:
         self,
         time: float,
         scalars: Array,
-        motion: Velocity | None,
+        motion: Motion | None,
         scales: Callable[[], Array],
         exactly: bool = False,
     ) -> dict[int, Value]:
@@ -143,7 +141,7 @@ class Coefficient:
         j: int,
         time: float,
         scalars: Array,
-        motion: Velocity | None,
+        motion: Motion | None,
         scales: Callable[[], Array],
     ) -> Value:
         """One of those, exactly."""
@@ -152,21 +150,33 @@ class Coefficient:
             return 0.0
         return self._slope(time, scalars, motion, name, partial(_item, scales, j), True)
 
-    def flow_slopes(self, time: float, scalars: Array, motion: Velocity) -> dict[str, Value]:
+    def flow_slopes(self, time: float, scalars: Array, motion: Motion) -> dict[str, Value]:
         """The same for what it takes from the flow, by name."""
-        return {
-            name: self._slope(
-                time, scalars, motion, name, lambda: self._grid.largest(motion.speed), True
+
+        def scale(name: str) -> float:
+            return self._grid.largest(
+                abs(motion.speed if name in motion_names(3) else motion(name))
             )
+
+        return {
+            name: self._slope(time, scalars, motion, name, partial(scale, name), True)
             for name in self.follows
             if name in self._derivatives
         }
+
+    def change(
+        self, slopes: dict[int, Value], flow_slopes: dict[str, Value], scalars: Array, moved: Motion
+    ) -> Value:
+        """By those slopes, for small changes of the scalars and the flow."""
+        terms = [slope * self.restrict(scalars[j]) for j, slope in slopes.items()]
+        terms += [slope * moved(name, self.face) for name, slope in flow_slopes.items()]
+        return sum(terms[1:], terms[0]) if terms else 0.0
 
     def _slope(
         self,
         time: float,
         scalars: Array,
-        motion: Velocity | None,
+        motion: Motion | None,
         name: str,
         scale: Callable[[], float],
         exactly: bool,
@@ -231,3 +241,17 @@ def nodal(grid: Grid, formula: Formula, time: float) -> Array:
     field = np.empty(grid.shape)
     field[...] = sided(formula)(grid.variables | {"t": time})
     return field
+
+
+def first_scalars(grid: Grid, case: Case) -> Array:
+    """The case's initial fields, made continuous."""
+    fields = np.reshape([nodal(grid, s.initial, 0.0) for s in case.scalars], (-1, *grid.shape))
+    return grid.gather_scatter.average(fields)
+
+
+def tabulated(grid: Grid, name: str, values: Value) -> Formula:
+    """A formula that has these values, and holds for this grid's nodes alone."""
+    compact = grid.compact(values)
+    if isinstance(compact, float):
+        return number(compact)
+    return call(name, lambda x: compact, Formula("x"))

@@ -1,13 +1,12 @@
 """The resistance to the flow, (alpha + forchheimer |u|) u, and the mobility that inverts it."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Face
 from parspec.case.terms import TINY_SPEED
 from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.linear.blocks import symmetric_inverse
@@ -22,8 +21,6 @@ class FlowTerms:
 
     alpha: Matrix
     force: list[Value]
-    u_normal: dict[Face, Value] = field(default_factory=dict)
-    source: Value = 0.0
     forchheimer: Value = 0.0
 
     @property

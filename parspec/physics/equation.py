@@ -7,22 +7,25 @@ On a face without a Dirichlet value, the diffusive flux into the box is flux −
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
 from parspec.arrays import Array, Value
 from parspec.case.schema import Case, Face, Scalar
-from parspec.case.terms import Inlet, inlets, own_diffusion, wall_inlet, whole_source
-from parspec.formulas.expression import ONE, ZERO, Formula, minus, over, plus, times
+from parspec.case.terms import entering, own_diffusion, wall_inlet, whole_source
+from parspec.formulas.expression import ZERO, Formula, minus, over, plus, times
 from parspec.formulas.ramps import with_ramps
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.linear.operator import Row
 from parspec.physics import well_posedness
-from parspec.physics.coefficient import Coefficient, Evaluate, sample_tensor
+from parspec.physics.coefficient import Coefficient, Evaluate, first_scalars, sample_tensor
+from parspec.physics.continuity import Continuity
+from parspec.physics.corners import line_weights, may_have_corners, weighted
 from parspec.physics.dirichlet import Dirichlet
+from parspec.physics.outside import Outside
 from parspec.physics.scales import Scales
 from parspec.physics.state import Past
 from parspec.physics.storage import Storage
@@ -63,23 +66,28 @@ class Equation:
         grid: Grid,
         case: Case,
         index: int,
-        shapes: Sequence[Formula],
+        fluid: Continuity,
         scales: Scales,
         widths: Mapping[str, Callable[[], float]],
     ) -> None:
-        """`shapes` are the Gaussians of the wells, and `widths` those of each scalar's ramps."""
+        """`widths` are those of each scalar's ramps."""
         scalars, names, scalar = case.scalars, case.scalar_names, case.scalars[index]
         self._grid, self.scalar, self.name, self.index = grid, scalar, scalar.name, index
         sampled = partial(Coefficient, grid, scalars=names)
         self.storage = Storage(grid, case, index, scales)
         self.capacity = self.storage.capacity
         self.source = sampled(
-            with_ramps(whole_source(case, scalar, shapes), widths), scalar.key("source")
+            with_ramps(whole_source(case, scalar, fluid.wells.spread), widths), scalar.key("source")
         )
         self.diffusion = {
             names.index(name): sampled(formula, scalar.diffusion_key(name))
             for name, formula in scalar.diffusion.items()
         }
+        if len(self.diffusion) == 1 and may_have_corners(grid, scalar.diffusion.values()):
+            first = self.diffusion[index](0.0, first_scalars(grid, case))
+            if weights := line_weights(grid, first):
+                own = own_diffusion(replace(scalar, dispersivity=()), grid.dimension)
+                scalar = replace(scalar, tensor=weighted(grid, own, weights))
         self.molecular = self.tensor = sample_tensor(
             grid, scalar.tensor, scalar.key("diffusivity"), names
         )
@@ -90,9 +98,10 @@ class Equation:
             whole = own_diffusion(scalar, grid.dimension)
             self.tensor = sample_tensor(grid, whole, f"the dispersion of {scalar.name}", names)
         self.entering: dict[Face | None, Entering] = {}
-        #: What surrounds or enters the box: a rate, and the value where that is above 0.
-        self.outside: list[tuple[Coefficient, Coefficient]] = []
-        self._enter(inlets(case, scalar, shapes), scalar.key("injected"), None)
+        self.outside = Outside(grid, case, scalar, fluid.source_formula)
+        inlet = entering(case, scalar, fluid.source_formula, fluid.wells.spread)
+        if not inlet[0].is_zero:
+            self.entering[None] = Entering(*(sampled(f, scalar.key("injected")) for f in inlet))
         values = {face: given for face, given in scalar.boundary.items() if given.kind == "value"}
         self.dirichlet = Dirichlet(grid, scalar.name, values)
         self.fixed = self.dirichlet.fixed
@@ -105,13 +114,13 @@ class Equation:
             if given.kind == "transfer":  # h (ambient − f), whose second term is the operator's
                 self.transfer[face] = sampled(with_ramps(given.transfer, widths), key, face=face)
                 self.ambient[face] = sampled(given.datum, key, face=face)
-                self.outside.append((sampled(ONE, key), self.ambient[face]))
                 flux = times(given.transfer, given.datum)
             elif given.kind == "gradient":
                 flux, unknown = _flux_of_gradients(scalars, scalar, face, grid.dimension)
                 leaks |= {(names.index(name), face) for name in unknown}
             elif given.kind == "inflow":
-                self._enter([wall_inlet(given.datum)], key, face)
+                inlet = wall_inlet(given.datum)
+                self.entering[face] = Entering(*(sampled(f, key, face=face) for f in inlet))
                 flux = given.extra
             if given.kind != "value" and not flux.is_zero:
                 self.flux[face] = sampled(with_ramps(flux, widths), key, face=face)
@@ -124,15 +133,6 @@ class Equation:
         )
         #: The last rate, and its product with the capacity.
         self._mass: tuple[float, Value] = math.nan, 0.0
-
-    def _enter(self, parts: list[Inlet], key: str, face: Face | None) -> None:
-        sampled = partial(Coefficient, self._grid, key=key, face=face)
-        if parts:
-            supply = plus(*(times(rate, value) for rate, value in parts))
-            self.entering[face] = Entering(
-                sampled(plus(*(rate for rate, _ in parts))), sampled(supply)
-            )
-        self.outside += [(sampled(ONE if face else rate), sampled(value)) for rate, value in parts]
 
     def coefficients(self) -> list[Coefficient]:
         spreading = [*self.molecular.values(), *self.dispersivity, *self.tensor.values()]
@@ -156,10 +156,10 @@ class Equation:
             terms.tensor = {place: found[c] for place, c in self.tensor.items()}
             axes = range(self._grid.dimension)
             terms.diffusion[self.index] = sum(terms.tensor[a, a] for a in axes) / len(axes)
-        for face, entering in self.entering.items():
-            rate, supply = map(value, entering)
+        for face, inlet in self.entering.items():
+            rate, supply = map(value, inlet)
             if known is not None:
-                supply = supply - rate * entering.rate.restrict(known[self.index])
+                supply = supply - rate * inlet.rate.restrict(known[self.index])
             elif face:
                 terms.transfer[face] = rate
             else:

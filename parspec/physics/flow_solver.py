@@ -1,13 +1,13 @@
-"""Solves Darcy's law for the pressure and the velocity."""
+"""Solves Darcy's law and the balance of the fluid for the pressure and the velocity."""
 
 import math
 from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Solver
+from parspec.case.schema import Case
 from parspec.errors import SolverError
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine, is_zero
@@ -15,8 +15,12 @@ from parspec.linear.advection import Advection
 from parspec.linear.operator import Operator, Row
 from parspec.linear.solver import Accuracy, LinearSolver
 from parspec.parallel.collective import agreed
+from parspec.physics.continuity import Continuity
 from parspec.physics.darcy import Darcy
 from parspec.physics.drag import FlowTerms, Matrix, mobility_of, tangent
+from parspec.physics.feedback import Feedback
+from parspec.physics.leakage import Leakage, Losses
+from parspec.physics.motion import Supplied
 from parspec.physics.projection import project
 from parspec.physics.state import State
 
@@ -24,162 +28,269 @@ from parspec.physics.state import State
 Slack = Callable[[], float] | None
 #: Far from the solution, Newton's method halves a speed that is too high in each iteration.
 _MOST_NEWTON_STEPS = 100
+NOTHING = Supplied({}, 0.0)
+
+
+class LinearFlow(NamedTuple):
+    """One linear problem for the flow, in which ∂t = rate − past."""
+
+    operator: Operator
+    losses: Losses
+    terms: FlowTerms
+    #: At p = 0.
+    supplied: Supplied = NOTHING
+    #: The rows of `FlowSolver.remembered`.
+    past: Array | None = None
+    #: The pressure at the nodes of the walls that give it.
+    walls: Value = 0.0
 
 
 class FlowSolver:
-    def __init__(self, darcy: Darcy, grid: Grid, solver: LinearSolver, settings: Solver) -> None:
-        self._darcy, self._grid, self._solver = darcy, grid, solver
-        self._tolerance, self._is_skew = settings.tolerance, settings.advection == "skew"
-        self._inertia = darcy.inertia
+    def __init__(
+        self, case: Case, grid: Grid, darcy: Darcy, fluid: Continuity, solver: LinearSolver
+    ) -> None:
+        self._darcy, self._fluid, self._grid, self._solver = darcy, fluid, grid, solver
+        self._tolerance, self._is_skew = case.solver.tolerance, case.solver.advection == "skew"
+        self._inertia, self._regions = darcy.inertia, fluid.regions
+        self.leakage, self._feedback = Leakage(fluid, case), Feedback(fluid)
+        first = len(case.scalars)
+        #: The fields of the flow that have a time derivative, among all those of a state.
+        self.remembered = range(
+            first + (not fluid.stores), first + 1 + grid.dimension * bool(darcy.inertia)
+        )
         #: Whether the drag is known without the fields.
         self._is_given = darcy.is_linear and not any(c.depends for c in darcy.drags)
-        self._kept: dict[tuple[float, float], Operator] = {}
-        if self._is_given:
-            solver.set_operator(
-                self.operator({k: c(0.0) for k, c in darcy.alpha.items()}, 0.0, 1.0)
+        self._mobilities: dict[tuple[float, float], Matrix] = {}
+        self._kept: tuple[Matrix, float, Losses, Operator] | None = None
+        self.is_direct = False
+        if self._is_given and self.leakage.is_constant:
+            start = State.unknown(grid, case.scalar_names)
+            alpha, losses = (
+                {k: c(0.0) for k, c in darcy.alpha.items()},
+                self.leakage.losses(fluid.motion(start)),
             )
-        self.is_direct = self._is_given and solver.is_direct
+            solver.set_operator(self.operator(alpha, 0.0, 1.0, losses))
+            self.is_direct = solver.is_direct
 
     @property
     def mobility(self) -> Row:
         """Its diffusion is the K of the latest solve."""
         return self._solver.operator.rows[0]
 
-    def operator(self, alpha: Matrix, time: float, rate: float) -> Operator:
+    def operator(self, alpha: Matrix, time: float, rate: float, losses: Losses) -> Operator:
         """That of the pressure, for the case's own alpha or the tangent of its drag."""
         key = self._inertia * rate, time * self._darcy.drag_changes
-        if not (self._is_given and key in self._kept):
-            self._kept = {key: self.operator_for(alpha, key[0])}
-        return self._kept[key]
+        if not (self._is_given and key in self._mobilities):
+            self._mobilities = {key: self.mobility_for(alpha, key[0])}
+        mobility, rate, kept = self._mobilities[key], rate * self._fluid.stores, self._kept
+        if not (kept and kept[0] is mobility and kept[1] == rate and kept[2] is losses):
+            kept = self._kept = mobility, rate, losses, self.operator_for(mobility, rate, losses)
+        return kept[3]
 
-    def operator_for(self, alpha: Matrix, shift: float) -> Operator:
-        """−∇·(K ∇p), with K = (shift + alpha)⁻¹."""
-        axes = range(self._grid.dimension)
-        mobility = mobility_of(alpha, shift, len(axes))
+    def mobility_for(self, alpha: Matrix, shift: float) -> Matrix:
+        """K = (shift + alpha)⁻¹, where the rock has a flow."""
+        mobility, conducts = (
+            mobility_of(alpha, shift, self._grid.dimension),
+            self._darcy.rock.conducts,
+        )
+        if not conducts:
+            return mobility
+        return {(a, b): k * conducts[a] * conducts[b] for (a, b), k in mobility.items()}
+
+    def operator_for(self, mobility: Matrix, rate: float, losses: Losses) -> Operator:
+        """(rate · storage + loss) p − ∇·(K ∇p)"""
+        fluid, mass = self._fluid, losses.volume
+        if rate:
+            mass = rate * fluid.storage + mass
         others = {(0, a, b): value for (a, b), value in mobility.items() if a != b}
-        diffusion = [mobility[a, a] for a in axes]
-        row = Row(self._darcy.pressure.fixed, 0.0, {0: diffusion}, off_diagonal=others)
+        diffusion = [mobility[a, a] for a in range(self._grid.dimension)]
+        fixed = self._regions.held(fluid.pressure.fixed, losses.floating)
+        row = Row(fixed, mass, {0: diffusion}, transfer=losses.walls, off_diagonal=others)
         return Operator(self._grid, [row])
 
     def solve_for(
         self, state: State, rate: float, past: Array | None, rtol: float, slack: Slack = None
     ) -> FlowTerms:
         """The flow that goes with the state's scalars. Its own is the first guess."""
-        grid, velocity, pressure = self._grid, state.velocity, state.pressure
-        terms, walls = (
-            self._darcy.terms(state.time, state.scalars),
-            self._darcy.pressure.values(state.time),
+        darcy, leakage, velocity, pressure = (
+            self._darcy,
+            self.leakage,
+            state.velocity,
+            state.pressure,
         )
-        if self._darcy.is_linear:
-            self.solve(
-                self.operator(terms.alpha, state.time, rate),
-                terms,
-                past,
-                walls,
-                velocity,
-                pressure,
-                rtol,
-                slack,
-            )
-            return terms
-        allowed = max(slack() if slack else 0.0, rtol)
+        terms, walls = (
+            darcy.terms(state.time, state.scalars),
+            self._fluid.pressure.values(state.time),
+        )
+        state.storing, state.is_steady = self._fluid.storing(pressure, rate, past), not rate
+        is_linear, allowed = darcy.is_linear and leakage.is_linear, rtol
+        if not darcy.is_linear and slack:
+            allowed = max(slack(), rtol)
+            slack = allowed.__float__
+        if not leakage.is_linear:
+            slack = None
+            self._fluid.pressure.fixed.put(pressure, walls)
         for _ in range(_MOST_NEWTON_STEPS):
-            before, linear = velocity.copy(), tangent(terms, velocity)
-            operator = self.operator(linear.alpha, state.time, rate)
-            self.solve(
-                operator, linear, past, walls, velocity, pressure, rtol, slack and (lambda: allowed)
+            before, law = None if darcy.is_linear else velocity.copy(), tangent(terms, velocity)
+            motion, supplied, losses = leakage.linearised(state)
+            operator = self.operator(law.alpha, state.time, rate, losses)
+            self.solve(LinearFlow(operator, losses, law, supplied, past, walls), state, rtol, slack)
+            if is_linear:
+                return terms
+            is_settled = before is None or self._drag_has_settled(
+                state, before, terms, rate, allowed, rtol
             )
-            # A Newton step leaves F |δu|² in the force.
-            changes = [[(a,), (-1.0, b)] for a, b in zip(velocity, before, strict=True)]
-            change, speed = math.hypot(*grid.norms_of(changes)), math.hypot(*grid.norms(velocity))
-            if not change**2 > allowed * speed**2:
+            if not (leakage.is_linear or leakage.settle(state, motion, operator, losses, rtol)):
+                self._solver.refresh()
+            elif is_settled:
                 return terms
-            if change <= rtol * self._darcy.driven_speed(terms, rate, pressure, self._tolerance):
-                return terms
-        raise SolverError("Newton's method for the Forchheimer drag does not converge")
+        cause = "the Forchheimer drag" if leakage.is_linear else "the supplies that follow p"
+        raise SolverError(f"Newton's method for {cause} does not converge")
 
-    def solve(
+    def _drag_has_settled(
         self,
-        operator: Operator,
+        state: State,
+        before: Array,
         terms: FlowTerms,
-        past: Array | None,
-        boundary_pressure: Value,
-        velocity: Array,
-        pressure: Array,
+        rate: float,
+        allowed: float,
         rtol: float,
-        slack: Slack = None,
-    ) -> None:
-        """Solve a linear law, with ∂t u = rate · u − past. `pressure` holds a first guess.
+    ) -> bool:
+        """A Newton step leaves F |δu|² in the force."""
+        grid, velocity = self._grid, state.velocity
+        changes = [[(a,), (-1.0, b)] for a, b in zip(velocity, before, strict=True)]
+        change, speed = math.hypot(*grid.norms_of(changes)), math.hypot(*grid.norms(velocity))
+        if not change**2 > allowed * speed**2:
+            return True
+        return change <= rtol * self._darcy.driven_speed(
+            terms, rate, state.pressure, self._tolerance
+        )
 
-        With K = (inertia · rate + alpha)⁻¹ and r = force + inertia · past, the velocity at each
-        node is u = K (r − ∇p). Eliminating it leaves (K ∇p, ∇w) = (K r, ∇w) + (q, w) − ⟨u·n, w⟩.
+    def find_velocity(self, state: State) -> None:
+        """That which the state's pressure drives, without inertia."""
+        terms = self._darcy.terms(state.time, state.scalars)
+        losses = Losses(self._fluid.floating(False))
+        for _ in range(_MOST_NEWTON_STEPS):
+            before, law = state.velocity.copy(), tangent(terms, state.velocity)
+            operator = self.operator_for(self.mobility_for(law.alpha, 0.0), 1.0, losses)
+            self._solver.set_operator(operator)
+            self._apply_law(
+                operator.rows[0], self._driving(LinearFlow(operator, losses, law)), state
+            )
+            rtol = self._tolerance
+            if self._darcy.is_linear or self._drag_has_settled(
+                state, before, terms, 0.0, rtol**2, rtol
+            ):
+                break
+
+    def solve(self, flow: LinearFlow, state: State, rtol: float, slack: Slack = None) -> None:
+        """The state's pressure is the first guess."""
+        if not flow.losses.gains:
+            return self._solve(flow, state, rtol, slack)
+        unforced = FlowTerms(flow.terms.alpha, [0.0] * self._grid.dimension)
+
+        def solve(supplied: Supplied) -> Array:
+            self._solve(flow._replace(supplied=supplied), state, rtol)
+            return state.pressure
+
+        def respond(supplied: Supplied) -> Array:
+            response = State(np.zeros(state.fields.shape), state.names)
+            self._solve(LinearFlow(flow.operator, flow.losses, unforced, supplied), response, rtol)
+            return response.pressure
+
+        self._feedback.solve(flow.operator, flow.losses, flow.supplied, solve, respond)
+
+    def _driving(self, flow: LinearFlow) -> list[list[Term]]:
+        """K r, with r = force + inertia · past."""
+        mobility, axes = flow.operator.rows[0], range(self._grid.dimension)
+        pushes: list[list[Term]] = [[] if is_zero(f) else [(f,)] for f in flow.terms.force]
+        if self._inertia and flow.past is not None:
+            for push, before in zip(pushes, flow.past[-len(axes) :], strict=True):
+                push.append((self._inertia, before))
+        return [[(k, *term) for b, k in mobility.entries(0, a) for term in pushes[b]] for a in axes]
+
+    def _apply_law(self, mobility: Row, driving: list[list[Term]], state: State) -> None:
+        """u = K (r − ∇p)"""
+        grid, pressure = self._grid, state.pressure
+        with grid.scratch(grid.dimension) as slopes:
+            last = grid.derivative(grid.split, pressure, slopes[-1])
+            for chunk in grid.chunks:
+                own, (*across, _) = chunk.of(pressure), chunk.buffers(slopes)
+                gradient = [chunk.derivative(a, own, out) for a, out in enumerate(across)]
+                gradient.append(chunk.of(last))
+                for a, out in enumerate(chunk.of(state.velocity)):
+                    drag = [(-1.0, chunk.of(k), gradient[b]) for b, k in mobility.entries(0, a)]
+                    combine(out, chunk.terms(driving[a]) + drag)
+
+    def _solve(self, flow: LinearFlow, state: State, rtol: float, slack: Slack = None) -> None:
+        """With K = (inertia · rate + alpha)⁻¹, eliminating the velocity at each node leaves
+
+        (mass p, w) + (K ∇p, ∇w) = (K r, ∇w) + (q + storage · past, w) − ⟨u·n, w⟩
         """
-        grid, axes = self._grid, range(self._grid.dimension)
-        self._solver.set_operator(operator)
-        mobility = operator.rows[0]
-        pushes: list[list[Term]] = [[] if is_zero(force) else [(force,)] for force in terms.force]
-        for push, before in zip(pushes, () if past is None else past, strict=False):
-            push.append((self._inertia, before))
-        driving = [
-            [(k, *term) for b, k in mobility.entries(0, a) for term in pushes[b]] for a in axes
-        ]
-
-        def find_velocity() -> None:
-            with grid.scratch(len(axes)) as slopes:
-                last = grid.derivative(grid.split, pressure, slopes[-1])
-                for chunk in grid.chunks:
-                    own, (*across, _) = chunk.of(pressure), chunk.buffers(slopes)
-                    gradient = [chunk.derivative(a, own, out) for a, out in enumerate(across)]
-                    gradient.append(chunk.of(last))
-                    for a, out in enumerate(chunk.of(velocity)):
-                        drag = [(-1.0, chunk.of(k), gradient[b]) for b, k in mobility.entries(0, a)]
-                        combine(out, chunk.terms(driving[a]) + drag)
+        grid, fluid, regions, solver = self._grid, self._fluid, self._regions, self._solver
+        velocity, pressure, supplied, values = (
+            state.velocity,
+            state.pressure,
+            flow.supplied,
+            flow.walls,
+        )
+        solver.set_operator(flow.operator)
+        mobility, driving = flow.operator.rows[0], self._driving(flow)
+        stored: list[Term] = []
+        if fluid.stores and flow.past is not None:
+            stored.append((fluid.storage, flow.past[0]))
+        if not regions.is_whole:
+            fluid.pressure.fixed.put(pressure, flow.walls)
+            values = pressure.ravel()[mobility.fixed.nodes]
+        if not regions.count:
+            return velocity.fill(0)
 
         def scales() -> Array:
             length = grid.shortest_side
             return np.array(
-                [length * self._darcy.force_scale(terms, pressure, self._tolerance, length)]
+                [length * self._darcy.force_scale(flow.terms, pressure, self._tolerance, length)]
             )
 
-        if slack and self._solver.splits():
-            with self._solver:
-                mobility.fixed.put(grid.gather_scatter.scatter(pressure), boundary_pressure)
-                find_velocity()
-                if self._project(terms, mobility, velocity, pressure, slack(), rtol):
+        if slack and isinstance(mobility.mass, float) and not mobility.transfer and solver.splits():
+            with solver:
+                mobility.fixed.put(grid.gather_scatter.scatter(pressure), values)
+                self._apply_law(mobility, driving, state)
+                if self._project(flow, stored, state, slack(), rtol):
                     return
-        driven = [a for a in axes if driving[a]]
+        driven = [a for a in range(grid.dimension) if driving[a]]
         for a in driven:
             combine(velocity[a], driving[a])
-        only = (
-            driven[0] if len(driven) == 1 and not terms.u_normal and is_zero(terms.source) else None
+        is_alone = (
+            len(driven) == 1 and not (supplied.u_normal or stored) and is_zero(supplied.source)
         )
         with grid.scratch() as (work,):
+            only = driven[0] if is_alone else None
             load = (
-                self._darcy.continuity(terms, driven, velocity, work)
-                if only is None
-                else velocity[only]
+                velocity[driven[0]]
+                if is_alone
+                else fluid.load(supplied, driven, velocity, work, stored)
             )
-            accuracy = Accuracy(rtol, scales)
-            self._solver.solve(load[None], [boundary_pressure], pressure[None], accuracy, only)
-        find_velocity()
+            solver.solve(load[None], [values], pressure[None], Accuracy(rtol, scales), only)
+        if not regions.is_whole:
+            regions.remove_means(pressure, flow.losses.floating)
+        self._apply_law(mobility, driving, state)
 
     def _project(
-        self,
-        terms: FlowTerms,
-        mobility: Row,
-        velocity: Array,
-        pressure: Array,
-        slack: float,
-        rtol: float,
+        self, flow: LinearFlow, stored: list[Term], state: State, slack: float, rtol: float
     ) -> bool:
         """`slack` is a part of the speed that there is, and of that which the force could drive."""
-        grid, tolerance = self._grid, self._tolerance
-        force = self._darcy.force_scale(terms, pressure, tolerance, grid.shortest_side)
+        grid, terms, mobility = self._grid, flow.terms, flow.operator.rows[0]
+        velocity, pressure = state.velocity, state.pressure
+        force = self._darcy.force_scale(terms, pressure, self._tolerance, grid.shortest_side)
         # With inertia an error stays for many steps, so only the drag's part of the speed counts.
         drag = min(grid.mean(alpha) for alpha in terms.diagonal) if self._inertia else math.inf
         typical = grid.mean(mobility.diffusion[0][-1])
         speed = typical * force + min(typical * drag, 1) * math.hypot(*grid.norms(velocity))
-        load_of = partial(self._darcy.continuity, terms, range(grid.dimension))
+        more = [*stored, *[(-1.0, mobility.mass, pressure)] * (not is_zero(mobility.mass))]
+
+        def load_of(velocity: Array, out: Array) -> Array:
+            return self._fluid.load(flow.supplied, range(grid.dimension), velocity, out, more)
+
         allowed, envelope = (
             agreed(grid.comm, max(slack, rtol) * speed),
             self._solver.split.envelopes[0],
@@ -195,8 +306,8 @@ class FlowSolver:
         iterative solve leaves. It would otherwise multiply them by a scalar's offset.
         """
         grid, skew, outflow = self._grid, self._is_skew, None
-        if skew and not (self._darcy.is_closed and self.is_direct):
-            outflow = self._darcy.continuity(
-                FlowTerms({}, []), range(grid.dimension), velocity, np.empty(grid.shape)
+        if skew and not (self._fluid.is_closed and self.is_direct):
+            outflow = self._fluid.load(
+                NOTHING, range(grid.dimension), velocity, np.empty(grid.shape)
             )
         return Advection(grid, velocity, skew, outflow)

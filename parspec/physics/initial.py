@@ -4,12 +4,15 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from parspec.arrays import Array
+from parspec.arrays import Array, Value
 from parspec.case.schema import velocity_names
 from parspec.errors import InputError
+from parspec.formulas.expression import ZERO
 from parspec.physics import well_posedness
 from parspec.physics.coefficient import nodal
 from parspec.physics.drag import FlowTerms, resistance
+from parspec.physics.flow_solver import LinearFlow
+from parspec.physics.leakage import Losses
 from parspec.physics.model import Model
 from parspec.physics.state import State
 
@@ -25,7 +28,7 @@ def given_state(model: Model, fields: Mapping[str, Array]) -> State:
     The scales start from them too.
     """
     case, state = model.case, model.new_state()
-    held = {"p": model.darcy.pressure} | {e.name: e.dirichlet for e in model.transport.equations}
+    held = {"p": model.fluid.pressure} | {e.name: e.dirichlet for e in model.transport.equations}
     for name, dirichlet in held.items():
         for face in dirichlet.empty_patches:
             raise InputError(
@@ -35,10 +38,14 @@ def given_state(model: Model, fields: Mapping[str, Array]) -> State:
     starts = {scalar.name: (scalar.initial, scalar.key("initial")) for scalar in case.scalars}
     for name, formula in zip(velocity_names(model.grid.dimension), case.flow.initial, strict=True):
         starts[name] = formula, "flow.initial"
+    if model.fluid.stores and (case.flow.initial_pressure or "p" in fields):
+        starts["p"] = case.flow.initial_pressure or ZERO, "flow.initial_pressure"
     named, requirements = state.named(), []
     for name, (formula, key) in starts.items():
         named[name][...] = fields[name] if name in fields else nodal(model.grid, formula, 0.0)
         requirements.append(well_posedness.finite(named[name], key))
+    for component, conducts in zip(state.velocity, model.darcy.rock.conducts, strict=False):
+        component *= conducts
     times = [0.0]
     if case.time and case.unsteady_keys:
         times += np.linspace(0, case.time.end, 1 + _LOOKS_AHEAD)[1:].tolist()
@@ -106,63 +113,113 @@ def _find_scales(model: Model, scalars: Array, times: list[float]) -> None:
 
 def initial_state(model: Model, fields: Mapping[str, Array]) -> State:
     """The state at t = 0, with the pressure (and without inertia the flow) that fits it."""
-    state, darcy = given_state(model, fields), model.darcy
-    if darcy.inertia and model.case.exact and not fields:
-        state.pressure[...] = nodal(model.grid, model.case.exact["p"][0], 0.0)
-        return state
-    if darcy.inertia:  # inertia ∂t u + ∇p = force − drag, where ∂t u is free of divergence
-        terms, walls = darcy.terms(0.0, state.scalars), darcy.pressure.values(0.0)
-        drags = resistance(terms.alpha, terms.forchheimer, state.velocity)
-        force = [push - drag for push, drag in zip(terms.force, drags, strict=True)]
-        terms = FlowTerms({(a, a): 0.0 for a in range(len(force))}, force)
-    # A first solve from p = 0 is accurate only beside the hydrostatic pressure.
-    for _ in range(1 if model.flow.is_direct else 2):
-        if darcy.inertia:
-            operator, velocity = model.flow.operator_for(terms.alpha, darcy.inertia), state.velocity
-            model.flow.solve(
-                operator, terms, None, walls, velocity.copy(), state.pressure, model.rtol
-            )
-        else:
-            model.flow.solve_for(state, 0.0, None, model.rtol)
+    state, case, inertia = given_state(model, fields), model.case, model.darcy.inertia
+    if model.fluid.stores and (case.flow.initial_pressure or "p" in fields):
+        _start_from_pressure(model, state)
+    elif inertia and case.exact and not fields:
+        state.pressure[...] = nodal(model.grid, case.exact["p"][0], 0.0)
+    elif inertia and not model.fluid.has_pressure_terms:
+        _find_accelerating_pressure(model, state)
+    else:
+        _find_steady_flow(model, state)
+    model.extend_pressure(state)
+    if model.fluid.has_pressure_terms:
+        state.is_steady = False
+        rest = model.grid.gather_scatter.average(model.fluid.residual(model.fluid.motion(state)))
+        model.fluid.pressure.fixed.put(rest, 0.0)
+        state.storing = [(rest,)]  # whatever the first flow does not carry off
     return state
+
+
+def _solves(model: Model) -> range:
+    """A first solve from p = 0 is accurate only beside the hydrostatic pressure."""
+    return range(1 if model.flow.is_direct else 2)
+
+
+def _start_from_pressure(model: Model, state: State) -> None:
+    grid, storage = model.grid, np.broadcast_to(model.fluid.storage, model.grid.shape)
+    if copies := grid.gather_scatter:  # a jump at an edge takes the mean that keeps the fluid
+        weights = storage + (copies.average(storage.copy()) == 0)
+        mean = copies.average(weights * state.pressure) / copies.average(weights)
+        state.pressure[...] = copies.scatter(mean)
+    if not model.darcy.inertia:
+        model.flow.find_velocity(state)
+
+
+def _find_steady_flow(model: Model, state: State) -> None:
+    """With inertia, only its pressure is taken."""
+    given = state.velocity.copy() if model.darcy.inertia else None
+    try:
+        if given is not None:
+            require_drag(model, state)
+        for _ in _solves(model):
+            model.flow.solve_for(state, 0.0, None, model.rtol)
+    except well_posedness.IllPosed as error:
+        start = "without flow.initial_pressure, a run starts from the steady flow, but "
+        raise InputError(start * model.fluid.stores + str(error)) from None
+    if given is not None:
+        state.velocity[...] = given
+
+
+def require_drag(model: Model, state: State) -> None:
+    """Raises IllPosed unless there can be a steady flow."""
+    alpha = {c: c(0.0, state.scalars) for c in model.darcy.alpha.values()}
+    well_posedness.enforce(model.grid, 0.0, model.darcy.requirements(alpha, inertia=0))
+
+
+def _without_drag(model: Model, force: list[Value]) -> LinearFlow:
+    """inertia · v + ∇p = force"""
+    terms = FlowTerms({(a, a): 0.0 for a in range(len(force))}, force)
+    losses = Losses(model.fluid.floating(True))
+    mobility = model.flow.mobility_for(terms.alpha, model.darcy.inertia)
+    return LinearFlow(model.flow.operator_for(mobility, 0.0, losses), losses, terms)
+
+
+def _find_accelerating_pressure(model: Model, state: State) -> None:
+    """inertia ∂t u + ∇p = force − drag, where ∂t u is free of divergence."""
+    terms, given = model.darcy.terms(0.0, state.scalars), state.velocity.copy()
+    drags = resistance(terms.alpha, terms.forchheimer, given)
+    flow = _without_drag(model, [f - drag for f, drag in zip(terms.force, drags, strict=True)])
+    for _ in _solves(model):
+        model.flow.solve(flow._replace(walls=model.fluid.pressure.values(0.0)), state, model.rtol)
+    state.velocity[...] = given
 
 
 def fit_velocity(model: Model, state: State) -> None:
     """With inertia, project the velocity onto those that meet the walls' data and the sources.
 
-    An incompressible fluid does that at once, by an impulse of pressure.
+    An incompressible fluid does that at once, by an impulse of pressure. Storage and leaks yield.
     """
-    darcy, axes = model.darcy, range(model.grid.dimension)
-    if darcy.inertia and (not darcy.is_closed or model.grid.largest(np.abs(state.velocity))):
-        terms = FlowTerms(
-            {(a, a): 0.0 for a in axes}, [0.0 for _ in axes], *darcy.supplies(state.time)
-        )
-        operator, impulse = (
-            model.flow.operator_for(terms.alpha, darcy.inertia),
-            np.zeros(model.grid.shape),
-        )
-        model.flow.solve(
-            operator, terms, state.velocity.copy(), 0.0, state.velocity, impulse, model.rtol
-        )
+    fluid, grid = model.fluid, model.grid
+    if not model.darcy.inertia or fluid.has_pressure_terms:
+        return
+    if not fluid.is_closed or grid.largest(np.abs(state.velocity)):
+        flow, pressure = _without_drag(model, [0.0] * grid.dimension), state.pressure.copy()
+        flow = flow._replace(supplied=fluid.motion(state).supplied, past=state.velocity.copy())
+        state.pressure.fill(0)
+        model.flow.solve(flow, state, model.rtol)
+        state.pressure[...] = pressure
 
 
 def check_data(model: Model, time: float, scalars: Array | None = None) -> None:
     """Raise IllPosed if the data are at fault. Without `scalars`, whatever they may be."""
-    darcy, transport = model.darcy, model.transport
+    darcy, fluid, transport = model.darcy, model.fluid, model.transport
     values = {
         coefficient: coefficient(time, scalars)
-        for coefficient in (*darcy.coefficients, *transport.coefficients)
+        for coefficient in (*model.flow_coefficients, *transport.coefficients)
         if (scalars is not None or not coefficient.depends) and not coefficient.follows
     }
     held = {
         dirichlet.data[face]: value
-        for dirichlet in (darcy.pressure, *(e.dirichlet for e in transport.equations))
+        for dirichlet in (fluid.pressure, *(e.dirichlet for e in transport.equations))
         for face, value in dirichlet.sampled(time).items()
     }
     requirements = [
         *well_posedness.all_finite(held | values),
         *darcy.requirements(values, darcy.inertia),
+        *fluid.requirements(values),
         *transport.requirements(values, values),
     ]
     well_posedness.enforce(model.grid, time, requirements)
-    darcy.supplies(time)
+    if not fluid.follows_state:
+        fluid.supplied(fluid.motion(State.unknown(model.grid, transport.names, time)))

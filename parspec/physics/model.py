@@ -1,5 +1,6 @@
 """A case on a grid: its equations and their solvers."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
@@ -10,16 +11,19 @@ from parspec.case.schema import Case
 from parspec.grid.grid import Grid
 from parspec.linear.solver import Accuracy, LinearSolver, SolveCounts
 from parspec.parallel.runtime import Comm
-from parspec.physics import wells
+from parspec.physics.continuity import Continuity
 from parspec.physics.darcy import Darcy
+from parspec.physics.drag import FlowTerms
 from parspec.physics.equation import Terms
+from parspec.physics.extension import Extension
 from parspec.physics.flow_solver import FlowSolver
+from parspec.physics.motion import Motion
 from parspec.physics.projection import LOWERED
 from parspec.physics.scales import Scales
 from parspec.physics.state import State
 from parspec.physics.stiffness import Slopes, slopes_of
 from parspec.physics.transport import Balance, Levels, Transport
-from parspec.physics.velocity import Velocity
+from parspec.physics.wells import Wells
 
 CountsBySolve = defaultdict[str, SolveCounts]
 
@@ -34,12 +38,19 @@ class Model:
         #: By the places of their scalars. The pressure's has none.
         self._solvers: dict[tuple[int, ...], LinearSolver] = {}
         self._closing = [self.grid.close]
-        shapes = [wells.shape(self.grid, well) for well in case.wells]
-        self.darcy = Darcy(case, self.grid, shapes)
-        pressure = self._new_solver((), "pressure", ["p"], LOWERED)
-        self.flow = FlowSolver(self.darcy, self.grid, pressure, case.solver)
         self.scales = Scales(self.grid, [scalar.scale for scalar in case.scalars])
-        self.transport = Transport(case, self.grid, shapes, self.scales)
+        self.darcy = Darcy(case, self.grid)
+        self.wells = Wells(case, self.grid, self.darcy.rock)
+        self.fluid = Continuity(case, self.grid, self.darcy.rock.regions, self.wells, self.scales)
+        #: All that the flow depends on.
+        self.flow_coefficients = [*self.darcy.coefficients, *self.fluid.coefficients]
+        pressure = self._new_solver((), "pressure", ["p"], LOWERED)
+        self.flow = FlowSolver(case, self.grid, self.darcy, self.fluid, pressure)
+        self.transport = Transport(case, self.grid, self.fluid, self.scales)
+        self._extension: Extension | None = None
+        if not self.fluid.regions.is_whole:
+            self._extension = Extension(self.fluid, case.solver)
+            self.also_close(self._extension.close)
         #: The tolerance of a linear solve that no iteration follows.
         self.rtol = max(1e-2 * case.solver.tolerance, 1e-13)
 
@@ -136,11 +147,14 @@ class Model:
             state.scalars[own] = scalars
         return {}
 
-    def motion(self, state: State) -> Velocity | None:
+    def motion(self, state: State) -> Motion | None:
         """The state's flow, if any term of the scalars' equations needs it."""
-        return (
-            self.darcy.motion(state.time, state.velocity) if self.transport.follows_flow else None
-        )
+        return self.fluid.motion(state) if self.transport.follows_flow else None
+
+    def extend_pressure(self, state: State) -> None:
+        """Into the rock without flow, once the flow is final."""
+        if self._extension:
+            self._extension.fill(state.pressure, self.rtol)
 
     def terms(self, state: State, explicit: bool = False) -> list[Terms]:
         return self.transport.terms(state.time, state.scalars, self.motion(state), explicit)
@@ -161,6 +175,12 @@ class Model:
         driven = darcy.driven_speed(terms, rate, state.pressure, tolerance)
         return driven if driven < np.inf else 0.0
 
+    def hydraulic_rate(self, terms: FlowTerms, rate: float) -> float:
+        """How fast the stored pressure evens out across the box's shortest side."""
+        grid, shift = self.grid, self.darcy.inertia * rate
+        mobility = max(grid.mean(1 / (shift + alpha)) for alpha in terms.diagonal)
+        return mobility * (math.pi / grid.shortest_side) ** 2 / grid.mean(self.fluid.storage)
+
     def is_at_rest(self, state: State) -> bool:
         """Whether the velocity is no more than the solver's error."""
         tolerance = self.case.solver.tolerance
@@ -172,12 +192,7 @@ class Model:
 
     def wall_extremes(self, time: float) -> tuple[Array, Array]:
         """For each scalar, the least and largest of its Dirichlet, ambient and entering values."""
-        data = []
-        for equation in self.transport.equations:
-            own = [equation.dirichlet.values(time)]
-            for rate, value in equation.outside:
-                if not value.is_nonlinear:
-                    counts, values = np.broadcast_arrays(rate(time), value(time))
-                    own.append(values[counts > 0])
-            data.append(np.concatenate(own))
-        return self.grid.extremes(data)
+        return self.grid.extremes(
+            np.concatenate([equation.dirichlet.values(time), *equation.outside.values(time)])
+            for equation in self.transport.equations
+        )

@@ -2,11 +2,12 @@
 
 From a guess p̂ of the pressure,
 
-    v = K (r − ∇p̂),    ∇·(K₀ ∇φ) = ∇·v − q,    u = v − K₀ ∇φ,    p = p̂ + φ
+    v = K (r − ∇p̂),    m φ − ∇·(K₀ ∇φ) = q − m p̂ − ∇·v,    u = v − K₀ ∇φ,    p = p̂ + φ
 
-The velocity meets its constraint exactly, and misses Darcy's law by (K − K₀) ∇φ. While that is too
-large, φ is the preconditioned residual of the conjugate gradients, which improve p̂ and v. They are
-written out here, since a KSP cannot end in this projection, or share its derivatives.
+The constant m is that of storage and leakage. The velocity meets its constraint exactly, and misses
+Darcy's law by (K − K₀) ∇φ. While that is too large, φ is the preconditioned residual of the
+conjugate gradients, which improve p̂ and v. They are written out here, since a KSP cannot end in
+this projection, or share its derivatives.
 """
 
 import math
@@ -16,7 +17,7 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import Term, add, combine, statistics
+from parspec.grid.pointwise import Term, add, combine, is_zero, statistics
 from parspec.linear.operator import Row
 from parspec.linear.splitting import Envelope
 from parspec.parallel.collective import total
@@ -43,7 +44,8 @@ def project(
     def flux(a: int, gradient: list[Array], *factors: float | Array) -> list[Term]:
         return [(*factors, k, gradient[b]) for b, k in mobility.entries(0, a)]
 
-    def integral(terms: list[Term]) -> float:
+    def integral(terms: list[Term], change: Array) -> float:
+        terms += [(mobility.mass, change, change)] * (not is_zero(mobility.mass))
         return float(total(grid.comm, statistics(terms, grid.weights).sum))
 
     with grid.scratch(2 + 2 * len(axes)) as work:
@@ -59,10 +61,12 @@ def project(
                     combine(velocity[a], [(velocity[a],), (-1.0, bounds[a], slopes[a])])
                 add(pressure, 1.0, change)
                 return count, True
-            residual = integral([(bounds[a], slopes[a], slopes[a]) for a in axes])
+            residual = integral([(bounds[a], slopes[a], slopes[a]) for a in axes], change)
             for new, old in zip(fresh, search, strict=True) if before else ():
                 add(new, residual / before, old)
-            curvature = integral([term for a in axes for term in flux(a, slopes, slopes[a])])
+            curvature = integral(
+                [term for a in axes for term in flux(a, slopes, slopes[a])], change
+            )
             if not 0 < curvature < math.inf:
                 break
             add(pressure, residual / curvature, change)

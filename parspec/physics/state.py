@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from parspec.arrays import Array
 from parspec.case.schema import field_names
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import aligned
+from parspec.grid.pointwise import Term, aligned
 
 
 @dataclass(eq=False)
@@ -23,6 +25,9 @@ class State:
     #: it does the fields; and for an IMEX scheme, the rates at which its flow brings that in.
     totals: list[float] = field(default_factory=list)
     carried: list[float] = field(default_factory=list)
+    #: storage · ∂t p, until the next step is tried. A steady flow stores nothing.
+    storing: list[Term] = field(default_factory=list)
+    is_steady: bool = False
 
     def __post_init__(self) -> None:
         count = self.names.index("p")
@@ -33,6 +38,12 @@ class State:
     def zero(cls, grid: Grid, scalars: list[str]) -> "State":
         names = field_names(scalars, grid.dimension)
         return cls(aligned((len(names), *grid.shape)), names)
+
+    @classmethod
+    def unknown(cls, grid: Grid, scalars: list[str], time: float = 0.0) -> "State":
+        """Zeros that take no memory, for what does not depend on the fields."""
+        names = field_names(scalars, grid.dimension)
+        return cls(np.broadcast_to(0.0, (len(names), *grid.shape)), names, time)
 
     def named(self) -> dict[str, Array]:
         return dict(zip(self.names, self.fields, strict=True))

@@ -29,9 +29,9 @@ from parspec.formulas.functions import OPERATORS
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine
 from parspec.physics.coefficient import Coefficient
+from parspec.physics.motion import Motion
 from parspec.physics.scales import ROUNDING, Scales
 from parspec.physics.state import Past
-from parspec.physics.velocity import Velocity
 
 
 class Slope(Coefficient):
@@ -44,7 +44,7 @@ class Slope(Coefficient):
         self._stored, self._j, self._scales = stored, j, scales
 
     def __call__(
-        self, time: float, scalars: Array | None = None, motion: Velocity | None = None
+        self, time: float, scalars: Array | None = None, motion: Motion | None = None
     ) -> Value:
         assert scalars is not None
         scales = partial(self._scales, ROUNDING**0.5, scalars)

@@ -8,7 +8,6 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case.schema import Case
-from parspec.formulas.expression import Formula
 from parspec.formulas.ramps import has_ramps
 from parspec.grid.grid import Grid
 from parspec.linear.advection import Advection
@@ -16,17 +15,18 @@ from parspec.linear.blocks import coupled_groups, eigenvalues, eliminated, least
 from parspec.linear.operator import Operator
 from parspec.physics import well_posedness
 from parspec.physics.coefficient import Coefficient
+from parspec.physics.continuity import Continuity
 from parspec.physics.equation import Equation, Sums, Terms
+from parspec.physics.motion import Motion
 from parspec.physics.scales import Scales
 from parspec.physics.state import Past
-from parspec.physics.velocity import Velocity
 
 
 class Levels(NamedTuple):
     """The time and the fields at which a balance takes its supplies."""
 
     time: float
-    motion: Velocity | None
+    motion: Motion | None
     #: The scalars that sources and wall fluxes see, if not those that solve the balance.
     lagged: Array | None = None
     #: The same for the scalars that entering fluid replaces.
@@ -45,14 +45,14 @@ class Balance(NamedTuple):
 
 
 class Transport:
-    def __init__(self, case: Case, grid: Grid, shapes: Sequence[Formula], scales: Scales) -> None:
+    def __init__(self, case: Case, grid: Grid, fluid: Continuity, scales: Scales) -> None:
         self._grid, self.names = grid, case.scalar_names
         #: For each scalar, the width of the ramps that stand for switches on it in the supplies.
         #: They are 0 until a time scheme sets them.
         self.ramp_widths = np.zeros(len(self.names))
         widths = {name: partial(self.ramp_widths.item, i) for i, name in enumerate(self.names)}
         self.equations = [
-            Equation(grid, case, i, shapes, scales, widths) for i in range(len(case.scalars))
+            Equation(grid, case, i, fluid, scales, widths) for i in range(len(case.scalars))
         ]
         self.coefficients = [c for equation in self.equations for c in equation.coefficients()]
         self.is_nonlinear = any(coefficient.is_nonlinear for coefficient in self.coefficients)
@@ -74,7 +74,7 @@ class Transport:
             equation.fixed.put(field, equation.dirichlet.values(time))
 
     def terms(
-        self, time: float, scalars: Array, motion: Velocity | None, explicit: bool = False
+        self, time: float, scalars: Array, motion: Motion | None, explicit: bool = False
     ) -> list[Terms]:
         """Raises IllPosed if a coefficient has left its range.
 
@@ -91,7 +91,7 @@ class Transport:
         self,
         time: float,
         scalars: Array,
-        motion: Velocity | None,
+        motion: Motion | None,
         kept: Mapping[Coefficient, Value] = {},
         left_out: Collection[Coefficient] = (),
     ) -> dict[Coefficient, Value]:

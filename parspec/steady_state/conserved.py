@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array
+from parspec.case.schema import NORMAL_SPEED, motion_names
 from parspec.linear.blocks import coupled_groups
 from parspec.parallel.collective import agreed, total
 from parspec.physics.equation import Terms
@@ -66,6 +67,7 @@ def conserved_weights(model: Model, scalars: Array) -> list[Array]:
         if not (equation.fixed.anywhere or any(equation.entering))
         and not grid.extremes([*own.transfer.values(), *own.reaction.values()])[1].any()
         and not any(c.follows for c in equation.transfer.values())
+        and all(set(c.follows) <= {*motion_names(3), NORMAL_SPEED} for c in equation.coefficients())
     ]
     responses = _responses(model, scalars, closed)
     sizes = np.sqrt(responses.diagonal())
@@ -88,9 +90,9 @@ def _responses(model: Model, scalars: Array, closed: list[int]) -> Array:
     scales = model.scales_with(scalars)
     products, motion = np.zeros((len(closed), len(closed))), None
     if closed and model.transport.follows_flow:  # any flow will show whether sources cancel
-        motion = model.darcy.motion(
-            0.0, np.array([grid.noise(-1 - a) for a in range(grid.dimension)])
-        )
+        stirred = model.new_state()
+        stirred.velocity[...] = [grid.noise(-1 - a) for a in range(grid.dimension)]
+        motion = model.fluid.motion(stirred)
     supplies = [[equations[i].source, *equations[i].flux.values()] for i in closed]
     for trial in range(_TRIALS * any(c.depends for own in supplies for c in own)):
         # Upwards, since many formulas hold only for a concentration that is not negative.

@@ -4,12 +4,16 @@ It is put together from the time stepper's own operators, which are linear in ea
 the derivative of A(c) f − b(c) is A(c) δf + A(δc) f − b(δc), where δc follows from δf node by node.
 """
 
-from functools import cache, partial
+from dataclasses import replace
+from functools import cache
 
-from parspec.arrays import Array, Value
+from parspec.arrays import Array
 from parspec.grid.pointwise import is_zero
-from parspec.physics.coefficient import Coefficient, Evaluate
+from parspec.linear.operator import Operator
+from parspec.physics.coefficient import Evaluate
 from parspec.physics.drag import FlowTerms, resistance, tangent
+from parspec.physics.flow_solver import NOTHING, LinearFlow
+from parspec.physics.leakage import Losses
 from parspec.physics.state import State
 from parspec.physics.stiffness import slopes_of
 from parspec.steady_state.problem import INNER_RTOL, Evaluation
@@ -24,7 +28,8 @@ class Linearisation:
         self.gradients = [[grid.derivative(a, f) for a in range(grid.dimension)] for f in scalars]
         # The rounding errors of a fluid at rest would give |u| a slope in their direction.
         is_still = model.transport.follows_flow and point.is_motionless()
-        self._motion = motion = model.darcy.motion(0.0, point.state.velocity * (not is_still))
+        self._motion = motion = model.fluid.motion(point.state)
+        motion.velocity = point.state.velocity * (not is_still)
         coefficients = [*model.darcy.coefficients, *model.transport.coefficients]
         self.slopes = {
             c: c.slopes(0.0, scalars, motion, lambda: point.scales, True) for c in coefficients
@@ -32,42 +37,40 @@ class Linearisation:
         self.flow_slopes = {c: c.flow_slopes(0.0, scalars, motion) for c in coefficients}
         self._tangent = tangent(point.flow, point.state.velocity).alpha
         self.supplies = slopes_of(grid, model.transport, scalars, self.slopes.__getitem__)
-        self._flow_operator = cache(partial(model.flow.operator, self._tangent, 0.0))
+        self._losses = losses = model.flow.leakage.losses(motion)
+        #: The regions that store fluid, and can neither gain any nor lose it.
+        self.closed_stores = losses.floating & ~model.fluid.floating(False) & (not losses.gains)
+        self._flow_problem = cache(self._flow_problem_at)
 
-    def changes(self, change: Array, flow: State | None = None) -> Evaluate:
-        """δc for each coefficient c, given δf and for the scalars' equations δu."""
-        moved = flow and self.model.darcy.motion(0.0, flow.velocity, self._motion)
+    def _flow_problem_at(self, rate: float) -> tuple[Operator, Losses]:
+        floating = self._losses.floating & self.model.fluid.floating(not rate)
+        losses = replace(self._losses, floating=floating)
+        return self.model.flow.operator(self._tangent, 0.0, rate, losses), losses
 
-        def of(coefficient: Coefficient) -> Value:
-            terms = [
-                s * coefficient.restrict(change[j]) for j, s in self.slopes[coefficient].items()
-            ]
-            for name, slope in self.flow_slopes[coefficient].items():
-                assert moved
-                terms.append(slope * moved(name, coefficient.face))
-            return sum(terms[1:], terms[0]) if terms else 0.0
-
-        return of
+    def changes(self, change: State) -> Evaluate:
+        """δc for each coefficient c, given δf and for the scalars' equations the flow's change."""
+        moved = self.model.fluid.motion(change, self._motion)
+        return lambda c: c.change(self.slopes[c], self.flow_slopes[c], change.scalars, moved)
 
     def flow_change(self, change: Array, rate: float = 0.0, past: Array | None = None) -> State:
-        """δu and δp. With A the tangent of the drag,
+        """δf with its δu and δp, where ∂t = rate − past. With A the tangent of the drag,
 
-        (inertia · rate + A) δu + ∇δp = δforce − (δalpha + δforchheimer |u|) u + inertia · past
+        inertia ∂t δu + A δu + ∇δp = δforce − (δalpha + δforchheimer |u|) u
+        storage ∂t δp + ∇·δu = δq
         """
-        darcy, result, of = self.model.darcy, self.model.new_state(), self.changes(change)
+        model, darcy, result = self.model, self.model.darcy, self.model.new_state()
+        result.scalars[...], of = change, self.changes(result)
+        result.storing = model.fluid.storing(result.pressure, rate, past)
         alpha = {place: of(coefficient) for place, coefficient in darcy.alpha.items()}
         drags = resistance(alpha, of(darcy.forchheimer), self.point.state.velocity)
         force = [
             of(c) if is_zero(d) else of(c) - d for c, d in zip(darcy.force, drags, strict=True)
         ]
+        supplied = NOTHING
+        if model.fluid.follows_state:
+            supplied = model.fluid.motion(result, self._motion).supplied
         terms = FlowTerms(self._tangent, force)
-        self.model.flow.solve(
-            self._flow_operator(rate),
-            terms,
-            past,
-            0.0,
-            result.velocity,
-            result.pressure,
-            INNER_RTOL,
+        model.flow.solve(
+            LinearFlow(*self._flow_problem(rate), terms, supplied, past), result, INNER_RTOL
         )
         return result

@@ -62,7 +62,7 @@ class Evaluation:
         return self.model.scales(self.model.case.solver.tolerance, self.state.scalars)
 
     def relative_size(self, change: Array) -> float:
-        return float(relative(self.grid.norms(change), self.scales).max())
+        return float(relative(self.grid.norms(change), self.scales).max(initial=0))
 
     @cached_property
     def diffusive_rates(self) -> Array:
@@ -73,13 +73,16 @@ class Evaluation:
         grid = self.grid
         rates = [grid.mean(own.diffusion[i] / own.capacity) for i, own in enumerate(self.terms)]
         rates = np.multiply(rates, (math.pi / grid.shortest_side) ** 2)
-        if not rates.any():
+        if len(rates) and not rates.any():
             slopes = self.model.slopes(self.state)
             return np.full(len(rates), reaction_rate(grid, self.terms, slopes) or 1.0)
-        return np.where(rates > 0, rates, rates.max())
+        return np.where(rates > 0, rates, rates.max(initial=0))
 
     @property
     def diffusive_rate(self) -> float:
+        """The fastest of those, or for a flow alone that of the pressure."""
+        if not self.terms:
+            return self.model.hydraulic_rate(self.flow, 0.0)
         return float(self.diffusive_rates.max())
 
     def add_level(self, amount: Amount, rate: float, out: Array) -> None:
@@ -98,6 +101,7 @@ class Evaluation:
         """Whether the speed is negligible beside diffusion, or is a rounding error."""
         grid, state = self.grid, self.state
         driven = self.model.darcy.driven_speed(self.flow, 0.0, state.pressure, _MOTIONLESS)
-        diffusivity = min(grid.mean(own.diffusion[i]) for i, own in enumerate(self.terms))
+        diffusivities = (grid.mean(own.diffusion[i]) for i, own in enumerate(self.terms))
+        diffusivity = min(diffusivities, default=0.0)
         slow = diffusivity * math.pi**2 / grid.shortest_side + driven
         return bool(grid.largest(np.abs(state.velocity)) <= _MOTIONLESS * slow)

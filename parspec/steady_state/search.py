@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from time import monotonic
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from parspec.steady_state.problem import Evaluation, SteadyProblem
 from parspec.steady_state.pseudo_transient import PseudoTransient
 
 Report = Callable[[str], None]
+#: A search that has said nothing for so long tells where it is.
+QUIET_SECONDS = 10.0
 #: Below this degree a state says little about the one at the next.
 _COARSEST = 16
 #: A coarse state with a larger spectral tail than this is no guess for a finer grid.
@@ -33,7 +36,8 @@ _DRIFT = 1e-6
 
 
 def regrid(scalars: Array, source: Model, target: Model) -> Array:
-    return np.array([resample(field, source.case.domain, target.grid) for field in scalars])
+    fields = [resample(field, source.case.domain, target.grid) for field in scalars]
+    return np.reshape(fields, (-1, *target.grid.shape))
 
 
 def on_other_grid(model: Model, degrees: tuple[int, ...]) -> Model:
@@ -59,6 +63,8 @@ def find_steady(
 ) -> Evaluation:
     """If `is_close`, Newton's method is tried at once."""
     model, guess = problem.model, start
+    if not len(start):  # each evaluation solves for the flow
+        return problem.at(start)
     for degrees in () if is_close else _coarser_degrees(model):
         with on_other_grid(model, degrees) as coarse:
             level = SteadyProblem(coarse, problem.amounts)
@@ -107,7 +113,20 @@ def _settle(problem: SteadyProblem, guess: Array, report: Report, is_close: bool
     system = _System(problem, jacobian)
     label, settings = f"degree {list(model.case.domain.degrees)}", model.case.solver
     limit, patience = 3 * settings.max_iterations, 1.0
+    last_word = monotonic()
+
+    def progress(text: str) -> None:
+        nonlocal last_word
+        if monotonic() >= last_word + QUIET_SECONDS:
+            last_word = monotonic()
+            report(f"{label}: {text}")
+
     newton = Newton(model.comm, problem.shape, settings.tolerance, model.counts["steady"])
+    newton.linear.krylov.ksp.setMonitor(
+        lambda ksp, count, norm: progress(
+            f"iteration {count} of a linear solve, after {model.counts['steady'].solves} others"
+        )
+    )
     with closing(newton), closing(jacobian):
         march = PseudoTransient(problem.at(guess), jacobian, newton.linear)
         try:
@@ -129,6 +148,10 @@ def _settle(problem: SteadyProblem, guess: Array, report: Report, is_close: bool
                             march.point = root
                             return root
                 march.advance()
+                progress(
+                    f"{steps + 1} of at most {limit} pseudo-time steps, which are now "
+                    f"{march.step_size * march.point.diffusive_rate:.2g} diffusion times long"
+                )
         finally:
             problem.last = march.point
     raise SolverError(

@@ -60,15 +60,16 @@ class AutomaticSteps:
         self._scheme, self._settings, self._memory = scheme, settings, memory
         self._model, self._grid = scheme.model, scheme.model.grid
         self._longest = min(settings.max_step, settings.end / LEAST_STEPS)
-        darcy = self._model.darcy
-        data = *darcy.coefficients, *darcy.pressure.data.values()
+        state, fluid = scheme.latest, self._model.fluid
+        data = *self._model.flow_coefficients, *fluid.pressure.data.values()
         #: Otherwise the flow changes only with the scalars, whose errors are measured anyway.
-        self._has_timed_flow = any("t" in c.formula.variables for c in data)
-        state, count = scheme.latest, len(scheme.latest.scalars)
+        self._has_timed_flow = (
+            fluid.stores or bool(fluid.rates) or any("t" in c.formula.variables for c in data)
+        )
         #: The fields that have a time derivative.
-        self._watched = list(range(count))
-        if self._model.darcy.inertia:
-            self._watched += range(count + 1, len(state.fields))
+        self._watched = [*range(len(state.scalars)), *self._model.flow.remembered]
+        if fluid.stores and not memory.pressures:
+            memory.pressures = [*np.ravel(self._grid.extremes([state.pressure])).tolist(), 0.0]
         terms, self._growth = self._model.terms(state), Growth(scheme, self._watched, memory)
         self._pulses = deque(on_root(self._grid.comm, lambda: pulses_of(self._model.case)))
         scheme.ask_more = self._ask
@@ -99,6 +100,9 @@ class AutomaticSteps:
                 a / model.darcy.inertia
                 for a in model.darcy.terms(state.time, state.scalars).diagonal
             ]
+        if model.fluid.stores:
+            flow = model.darcy.terms(state.time, state.scalars)
+            rates.append(model.hydraulic_rate(flow, 1 / self._settings.end))
         reacting = reaction_rate(grid, terms, model.slopes(state))
         return float(max(grid.extremes(rates)[1].max(), reacting))
 
@@ -148,7 +152,7 @@ class AutomaticSteps:
             fall = 1 - stable / memory.cfl_step if memory.cfl_step else -1.0
             margin = min(_CFL_FORESIGHT * abs(fall), _CFL_MARGIN + max(fall, 0))
             memory.cfl_step = stable
-        memory.top_speed = self._top_speed
+        memory.top_speed, memory.pressures = self._top_speed, self._pressures
         grown = _MAX_GROWTH[self._scheme.order] * new.step_size
         limits = [_SAFETY * accurate, max(1 - margin, 1 / _MAX_CUT) * stable, grown]
         memory.next_step = min(*limits, self._growth.limit(step, scales))
@@ -161,6 +165,10 @@ class AutomaticSteps:
             model.scales.covering(tolerance, step.sizes.lows, step.sizes.highs),
         )
         at_rest = model.scales.is_at_rest(tolerance)
+        self._pressures = self._memory.pressures
+        if model.fluid.stores:
+            scale, was_still = self._pressure_scale(new)
+            scales, at_rest = np.append(scales, scale), np.append(at_rest, was_still)
         if model.darcy.inertia:
             darcy, before = model.darcy, self._memory.top_speed
             terms, rate = darcy.terms(new.time, new.scalars), 1 / self._settings.end
@@ -173,6 +181,18 @@ class AutomaticSteps:
         if not np.isfinite(scales).all():
             raise SolverError("the fields are not finite (NaN)")
         return scales, at_rest
+
+    def _pressure_scale(self, new: State) -> tuple[float, bool]:
+        """How far it has moved, so that neither its hydrostatic part counts nor a box far larger
+        than the cone of a well. Also whether it was at rest.
+        """
+        low, high, before = self._memory.pressures
+        (least,), (most,) = self._grid.extremes([new.pressure])
+        low, high = min(float(least), low), max(float(most), high)
+        travel = before + float(self._scheme.distances(new, self._watched, 1)[len(new.scalars)])
+        self._pressures = [low, high, travel]
+        noise = self._model.rtol / self._settings.tolerance * max(high, -low)
+        return min(travel, high - low) + noise, before <= noise
 
     def _accurate_step(self, step: Step, scales: Array, at_rest: Array) -> float:
         """The step whose error would be just the tolerance."""
@@ -214,7 +234,7 @@ class AutomaticSteps:
             self._grid.norms(balance.operator.clear_fixed(f))
             for f in (moved - foretold, moved, foretold)
         ]
-        others = len(self._watched) - count  # a velocity may start with a jump, to fit its walls
+        others = len(self._watched) - count  # the flow may start with a jump, to fit its walls
         errors = np.append(sizes[0] / 2, [0.0] * others)
         return errors, np.append(sizes[1] >= sizes[2], np.ones(others, bool))
 

@@ -4,8 +4,6 @@ A scalar stays within the range of its initial field and of the values that wall
 but on a side where a source or a wall flux pushes it outwards. There the bound follows the field.
 """
 
-from itertools import chain
-
 from parspec.arrays import Array
 from parspec.physics.model import Model
 from parspec.physics.transport import Levels
@@ -14,12 +12,9 @@ from parspec.physics.transport import Levels
 class DataRange:
     def __init__(self, model: Model) -> None:
         self._model, self._grid = model, model.grid
-        data = [
-            c
-            for equation in model.transport.equations
-            for c in (*equation.dirichlet.data.values(), *chain(*equation.outside))
-        ]
-        self._changes = any("t" in c.formula.variables for c in data)
+        self._changes = any(
+            e.outside.changes or not e.dirichlet.is_steady for e in model.transport.equations
+        )
         self._walls: tuple[list[float], ...] | None = None
 
     def of_walls(self, time: float) -> tuple[list[float], ...]:
@@ -36,6 +31,10 @@ class DataRange:
             # A known ambient value is among those of the walls.
             is_known = face in equation.transfer and not equation.ambient[face].is_nonlinear
             supplies += [] if is_known else [flux]
+        if equation.outside.is_incomplete:
+            rate, brought = (c(time, scalars, motion) for c in equation.entering[None])
+            if not self._grid.largest(sign * (brought - rate * bound)) <= 0:
+                return True
         if any(i in supply.depends for supply in self._model.transport.reacting):
             scalars = scalars.copy()
             scalars[i] = bound

@@ -23,7 +23,7 @@ def restore_amounts(model: Model, balance: Balance, scalars: Array, is_stiff: bo
         i
         for i, row in enumerate(operator.rows)
         if not (row.fixed.anywhere or row.leaks)
-        and (model.darcy.is_closed or not operator.advects(i))
+        and (model.fluid.is_closed or not operator.advects(i))
     ]
     members = list(range(operator.count)) if is_stiff else closed
     if not members:

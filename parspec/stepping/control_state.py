@@ -15,6 +15,8 @@ class ControlState:
     cfl_step: float = 0.0
     #: With inertia, the largest component of the velocity so far.
     top_speed: float = 0.0
+    #: With storage: the least and the largest pressure so far, and the sum of its changes.
+    pressures: list[float] = field(default_factory=list)
     #: The step with which a field may leave a state of rest, where no error can be measured.
     first_step: float = 0.0
     #: The largest speed of the latest state.

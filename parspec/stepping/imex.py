@@ -129,7 +129,10 @@ class Imex(Scheme):
     def _solve(self, new: State, weights: Weights, past: Past) -> tuple[Balance, int]:
         model, transport = self.model, self.model.transport
         if transport.follows_flow or not model.darcy.is_linear:
-            self.extrapolate(new, self.order, slice(self._scalars.stop + 1, None))
+            has_pressure = model.fluid.has_pressure_terms
+            self.extrapolate(new, self.order, slice(self._scalars.stop + (not has_pressure), None))
+            if has_pressure:
+                model.fluid.pressure.fixed.put(new.pressure, model.fluid.pressure.values(new.time))
         if transport.is_nonlinear or transport.has_inlets or self._lagged or not self._is_direct:
             self.extrapolate(new, self.order, self._scalars)
             transport.impose(new.time, new.scalars)
@@ -158,8 +161,8 @@ class Imex(Scheme):
         if not model.flow.is_direct:
             self.extrapolate(new, 2, self._scalars.stop)  # more states would make a split unstable
         slack = partial(self._flow_slack, new)
-        model.flow.solve_for(new, weights.rate, self._past_velocity, model.rtol, slack)
-        new.carried = self._rates.carried(new.time, new.velocity, new.scalars)
+        model.flow.solve_for(new, weights.rate, self._past_flow, model.rtol, slack)
+        new.carried = self._rates.carried(new)
 
     def advecting(self, new: State) -> State:
         return self.latest

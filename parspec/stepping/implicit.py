@@ -82,7 +82,7 @@ class Implicit(Scheme):
             balance = self._frozen(new, rate, past, iteration)
             for group in self._groups():  # steps 3 and 4: heat, then solute
                 model.solve_scalars(group, balance, new, self._accuracy())
-            is_settled = self._has_settled(new, flow, rate, iteration)  # step 5
+            is_settled = not len(new.scalars) or self._has_settled(new, flow, rate, iteration)  # 5
             if is_settled and self._keeps_amounts(new, balance, past):
                 return balance, iteration
             self._next_iterate(new)
@@ -92,8 +92,10 @@ class Implicit(Scheme):
         )
 
     def _solve_flow(self, new: State, rate: float) -> FlowTerms:
-        rtol = self.model.rtol if self._allows else self._rtol
-        return self.model.flow.solve_for(new, rate, self._past_velocity, rtol)
+        """The iteration watches the velocity, and so could miss an error in the level of p."""
+        is_exact = self._allows or self.model.fluid.has_pressure_terms or not len(new.scalars)
+        rtol = self.model.rtol if is_exact else self._rtol
+        return self.model.flow.solve_for(new, rate, self._past_flow, rtol)
 
     def _choose_preconditioner(self, new: State, rate: float, terms: list[Terms]) -> None:
         layers = self._stratification
@@ -165,10 +167,11 @@ class Implicit(Scheme):
         return last.settle(later, new.scalars, self._scales)
 
     def _carried(self, new: State, weights: Weights) -> list[tuple[float, list[float]]]:
-        return [(1.0, self._rates.carried(new.time, new.velocity, new.scalars))]
+        return [(1.0, self._rates.carried(new))]
 
     def _complete(self, new: State, weights: Weights) -> None:
         """The iteration has found the flow too."""
+        new.carried = []
 
     def _groups(self) -> list[list[int]]:
         """The scalars that are solved for together. Cross diffusion alone does not join them."""

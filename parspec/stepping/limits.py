@@ -50,7 +50,7 @@ class ExplicitLimits:
         """For each scalar a rate, and what to divide it by."""
         crossings: list[Term] = list(zip(state.velocity, self._inverse_gaps, strict=True))
         if self._model.transport.has_inlets:
-            crossings.append((self._model.darcy.supplies(state.time)[1],))
+            crossings.append((self._model.fluid.motion(state).supplied.source,))
 
         def rate(capacity: Value) -> tuple[list[float], float]:
             if isinstance(capacity, float):

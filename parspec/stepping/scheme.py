@@ -87,14 +87,21 @@ class Scheme(ABC):
         if not self.latest.totals:
             self.open_budgets()
         #: The scalars that the flow depends on.
-        self._driving = sorted({j for c in model.darcy.coefficients for j in c.depends})
+        self._driving = sorted({j for c in model.flow_coefficients for j in c.depends})
         self._spare: State | None = None
         self._gradients = self._new_gradients = Gradients(model.grid, self.latest)
         self._distances: dict[tuple[int, ...], list[float]] = {}
         #: A controller asks here for what it will need of a new state, so that one message serves.
         self.ask_more: Callable[[Gradients, list[Terms]], None] = lambda gradients, terms: None
         self._load = aligned(states[0].scalars.shape)
-        self._past_velocity = np.empty_like(states[0].velocity) if model.darcy.inertia else None
+        rows = model.flow.remembered
+        self._remembered = slice(rows.start, rows.stop)
+        self._past_flow = aligned((len(rows), *model.grid.shape)) if rows else None
+        #: By field, the weights of its errors. Without storage, the pressure makes none of its own.
+        self._weights = dict.fromkeys(range(len(self.latest.fields)), model.grid.weights)
+        if not isinstance(storage := model.fluid.storage, float):
+            share = storage / (model.grid.mean(storage) or 1)
+            self._weights[len(self.latest.scalars)] = model.grid.weights * share
 
     @property
     def latest(self) -> State:
@@ -115,15 +122,14 @@ class Scheme(ABC):
     def ask_distances(self, new: State, fields: Sequence[int], count: int) -> list[float]:
         """Their squares, which wait to be summed. They are kept until the new state changes."""
         if (key := (*fields, count)) not in self._distances:
-            grid, equations, squares = self.model.grid, self.model.transport.equations, []
+            model, grid, squares = self.model, self.model.grid, []
+            held = [*(e.dirichlet for e in model.transport.equations), model.fluid.pressure]
             for i in fields:
                 terms = [(-1.0, new.fields[i]), *self.extrapolated(new.step_size, count, i)]
-                if i < len(equations) and (
-                    self._is_starting or not equations[i].dirichlet.is_steady
-                ):
+                if i < len(held) and (self._is_starting or not held[i].is_steady):
                     terms = [(combine(np.empty(grid.shape), terms),)]
-                    equations[i].fixed.put(terms[0][0], 0.0)
-                squares.append(statistics(terms, grid.weights).squares / grid.volume)
+                    held[i].fixed.put(terms[0][0], 0.0)
+                squares.append(statistics(terms, self._weights[i]).squares / grid.volume)
             self._distances[key] = grid.reductions.total(squares)
         return self._distances[key]
 
@@ -146,8 +152,10 @@ class Scheme(ABC):
         new.time, new.step, new.step_size = time, self.latest.step + 1, step_size
         weights = self.weights(step_size, self.order)
         past = list(zip(weights.past, self.states, strict=False))
-        if self._past_velocity is not None:
-            combine(self._past_velocity, [(weight, state.velocity) for weight, state in past])
+        if self._past_flow is not None:
+            combine(self._past_flow, [(w, state.fields[self._remembered]) for w, state in past])
+        new.storing = self.model.fluid.storing(new.pressure, weights.rate, self._past_flow)
+        new.is_steady = False
         self.model.refresh()
         self.model.transport.ramp_widths.fill(0)
         balance, iterations = self._solve(new, weights, past)
@@ -169,6 +177,8 @@ class Scheme(ABC):
                 statuses[i] = statuses[i]._replace(overturning=overturning)
         fluxes, rates = self._rates.supplied(shares)
         share, rates = 1 / weights.rate, summed(carried, rates)
+        if new.carried:  # the flow itself is implicit in every scheme
+            rates[-PER_BUDGET:] = new.carried[-PER_BUDGET:]
         new.totals = summed(
             [(share * w, state.totals) for w, state in past], [share * r for r in rates]
         )
@@ -177,6 +187,7 @@ class Scheme(ABC):
     def _finish(self, new: State, weights: Weights, balance: Balance) -> Sizes:
         """Complete the new state, and measure it with one message."""
         self._complete(new, weights)
+        self.model.extend_pressure(new)
         self._distances.clear()
         self.limits.forget(new)
         self._new_gradients = Gradients(self.model.grid, new, self._new_gradients)
@@ -202,12 +213,12 @@ class Scheme(ABC):
         """
         grid, now = self.model.grid, self.latest
         for state in self.states:
-            state.carried = self._rates.carried(state.time, state.velocity, state.scalars)
+            state.carried = self._rates.carried(state)
             state.totals = [0.0] * PER_BUDGET * (len(now.scalars) + 1)
             for equation in self.model.transport.equations if state is not now else ():
                 change = equation.storage.increase(now.time, now.scalars, state.scalars, state.time)
                 cause = WALLS if equation.source.formula.is_zero else SOURCES
-                for entry in (cause, TAKEN_UP):
+                for entry in (cause,) if equation.storage.has_amount else (cause, TAKEN_UP):
                     state.totals[PER_BUDGET * equation.index + entry] = -grid.integral(change)
 
     def courant(self, new: State, terms: list[Terms]) -> list[float]:

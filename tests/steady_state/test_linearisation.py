@@ -51,8 +51,19 @@ AQUIFER = {
 }
 
 
+LEAKY = {
+    "flow.source": "T - p - p^3/5",
+    "heat.injected": "x",
+    "output.probes.gauge": [1, 0.2],
+    "wells.w": {"at": [0.5, 0.5], "radius": 0.3, "rate": "2 + T_w - p_gauge^2/9", "C": "T_gauge^2"},
+    "wells.v": {"at": [0.9, 0.7], "radius": 0.3, "rate": "-p_w", "T": {"rate": "C_w*p_v"}},
+    "boundary.xmin": {"p": {"transfer": "1 + C^2", "ambient": "9 + T"}, "T": {"inflow": 1}},
+    "boundary.ymin": {"p": "3*x", "T": {"inflow": 1}},
+}
+
+
 @any_ranks
-@pytest.mark.parametrize("changes", [{}, AQUIFER])
+@pytest.mark.parametrize("changes", [{}, AQUIFER, LEAKY])
 @pytest.mark.parametrize("advection", ["convective", "skew"])
 def test_the_jacobian_agrees_with_finite_differences(comm, advection, changes):
     changes = changes | {"solver.advection": advection, "solver.tolerance": 1e-13}

@@ -40,17 +40,10 @@ def read_boundaries(
 
 
 def _read_face(table: Table, scalars: list[str], exact: bool) -> dict[str, Condition]:
-    conditions = {}
-    if "p" in table and "u_normal" in table:
-        table.report("", "give u_normal or p, not both")
+    conditions: dict[str, Condition] = {}
     for key in table.entries:
-        if key == "p" and isinstance(table.entries[key], dict):
-            if "value" in table.table(key):
-                conditions[FLOW] = replace(_read_form(table.table(key), exact), kind="p")
-            else:
-                table.report(key, "must be a value, or { value, where }")
-        elif key in ("p", "u_normal"):
-            conditions[FLOW] = _condition(table, key, key, exact)
+        if key in ("p", "u_normal"):
+            conditions[FLOW] = conditions.get(FLOW) or _read_flow(table, exact)
         elif key not in scalars:
             if key in PAPER_SCALARS:  # any other is a mistake under [scalars], and reported there
                 section = PAPER_SCALARS[key].section
@@ -60,6 +53,29 @@ def _read_face(table: Table, scalars: list[str], exact: bool) -> dict[str, Condi
         else:
             conditions[key] = _condition(table, key, "value", exact)
     return conditions
+
+
+def _read_flow(table: Table, exact: bool) -> Condition:
+    allowed = table.scope.with_pressure
+    rest = None
+    if "u_normal" in table:
+        rest = _condition(table, "u_normal", "u_normal", exact, allowed)
+    if "p" not in table:
+        return rest or Condition("u_normal")
+    if not isinstance(table.entries["p"], dict):
+        condition = _condition(table, "p", "p", exact)
+    elif set(table.entries["p"]) in _FORMS["value"]:
+        condition = replace(_read_form(table.table("p"), exact), kind="p")
+    elif set(table.entries["p"]) in _FORMS["transfer"]:
+        bed = table.table("p")
+        ambient = _condition(bed, "ambient", "transfer", exact, allowed)
+        condition = replace(ambient, transfer=bed.formula("transfer", allowed))
+    else:
+        table.report("p", "must be a value, { value, where } or { transfer, ambient }")
+        return Condition("u_normal")
+    if rest and condition.kind == "p" and not condition.where:
+        table.report("", "give u_normal or p, not both, unless p = { value, where } leaves a rest")
+    return replace(condition, rest=rest)
 
 
 def _read_form(table: Table, exact: bool) -> Condition:
@@ -79,12 +95,14 @@ def _read_form(table: Table, exact: bool) -> Condition:
     return condition
 
 
-def _condition(table: Table, key: str, kind: str, exact: bool) -> Condition:
+def _condition(
+    table: Table, key: str, kind: str, exact: bool, allowed: frozenset[str] | None = None
+) -> Condition:
     if is_word(table.entries[key], "exact"):
         if not exact:
             table.report(key, '"exact" needs an [exact] section')
         table.scope.values[table.path + key] = "exact"
         return Condition(kind, exact=True)
     nonlinear = kind in ("gradient", "flux", "transfer")
-    allowed = table.scope.with_motion if nonlinear else table.scope.position_time
+    allowed = allowed or (table.scope.with_motion if nonlinear else table.scope.position_time)
     return Condition(kind, table.formula(key, allowed))

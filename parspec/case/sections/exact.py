@@ -12,8 +12,8 @@ def read_exact(root: Table, scalars: dict[str, Spelling]) -> dict[str, Formula]:
         if name in table and name not in scalars:
             table.report(name, f"the case has no [{spelling.section}] section")
     for section in (root.table("flow"), *(section_of(root, keys) for keys in scalars.values())):
-        if "initial" in section:
-            section.report("initial", "with [exact], the run starts from that solution")
+        for key in section.entries.keys() & {"initial", "initial_pressure"}:
+            section.report(key, "with [exact], the run starts from that solution")
     velocity = table.formulas("u", scope.position_time, REQUIRED)
     fields = {name: table.formula(name, scope.position_time) for name in ("p", *scalars)}
     return dict(zip(velocity_names(scope.dimension), velocity, strict=True)) | fields

@@ -14,7 +14,12 @@ from parspec.formulas.expression import ONE, Formula
 
 
 def read_tensor(
-    table: Table, key: str, allowed: Iterable[str], default: Any, domain: Domain
+    table: Table,
+    key: str,
+    allowed: Iterable[str],
+    default: Any,
+    domain: Domain,
+    may_be_infinite: bool = False,
 ) -> Tensor:
     """Entries that are written alike are the same object."""
     axes, known = range(domain.dimension), dict[Any, Formula]()
@@ -25,7 +30,7 @@ def read_tensor(
                 f"a matrix is a list of {len(axes)} rows, each a list of {len(axes)} entries"
             )
         if (spelling := id(raw) if callable(raw) else repr(raw)) not in known:
-            known[spelling] = table.to_formula(key, raw, allowed)
+            known[spelling] = table.to_formula(key, raw, allowed, may_be_infinite)
         return known[spelling]
 
     def convert(raw: Any) -> Tensor:

@@ -2,23 +2,29 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from parspec.arrays import AXES
-from parspec.case.reader import REQUIRED, Table, sized_list
-from parspec.case.schema import PAPER_SCALARS, Domain, Scalar, Well
+from parspec.case.reader import REQUIRED, Table, sized_list, to_choice
+from parspec.case.schema import PAPER_SCALARS, Domain, Scalar, Well, reading_names
 from parspec.errors import InputError
 from parspec.formulas.expression import ZERO
 
 _OWN_KEYS = ("at", "radius", "rate")
+_SHARES = ("even", "permeability")
 
 
 def read_wells(
-    table: Table, domain: Domain, scalars: list[Scalar], remarks: list[str]
+    table: Table, domain: Domain, scalars: list[Scalar], probes: list[str], remarks: list[str]
 ) -> Iterator[Well]:
+    names = [scalar.name for scalar in scalars]
+    # A parameter or a field that has the name of a reading keeps its meaning.
+    readings = reading_names(names, [*probes, *table.entries])
+    allowed, unstated = {"t", *readings} - table.scope.names.keys(), dict[str, list[str]]()
     for name in table.own_names():
-        well, names = table.table(name), [scalar.name for scalar in scalars]
-        rate, carried, added = well.optional_formula("rate", {"t"}), {}, {}
+        well = table.table(name)
+        rate, carried, added = well.optional_formula("rate", allowed), {}, {}
         may_inject = bool(rate.variables) or rate.value > 0
         for key in set(_OWN_KEYS) & set(names):
             table.report(name, f"the scalar {key} has the name of a well's key; rename it")
@@ -26,9 +32,9 @@ def read_wells(
             well.report(key, f"the case has no [{PAPER_SCALARS[key].section}] section")
         for scalar in scalars:
             if isinstance(well.entries.get(scalar.name), dict):
-                added[scalar.name] = well.table(scalar.name).formula("rate", {"t"})
+                added[scalar.name] = well.table(scalar.name).formula("rate", allowed)
             elif scalar.name in well:
-                carried[scalar.name] = well.formula(scalar.name, {"t"})
+                carried[scalar.name] = well.formula(scalar.name, allowed)
                 if not (may_inject and scalar.advected):
                     why = (
                         f"{scalar.name} is not advected"
@@ -40,10 +46,15 @@ def read_wells(
                         f"fluid, write {scalar.name} = {{ rate = ... }}"
                     )
             if may_inject and scalar.advected and scalar.name not in carried:
-                remarks.append(
-                    f"if wells.{name} injects, its fluid has {scalar.name} = 0, the default"
-                )
-        yield replace(read_site(well, name, domain), rate=rate, carried=carried, added=added)
+                unstated.setdefault(scalar.name, []).append(name)
+        share = _SHARES[0]
+        if "share" not in names:  # a scalar of that name keeps the key
+            share = well.optional("share", partial(to_choice, choices=_SHARES), share)
+        site = read_site(well, name, domain)
+        yield replace(site, rate=rate, carried=carried, added=added, share=share)
+    for own, (first, *others) in unstated.items():
+        more = f". The same holds for {len(others)} more" * bool(others)
+        remarks.append(f"if wells.{first} injects, its fluid has {own} = 0, the default{more}")
 
 
 def read_site(table: Table, name: str, domain: Domain) -> Well:

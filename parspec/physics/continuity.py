@@ -1,0 +1,198 @@
+"""The balance of the fluid and its data:  storage ∂t p + ∇·u = q,  with q = source + wells.
+
+A face has the pressure or the outflow u·n given. The source and the outflow may follow the
+pressure and the scalars, and a well's rate their readings. Rock without flow takes none of them.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from parspec.arrays import Array, Value
+from parspec.case import terms
+from parspec.case.schema import FLUID_SOURCE, Case, Face
+from parspec.formulas.expression import Formula
+from parspec.formulas.stacks import Partials
+from parspec.grid.grid import Grid
+from parspec.grid.pointwise import Term, combine, is_zero
+from parspec.parallel.collective import agreed, total
+from parspec.physics import well_posedness
+from parspec.physics.balance import balanced
+from parspec.physics.coefficient import Coefficient
+from parspec.physics.dirichlet import Dirichlet
+from parspec.physics.motion import Motion, Supplied
+from parspec.physics.regions import Regions
+from parspec.physics.scales import Scales
+from parspec.physics.state import State
+from parspec.physics.wells import Wells
+
+#: The slopes of a coefficient by the scalars, and by what it takes from the flow.
+Slopes = tuple[dict[int, Value], dict[str, Value]]
+
+
+class Continuity:
+    def __init__(
+        self, case: Case, grid: Grid, regions: Regions, wells: Wells, scales: Scales
+    ) -> None:
+        flow, sampled = case.flow, partial(Coefficient, grid, scalars=case.scalar_names)
+        self.grid, self.regions, self.wells = grid, regions, wells
+        self._scales, self._is_timed = partial(scales, case.solver.tolerance), case.unsteady_keys
+        self.pressure = Dirichlet(
+            grid, "p", {f: c for f, c in flow.boundary.items() if c.kind == "p"}
+        )
+        self.u_normal: dict[Face, Coefficient] = {}
+        self.transfers: list[Coefficient] = []
+        for face, given in flow.boundary.items():
+            key = f"boundary.{face.name}.{'p' if given.kind == 'transfer' else 'u_normal'}"
+            if not (outflow := terms.outflow(given)).is_zero:
+                self.u_normal[face] = sampled(outflow, key, face=face)
+            if given.kind == "transfer":
+                self.transfers.append(sampled(given.transfer, key, face=face))
+        self.source = sampled(flow.source, "flow.source")
+        self.pumped = sampled(terms.pumped(case, wells.spread), "the rate of each well")
+        self._data = [c for c in (*self.u_normal.values(), self.source) if not c.formula.is_zero]
+        self._supplies = [*self._data, *[self.pumped] * (not self.pumped.formula.is_zero)]
+        self._storage = sampled(flow.storage, "flow.storage")
+        self.storage = self.in_open_rock(self._storage(0.0))
+        self.stores = (
+            bool(self.grid.largest(self.storage) > 0) if not flow.storage.is_zero else False
+        )
+        self.coefficients = [*self._supplies, *self.transfers, self._storage]
+        self.is_closed = not (self._supplies or self.pressure.fixed.anywhere or self.stores)
+        #: The strengths of the wells, if their rates use readings.
+        self.rates = wells.following.get(self.pumped.formula.name)
+        self.reads_pressure = bool(self.rates) and any(
+            f"p_{place}" in self.rates.variables for place in case.places if self.rates
+        )
+        self.follows_pressure = self.reads_pressure or any(c.follows for c in self._data)
+        #: Whether the level of the pressure matters, and not its gradient alone.
+        self.has_pressure_terms = self.stores or self.follows_pressure
+        self.follows_state = any(c.is_nonlinear for c in self._supplies)
+        self._changes = any(c.changes for c in self._supplies)
+        #: The source as the scalars' equations see it.
+        self.source_formula = flow.source
+        if self.source.is_nonlinear or not (regions.is_whole or flow.source.is_zero):
+            self.source_formula = Formula(FLUID_SOURCE)
+        held = [regions.shares(1.0 * mask, face) for face, mask in self.pressure.masks.items()]
+        self._has_no_wall = total(grid.comm, sum(held, np.zeros(regions.count))) == 0
+        self._stores_none = regions.integrals(self.storage) == 0 if self.stores else True
+        self._last: tuple[object, Supplied] | None = None
+
+    def in_open_rock(self, value: Value, face: Face | None = None) -> Value:
+        is_open = self.regions.is_open
+        if self.regions.is_whole or is_zero(value):
+            return value
+        return value * (self.grid.on(face, is_open) if face else is_open)
+
+    def floating(self, is_steady: bool) -> Array:
+        """The regions whose level of the pressure neither a wall nor the storage holds."""
+        return self._has_no_wall & (is_steady or self._stores_none)
+
+    def requirements(self, values: well_posedness.Values) -> Iterator[well_posedness.Requirement]:
+        yield from well_posedness.positive(self._storage, values, may_vanish=True)
+        for transfer in self.transfers:
+            yield from well_posedness.positive(transfer, values, True, ".transfer")
+
+    def motion(self, state: State, base: Motion | None = None) -> Motion:
+        """With a `base`, the state is a small change of that."""
+        return Motion(self, state, state.time if self._is_timed else 0.0, base)
+
+    def storing(self, pressure: Array, rate: float, past: Array | None) -> list[Term]:
+        """storage · ∂t p, where ∂t p = rate · p − past[0]."""
+        if not (self.stores and rate):
+            return []
+        return [(rate, self.storage, pressure), *[(-1.0, self.storage, p) for p in _first(past)]]
+
+    # What a motion asks for
+
+    def readings(self, motion: Motion) -> Array:
+        places = [self.wells.shares_of_means(f) for f in (motion.scalars, motion.pressure[None])]
+        return total(self.grid.comm, np.hstack(places)).ravel()
+
+    def derived(self, name: str, motion: Motion) -> Value:
+        if name == FLUID_SOURCE:
+            return self._value(self.source, motion)
+        if not (base := motion.base):
+            return self.wells.field(self.wells.following[name](motion.time, motion.readings))
+        rows, columns, slopes = self.partials(name, base)
+        count = self.wells.count
+        return self.wells.field(np.bincount(rows, slopes * motion.readings[columns], count))
+
+    def partials(self, name: str, motion: Motion) -> Partials:
+        """Of the wells' strengths of that name, with respect to the readings."""
+        find = partial(self.wells.following[name].partials, motion.time, motion.readings)
+        return Partials(*motion.once((Partials, name), lambda: agreed(self.grid.comm, find())))
+
+    def slopes(self, datum: Coefficient, motion: Motion) -> Slopes:
+        at, scales = (motion.time, motion.scalars, motion), partial(self._scales, motion.scalars)
+        return motion.once(datum, lambda: (datum.slopes(*at, scales, True), datum.flow_slopes(*at)))
+
+    def _value(self, datum: Coefficient, motion: Motion) -> Value:
+        if motion.base:
+            value = datum.change(*self.slopes(datum, motion.base), motion.scalars, motion)
+        else:
+            value = datum(motion.time, motion.scalars, motion)
+        return value if datum is self.pumped else self.in_open_rock(value, datum.face)
+
+    def supplied(self, motion: Motion) -> Supplied:
+        key = motion.time * self._changes, motion.is_steady and self.stores
+        is_kept = not (self.follows_state or motion.base)
+        if is_kept and self._last and self._last[0] == key:
+            return self._last[1]
+        source, pumped = motion(FLUID_SOURCE), self._value(self.pumped, motion)
+        whole = pumped if is_zero(source) else source if is_zero(pumped) else source + pumped
+        found = Supplied({f: self._value(c, motion) for f, c in self.u_normal.items()}, whole)
+        floating = self.floating(motion.is_steady)
+        if self._supplies and floating.any() and not (self.follows_pressure or motion.base):
+            grid, regions = self.grid, self.regions
+            found = balanced(grid, regions, floating, found, self._data, pumped, motion.time)
+        self._last = (key, found) if is_kept else self._last
+        return found
+
+    def outflows(self, motion: Motion) -> dict[Face, Value]:
+        """u·n as the weak form has it, which balances the fluid exactly."""
+        grid, masks, velocity = self.grid, self.pressure.masks, motion.velocity
+        speeds = motion.supplied.u_normal
+        if not masks:
+            return speeds
+        rest = self.residual(motion)
+        # A node on two faces has one residual. Each takes its component, and shares the rest.
+        own = {f: mask * f.normal * grid.on(f, velocity[f.axis]) for f, mask in masks.items()}
+        for face, speed in own.items():
+            grid.add_flux(face, -speed, rest)
+        grid.gather_scatter.average(rest).ravel()[self.pressure.fixed.nodes] /= (
+            self.pressure.sharing
+        )
+        found = {f: own[f] + masks[f] * grid.on(f, rest) * grid.thickness(f) for f in masks}
+        return speeds | {
+            f: self.pressure.within_patch(f, speed) + speeds.get(f, 0.0)
+            for f, speed in found.items()
+        }
+
+    def residual(self, motion: Motion) -> Array:
+        """The weak form of q − storage ∂t p − ∇·u."""
+        released = [(-1.0, *term) for term in motion.storing]
+        axes, out = range(self.grid.dimension), np.empty(self.grid.shape)
+        return self.load(motion.supplied, axes, motion.velocity, out, released)
+
+    def load(
+        self,
+        supplied: Supplied,
+        axes: Sequence[int],
+        velocity: Array,
+        out: Array,
+        more: Sequence[Term] = (),
+    ) -> Array:
+        """The weak form of q − ∇·v and some `more`, for a v that has only these components."""
+        grid = self.grid
+        with grid.scratch(grid.dimension) as work:
+            parts: list[Term] = [(grid.adjoint(a, velocity[a], work[a]),) for a in axes]
+            combine(out, [*parts, *[(supplied.source,)] * (not is_zero(supplied.source)), *more])
+        for face, speed in supplied.u_normal.items():
+            grid.add_flux(face, -speed, out)
+        return out
+
+
+def _first(rows: Array | None) -> Sequence[Array]:
+    return () if rows is None else (rows[0],)

@@ -1,0 +1,108 @@
+"""Parts the cells that touch only at a corner, or in 3D only along an edge.
+
+Between two such cells of conductivity K, beside cells of a lesser k, the true conductance is
+√(K k), as Keller's and Dykhne's result for a checkerboard shows. Their shared node would give
+about K / 3 instead, at any degree. So the grid lines that end in that node get the part
+3 √(k / K) of their conductance. What they lose goes to the next lines of the same element, and so
+a uniform flow along them stays exact.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import permutations
+
+import numpy as np
+
+from parspec.arrays import AXES, INDICES, Array, Value
+from parspec.case.schema import Tensor
+from parspec.formulas.expression import Formula, times
+from parspec.grid.grid import Grid
+from parspec.grid.lines import InPlace
+from parspec.physics.coefficient import tabulated
+
+#: K over the conductance of a shared node: each cell has two lines of K / 3, and both are passed.
+_NODE_RESISTANCE = 3.0
+
+
+def may_have_corners(grid: Grid, formulas: Iterable[Formula]) -> bool:
+    """Whether they can jump along two axes, at places that do not move."""
+    variables = frozenset[str]().union(*(formula.variables for formula in formulas))
+    cut = [a for a, axis in enumerate(grid.axes) if axis.elements > 1 and AXES[a] in variables]
+    return len(cut) > 1 and "t" not in variables
+
+
+def _place(grid: Grid, a: int) -> Array:
+    """Of each node within its element."""
+    return grid.variables[INDICES[a]] % grid.axes[a].block
+
+
+def _contacts(grid: Grid, conductivity: Array) -> Array:
+    """For each copy of a node, the part of its conductance that it keeps."""
+    edges = [np.isin(_place(grid, a), (0, axis.block - 1)) for a, axis in enumerate(grid.axes)]
+    corners = np.broadcast_to(sum(edges) > 1, grid.shape)
+
+    def around(field: Array, a: int) -> list[Array]:
+        """The values in each cell round a node. Bit b of its place says that it lies across b."""
+        if a < 0:
+            return [field[corners]]
+        other = np.where(_place(grid, a) == 0, *grid.gather_scatter.sides(a, field))
+        return around(field, a - 1) + around(other, a - 1)
+
+    cells = around(conductivity, grid.dimension - 1)
+    # The least conductivity on the best way from face to face, between the own cell and each other.
+    ways = [cells[0], *(np.zeros_like(own) for own in cells[1:])]
+    for _ in cells:
+        for s in range(1, len(cells)):
+            best = np.max([ways[s ^ (1 << b)] for b in range(grid.dimension)], axis=0)
+            ways[s] = np.minimum(cells[s], best)
+    ratios = [way / np.minimum(cells[0], cell) for way, cell in zip(ways, cells, strict=True)]
+    parts = np.ones(grid.shape)
+    parts[corners] = np.fmin(_NODE_RESISTANCE * np.sqrt(np.fmin.reduce(ratios)), 1)
+    return parts
+
+
+def _along_lines(grid: Grid, a: int, change: Callable[[Array], None], field: Array) -> Array:
+    """`change` gets the lines along an axis, indexed [before, element, node, after]."""
+
+    def transform(lines: Array) -> None:
+        change(lines.reshape(len(lines), -1, grid.axes[a].block, lines.shape[-1]))
+
+    return grid.apply(a, InPlace(transform, flops=0), np.ascontiguousarray(field, float))
+
+
+def _least(lines: Array) -> None:
+    lines[...] = lines.min(axis=2, keepdims=True)
+
+
+def line_weights(grid: Grid, conductivity: Value) -> list[Array] | None:
+    """For each axis, the factor of the conductivity along it. None if no cells touch so."""
+    contacts = _contacts(grid, np.zeros(grid.shape) + conductivity)
+    if not grid.largest(-contacts) > -1:
+        return None
+    axes = range(grid.dimension)
+    kept = [_along_lines(grid, a, _least, contacts) for a in axes]
+    # A line that has lost every link with the inside of its element goes too.
+    cut_off = np.zeros(grid.shape, bool)
+    for a in axes:
+        cut_off |= np.isin(_place(grid, a), (0, grid.axes[a].block - 1))
+    for a in [*axes] * grid.dimension:
+        cut_off &= (_along_lines(grid, a, _least, cut_off) > 0) | (kept[a] == 0)
+    kept = [own * ~cut_off for own in kept]
+    lost = [1 - own for own in kept]
+    for a, b in permutations(axes, 2):
+        share = grid.axes[b].weights[0] / grid.axes[b].weights[1]
+
+        def move_inwards(lines: Array, share: float = share) -> None:
+            for end, inner in ((0, 1), (-1, -2)):
+                lines[:, :, inner] += share * lines[:, :, end]
+                lines[:, :, end] = 0
+
+        lost[a] = _along_lines(grid, b, move_inwards, lost[a])
+    return [own + gained for own, gained in zip(kept, lost, strict=True)]
+
+
+def weighted(grid: Grid, tensor: Tensor, weights: Sequence[Array]) -> Tensor:
+    """Its entry ab times √(weight_a weight_b), which keeps it symmetric and positive."""
+    return {
+        (a, b): times(entry, tabulated(grid, "corners", np.sqrt(weights[a] * weights[b])))
+        for (a, b), entry in tensor.items()
+    }

@@ -1,0 +1,81 @@
+"""The resistance of the rock as the grid takes it: without flow where alpha is infinite, and with
+none through the corners of cells.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from parspec.arrays import AXES, Array, Value
+from parspec.case.schema import Case
+from parspec.formulas.expression import ZERO, call, number
+from parspec.grid.grid import Grid
+from parspec.physics import corners, well_posedness
+from parspec.physics.coefficient import first_scalars, sample_tensor, tabulated
+from parspec.physics.regions import Regions, sealed_elements
+
+_KEY = "flow.alpha"
+#: Alpha is tried again with the scalars and the time moved by this, which is special to no case.
+_MOVED = 0.618
+
+
+class Rock:
+    def __init__(self, case: Case, grid: Grid) -> None:
+        self._case, self._grid, tensor = case, grid, case.flow.alpha
+        #: It is finite everywhere. In rock without flow it has its mean, which nothing depends on.
+        self.alpha = self._given = sample_tensor(grid, tensor, _KEY, case.scalar_names)
+        #: For each axis, 0 where no fluid moves along it and else 1. It is empty if all moves.
+        self.conducts: list[Value] = []
+        self.regions, self._is_sealed = Regions(grid), np.zeros([1] * grid.dimension, bool)
+        diagonal = [tensor[a, a] for a in range(grid.dimension)]
+        if all(own.variables.isdisjoint(AXES) and own.value != math.inf for own in diagonal):
+            return
+        first, sealed = self._diagonal(0.0), None
+        if grid.largest(float(any(np.isposinf(alpha).any() for alpha in first))):
+            later = zip(first, self._diagonal(_MOVED), strict=True)
+            infinite = [1.0 * (np.isposinf(a) & ~np.isfinite(b)) for a, b in later]
+            sealed = sealed_elements(grid, infinite)
+            sealed = sealed if sealed.any() else None
+        if sealed is not None:
+            self._is_sealed = np.zeros([1] * grid.dimension) + infinite[0] > 0
+            share = grid.mean(1.0 * ~self._is_sealed)
+            mean = grid.mean(np.where(self._is_sealed, 0, first[-1])) / share if share else 1.0
+            test = tabulated(grid, "rock without flow", 1.0 * self._is_sealed)
+            finite = {
+                entry: call("where", np.where, test, number(mean) if a == b else ZERO, entry)
+                for (a, b), entry in tensor.items()
+            }
+            tensor = {place: finite[entry] for place, entry in tensor.items()}
+            self.conducts = [grid.compact(1.0 * ~self._is_sealed)] * grid.dimension
+        if corners.may_have_corners(grid, diagonal) and (
+            weights := corners.line_weights(grid, sum(1 / np.asarray(alpha) for alpha in first))
+        ):
+            tensor = corners.weighted(grid, tensor, [1 / (w + (w == 0)) for w in weights])
+            if sealed is not None:
+                self.conducts = [1.0 * (w > 0) * ~self._is_sealed for w in weights]
+        if tensor is not case.flow.alpha:
+            self.alpha = sample_tensor(grid, tensor, _KEY, case.scalar_names)
+            self.regions = Regions(grid, sealed, self.conducts)
+        if sealed is None:
+            self._given = self.alpha  # so that the values that it replaces are freed
+
+    def _diagonal(self, moved: float) -> list[Value]:
+        entries = [self._given[a, a] for a in range(self._grid.dimension)]
+        scalars = None
+        if any(entry.depends for entry in entries):
+            scalars = first_scalars(self._grid, self._case) + moved
+        values = {entry: entry(moved, scalars) for entry in dict.fromkeys(entries)}
+        return [values[entry] for entry in entries]
+
+    def horizontal_permeability(self) -> Value:
+        """At the start, and but for a factor."""
+        given = sample_tensor(self._grid, self._case.flow.alpha, _KEY, self._case.scalar_names)
+        scalars, count = first_scalars(self._grid, self._case), self._grid.dimension - 1
+        return math.prod(np.power(given[a, a](0.0, scalars), -1 / count) for a in range(count))
+
+    def requirements(self, time: float, scalars: Array) -> Iterator[well_posedness.Requirement]:
+        if not self.regions.is_whole and (given := self._given[0, 0]).changes:
+            alpha = given(time, scalars)
+            complaint = f"{_KEY} is infinite at the start, and must stay so"
+            yield ~self._is_sealed | np.isposinf(alpha), alpha, complaint, None
