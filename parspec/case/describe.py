@@ -85,6 +85,8 @@ def describe(case: Case) -> list[str]:
             for name, edges, nodes, periodic in axes
         },
     )
+    accounts = {name: own for name, own in case.fields.items() if own.file}
+    section("Fields", {f"{n}: ": f"{own.file}: {own.account}" for n, own in accounts.items()})
     inertia = f"{flow.inertia:g} du/dt + " if flow.inertia else ""
     entries = {"alpha = ": _matrix(flow.alpha), "force = ": _listed(flow.force)}
     entries |= {"initial = ": _listed(flow.initial)} if inertia else {}

@@ -35,7 +35,9 @@ def _keys_of_scalars(names: list[str]) -> dict[str, Any]:
 KEYS: dict[str, Any] = {
     "title": None,
     "parameters": {ANY: None},
-    "fields": {ANY: _leaves("file dataset x y z interpolation cells shape order flip") | _RANDOM},
+    "fields": {
+        ANY: _leaves("file dataset x y z interpolation cells shape order flip fill") | _RANDOM
+    },
     "domain": _leaves("x y z degree periodic elements")
     | {"edges": _leaves("x y z"), "grading": dict.fromkeys(_FACES[1:])},
     "flow": _leaves("inertia alpha forchheimer force source initial storage initial_pressure"),
@@ -47,7 +49,8 @@ KEYS: dict[str, Any] = {
     "solver": _leaves(
         "operator preconditioner tolerance iteration max_iterations advection converged"
     ),
-    "output": _leaves("every checkpoint_every profiles") | {"probes": {ANY: None}},
+    "output": _leaves("every checkpoint_every profiles")
+    | {"probes": {ANY: None}, "units": {ANY: None}},
     "diagnostics": {ANY: None},
     "records": {
         ANY: _leaves("mean_over spectrum every average_from")

@@ -17,6 +17,7 @@ from parspec.case.schema import (
     Datum,
     Domain,
     builtin_diagnostics,
+    field_names,
 )
 from parspec.case.sections.boundary import FLOW, read_boundaries
 from parspec.case.sections.diagnostics import Outputs
@@ -25,7 +26,7 @@ from parspec.case.sections.elements import read_elements
 from parspec.case.sections.exact import read_exact
 from parspec.case.sections.fields import read_field
 from parspec.case.sections.flow import read_flow
-from parspec.case.sections.output import read_output
+from parspec.case.sections.output import read_output, require_known_units
 from parspec.case.sections.parameters import read_parameters
 from parspec.case.sections.scalars import (
     read_scalar,
@@ -133,14 +134,13 @@ def _build(
 
     parameters = read_parameters(root.table("parameters"))
     domain = read_domain(root.table("domain"))
-    data_files, remarks = {}, list(_remarks(root))
+    named, remarks = {}, list(_remarks(root))
     fields = root.table("fields")
     for name in fields.own_names(scope.names):
         scope.names[name] = None
-        if found := read_field(fields.table(name), name, domain, folder, notes, remarks):
-            scope.names[name], file = found
-            if file:
-                data_files[name], fields.entries[name]["file"] = file, str(file)
+        if found := read_field(fields, name, domain, folder, notes, remarks):
+            scope.names[name], named[name] = found.formula, found
+            fields.entries[name] |= {"file": str(found.file)} if found.file else {}
     boundaries = read_boundaries(root.table("boundary"), domain, names, "exact" in root)
     flow = read_flow(root.table("flow"), domain, boundaries[FLOW], notes)
     if not (flow.storage.is_zero or flow.initial_pressure or "exact" in root):
@@ -158,6 +158,12 @@ def _build(
         for key in ("cfl", "tolerance", "max_step"):
             if key in root.table("time"):
                 notes.append(f'time.{key} has no effect: it belongs to step = "auto"')
+    for name, own in named.items():
+        if time and time.end > own.last_time:
+            notes.append(
+                f"fields.{name}: its history ends before the run does, at t = {time.end:g}. Its "
+                "last value holds until then"
+            )
     solver = read_solver(root.table("solver"))
     output = read_output(root.table("output"), domain)
     if time and output.every < 1e-9 * time.end:
@@ -165,6 +171,8 @@ def _build(
     builtin = builtin_diagnostics(names, domain, [*output.probes, *(well.name for well in wells)])
     require_distinct(root, builtin if "scalars" in root or wells else [])
     outputs = Outputs(root, domain, builtin)
+    shown = {name for record in outputs.records for name in record.show}
+    require_known_units(root, [*field_names(names, 3), *builtin, *outputs.diagnostics, *shown])
     for record in outputs.records:
         if time and (record.average_from or 0) > time.end:
             notes.append(
@@ -196,7 +204,7 @@ def _build(
         outputs.derived,
         exact={},
         document=document,
-        data_files=data_files,
+        fields=named,
         identity={},
         unsteady_keys=tuple(unsteady),
         notes=tuple(notes),

@@ -1,5 +1,6 @@
 """A case, once read and checked."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -221,12 +222,20 @@ class Solver:
     converged: bool
 
 
+class Unit(NamedTuple):
+    """What pictures give a quantity in: its label, and its size in the case's own unit."""
+
+    label: str = ""
+    size: float = 1.0
+
+
 @dataclass(frozen=True)
 class Output:
     every: float
     checkpoint_every: float
     probes: dict[str, tuple[float, ...]]
     profiles: bool
+    units: dict[str, Unit]
 
 
 class Derived(NamedTuple):
@@ -255,6 +264,17 @@ class Record:
         parts = [f"at {AXES[a]} = {at:g}" for a, at in self.at.items()]
         parts += [f"spectrum along {AXES[a]}" for a in self.spectrum]
         return ", ".join([*parts, *(f"mean over {AXES[a]}" for a in self.mean_over)])
+
+
+class NamedField(NamedTuple):
+    """One of [fields]."""
+
+    formula: Formula
+    #: If it is measured: its file, and in words how that has been taken.
+    file: Path | None = None
+    account: str = ""
+    #: If it is a history, the time up to which its file speaks for it.
+    last_time: float = math.inf
 
 
 class Role(Enum):
@@ -294,9 +314,9 @@ class Case:
     derived: dict[str, Derived]
     #: By field name: the exact field, then its derivatives along the axes. Empty without [exact].
     exact: dict[str, tuple[Formula, ...]]
-    #: The document that gives this case again, and the file of each measured field.
+    #: The document that gives this case again.
     document: dict[str, Any]
-    data_files: dict[str, Path]
+    fields: dict[str, NamedField]
     #: The value of every key that a resumed run must share with its checkpoint.
     identity: dict[str, str]
     #: The keys whose formulas depend on time.
@@ -309,6 +329,10 @@ class Case:
     @property
     def scalar_names(self) -> list[str]:
         return [scalar.name for scalar in self.scalars]
+
+    @property
+    def data_files(self) -> dict[str, Path]:
+        return {name: own.file for name, own in self.fields.items() if own.file}
 
     @property
     def places(self) -> list[str]:

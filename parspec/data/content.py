@@ -1,6 +1,10 @@
 """What a data file holds, and what the case says about it."""
 
+import importlib
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +24,10 @@ class Hints(NamedTuple):
     shape: tuple[int, ...] = ()
     #: Whether the case says how an array is laid out, so that there is no need to doubt it.
     is_described: bool = False
+    #: What a missing value becomes. With None, it is refused.
+    fill: float | None = None
+    #: In capitals, the datasets that the case's other fields take from the same file.
+    others: frozenset[str] = frozenset()
 
 
 @dataclass
@@ -34,8 +42,22 @@ class Content:
     flipped: str = ""
     extents: dict[str, tuple[float, float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    #: The flat index of the first value that is not finite, if there is one.
-    missing: int | None = None
+    #: The name of its format.
+    kind: str = ""
+    #: How the values are indexed, if not by the variables in reverse.
+    order: str = ""
+    #: The variable whose coordinates are depths with their sign turned, if there is one.
+    depth: str = ""
+    #: By variable: the faces of its cells, in rising order; and the unit that the file names.
+    faces: dict[str, Array] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    #: How the file itself places the same values, where parspec once took them as a bare array.
+    #: A case that places them by hand keeps that reading.
+    own: "Content | None" = None
+    #: The number of values that are missing, the flat index of the first, and the others' range.
+    missing: int = 0
+    first_missing: int = 0
+    extremes: tuple[float, float] = (math.nan, math.nan)
 
 
 def chosen(names: list[str], hints: Hints) -> str:
@@ -54,12 +76,35 @@ def refuse_dataset(hints: Hints, kind: str) -> None:
         raise InputError(f"{kind} has one array, so leave out the key dataset")
 
 
+def differ(counts: Iterable[int], others: Iterable[int]) -> bool:
+    """An axis with one value does not count."""
+    return [n for n in counts if n > 1] != [n for n in others if n > 1]
+
+
 def require_count(values: Array, counts: tuple[int, ...]) -> None:
     if values.size != np.prod(counts):
         raise InputError(f"it has {values.size} values, but {' x '.join(map(str, counts))} cells")
 
 
 MAX_DATA_BYTES = 2**31
+
+
+def require_room(shape: Iterable[float]) -> None:
+    """Before so many values are read. A small file may describe any number of them."""
+    if not 8 * math.prod(map(float, shape)) <= MAX_DATA_BYTES:
+        raise InputError("its values take more than the 2 GiB that a data file may have")
+
+
+def library(name: str, kind: str) -> ModuleType:
+    """The reader of a format, which is loaded only for a file of that `kind`."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise InputError(
+            f"{kind} needs the package {name}, which cannot be loaded ({error}). Run "
+            f"scripts/setup in the parspec checkout, or: pip install {name}"
+        ) from None
+
 
 #: What geostatistics writes for a missing value. GSLIB also takes all from −1e21 down as missing.
 GSLIB_MARKERS = (-999, -99999)

@@ -4,19 +4,32 @@ import csv
 import hashlib
 import itertools
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.data.content import HUGE, MARKERS, MAX_DATA_BYTES, Content, Hints, refuse_dataset
+from parspec.data.ascii_grids import is_ascii_grid, read_ascii_grid
+from parspec.data.content import (
+    HUGE,
+    MARKERS,
+    MAX_DATA_BYTES,
+    Content,
+    Hints,
+    refuse_dataset,
+    require_room,
+)
 from parspec.data.eclipse import is_eclipse, read_eclipse
-from parspec.data.esri import is_esri, read_esri
+from parspec.data.geotiff import read_geotiff
 from parspec.data.gslib import is_gslib, read_gslib
 from parspec.data.hdf5 import read_hdf5
+from parspec.data.netcdf import read_netcdf
 from parspec.data.numbers import lines_of
-from parspec.data.stored import BLOCK_VALUES, InFile, Values, blocks_of, changes_of, is_large
+from parspec.data.stored import InFile, Values, blocks_of, changes_of, is_large
 from parspec.data.tables import read_table
+from parspec.data.well_logs import is_las, read_las
+from parspec.data.workbooks import read_workbook
 from parspec.errors import InputError
 
 _KEPT = 8
@@ -34,14 +47,16 @@ def load(path: Path, hints: Hints) -> tuple[Content, str]:
     if key not in LOADED:
         try:
             content = _read(path, hints)
-        except (ValueError, EOFError, csv.Error) as error:
+        except (ValueError, EOFError, OverflowError, csv.Error) as error:
             raise InputError(str(error)) from None
+        except MemoryError:
+            raise InputError("there is not enough memory to read it") from None
         if content.values.dtype.kind not in "fiub":
             raise InputError(f"it holds {content.values.dtype}, not real numbers")
         if not isinstance(content.values, InFile):
             content.values = np.ascontiguousarray(content.values, dtype=float)
         digest = hashlib.sha256(str(content.values.shape).encode())
-        _survey(content, digest.update)
+        _survey(content, digest.update, hints.fill)
         for array in content.variables.values():
             digest.update(b"" if array is None else array.tobytes())
         if content.extents:
@@ -58,29 +73,51 @@ def bytes_held() -> int:
     return sum(8 * own.size for own in values if not isinstance(own, InFile))
 
 
-def _survey(content: Content, digest: Callable[[bytes], None]) -> None:
-    values, extremes = content.values, []
-    for start, block in blocks_of(values):
+def _filled(fill: float, marker: float, values: Array) -> Array:
+    return np.where(np.isfinite(values) & (values != marker), values, fill)
+
+
+def _count_missing(content: Content, marker: float = np.nan) -> None:
+    content.missing, extremes = 0, []
+    for start, block in blocks_of(content.values):
+        is_known = np.isfinite(block) & (block != marker)
+        if not (content.missing or is_known.all()):
+            content.first_missing = start * block[0].size + int(np.argmin(is_known))
+        content.missing += block.size - int(np.count_nonzero(is_known))
+        known = block if is_known.all() else block[is_known]
+        extremes += [float(known.min()), float(known.max())] if known.size else []
+    content.extremes = min(extremes, default=np.nan), max(extremes, default=np.nan)
+
+
+def _survey(content: Content, digest: Callable[[bytes], None], fill: float | None) -> None:
+    """With a `fill`, one of the usual markers counts as missing too."""
+    values = content.values
+    for _, block in blocks_of(values):
         digest(block.tobytes())
-        extremes += [block.min(), block.max()] if block.size else []
-        if content.missing is None and not (is_finite := np.isfinite(block)).all():
-            content.missing = start * block[0].size + int(np.argmin(is_finite))
-    for value in (min(extremes), max(extremes)) if extremes else ():
-        if _is_marker(value, values):
-            content.notes.append(
-                f"it holds {value:.8g}, which often marks a missing value, but is read as data. "
-                "If it does, fill the gaps in"
-            )
-            break
+    _count_missing(content)
+    marker = next((own for own in content.extremes if _is_marker(own, values)), np.nan)
+    if fill is None and not np.isnan(marker):
+        content.notes.append(
+            f"it holds {marker:.8g}, which often marks a missing value, but is read as data. "
+            "If it does, give the key fill"
+        )
+    elif fill is not None:
+        _count_missing(content, marker)
+        if isinstance(values, InFile):
+            values.mend = partial(_filled, fill, marker)
+        else:
+            content.values = _filled(fill, marker, values)
     if isinstance(values, InFile):
         values.changes = changes_of(values)
+    if content.own:
+        content.own.values = content.values
 
 
 def _is_marker(extreme: float, values: Values) -> bool:
     """Only if no other value comes near to it."""
     if not (extreme in MARKERS or HUGE <= abs(extreme) < np.inf):
         return False
-    others = (block[block != extreme] / extreme for _, block in blocks_of(values))
+    others = (b[np.isfinite(b) & (b != extreme)] / extreme for _, b in blocks_of(values))
     return bool(-np.inf < max(own.max(initial=-np.inf) for own in others) < 0.5)
 
 
@@ -90,11 +127,13 @@ def _planes_of_npy(path: Path, planes: slice) -> Array:
 
 
 def _read_npy(path: Path) -> Values:
-    if path.stat().st_size > BLOCK_VALUES:
-        mapped = np.load(path, mmap_mode="r", allow_pickle=False)
-        if is_large(mapped.shape):
-            return InFile(path, mapped.shape, mapped.dtype, _planes_of_npy)
-    return np.asarray(np.load(path, allow_pickle=False))
+    mapped = np.load(path, mmap_mode="r", allow_pickle=False)
+    if not isinstance(mapped, np.ndarray):
+        raise InputError("it is an archive of several arrays. Save one with numpy.save")
+    require_room(mapped.shape)
+    if is_large(mapped.shape):
+        return InFile(path, mapped.shape, mapped.dtype, _planes_of_npy)
+    return np.array(mapped)
 
 
 def _read(path: Path, hints: Hints) -> Content:
@@ -102,18 +141,34 @@ def _read(path: Path, hints: Hints) -> Content:
         start = file.read(8)
     if start.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
         refuse_dataset(hints, "a .npy file")
-        return Content(_read_npy(path))
+        return Content(_read_npy(path), kind="NumPy")
     if start.startswith(b"\x89HDF") or path.suffix.lower() in (".h5", ".hdf5", ".hdf"):
         return read_hdf5(path, hints)
+    if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+        return read_netcdf(path, hints)
+    if start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+        return read_geotiff(path, hints)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return read_workbook(path, hints, _read_text)
+    return _read_text(path, hints)
+
+
+def _read_text(path: Path, hints: Hints) -> Content:
     head = list(itertools.islice(lines_of(path), _HEAD))
     if not head:
         raise InputError("it is empty")
-    if start.startswith((b"PK", b"\xd0\xcf", b"MATLAB")) or any("\0" in line for _, line in head):
-        raise InputError("it is neither text, .npy nor HDF5. Save a workbook or a matrix as CSV")
-    if is_esri(head):
-        return read_esri(path, hints)
+    if head[0][1].startswith("MATLAB") or any("\0" in line for _, line in head):
+        raise InputError(
+            "it is not text, .npy, HDF5, NetCDF, GeoTIFF or an Excel workbook. Save it as one"
+        )
+    if is_las(head):
+        return read_las(path, hints)
+    if is_ascii_grid(head):
+        return read_ascii_grid(path, head, hints)
     if is_eclipse(path, head):
         return read_eclipse(path, hints)
     if is_gslib(head):
         return read_gslib(path, head, hints)
-    return read_table(path, head, hints)
+    content = read_table(path, head, hints)
+    content.kind = content.kind or "a matrix"
+    return content

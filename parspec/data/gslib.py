@@ -1,12 +1,13 @@
 """GSLIB (Geo-EAS) files."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 
-from parspec.data.content import GSLIB_MARKERS, Content, Hints, chosen
+from parspec.data.content import GSLIB_MARKERS, Content, Hints, chosen, differ
 from parspec.data.numbers import Line, is_number, lines_of, read_stream
-from parspec.data.tables import gridded, variable_of
+from parspec.data.tables import gridded, places_of
 from parspec.errors import InputError
 
 
@@ -26,16 +27,18 @@ def read_gslib(path: Path, head: list[Line], hints: Hints) -> Content:
     if values.size % len(names):
         raise InputError(f"its {values.size} values are not rows of {len(names)} variables")
     columns = dict(zip(names, values.reshape(-1, len(names)).T, strict=True))
-    places = {variable_of(name): name for name in names if variable_of(name)}
+    places = {variable: names[column] for variable, column in places_of(names, hints).items()}
     field = columns[chosen([name for name in names if name not in places.values()], hints)]
     field = np.where(np.isin(field, GSLIB_MARKERS) | (field <= -1e21), np.nan, field)
     if places:
-        return gridded({variable: columns[name] for variable, name in places.items()}, field, hints)
+        return gridded(
+            {variable: columns[name] for variable, name in places.items()}, field, hints, "GSLIB"
+        )
     shape = [int(word) for word in rest[:3] if word.isdecimal()]
-    if (
-        not hints.shape
-        and len(shape) >= len(hints.axes)
-        and np.prod(shape[: len(hints.axes)]) == field.size
-    ):
-        field = field.reshape(shape[: len(hints.axes)][::-1])
-    return Content(field)
+    counts = tuple(shape[: len(hints.axes)])
+    is_counted = len(shape) > 1 and math.prod(shape) == field.size
+    if len(counts) == len(hints.axes) and math.prod(counts) == field.size and not hints.shape:
+        field = field.reshape(counts[::-1])
+    elif is_counted and hints.shape and differ(shape, hints.shape):
+        raise InputError(f"it has {' x '.join(map(str, shape))} values, unlike the key shape")
+    return Content(field, kind="GSLIB")

@@ -10,9 +10,9 @@ import numpy as np
 
 from parspec import datasets
 from parspec.arrays import Array
-from parspec.data.content import MAX_DATA_BYTES, Content, Hints, chosen
+from parspec.data.content import Content, Hints, chosen, require_room
+from parspec.data.netcdf import read_netcdf
 from parspec.data.stored import InFile, is_large
-from parspec.errors import InputError
 from parspec.stack import require
 
 
@@ -31,21 +31,33 @@ def _planes(name: str, path: Path, planes: slice) -> Array:
         return np.asarray(file[name][planes])
 
 
+def _follows_cf(file: Any, arrays: list[str]) -> bool:
+    """Our own snapshots have named dimensions too, and are read as they are."""
+    marks = ("scale_factor", "add_offset", "_FillValue", "missing_value", "DIMENSION_LIST")
+    is_marked = any(mark in file[name].attrs for name in arrays for mark in marks)
+    return (is_marked or "_NCProperties" in file.attrs) and "format_version" not in file.attrs
+
+
 def read_hdf5(path: Path, hints: Hints) -> Content:
     with _opened(path) as file:
         found: list[str] = []
         file.visit(found.append)
         arrays = [key for key in found if isinstance(file[key], require("h5py").Dataset)]
+        if _follows_cf(file, arrays):
+            is_grouped = not hints.dataset and all("/" in key for key in arrays)
+            group = arrays[0].rpartition("/")[0] if is_grouped and arrays else ""
+            return read_netcdf(path, hints, group)
         fields = [key for key in arrays if key not in tuple(hints.axes)]
         name = chosen(fields, hints._replace(dataset=hints.dataset.strip("/")))
         values = file[name]
-        if 8 * values.size > MAX_DATA_BYTES:
-            raise InputError("its values take more than the 2 GiB that a data file may have")
+        for own in (name, *(axis for axis in hints.axes if axis in arrays)):
+            require_room(file[own].shape or ())
         given = {axis: np.asarray(file[axis], float) for axis in hints.axes if axis in arrays}
         variables = {axis: given.get(axis) for axis in hints.axes} if given else {}
         if not is_large(values.shape):
-            return Content(datasets.read_verified(values), variables)
+            return Content(datasets.read_verified(values), variables, kind="HDF5")
         if datasets.ATTRIBUTE in values.attrs:
             sums = [datasets.plane_sums(values[k : k + 1]) for k in range(len(values))]
             datasets.verify(name, values.attrs[datasets.ATTRIBUTE], np.concatenate(sums))
-        return Content(InFile(path, values.shape, values.dtype, partial(_planes, name)), variables)
+        stored = InFile(path, values.shape, values.dtype, partial(_planes, name))
+        return Content(stored, variables, kind="HDF5")

@@ -11,7 +11,9 @@ from parspec.data.tensor_grids import at_any_points
 from parspec.errors import InputError
 from parspec.formulas.expression import Formula
 
-_ORDERS = {"nearest": 0, "linear": 1, "cubic": 3}
+#: Points closer than this part of their range are the two sides of a jump, as in a snapshot.
+_SAME_POINT = 1e-12
+_ORDERS = {"nearest": 0, "step": 0, "linear": 1, "cubic": 3}
 #: By order: the points on either side that count. A spline feels one by half as much as the last.
 _REACH = {0: 0, 1: 1, 2: 54, 3: 54}
 
@@ -24,6 +26,42 @@ class Samples(NamedTuple):
     cells: bool
     #: The cells' faces, if they are known. Otherwise they lie halfway between the points.
     faces: Array | None = None
+    #: Whether the points are depths with their sign turned, so that the next lies below.
+    is_depth: bool = False
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        places = self.points if self.faces is None else self.faces
+        return float(places.min()), float(places.max())
+
+    def between(self, method: str) -> Array:
+        """Where one value gives way to the next, if each is held. The place belongs to the lower,
+        so a step in time that ends there still has the earlier value.
+        """
+        if self.faces is not None:
+            return self.faces[1:-1]
+        if method == "step":
+            return self.points[:-1] if self.is_depth else self.points[1:]
+        return (self.points[1:] + self.points[:-1]) / 2
+
+
+def _spline(points: Array, known: Array, wanted: Array, order: int, axis: int) -> Array:
+    """One for each stretch between jumps."""
+    from scipy.interpolate import make_interp_spline  # slow to import
+
+    least = _SAME_POINT * np.ptp(points) + 4 * np.spacing(abs(points).max())
+    starts = 1 + np.flatnonzero(np.diff(points) <= least)
+    groups = np.split(wanted, np.searchsorted(wanted, points[starts]))
+    stretches = zip(np.split(points, starts), np.split(known, starts, axis), groups, strict=True)
+    return np.concatenate(
+        [
+            make_interp_spline(at, own, min(order, len(at) - 1), axis=axis)(some)
+            if len(at) > 1
+            else own.repeat(len(some), axis)
+            for at, own, some in stretches
+        ],
+        axis,
+    )
 
 
 def interpolant(
@@ -40,11 +78,8 @@ def interpolant(
             samples[a] = own._replace(points=own.points[::-1])
             values.reverse(a)
         if own.name in AXES:
-            _require_cover(samples[a], *box[AXES.index(own.name)])
-    between = [
-        (s.points[1:] + s.points[:-1]) / 2 if s.faces is None else s.faces[1:-1] for s in samples
-    ]
-
+            require_cover(samples[a], method, *box[AXES.index(own.name)])
+    between = [own.between(method) for own in samples]
     orders = [min(_ORDERS[method], len(own.points) - 1) for own in samples]
 
     def along(a: int, known: Array, wanted: Array, indices: Array | None = None) -> Array:
@@ -55,9 +90,7 @@ def interpolant(
             return known.take(places if indices is None else np.searchsorted(indices, places), a)
         wanted = np.clip(wanted, points[0], points[-1])
         if orders[a] > 1:
-            from scipy.interpolate import make_interp_spline  # slow to import
-
-            return np.asarray(make_interp_spline(points, known, orders[a], axis=a)(wanted))
+            return _spline(points, known, wanted, orders[a], a)
         lower = np.minimum(np.searchsorted(points, wanted, "right"), len(points) - 1) - 1
         parts = (wanted - points[lower]) / (points[lower + 1] - points[lower])
         parts = parts.reshape(-1, *[1] * (known.ndim - 1 - a))
@@ -87,23 +120,32 @@ def interpolant(
         return known
 
     jumps = None
-    if method == "nearest":
+    if not _ORDERS[method]:
         jumps = tuple(map(operator.getitem, between, values.changes()))
     label = f"the measured field {name}, {' x '.join(map(str, values.shape))} values"
     return Formula(label, None, interpolate, tuple(Formula(own.name) for own in samples), jumps)
 
 
-def _require_cover(samples: Samples, low: float, high: float) -> None:
-    """Cells must cover the domain. Points may end a spacing short, as centres of cells do."""
-    points = samples.points
+def covers(samples: Samples, method: str, low: float, high: float) -> bool:
+    """Cells must cover the domain. Points may end a spacing short, as centres of cells do. The
+    last of some steps holds for ever.
+    """
+    points, (first, last) = np.sort(samples.points), samples.ends
     if samples.faces is not None:
-        ends, slack = samples.faces[[0, -1]], 1e-3 * (samples.faces[1] - samples.faces[0])
-        start, end = ends[0] - slack, ends[1] + slack
+        slack = 1e-3 * (samples.faces[1] - samples.faces[0])
+        start, end = first - slack, last + slack
     else:
-        ends, reach = points[[0, -1]], 1.001 * np.diff(points)
-        start, end = points[0] - reach[0], points[-1] + reach[-1]
-    if start > low or end < high or ends[0] > high or ends[1] < low:
+        reach = 1.001 * np.diff(points) if len(points) > 1 else [0.0]
+        start, end = first - reach[0], last + reach[-1]
+        if method == "step":
+            return bool(end >= high if samples.is_depth else start <= low)
+    return not (start > low or end < high or first > high or last < low)
+
+
+def require_cover(samples: Samples, method: str, low: float, high: float) -> None:
+    if not covers(samples, method, low, high):
+        first, last = samples.ends
         raise InputError(
-            f"it covers {samples.name} from {ends[0]:g} to {ends[1]:g}, "
-            f"but the domain reaches from {low:g} to {high:g}"
+            f"it covers {samples.name} from {first:.10g} to {last:.10g}, "
+            f"but the domain reaches from {low:.10g} to {high:.10g}"
         )

@@ -30,22 +30,29 @@ def read_matrix(path: Path, rows: list[Line], delimiter: str, hints: Hints) -> C
     while titles < len(table) - 1 and _is_title(table[titles][1], len(table[-1][1])):
         titles += 1
     (first, cells), width = table[titles], len(table[titles][1])
+    may_lack = hints.fill is not None and delimiter != " "
+    if may_lack:  # a row may end in empty cells
+        width = max(len(row) for _, row in table[titles:])
     if titles and len(table[titles - 1][1]) == width > 1 and not hints.is_described:
         raise InputError(
             f"its header, on line {table[titles - 1][0]}, names no x, y, z or t. Name the columns "
             f"of a table so, as in {','.join(hints.axes)},{hints.name}; or for a matrix give its "
             "shape"
         )
-    if cells[0] == "" and width > 1:  # pandas' labels, or coordinates along the top and the side
+    # pandas' labels, or coordinates along the top and the side:
+    if cells[0] == "" and width > 1 and not (may_lack and hints.shape[:1] == (width,)):
         return _read_labelled(path, first, cells, delimiter, hints)
     if hints.shape:
         values = (
             read_stream(
                 line for line in lines_of(path) if line[0] >= first and not is_comment(line[1])
             )
-            if any(len(row) != width for _, row in table[titles:])
-            or not _is_even(path, first, delimiter, width)
-            else read_columns(path, first, delimiter, width)
+            if not (may_lack and width == hints.shape[0])
+            and (
+                any(len(row) != width for _, row in table[titles:])
+                or not _is_even(path, first, delimiter, width)
+            )
+            else read_columns(path, first, delimiter, width, may_lack=hints.fill is not None)
         )
         if values.ndim == len(hints.shape) == 2:  # it may have labels on top, or on the left
             spare = np.subtract(values.shape, hints.shape[::-1])
@@ -57,7 +64,8 @@ def read_matrix(path: Path, rows: list[Line], delimiter: str, hints: Hints) -> C
             values[:width]
         )
         return Content(values[width * has_labels :])
-    matrix = read_columns(path, first, delimiter, width, has_no_gaps=delimiter != " " and width > 1)
+    has_no_gaps = delimiter != " " and width > 1
+    matrix = read_columns(path, first, delimiter, width, None, has_no_gaps, hints.fill is not None)
     is_from_pandas = width > 2 and cells == [str(n) for n in range(width)]
     if is_from_pandas and np.any(matrix[1:] != np.round(matrix[1:])):
         return Content(
@@ -112,7 +120,7 @@ def _is_even(path: Path, first: int, delimiter: str, width: int) -> bool:
 
 
 def _read_labelled(path: Path, first: int, top: list[str], delimiter: str, hints: Hints) -> Content:
-    matrix = read_columns(path, first + 1, delimiter, len(top))
+    matrix = read_columns(path, first + 1, delimiter, len(top), may_lack=hints.fill is not None)
     labels = [float(cell.replace(",", ".")) if is_number(cell) else np.nan for cell in top[1:]]
     sides = np.array(labels), matrix[:, 0]
     if all(

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from parspec.arrays import Array
+from parspec.data.content import require_room
 from parspec.data.encoding import encoding_of
 from parspec.errors import InputError
 
@@ -20,6 +21,7 @@ Line = tuple[int, str]
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf(inity)?)", re.I)
 #: What a spreadsheet writes into a cell that it could not work out, in several languages.
 _ERROR_CELL = re.compile(r'\s*"?#([A-ZÄÖÜ/0_¡¿]+[!?]|N/[AD]|NV|N/B|##+)"?\s*([,;|\t ]|$)')
+_MISSING = re.compile(r"|n/?a|null|none|nodata|[-*?]+|#[\w/]+[!?]?", re.I)
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "\ufeff": "", "\x1a": "", "\xa0": " ", "\u202f": " "}
 )
@@ -107,11 +109,12 @@ def read_columns(
     width: int,
     columns: list[int] | None = None,
     has_no_gaps: bool = False,
+    may_lack: bool = False,
 ) -> Array:
     """Some columns of the lines from number `first` on, each of which has `width` cells.
 
     If it `has_no_gaps`, a row of empty cells is refused, but below the data, where spreadsheets
-    write them.
+    write them. If it `may_lack` values, an empty cell or a word for one becomes NaN.
     """
 
     def data() -> Iterator[Line]:
@@ -151,7 +154,7 @@ def read_columns(
             return values
     except ValueError:
         pass
-    marks = _Marks()
+    marks = _Marks(may_lack)
     numbers = itertools.chain.from_iterable(
         marks.row(*line, delimiter, width, columns) for line in data()
     )
@@ -163,13 +166,17 @@ def read_columns(
 class _Marks:
     """A comma within a number is a decimal comma, unless it could as well separate thousands."""
 
-    def __init__(self) -> None:
+    def __init__(self, may_lack: bool = False) -> None:
+        self._may_lack = may_lack
         self._point = self._decimal = self._doubtful = ""
 
     def row(
         self, number: int, line: str, delimiter: str, width: int, columns: list[int] | None
     ) -> list[float]:
         cells = cells_of(line, delimiter)
+        if self._may_lack:  # between blanks, nothing tells which cell is empty
+            cells += [""] * (width - len(cells)) * (delimiter != " ")
+            cells = ["nan" if _MISSING.fullmatch(cell) else cell for cell in cells]
         if len(cells) != width:
             raise InputError(
                 f"line {number} has {len(cells)} entries, but those before it have {width}"
@@ -198,9 +205,12 @@ class _Marks:
             )
 
 
-def read_stream(lines: Iterable[Line]) -> Array:
-    """All the numbers, however many a line has. n*value stands for n of them."""
-    parts, marks = [np.empty(0)], _Marks()
+def read_stream(lines: Iterable[Line], expected: int | None = None) -> Array:
+    """All the numbers, however many a line has. n*value stands for n of them.
+
+    The repeats are counted before any is made, against the number that is `expected`.
+    """
+    parts, marks, repeats = [np.empty(0)], _Marks(), dict[int, list[int]]()
     for number, line in lines:
         if not (";" in line or _has_decimal_commas(line)):
             line = line.replace(",", " ")
@@ -215,9 +225,14 @@ def read_stream(lines: Iterable[Line]) -> Array:
             ):
                 raise InputError(f"line {number} has a repeat that is not count*value") from None
             values = marks.row(number, " ".join(cells), " ", len(cells), None)
-            parts.append(np.repeat(values, [int(count or 1) for count in counts]))
+            repeats[len(parts)] = [int(count or 1) for count in counts]
+            parts.append(np.array(values))
     marks.require_one_meaning()
-    return np.concatenate(parts)
+    count = sum(sum(repeats[k]) if k in repeats else len(part) for k, part in enumerate(parts))
+    require_room([count])
+    if expected is not None and count > expected:
+        raise InputError(f"it has {count} values, but {expected} cells")
+    return np.concatenate([np.repeat(part, repeats.get(k, 1)) for k, part in enumerate(parts)])
 
 
 #: Coordinates that differ by less than this part of their spacing are one, printed with few digits.

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from parspec.arrays import AXES, Array, Box
+from parspec.data.content import library
 from parspec.data.tensor_grids import at_any_points
 from parspec.errors import InputError
 from parspec.formulas.expression import Formula, call
@@ -56,10 +57,7 @@ def _waves(
     model: str, lengths: tuple[float, ...], periods: tuple[float, ...], seed: int
 ) -> tuple[list[Array], Array]:
     """The wavenumbers along each axis, and complex amplitudes that give the variance 1."""
-    try:
-        import gstools
-    except ImportError:
-        raise InputError("a random field needs GSTools: pip install gstools") from None
+    gstools = library("gstools", "a random field")
     kind, highest = MODELS[model]
     counts = [
         math.ceil(highest * period / (2 * math.pi * size) - 1e-9)

@@ -28,6 +28,8 @@ class InFile:
     read: Callable[[Path, slice], Array]
     #: What `changes_of` gives, so that only one rank reads it all.
     changes: list[Array] = field(default_factory=list)
+    #: Replaces what is missing in the planes that have been read.
+    mend: Callable[[Array], Array] = np.asarray
 
     def __post_init__(self) -> None:
         self.ndim, self.size, self._stamp = (
@@ -39,7 +41,7 @@ class InFile:
     def __getitem__(self, planes: slice) -> Array:
         if not self.path.exists() or _stamp(self.path) != self._stamp:
             raise InputError(f"{self.path} has changed while it was being used")
-        return self.read(self.path, planes)
+        return self.mend(self.read(self.path, planes))
 
 
 Values = Array | InFile

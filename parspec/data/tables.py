@@ -19,19 +19,24 @@ from parspec.data.numbers import (
 )
 from parspec.errors import InputError
 
+#: It stands for the vertical axis, unless a column names that too.
+DEPTH = "d"
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*|,.*| in .*)$")
 _VARIABLES = {
     "x": r"x|points[:_ ]0|points[:_ ]x",
     "y": r"y|points[:_ ]1|points[:_ ]y",
     "z": r"z|points[:_ ]2|points[:_ ]z",
     "t": r"time",
+    DEPTH: r"dep(th?)?|depth[_ ](m|ft|bgl|bgs)|md|tvd(ss)?",
 }
+#: With a fill, a grid may have this many times as many points as the table has rows.
+_MOST_GAPS = 4
 #: A column that only counts the rows, as pandas and ParaView add one.
 _COUNTERS = re.compile(r"|index|unnamed: 0|point ?id|vtk\w+|timestep", re.I)
 
 
 def variable_of(heading: str) -> str:
-    """x, y, z or t, if a column's heading names that. T is a temperature, and t is the time."""
+    """x, y, z, t or a depth, if a heading names that. T is a temperature, and t is the time."""
     name = _UNIT.sub("", heading.strip())
     matches = (key for key, pattern in _VARIABLES.items() if re.fullmatch(pattern, name, re.I))
     return "t" if name == "t" else next(matches, "")
@@ -58,15 +63,17 @@ def read_table(path: Path, head: list[Line], hints: Hints) -> Content:
         cells = cells_of(line.lstrip("#% ") if is_comment(line) else line, delimiter)
         headings = _joined_units(cells) if delimiter == " " else cells
         below = [cells_of(text, delimiter) for at, text in rows if at > number]
-        is_named = any(map(variable_of, headings)) and not all(map(variable_of, headings))
+        is_named = any(map(variable_of, headings)) and len(places_of(headings, hints)) < len(
+            headings
+        )
         if (
             is_named
             and below
-            and len(below[-1]) - len(headings) in (0, 1)
+            and (width := _width(below, hints)) - len(headings) in (0, 1)
             and _fits(headings, line)
         ):
             # R leaves the heading of its row names out.
-            headings = [""] * (len(below[-1]) - len(headings)) + headings
+            headings = [""] * (width - len(headings)) + headings
             return _read_points(
                 path, [r for r in rows if r[0] > number], headings, delimiter, hints
             )
@@ -84,6 +91,30 @@ def read_table(path: Path, head: list[Line], hints: Hints) -> Content:
     return read_matrix(path, rows, delimiter, hints)
 
 
+def _width(rows: list[list[str]], hints: Hints) -> int:
+    """Where values may be missing, the last row may end early."""
+    return len(rows[-1]) if hints.fill is None else max(map(len, rows))
+
+
+def places_of(headings: list[str], hints: Hints) -> dict[str, int]:
+    """By variable, the column of its coordinates. A depth may be the values themselves."""
+    places: dict[str, int] = {}
+    for column, heading in enumerate(headings):
+        if (variable := variable_of(heading)) and heading != hints.dataset:
+            if variable in places and variable != DEPTH:
+                raise InputError(f"two of its columns are named {variable}")
+            places.setdefault(variable, column)
+    is_alone = len(places) == sum(not _COUNTERS.fullmatch(heading) for heading in headings)
+    if DEPTH in places and (
+        hints.axes[-1] in places
+        or is_alone
+        or _UNIT.sub("", headings[places[DEPTH]]).lower()
+        in (hints.dataset.lower(), hints.name.lower())
+    ):
+        del places[DEPTH]
+    return places
+
+
 def _fits(headings: list[str], line: str) -> bool:
     """A comment is a header only if it has no word of prose between the coordinates."""
     return not is_comment(line) or all(re.fullmatch(r"\w+", _UNIT.sub("", h)) for h in headings)
@@ -92,12 +123,7 @@ def _fits(headings: list[str], line: str) -> bool:
 def _read_points(
     path: Path, rows: list[Line], headings: list[str], delimiter: str, hints: Hints
 ) -> Content:
-    places: dict[str, int] = {}
-    for column, heading in enumerate(headings):
-        if (variable := variable_of(heading)) and heading != hints.dataset:
-            if variable in places:
-                raise InputError(f"two of its columns are named {variable}")
-            places[variable] = column
+    places = places_of(headings, hints)
 
     def is_data(line: str) -> bool:
         cells = cells_of(line, delimiter)
@@ -117,13 +143,18 @@ def _read_points(
     }
     name = chosen(list(names.values()), hints)
     columns = [*places.values(), next(column for column in names if names[column] == name)]
-    *coordinates, values = read_columns(path, rows[0][0], delimiter, len(headings), columns).T
-    return gridded(dict(zip(places, coordinates, strict=True)), values, hints)
+    may_lack = hints.fill is not None
+    *coordinates, values = read_columns(
+        path, rows[0][0], delimiter, len(headings), columns, may_lack=may_lack
+    ).T
+    return gridded(dict(zip(places, coordinates, strict=True)), values, hints, "a table")
 
 
-def gridded(coordinates: dict[str, Array], values: Array, hints: Hints) -> Content:
-    """From a row for each point of a grid, in any order."""
-    axes, places = {}, []
+def gridded(coordinates: dict[str, Array], values: Array, hints: Hints, kind: str) -> Content:
+    """From a row for each point of a grid, in any order. With a fill, points may have none."""
+    axes, places, depth = {}, [], hints.axes[-1] * (DEPTH in coordinates)
+    if depth:
+        coordinates[depth] = -coordinates.pop(DEPTH)
     for name in sorted(coordinates, key="xyzt".index):
         if not np.isfinite(coordinates[name]).all():
             raise InputError(f"its {name} is not a finite number in every row")
@@ -140,10 +171,12 @@ def gridded(coordinates: dict[str, Array], values: Array, hints: Hints) -> Conte
     if not axes:
         raise InputError("all its rows are at one point")
     shape = [len(points) for points in axes.values()]
-    if len(values) == np.prod(shape, dtype=float):
+    # Scattered points would make a grid that is nearly all gaps.
+    most = len(values) * (1 if hints.fill is None else _MOST_GAPS)
+    if len(values) <= np.prod(shape, dtype=float) <= most:
         result = np.full(shape[::-1], np.nan)
         order = np.ravel_multi_index(places[::-1], shape[::-1])
         if np.bincount(order).max() == 1:
             result.flat[order] = values
-            return Content(result, dict(axes))
+            return Content(result, dict(axes), kind=kind, depth=depth * (depth in axes))
     raise InputError(f"its {len(values)} rows do not give each point of a {shape} grid once")

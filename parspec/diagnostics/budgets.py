@@ -153,6 +153,8 @@ def circulating(model: Model, state: State) -> float:
     """The rate at which fluid moves within the box, with a floor for the errors of its solve."""
     grid, tolerance = model.grid, model.case.solver.tolerance
     slow = math.sqrt(tolerance) * model.driven_speed(state, tolerance)
+    if model.fluid.follows_pressure:
+        slow += ROUNDING / tolerance * model.flow.leakage.size(state) * grid.longest_side
     return (math.hypot(*grid.norms(state.velocity)) + slow) * grid.volume / grid.longest_side
 
 

@@ -27,6 +27,8 @@ from parspec.observers.observer import Context
 from parspec.observers.registry import Observers
 from parspec.observers.series import Series
 from parspec.output import files
+from parspec.output.xdmf import Index
+from parspec.parallel.collective import on_root
 from parspec.parallel.runtime import stage, writing_output
 from parspec.steady_state.linearisation import Linearisation
 from parspec.steady_state.problem import Evaluation
@@ -214,3 +216,11 @@ def _save_modes(context: Context, linear: Linearisation, spectrum: Spectrum, cou
                 {f"{name}_imag": field for name, field in imaginary.named().items()},
                 more_attributes={"eigenvalue": [rate.real, rate.imag], "motionless": int(is_still)},
             )
+
+    def index() -> None:
+        for view in files.numbered(context.folder / files.VIEWS / files.MODES):
+            view.unlink()  # those of an earlier state, whose box may differ
+        Index(context.folder, files.MODES, context.model.case.title).write()
+
+    with writing_output():
+        on_root(linear.grid.comm, index)

@@ -22,7 +22,7 @@ def _leading(linear: Linearisation, mode: Mode) -> slice:
     if linear.model.fluid.stores:
         *scalars, pressure = linear.grid.norms(abs(mode.vector[: count + 1]))
         units = _units(linear) if count else ()
-        share = pressure / flow_units(linear, point.diffusive_rate)[0]
+        share = pressure / flow_units(linear, max(abs(mode.eigenvalue), point.slowest_rate))[0]
         if all(size < _NO_PART * share * unit for size, unit in zip(scalars, units, strict=True)):
             return slice(count, count + 1)
     return slice(count)
@@ -65,7 +65,7 @@ def mode_tail(linear: Linearisation, mode: Mode) -> Tail:
     scalars = _normalised(linear, mode)[rows]
     if rows.start is not None:
         pressure = mode_fields(linear, mode)[0].pressure
-        return tail_of(linear.grid, pressure[None], ["p"], np.zeros(1), is_mode=True)
+        return tail_of(linear.grid, pressure[None], ["p"], np.ones(1), is_mode=True)
     sizes, units = linear.grid.norms(abs(scalars)), _units(linear)
     # What the eigensolver leaves in a scalar that takes no part is noise, and rough.
     floors = (sizes / units).max() * units

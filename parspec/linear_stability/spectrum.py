@@ -89,10 +89,7 @@ def spectrum_of(linear: Linearisation, count: int) -> Spectrum:
     def leading(modes: list[Mode]) -> complex | None:
         return next((mode.eigenvalue for mode in modes if not mode.freedom), None)
 
-    slowest = _BEYOND * min(*point.diffusive_rates.tolist(), point.diffusive_rate, rates.drag_rate)
-    if linear.model.fluid.stores:
-        across = (linear.grid.shortest_side / linear.grid.longest_side) ** 2
-        slowest = min(slowest, _BEYOND * across * linear.model.hydraulic_rate(point.flow, 0.0))
+    slowest = _BEYOND * min(point.slowest_rate, rates.drag_rate)
     effort, modes = BRIEF if _BEYOND * rates.drag_rate < _NEARER * shift else FULL, list[Mode]()
     while True:  # each round has a shift nearer to the leading eigenvalues
         near = classified(nearest(linear, smallest, wanted, effort))

@@ -20,7 +20,7 @@ class Snapshots(Observer):
         self._count: int = context.memory.get("snapshots", 0)
 
         def open_index() -> None:
-            self._index = Index(context.folder, context.model.case.title)
+            self._index = Index(context.folder, files.FIELDS, context.model.case.title)
             if context.resumed:
                 self._index.write()
 

@@ -118,8 +118,14 @@ class Collection:
     def csv(self) -> str:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
+        # As in a sweep, a parameter makes way for a column of its name. So does an error's column.
+        columns, taken = list[str](), {"folder", *self.names}
+        for name in self.names:
+            error = f"{name}_error"
+            columns += name, f"{name}.standard_error" if error in taken else error
+        keys = [f"parameters.{key}" if key in {*taken, *columns} else key for key in self.keys]
         writer.writerow(
-            ["folder", *self.keys, *(n + end for n in self.names for end in ("", "_error"))]
+            ["folder", *keys, *(f"diagnostics.{c}" if c == "folder" else c for c in columns)]
         )
         for row in self.rows:
             numbers = [number for name in self.names for number in self.value(row, name)[:2]]

@@ -16,9 +16,9 @@ CASE = "case.toml"
 LOG = "run.log"
 SERIES = "series.csv"
 SUMMARY = "summary.json"
-INDEX = "fields.xdmf"
 FIELDS, MODES, CHECKPOINTS, PLOTS, DATA = "fields", "modes", "checkpoints", "plots", "data"
-RECORDS = "records"
+RECORDS, VIEWS = "records", "xdmf"
+INDICES = {FIELDS: "fields.xdmf", MODES: "modes.xdmf"}
 #: The results of the repeated runs of an error estimate, until it is done.
 REPEATS = "estimate"
 PICTURES = ("fields", "series", "branch", "onset", "modes", "profiles", "records", "animation")

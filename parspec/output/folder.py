@@ -21,8 +21,9 @@ from parspec.output.records import our_records
 #: The ranks of a run that has just been killed may take a moment to go.
 _LOCK_WAIT = 3.0
 _STARTING = ".starting"
-_SINGLES = (files.SUMMARY, files.INDEX, files.SERIES, files.CASE, files.LOG)
-_NUMBERED = (files.CHECKPOINTS, files.FIELDS, files.MODES)
+_SINGLES = (files.SUMMARY, *files.INDICES.values(), files.SERIES, files.CASE, files.LOG)
+_VIEWS = tuple(f"{files.VIEWS}/{kind}" for kind in files.INDICES)
+_NUMBERED = (files.CHECKPOINTS, files.FIELDS, files.MODES, *_VIEWS)
 
 
 class Folder:
@@ -111,9 +112,10 @@ class Folder:
             for path in files.numbered(self.path / files.CHECKPOINTS):
                 if int(path.stem) > step:
                     path.replace(path.with_suffix(".unreadable"))
-            for path in files.numbered(self.path / files.FIELDS):
-                if int(path.stem) >= snapshots:
-                    path.unlink()
+            for name in (files.FIELDS, f"{files.VIEWS}/{files.FIELDS}"):
+                for path in files.numbered(self.path / name):
+                    if int(path.stem) >= snapshots:
+                        path.unlink()
             self._drop_partial_files()
         series.truncate(self.path / files.SERIES, step)
 

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from parspec.arrays import AXES, Array
 from parspec.case.reader import Scope, Table
-from parspec.case.schema import Well
+from parspec.case.schema import Unit, Well
+from parspec.case.sections.output import read_units
 from parspec.case.sections.parameters import read_parameters
 from parspec.case.sections.wells import read_site
 from parspec.case.text import read_document
@@ -183,6 +184,10 @@ def wells_of(result: Result, snapshot: Snapshot) -> list[Well]:
     table = case_table(result)[0].table("wells")
     wells = [read_site(table.table(name), name, snapshot._domain) for name in table.own_names()]
     return [] if table.scope.problems else wells  # as where a Python function gave a number
+
+
+def units_of(result: Result) -> dict[str, Unit]:
+    return read_units(case_table(result)[0].table("output").table("units"))
 
 
 def edges_of(snapshot: Snapshot) -> tuple[tuple[float, ...], ...]:

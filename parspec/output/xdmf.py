@@ -1,79 +1,167 @@
-"""The index that lets ParaView open the snapshots as a time series."""
+"""The index that lets ParaView open the snapshots as a time series, and the modes as another.
 
+ParaView's readers agree only on plain arrays of the mesh's own shape. So each snapshot gets a small
+file of HDF5 virtual datasets, which show its fields so without copying them: with three axes, with
+the strip that closes a periodic box, with one node on each edge, and with the velocity as a vector.
+"""
+
+import io
+import itertools
+import unicodedata
 from pathlib import Path
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from parspec.arrays import AXES
-from parspec.case.schema import velocity_names
+import numpy as np
+
+from parspec.arrays import AXES, Array
+from parspec.case.schema import Domain, velocity_names
+from parspec.grid.axes import make_axes
 from parspec.output import files
 from parspec.output.format import Header, Unreadable, reading
+from parspec.stack import require
+
+
+class _Run(NamedTuple):
+    """Along one axis: some blocks of nodes, which go to the view one after another."""
+
+    start: int
+    stride: int
+    blocks: int
+    block: int
+    place: int
+
+
+def _runs(domain: Domain, a: int) -> list[_Run]:
+    size, degree = domain.nodes[a], domain.degrees[a]
+    if domain.periodic[a]:
+        return [_Run(0, size, 1, size, 0), _Run(0, 1, 1, 1, size)]
+    if domain.elements[a] == 1:
+        return [_Run(0, size, 1, size, 0)]
+    return [_Run(0, 1, 1, 1, 0), _Run(1, degree + 1, domain.elements[a], degree, 1)]
+
+
+def _points(domain: Domain) -> list[Array]:
+    """Along x, y and z. A 2D grid is one plane of a 3D one, since readers disagree on which plane
+    a 2D mesh lies in.
+    """
+    points = [
+        np.append(axis.nodes, axis.bounds[1])
+        if axis.periodic
+        else np.delete(axis.nodes, axis.interfaces + 1)
+        for axis in make_axes(domain)
+    ]
+    return [*points, np.zeros(1)][:3]
+
+
+def _arrays(header: Header, suffixes: tuple[str, ...]) -> dict[str, list[str]]:
+    """The datasets of each array's components, by a name in ASCII. Others crash ParaView."""
+    arrays: dict[str, list[str]] = {}
+    vector = velocity_names(header.domain.dimension)
+    for suffix in suffixes:
+        for name, parts in [*((name, [name]) for name in header.names), ("u", vector)]:
+            plain = "".join(map(_in_ascii, name)) + suffix
+            while plain in arrays or (not name.isascii() and plain in header.names):
+                plain += "_"
+            arrays[plain] = [part + suffix for part in parts]
+    return arrays
+
+
+def _in_ascii(letter: str) -> str:
+    """é becomes e, and θ becomes theta."""
+    base = unicodedata.normalize("NFKD", letter)[0]
+    word = unicodedata.name(base, f"U{ord(base):X}").split()[-1].replace("-", "_")
+    return base if base.isascii() else word.capitalize() if base.isupper() else word.lower()
+
+
+def _view(source: str, domain: Domain, arrays: dict[str, list[str]]) -> bytes:
+    h5py, points, buffer = require("h5py"), _points(domain), io.BytesIO()
+    shape, plane = tuple(map(len, points))[::-1], (0,) * (3 - domain.dimension)
+    pieces = list(itertools.product(*(_runs(domain, a) for a in reversed(range(domain.dimension)))))
+    with h5py.File(buffer, "w") as file:
+        for name, values in zip(AXES, points, strict=True):
+            file[name] = values
+        for name, parts in arrays.items():
+            is_vector, properties = len(parts) > 1, h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            properties.set_fill_value(np.array(0.0 if is_vector else np.nan))
+            shown = h5py.h5s.create_simple((*shape, *[3] * is_vector))
+            stored = h5py.h5s.create_simple(domain.nodes[::-1])
+            for (k, part), runs in itertools.product(enumerate(parts), pieces):
+                starts, strides, counts, blocks, places = zip(*runs, strict=True)
+                stored.select_hyperslab(starts, counts, strides, blocks)
+                sizes = (
+                    *[1] * len(plane),
+                    *(run.blocks * run.block for run in runs),
+                    *[1] * is_vector,
+                )
+                shown.select_hyperslab(
+                    (*plane, *places, *[k] * is_vector), (1,) * len(sizes), block=sizes
+                )
+                properties.set_virtual(shown, source.encode(), part.encode(), stored)
+            shown.select_all()
+            h5py.h5d.create(file.id, name.encode(), h5py.h5t.IEEE_F64LE, shown, properties).close()
+    return buffer.getvalue()
 
 
 class Index:
-    """Starts from the snapshots on the disk, so that a resumed run keeps its earlier times."""
+    """Of the folder `fields` or `modes`. It starts from the files that are there, so that a resumed
+    run keeps its earlier times.
+    """
 
-    def __init__(self, folder: Path, title: str) -> None:
-        self._folder = folder
-        self._title = "".join(c if c.isprintable() else " " for c in title) or "fields"
-        self._grids: list[str] = []
-        for path in files.numbered(folder / files.FIELDS):
+    def __init__(self, folder: Path, kind: str, title: str) -> None:
+        self._folder, self._kind, self._grids = folder, kind, list[str]()
+        self._title = "".join(c if c.isprintable() else " " for c in title) or kind
+        for path in files.numbered(folder / kind):
             try:
                 with reading(path) as (_, header):
-                    self.add(path, header)
+                    self.add(path, header, is_new=False)
             except Unreadable:
                 continue  # a snapshot that the user has damaged must not stop the run
 
-    def add(self, path: Path, header: Header) -> None:
-        grid = _grid(path.relative_to(self._folder).as_posix(), header)
+    def add(self, path: Path, header: Header, is_new: bool = True) -> None:
+        is_mode, view = self._kind == files.MODES, f"{files.VIEWS}/{self._kind}/{path.name}"
+        arrays = _arrays(header, ("", "_imag") if is_mode else ("",))
+        if is_new or not (self._folder / view).exists():
+            with files.writing(self._folder / view):
+                (self._folder / view).parent.mkdir(parents=True, exist_ok=True)
+            content = _view(f"../../{self._kind}/{path.name}", header.domain, arrays)
+            files.write_whole(self._folder / view, content)
+        grid = _grid(view, header, arrays)
+        if is_mode:
+            grid.set("Name", f"mode {int(path.stem)}")
+        grid.insert(0, Element("Time", Value=repr(float(path.stem) if is_mode else header.time)))
         indent(grid, level=3)
         self._grids.append(f"      {tostring(grid, 'unicode')}\n")
 
     def write(self) -> None:
         series = Element("Grid", Name=self._title, GridType="Collection", CollectionType="Temporal")
-        opening = tostring(series, "unicode", short_empty_elements=False).removesuffix("</Grid>")
+        opening = tostring(series, short_empty_elements=False).decode().removesuffix("</Grid>")
         files.write_whole(
-            self._folder / files.INDEX,
+            self._folder / files.INDICES[self._kind],
             f'<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="2.0">\n'
             f"  <Domain>\n    {opening}\n"
             f"{''.join(self._grids)}    </Grid>\n  </Domain>\n</Xdmf>\n",
         )
 
 
-def _grid(file: str, header: Header) -> Element:
-    """A 2D grid is one plane of a 3D one: readers disagree on which plane a 2D mesh lies in."""
-    nodes = header.domain.nodes
-    shape, stored = (" ".join(map(str, counts)) for counts in ((*nodes, 1)[2::-1], nodes[::-1]))
+def _grid(view: str, header: Header, arrays: dict[str, list[str]]) -> Element:
+    counts = list(map(len, _points(header.domain)))
+    shape = " ".join(map(str, counts[::-1]))
 
-    def data(parent: Element, dimensions: str, text: str, form: str = "HDF") -> None:
-        SubElement(
-            parent,
-            "DataItem",
-            Dimensions=dimensions,
-            NumberType="Float",
-            Precision="8",
-            Format=form,
-        ).text = text
+    def data(parent: Element, dimensions: Any, name: str) -> None:
+        form = {"NumberType": "Float", "Precision": "8", "Format": "HDF"}
+        SubElement(parent, "DataItem", form, Dimensions=str(dimensions)).text = f"{view}:/{name}"
 
     grid = Element("Grid", Name=f"step {header.step}", GridType="Uniform")
-    SubElement(grid, "Time", Value=repr(header.time))
     SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=shape)
     geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ")
-    for axis, count in zip(AXES, nodes, strict=False):
-        data(geometry, str(count), f"{file}:/{axis}")
-    if len(nodes) == 2:
-        data(geometry, "1", "0", "XML")
-    for name in header.names:
-        attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
-        if stored != shape:  # a reader can take a piece or a stride only of what has all axes
-            attribute = SubElement(
-                attribute, "DataItem", ItemType="Function", Function="$0", Dimensions=shape
-            )
-        data(attribute, stored, f"{file}:/{name}")
-    vector = SubElement(grid, "Attribute", Name="u", AttributeType="Vector", Center="Node")
-    parts = "$0, $1, $2" if len(nodes) == 3 else "$0, $1, 0 * $0"
-    joined = SubElement(
-        vector, "DataItem", ItemType="Function", Function=f"JOIN({parts})", Dimensions=f"{shape} 3"
-    )
-    for name in velocity_names(len(nodes)):
-        data(joined, shape, f"{file}:/{name}")
+    for axis, count in zip(AXES, counts, strict=True):
+        data(geometry, count, axis)
+    for name, parts in arrays.items():
+        kind, dimensions = ("Vector", f"{shape} 3") if len(parts) > 1 else ("Scalar", shape)
+        data(
+            SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node"),
+            dimensions,
+            name,
+        )
     return grid

@@ -185,6 +185,11 @@ class Leakage:
         grid = self._grid
         return self._fluid.load(supplied, (), self._zero, np.empty(grid.shape), [(0.0,)])
 
+    def size(self, state: State, about: Motion | None = None) -> float:
+        """The mean of |q′ p|. A supply is a difference of terms as large, and has their errors."""
+        slope = self._change(about or self._fluid.motion(state), state, state.pressure)
+        return self._grid.mean(abs(self._load(slope)))
+
     def settle(
         self, state: State, before: Motion, operator: Operator, losses: Losses, rtol: float
     ) -> bool:
@@ -201,7 +206,7 @@ class Leakage:
         def misfit(part: float) -> Array:
             return foreseen - self._load(self._at(state, before.pressure + part * update).supplied)
 
-        noise = ROUNDING * grid.mean(abs(self._load(self._change(before, state, state.pressure))))
+        noise = ROUNDING * self.size(state, before)
         if grid.mean(abs(misfit(1.0))) <= rtol * grid.mean(abs(foreseen)) + noise:
             return True
         row = operator.rows[0]

@@ -1,4 +1,7 @@
-"""A case before it is run: its elements, the coefficients that vary, and its initial fields."""
+"""A case before it is run: its elements, and the data that vary as the solver will see them.
+
+Each pixel has the value at the nearest node, so what the grid misses is missing here too.
+"""
 
 import math
 from pathlib import Path
@@ -7,65 +10,86 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from parspec.arrays import AXES, INDICES, Array
+from parspec.arrays import AXES, INDICES, INSIDE, Array
 from parspec.case.schema import Case, Datum, motion_names
 from parspec.errors import InputError
+from parspec.formulas.discontinuities import NEAR_EDGE, sided
 from parspec.grid.axes import make_axes
 from parspec.output import files
 from parspec.plots import style
 from parspec.plots.choices import Choices, Plane
+from parspec.plots.units import Units
 
 _PIXELS = 500
 #: A positive coefficient with more contrast than this gets logarithmic colours.
 _LOGARITHMIC = 30.0
 #: More lines than this along an axis would hide what lies under them.
 _MOST_LINES = 130
+#: The colour of a value that is not finite, as alpha is in rock without flow.
+_INFINITE = "0.6"
 
 
 def draw_case(case: Case, choices: Choices, default: Path, path: Path | None) -> Path:
     """Into `path`, or else under the default name."""
     if path and path.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"-o {path}: the name must end in .png or .pdf or .svg")
-    data = _named([datum for datum in case.formulas() if not datum.face])
+        raise InputError(f"{path}: the name of a picture must end in .png or .pdf or .svg")
+    fields = [Datum(f"fields.{n}", own.formula, is_ratio=True) for n, own in case.fields.items()]
+    data = _named([*fields, *(datum for datum in case.formulas() if not datum.face)])
     varying = [
         key
         for key, datum in data.items()
         if not datum.formula.variables.isdisjoint([*AXES, *INDICES])
+        or (datum in fields and case.time)
     ]
-    keys = choices.shown(data, varying)
+    keys, units = choices.shown(data, varying), Units(case.output.units)
     plane = choices.planes(case.domain.bounds)[0]
     axes = [a for a in range(case.domain.dimension) if not plane or a != plane[0]]
     edges = [np.array(case.domain.edges[a]) for a in axes]
     borders = [style.pixel_borders(own, _PIXELS) for own in edges]
     aspect = np.ptp(edges[0]) / np.ptp(edges[1])
     point = _pixels(case, axes, borders, plane, choices.time)
+    shape = np.broadcast_shapes(*(point[name].shape for name in AXES[: case.domain.dimension]))
+    borders = [own / units.length for own in borders]
     columns = min(1 + len(keys), 1 if aspect > 3 else 2 if aspect > 1.5 else 3)
-    title = case.title + (f", at {AXES[plane[0]]} = {plane[1]:g}" if plane else "")
+    title = case.title + (f", at {AXES[plane[0]]} = {units.value('x', plane[1])}" if plane else "")
     with style.styled(), np.errstate(all="ignore"):
         size = style.panel_size(aspect, bool(plane))
         figure, cells = style.panels(
             math.ceil((1 + len(keys)) / columns), columns, *size, title.removeprefix(", ")
         )
-        _draw_grid(cells[0], case, axes, borders)
-        for cell, key in zip(cells[1:], keys, strict=False):
-            values = np.broadcast_to(
-                data[key].formula(point),
-                np.broadcast_shapes(*(point[n].shape for n in AXES[: case.domain.dimension])),
-            )
-            values = values.reshape(len(borders[1]) - 1, -1)
-            is_wide = data[key].is_ratio and values.max() > _LOGARITHMIC * values.min() > 0
-            image = style.paint(
-                cell, borders, values, cmap="viridis", norm=LogNorm() if is_wide else None
-            )
-            style.colour_bar(cell, image, aspect)
-            cell.set_title(key)
-        for cell in cells[: 1 + len(keys)]:
-            cell.set(xlabel=f"${AXES[axes[0]]}$", ylabel=f"${AXES[axes[1]]}$")
+        _draw_grid(cells[0], case, axes, borders, units.length)
+        for cell, key in zip(cells[: 1 + len(keys)], ["", *keys], strict=True):
+            name = key.removeprefix("fields.")
+            if key and data[key].formula.variables == {"t"} and case.time:
+                times = np.linspace(0, case.time.end, 4 * _PIXELS)
+                values = np.asarray(data[key].formula({"t": times})) / units[name].size
+                cell.plot(times / units["t"].size, values)
+                cell.set(title=units.label(name, key), xlabel=units.label("t"))
+                continue
+            if key:
+                values = np.broadcast_to(sided(data[key].formula)(point), shape) / units[name].size
+                _draw_values(
+                    cell, borders, values.reshape(len(borders[1]) - 1, -1), data[key], aspect
+                )
+                _draw_edges(cell, [own / units.length for own in edges], "white", 0.5)
+                cell.set_title(units.label(name, key))
+            style.mark_wells(cell, case.wells, axes, units.length)
+            cell.set(xlabel=units.label(AXES[axes[0]]), ylabel=units.label(AXES[axes[1]]))
         for cell in cells[1 + len(keys) :]:
             cell.remove()
         path = path or files.unclaimed(default, files.is_our_picture)
         style.save(figure, path)
     return path
+
+
+def _draw_values(
+    cell: Any, borders: list[Array], values: Array, datum: Datum, aspect: float
+) -> None:
+    shown = np.ma.masked_invalid(values)
+    is_wide = datum.is_ratio and shown.count() and shown.max() > _LOGARITHMIC * shown.min() > 0
+    cell.set_facecolor(_INFINITE)
+    image = style.paint(cell, borders, shown, cmap="viridis", norm=LogNorm() if is_wide else None)
+    style.colour_bar(cell, image, aspect)
 
 
 def _named(data: list[Datum]) -> dict[str, Datum]:
@@ -80,39 +104,36 @@ def _named(data: list[Datum]) -> dict[str, Datum]:
 def _pixels(
     case: Case, axes: list[int], borders: list[Array], plane: Plane, time: float | None
 ) -> dict[str, Any]:
-    """The variables at the centres of the pixels, with the scalars at their initial values."""
+    """The variables at each pixel's nearest node, with the scalars at their initial values."""
     centres = {a: (own[1:] + own[:-1]) / 2 for a, own in zip(axes, borders, strict=True)}
     if plane:
         low, high = case.domain.bounds[plane[0]]
         if not low <= plane[1] <= high:
             raise InputError(f"--slice: {AXES[plane[0]]} must lie between {low:g} and {high:g}")
         centres[plane[0]] = np.array([plane[1]])
-    point: dict[str, Any] = dict.fromkeys(["t", *motion_names(3)], 0.0)
+    point: dict[str, Any] = dict.fromkeys(["t", "p", *motion_names(3)], 0.0)
     for a, axis in enumerate(make_axes(case.domain)):
         shape = [-1 if b == a else 1 for b in reversed(range(len(centres)))]
         nearest = np.searchsorted((axis.nodes[1:] + axis.nodes[:-1]) / 2, centres[a])
-        point |= {AXES[a]: centres[a].reshape(shape), INDICES[a]: nearest.reshape(shape)}
-    return (
-        point | {scalar.name: scalar.initial(point) for scalar in case.scalars} | {"t": time or 0.0}
-    )
+        inside, nearest = axis.inside(NEAR_EDGE), nearest.reshape(shape)
+        point |= {AXES[a]: axis.inside(0)[nearest], INSIDE[a]: inside[nearest], INDICES[a]: nearest}
+    return point | {s.name: sided(s.initial)(point) for s in case.scalars} | {"t": time or 0.0}
 
 
-def _draw_grid(cell: Any, case: Case, axes: list[int], borders: list[Array]) -> None:
+def _draw_edges(cell: Any, edges: list[Array], colour: str, width: float) -> None:
+    for own, other, lines in zip(edges, edges[::-1], (cell.vlines, cell.hlines), strict=True):
+        lines(own, *other[[0, -1]], color=colour, linewidth=width * min(1, 25 / len(own)), zorder=3)
+
+
+def _draw_grid(cell: Any, case: Case, axes: list[int], borders: list[Array], length: float) -> None:
     style.paint(
         cell, [own[[0, -1]] for own in borders], np.zeros((1, 1)), cmap="Greys", vmin=0, vmax=1
     )
     grid = make_axes(case.domain)
     for a, lines, other in zip(axes, (cell.vlines, cell.hlines), borders[::-1], strict=True):
         if grid[a].size <= _MOST_LINES:
-            lines(grid[a].nodes, *other[[0, -1]], color="0.8", linewidth=0.3)
-        lines(
-            grid[a].edges,
-            *other[[0, -1]],
-            color="black",
-            linewidth=min(0.8, 20 / grid[a].elements),
-            zorder=3,
-        )
-    style.mark_wells(cell, case.wells, axes)
+            lines(grid[a].nodes / length, *other[[0, -1]], color="0.8", linewidth=0.3)
+    _draw_edges(cell, [grid[a].edges / length for a in axes], "black", 0.8)
     counts = [
         f"{AXES[a]}: {grid[a].size} Fourier nodes"
         if grid[a].periodic

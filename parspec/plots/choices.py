@@ -6,6 +6,7 @@ from typing import NamedTuple
 from parspec.arrays import AXES
 from parspec.errors import InputError, suggestion
 from parspec.output.result import Result, Snapshot
+from parspec.plots.units import Units
 
 #: The axis across a slice and its coordinate, or None for the whole of a 2D box.
 Plane = tuple[int, float] | None
@@ -16,6 +17,7 @@ class Choices(NamedTuple):
     time: float | None
     number: int | None
     slices: list[str]
+    units: Units = Units()
 
     def shown(self, known: Iterable[str], default: list[str]) -> list[str]:
         for name in self.names:

@@ -9,7 +9,8 @@ from parspec.arrays import AXES
 from parspec.case.schema import field_names
 from parspec.output.result import Result, swept_values
 from parspec.plots.choices import Choices
-from parspec.plots.style import panels, symbol
+from parspec.plots.style import panels
+from parspec.plots.units import Units
 
 _MARKERS = {"fold": ("s", "fold"), "onset": ("o", "steady onset"), "hopf": ("^", "Hopf point")}
 
@@ -31,8 +32,8 @@ def _default_columns(result: Result) -> list[str]:
     return own[:_MOST_PANELS] or [*fluxes[:3], "max_speed"]
 
 
-def _label(cell: Any, name: str) -> None:
-    cell.set_ylabel(name)
+def _label(cell: Any, name: str, units: Units) -> None:
+    cell.set_ylabel(units.label(name, name))
     cell.grid(alpha=0.3)
     low, high = cell.get_ylim()
     if high - low < 1e-11 * abs(high):  # constant, but for rounding errors
@@ -42,20 +43,22 @@ def _label(cell: Any, name: str) -> None:
 
 def series(result: Result, choices: Choices) -> Any:
     names, columns = choices.shown(result.series, _default_columns(result)), result.series
+    units = choices.units
     figure, axes = panels(
         len(names), 1, 5.5, 1.9 + 0.9 / len(names), result.summary["title"], sharex=True
     )
     for cell, name in zip(axes, names, strict=True):
         # The first row is from before any step, when walls and initial fields may still disagree.
-        cell.plot(columns["time"][1:], columns[name][1:])
-        _label(cell, name)
-    axes[-1].set_xlabel("$t$")
+        cell.plot(columns["time"][1:] / units["t"].size, columns[name][1:] / units[name].size)
+        _label(cell, name, units)
+    axes[-1].set_xlabel(units.label("t"))
     return figure
 
 
 def branch(result: Result, choices: Choices) -> Any:
     columns, parameter = result.series, result.summary["parameter"]
-    names, values = choices.shown(columns, _default_columns(result)), swept_values(result)
+    names, units = choices.shown(columns, _default_columns(result)), choices.units
+    values = swept_values(result) / units[parameter].size
     figure, axes = panels(
         len(names), 1, 5.0, 2.2 + 1.0 / len(names), result.summary["title"], sharex=True
     )
@@ -69,7 +72,7 @@ def branch(result: Result, choices: Choices) -> Any:
             part = slice(start, end + 1)
             cell.plot(
                 values[part],
-                columns[name][part],
+                columns[name][part] / units[name].size,
                 ".-" if solid else ".--",
                 color="C0" if solid else "C3",
                 markersize=2.5,
@@ -79,26 +82,27 @@ def branch(result: Result, choices: Choices) -> Any:
             if (chosen := columns["kind"] == kind).any():
                 cell.plot(
                     values[chosen],
-                    columns[name][chosen],
+                    columns[name][chosen] / units[name].size,
                     marker,
                     color="black",
                     markerfacecolor="white",
                     label=label,
                 )
-        _label(cell, name)
+        _label(cell, name, units)
     handles, labels = axes[0].get_legend_handles_labels()
     if labels:
         distinct = dict(zip(labels, handles, strict=True))
         axes[0].legend(distinct.values(), distinct)
-    axes[-1].set_xlabel(parameter)
+    axes[-1].set_xlabel(units.label(parameter, parameter))
     return figure
 
 
 def onset(result: Result, choices: Choices) -> Any:
     """The neutral curve, with its minimum and where the onset oscillates."""
     columns, critical = result.series, result.summary["critical"]
-    name, places = critical["parameter"], swept_values(result)
-    values, is_wavy = swept_values(result, name), columns["angular_frequency"] > 0
+    name, units, ((other, place),) = critical["parameter"], choices.units, critical["at"].items()
+    places, values = (swept_values(result, own) / units[own].size for own in (other, name))
+    is_wavy = columns["angular_frequency"] > 0
     figure, (cell,) = panels(1, 1, 5.0, 3.4, result.summary["title"])
     cell.plot(places, values, "-", color="C0")
     for chosen, marker, label in (
@@ -107,23 +111,24 @@ def onset(result: Result, choices: Choices) -> Any:
     ):
         if chosen.any():
             cell.plot(places[chosen], values[chosen], marker, markersize=3.5, label=label)
-    ((other, place),) = critical["at"].items()
-    label = f"least {name} = {critical['value']:.7g} at {other} = {place:.5g}"
-    cell.plot(place, critical["value"], "ko", markerfacecolor="none", markersize=8, label=label)
+    label = f"least {name} = {units.value(name, critical['value'], 7)}"
+    label += f" at {other} = {units.value(other, place, 5)}"
+    least = place / units[other].size, critical["value"] / units[name].size
+    cell.plot(*least, "ko", markerfacecolor="none", markersize=8, label=label)
     cell.legend()
-    cell.set_xlabel(other)
-    _label(cell, name)
+    cell.set_xlabel(units.label(other, other))
+    _label(cell, name, units)
     return figure
 
 
 def profiles(result: Result, choices: Choices) -> Any:
     snapshot = choices.snapshot(result)
     names = choices.shown(snapshot.names, snapshot.names[: snapshot.names.index("p")] or ["ux"])
-    vertical = AXES[len(snapshot.bounds) - 1]
+    vertical, units = AXES[len(snapshot.bounds) - 1], choices.units
     figure, axes = panels(1, len(names), 3.4, 3.2, result.summary["title"], sharey=True)
     for cell, name in zip(axes, names, strict=True):
-        cell.plot(snapshot[f"profile_{name}"], snapshot[vertical])
-        cell.set_xlabel(f"horizontal mean of {symbol(name)}")
+        cell.plot(snapshot[f"profile_{name}"] / units[name].size, snapshot[vertical] / units.length)
+        cell.set_xlabel(f"horizontal mean of {units.label(name)}")
         cell.grid(alpha=0.3)
-    axes[0].set_ylabel(f"${vertical}$")
+    axes[0].set_ylabel(units.label(vertical))
     return figure

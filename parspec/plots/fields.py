@@ -24,6 +24,7 @@ from parspec.plots.style import (
     pixel_borders,
     symbol,
 )
+from parspec.plots.units import Units
 
 _VELOCITY = velocity_names(3)
 _MOST_FRAMES = 150
@@ -47,14 +48,15 @@ def _would_hide(levels: list[float], values: Array) -> bool:
 class Section:
     """A snapshot on a plane."""
 
-    def __init__(self, snapshot: Snapshot, plane: Plane) -> None:
-        self._snapshot, self.plane = snapshot, plane
+    def __init__(self, snapshot: Snapshot, plane: Plane, units: Units) -> None:
+        self._snapshot, self.plane, self._units = snapshot, plane, units
         self.axes = [a for a in range(len(snapshot.bounds)) if not plane or a != plane[0]]
-        edges = [np.array(edges_of(snapshot)[a]) for a in self.axes]
+        edges = [np.divide(edges_of(snapshot)[a], units.length) for a in self.axes]
         counts = [
             min(max(_LEAST_PIXELS, 3 * len(snapshot[AXES[a]])), _MOST_PIXELS) for a in self.axes
         ]
-        #: The borders of the pixels, among which are the elements' edges, and their centres.
+        #: The borders of the pixels, among which are the elements' edges, and their centres. They
+        #: are in the unit of the picture.
         self.borders = list(map(pixel_borders, edges, counts))
         self.across, self.up = ((borders[1:] + borders[:-1]) / 2 for borders in self.borders)
         self.aspect, self._is_busy = float(np.ptp(edges[0]) / np.ptp(edges[1])), False
@@ -63,7 +65,9 @@ class Section:
         return self._sampled(name, self.across, self.up)
 
     def _sampled(self, name: str, across: Array, up: Array) -> Array:
-        coordinates: list[Any] = [across[None, :], up[:, None]]
+        coordinates: list[Any] = [
+            self._units.length * own for own in (across[None, :], up[:, None])
+        ]
         if self.plane:
             coordinates.insert(*self.plane)
         return self._snapshot.evaluate(name, *coordinates)
@@ -71,7 +75,8 @@ class Section:
     def draw(
         self, axes: Any, name: str, limits: tuple[float, float], colours: str | None = None
     ) -> Any:
-        values, (low, high) = self[name], limits
+        size = 1.0 if colours else self._units[name].size  # a mode has no unit
+        values, (low, high) = self[name] / size, np.divide(limits, size)
         if high - low <= _ROUNDING * max(abs(low), abs(high)):  # uniform
             low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
         colours = colours or colours_of(name)
@@ -94,7 +99,8 @@ class Section:
                 linewidths=0.6,
                 linestyles="solid",
             )
-        axes.set(xlabel=f"${AXES[self.axes[0]]}$", ylabel=f"${AXES[self.axes[1]]}$")
+        across, up = (self._units.label(AXES[a]) for a in self.axes)
+        axes.set(xlabel=across, ylabel=up)
         return image
 
     def draw_flow(self, axes: Any) -> None:
@@ -144,10 +150,11 @@ class Section:
         low, high = well.extent[self.plane[0]]
         return low - well.radius <= self.plane[1] <= high + well.radius
 
-    def title(self, name: str) -> str:
-        return symbol(name) + (
-            f" at ${AXES[self.plane[0]]} = {self.plane[1]:g}$" if self.plane else ""
-        )
+    def title(self, label: str) -> str:
+        if not self.plane:
+            return label
+        axis = AXES[self.plane[0]]
+        return f"{label} at ${axis}$ = {self._units.value(axis, self.plane[1])}"
 
     def panel_size(self) -> tuple[float, float]:
         return panel_size(self.aspect, bool(self.plane))
@@ -163,33 +170,39 @@ def _limits(snapshots: list[Snapshot], name: str) -> tuple[float, float]:
     return (-max(high, -low), max(high, -low)) if name in _VELOCITY else (low, high)
 
 
-def _caption(result: Result, snapshot: Snapshot) -> str:
-    summary = result.summary
-    moment = f"t = {snapshot.time:g}" if summary["command"] == "run" else "steady state"
+def _caption(result: Result, snapshot: Snapshot, units: Units) -> str:
+    summary, moment = result.summary, "steady state"
+    if summary["command"] == "run":
+        moment = f"t = {units.value('t', snapshot.time)}"
     if summary["command"] == "sweep" and snapshot.step < len(result.series["point"]):
-        moment = f"{summary['parameter']} = {swept_values(result)[snapshot.step]:.6g}"
+        name = summary["parameter"]
+        moment = f"{name} = {units.value(name, swept_values(result)[snapshot.step])}"
     return f"{summary['title']}, {moment}".removeprefix(", ")
 
 
 def _figure(
     result: Result, snapshot: Snapshot, choices: Choices, limits: dict[str, tuple[float, float]]
 ) -> Any:
-    sections = [Section(snapshot, plane) for plane in choices.planes(snapshot.bounds)]
+    units = choices.units
+    sections = [Section(snapshot, plane, units) for plane in choices.planes(snapshot.bounds)]
     shape = len(limits), len(sections)
     if len(sections) == 1 and sections[0].aspect < 1.5:
         shape = shape[::-1]
-    figure, axes = panels(*shape, *sections[0].panel_size(), _caption(result, snapshot))
+    figure, axes = panels(*shape, *sections[0].panel_size(), _caption(result, snapshot, units))
     cells, wells = iter(axes), wells_of(result, snapshot)
     for name, ends in limits.items():
         for section in sections:
             cell = next(cells)
             colour_bar(cell, section.draw(cell, name, ends), section.aspect)
             section.draw_flow(cell)
-            mark_wells(cell, filter(section.cuts, wells), section.axes)
-            cell.set_title(section.title(name))
+            mark_wells(cell, filter(section.cuts, wells), section.axes, units.length)
+            cell.set_title(section.title(units.label(name)))
     # Streamlines look alike however slow the flow is.
     speed = np.linalg.norm([snapshot[n] for n in snapshot.names if n in _VELOCITY], axis=0).max()
-    figure.supxlabel("at rest" if is_at_rest(snapshot) else f"largest speed: {speed:.3g}", size=8)
+    figure.supxlabel(
+        "at rest" if is_at_rest(snapshot) else f"largest speed: {units.value('speed', speed, 3)}",
+        size=8,
+    )
     figure.set_figheight(figure.get_figheight() + 0.25)
     return figure
 
@@ -236,9 +249,8 @@ def modes(result: Result, choices: Choices) -> Any:
     for mode, _ in pairs:
         # In 3D a middle plane is often one on which the mode vanishes.
         plane = choices.planes(mode.bounds)[0]
-        sections.append(
-            Section(mode, (1, 0.8 * low + 0.2 * high) if plane and not choices.slices else plane)
-        )
+        plane = (1, 0.8 * low + 0.2 * high) if plane and not choices.slices else plane
+        sections.append(Section(mode, plane, choices.units))
     columns = min(len(pairs), 3 if sections[0].aspect < 1.5 else 1)
     figure, axes = panels(
         math.ceil(len(pairs) / columns), columns, *sections[0].panel_size(), result.summary["title"]
@@ -249,9 +261,11 @@ def modes(result: Result, choices: Choices) -> Any:
         colour_bar(cell, section.draw(cell, name, (-size, size), "RdBu_r"), section.aspect)
         section.draw_flow(cell)
         growth = rate.real if abs(rate.real) > least else 0.0
+        time = choices.units["t"]
         cell.set_title(
-            f"{section.title(name)}, $\\lambda$ = {growth:.5g}"
-            + (f" ± {rate.imag:.5g}i" if rate.imag > least else "")
+            f"{section.title(symbol(name))}, $\\lambda$ = {growth * time.size:.5g}"
+            + (f" ± {rate.imag * time.size:.5g}i" if rate.imag > least else "")
+            + f" per {time.label}" * bool(time.label)
         )
     for cell in axes[len(pairs) :]:
         cell.remove()

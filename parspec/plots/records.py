@@ -11,6 +11,7 @@ from parspec.output.records import Record
 from parspec.output.result import Result
 from parspec.plots import style
 from parspec.plots.choices import Choices
+from parspec.plots.units import Units
 
 #: A spectrum is drawn down to this part of its peak.
 _FLOOR = 1e-16
@@ -22,15 +23,16 @@ _RIPPLE = 0.05
 
 def draw_record(result: Result, record: Record, choices: Choices) -> Any:
     names, axes = choices.shown(record.shown, record.shown), list(record.axes)
-    coordinates = [record[axis] for axis in axes]
+    units = choices.units
+    coordinates = [record[axis] / units[axis].size for axis in axes]
     title = f"{record.path.stem}: {record.place}".rstrip(": ")
     if record.window:
-        title += ", mean from t = {:.6g} to {:.6g}".format(*record.window)
+        title += ", mean from t = {} to {}".format(*(units.value("t", t) for t in record.window))
     moment: Any = slice(None)
     if "time" in axes and (len(axes) == 3 or (len(axes) == 2 and choices.time is not None)):
-        times, _ = coordinates.pop(0), axes.pop(0)
+        times, _ = record[axes.pop(0)], coordinates.pop(0)
         moment = -1 if choices.time is None else int(np.argmin(np.abs(times - choices.time)))
-        title += f", t = {times[moment]:.6g}"
+        title += f", t = {units.value('t', times[moment])}"
     is_spectrum = any(axis.startswith("k") for axis in axes)
     vertical = AXES[len(result.snapshots[0].bounds) - 1] if result.snapshots else ""
     if not all(map(len, coordinates)):
@@ -44,25 +46,28 @@ def draw_record(result: Result, record: Record, choices: Choices) -> Any:
     figure, cells = style.panels(*sizes, title)
     for cell, name in zip(cells, names, strict=True):
         values = record[name][moment] if record.axes else record[name]
+        values = values / units[name].size ** (1 + is_spectrum)
         if not axes:
             cell.bar(name, float(values), width=0.3)
         elif is_spectrum and (len(axes) == 1 or "time" in axes):
-            _spectrum(cell, name, axes[-1], coordinates, values)
+            _spectrum(cell, name, axes[-1], coordinates, values, units)
         elif len(axes) == 1:
-            lines, labels = (coordinates[0], values), (_label(axes[0]), style.symbol(name))
+            lines, labels = (coordinates[0], values), (_label(axes[0], units), units.label(name))
             cell.plot(*lines[:: -1 if is_upright else 1])
             cell.set(xlabel=labels[is_upright], ylabel=labels[not is_upright])
             cell.grid(alpha=0.3)
         else:
-            _map(cell, name, axes, coordinates, values, is_turned=axes == ["time", vertical])
+            _map(cell, name, axes, coordinates, values, units, is_turned=axes == ["time", vertical])
     return figure
 
 
-def _label(axis: str) -> str:
-    return {"time": "$t$"}.get(axis, f"$k_{axis[1]}$" if axis.startswith("k") else f"${axis}$")
+def _label(axis: str, units: Units) -> str:
+    return units.label(axis, "$t$" if axis == "time" else f"${axis.replace('k', 'k_')}$")
 
 
-def _spectrum(cell: Any, name: str, axis: str, coordinates: list[Array], powers: Array) -> None:
+def _spectrum(
+    cell: Any, name: str, axis: str, coordinates: list[Array], powers: Array, units: Units
+) -> None:
     wavenumbers, floor = coordinates[-1][1:], max(_FLOOR * np.nanmax(powers), 1e-300)
     if powers.ndim == 2:
         times = coordinates[0]
@@ -71,12 +76,12 @@ def _spectrum(cell: Any, name: str, axis: str, coordinates: list[Array], powers:
                 wavenumbers,
                 np.maximum(powers[i, 1:], floor),
                 linewidth=0.9,
-                label=f"t = {times[i]:.4g}",
+                label=f"t = {units.value('t', times[i] * units['t'].size, 4)}",
             )
         cell.legend()
     else:
         cell.loglog(wavenumbers, np.maximum(powers[1:], floor))
-    cell.set(xlabel=_label(axis), ylabel=f"power of {style.symbol(name)}")
+    cell.set(xlabel=_label(axis, units), ylabel=f"power of {style.symbol(name)}")
     cell.grid(alpha=0.3)
 
 
@@ -88,10 +93,19 @@ def _interpolated(points: Array, values: Array, wanted: Array, axis: int) -> Arr
 
 
 def _map(
-    cell: Any, name: str, axes: list[str], coordinates: list[Array], values: Array, is_turned: bool
+    cell: Any,
+    name: str,
+    axes: list[str],
+    coordinates: list[Array],
+    values: Array,
+    units: Units,
+    is_turned: bool,
 ) -> None:
     """Time runs upwards over a horizontal line, and to the right along a vertical one."""
-    is_spectrum, labels = any(axis.startswith("k") for axis in axes), list(map(_label, axes))
+    is_spectrum, labels = (
+        any(axis.startswith("k") for axis in axes),
+        [_label(a, units) for a in axes],
+    )
     if not (is_spectrum or 1 in values.shape):
         pixels = [np.linspace(own[0], own[-1], _PIXELS) for own in coordinates]
         for a, (own, wanted) in enumerate(zip(coordinates, pixels, strict=True)):
@@ -110,5 +124,5 @@ def _map(
     elif "time" not in axes and 0.2 < np.ptp(across) / np.ptp(up) < 8:
         cell.set_aspect("equal")
     image = cell.pcolormesh(across, up, values, shading="nearest", rasterized=True, **colours)
-    cell.figure.colorbar(image, cax=cell.inset_axes([1.03, 0, 0.03, 1]), label=style.symbol(name))
+    cell.figure.colorbar(image, cax=cell.inset_axes([1.03, 0, 0.03, 1]), label=units.label(name))
     cell.set(xlabel=labels[1], ylabel=labels[0])

@@ -16,6 +16,8 @@ from parspec.output import files
 
 #: A box whose width over its height is beyond these is drawn stretched.
 _TALLEST, _WIDEST = 0.2, 8.0
+#: The names of more wells would hide the picture.
+_MOST_NAMES = 20
 COLOURS = {"T": "coolwarm", "C": "viridis", "p": "cividis"}
 _SETTINGS = {
     "font.size": 9,
@@ -70,13 +72,15 @@ def paint(axes: Any, borders: list[Array], values: Array, **colours: Any) -> Any
     return axes.pcolormesh(*borders, values, rasterized=True, **colours)
 
 
-def mark_wells(cell: Any, wells: Iterable[Well], axes: list[int]) -> None:
-    """In white on black, which shows on any colour."""
-    outline = [withStroke(linewidth=2.2, foreground="black")]
+def mark_wells(cell: Any, wells: Iterable[Well], axes: list[int], length: float) -> None:
+    """In white on black, which shows on any colour. `length` is the unit of the axes."""
+    outline, wells = [withStroke(linewidth=2.2, foreground="black")], list(wells)
     for well in wells:
-        across, up = (well.extent[a] for a in axes)
+        across, up = (np.divide(well.extent[a], length) for a in axes)
         line = {"color": "white", "path_effects": outline, "zorder": 4}
         cell.plot(across, up, "o-", markersize=2.5, linewidth=1, clip_on=False, **line)
+        if len(wells) > _MOST_NAMES:
+            continue
         side = 1 if across[1] < np.mean(cell.get_xlim()) else -1
         rise = 1 if up[1] < np.dot(cell.get_ylim(), (0.15, 0.85)) else -1
         ends = {"ha": "left" if side > 0 else "right", "va": "bottom" if rise > 0 else "top"}

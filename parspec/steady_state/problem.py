@@ -85,6 +85,15 @@ class Evaluation:
             return self.model.hydraulic_rate(self.flow, 0.0)
         return float(self.diffusive_rates.max())
 
+    @property
+    def slowest_rate(self) -> float:
+        """At which a scalar evens out, or the stored pressure along the box's longest side."""
+        rates, grid = self.diffusive_rates.tolist(), self.grid
+        if self.model.fluid.stores:
+            across = (grid.shortest_side / grid.longest_side) ** 2
+            rates.append(across * self.model.hydraulic_rate(self.flow, 0.0))
+        return float(min(rates))
+
     def add_level(self, amount: Amount, rate: float, out: Array) -> None:
         """Add a uniform sink that takes `rate` of an amount away in unit time."""
         members = amount.members

@@ -23,7 +23,7 @@ from parspec.parallel.collective import on_root
 from parspec.parallel.portable import root
 from parspec.physics.equation import Terms
 from parspec.physics.gradients import Gradients
-from parspec.physics.scales import relative
+from parspec.physics.scales import ROUNDING, relative
 from parspec.physics.state import State
 from parspec.physics.stiffness import reaction_rate
 from parspec.stepping.control_state import ControlState
@@ -191,7 +191,8 @@ class AutomaticSteps:
         low, high = min(float(least), low), max(float(most), high)
         travel = before + float(self._scheme.distances(new, self._watched, 1)[len(new.scalars)])
         self._pressures = [low, high, travel]
-        noise = self._model.rtol / self._settings.tolerance * max(high, -low)
+        error = ROUNDING if self._model.flow.is_direct else self._model.rtol
+        noise = error / self._settings.tolerance * max(high, -low)
         return min(travel, high - low) + noise, before <= noise
 
     def _accurate_step(self, step: Step, scales: Array, at_rest: Array) -> float:

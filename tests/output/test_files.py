@@ -62,7 +62,16 @@ def test_vtk_finds_the_right_value_at_the_right_point(tmp_path, dimension, ranks
         assert 0 < len(x) < len(fields["T"])
         np.testing.assert_allclose(some["T"], x + 10 * y**2 + 100 * z, rtol=1e-6)
     later = read_with_vtk(folder / "fields.xdmf", 0.002)[2]["T"]
-    np.testing.assert_array_equal(later, Result(folder).snapshots[-1]["T"].ravel())
+    last = Result(folder).snapshots[-1]
+    once = np.ix_(*(np.diff(last[axis], prepend=-1) > 1e-9 for axis in "xyz"[:dimension][::-1]))
+    np.testing.assert_array_equal(later, last["T"][once].ravel())
+
+
+def test_the_index_closes_a_periodic_box(solve):
+    result = solve(marked(2), {"domain.periodic": ["x"], "heat.initial": "y*cos(2*pi*x)"})
+    _, (x, y, _), fields = read_with_vtk(result.folder / "fields.xdmf", 0.0)
+    assert (x.min(), x.max()) == (0, 1)
+    np.testing.assert_allclose(fields["T"], y * np.cos(2 * np.pi * x), atol=1e-6)
 
 
 def test_xarray_opens_a_snapshot_with_its_coordinates(solve):

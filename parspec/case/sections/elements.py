@@ -14,6 +14,8 @@ from parspec.errors import InputError
 from parspec.formulas.discontinuities import places_of
 
 MAX_NODES = 2**16
+#: The nodes of a still thinner element could not be told apart.
+_MOST_GRADING = 1e9
 #: Edges closer together than this part of the axis are one edge, found twice.
 _SAME_EDGE = 1e-11
 #: Where the data of a wall jump, the solution is singular. An element this deep, as a part of the
@@ -69,8 +71,12 @@ def _read_grading(table: Table, domain: Domain) -> dict[Face, float]:
     for name in table.entries:
         if name not in faces:
             table.report(name, "the box has no such wall")
-        elif (ratio := table.positive(name)) < 1:
-            table.report(name, "is the longest element over the one at that face, so at least 1")
+        elif not 1 <= (ratio := table.positive(name)) <= _MOST_GRADING:
+            table.report(
+                name,
+                f"is the longest element over the one at that face, so at least 1, and at most "
+                f"{_MOST_GRADING:g}",
+            )
         else:
             ratios[faces[name]] = ratio
     return ratios
