@@ -16,20 +16,22 @@ from parspec.errors import InputError
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path) -> Iterator[tuple[Any, bool]]:
+    """Also whether it has coordinates, which only a warning tells."""
     rasterio = library("rasterio", "GeoTIFF")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         try:
             with rasterio.open(path, driver="GTiff") as raster:
-                yield raster
+                kinds = [warning.category for warning in caught]
+                yield raster, rasterio.errors.NotGeoreferencedWarning not in kinds
         except rasterio.errors.RasterioError as error:
             raise InputError(f"it is not a whole TIFF file ({error.__cause__ or error})") from None
 
 
 def _rows(band: int, path: Path, rows: slice) -> Array:
     """Unpacked, and with NaN for what is missing."""
-    with _opened(path) as raster:
+    with _opened(path) as (raster, _):
         window = rows.indices(raster.height)[:2], (0, raster.width)
         values = raster.read(band + 1, window=window, masked=True).astype(float).filled(np.nan)
         return np.asarray(values * raster.scales[band] + raster.offsets[band])
@@ -37,7 +39,9 @@ def _rows(band: int, path: Path, rows: slice) -> Array:
 
 def read_geotiff(path: Path, hints: Hints) -> Content:
     """A band is named by its description, or by its number from 1."""
-    with _opened(path) as raster:
+    with _opened(path) as (raster, is_placed):
+        if raster.gcps[0] or raster.rpcs:
+            raise InputError("it is placed by control points. Resample it, as with gdalwarp")
         require_room(raster.shape)
         numbers = [str(band) for band in raster.indexes]
         names = [own or number for own, number in zip(raster.descriptions, numbers, strict=True)]
@@ -54,7 +58,7 @@ def read_geotiff(path: Path, hints: Hints) -> Content:
         values = _rows(band, path, slice(None))
     content = Content(values, dict.fromkeys("xy"), True, "y", kind="GeoTIFF")
     content.units = {"": unit, "x": length, "y": length}
-    if transform.is_identity:
+    if not is_placed:
         content.notes.append("it has no coordinates, so its first row is taken for the highest y")
     elif transform.b or transform.d:
         raise InputError("its grid is rotated. Resample it along the axes, as with gdalwarp")

@@ -157,7 +157,8 @@ class Operator:
                 return Change.COEFFICIENTS
             if not are_same([row.mass for row in self.rows], [row.mass for row in other.rows]):
                 return Change.MASS
-        return Change.ADVECTION if self.advection or other.advection else Change.NONE
+        # Whoever changes a velocity makes a new advection of it.
+        return Change.NONE if self.advection is other.advection else Change.ADVECTION
 
     @cached_property
     def _coefficients(self) -> list[Value]:

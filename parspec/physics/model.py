@@ -47,6 +47,12 @@ class Model:
         pressure = self._new_solver((), "pressure", ["p"], LOWERED)
         self.flow = FlowSolver(case, self.grid, self.darcy, self.fluid, pressure)
         self.transport = Transport(case, self.grid, self.fluid, self.scales)
+        #: Whether the flow stays as it starts: it has no memory, and follows no time or scalar.
+        self.is_frozen = self.fluid.pressure.is_steady and not (
+            self.flow.remembered
+            or self.fluid.rates
+            or any(c.depends or "t" in c.formula.variables for c in self.flow_coefficients)
+        )
         self._extension: Extension | None = None
         if not self.fluid.regions.is_whole:
             self._extension = Extension(self.fluid, case.solver)

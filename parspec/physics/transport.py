@@ -68,6 +68,16 @@ class Transport:
         #: The terms if they never change, and their last operator with its rate.
         self._constant: list[Terms] = []
         self._last: tuple[float, Operator] | None = None
+        #: The values of the coefficients that a frozen flow settles for good.
+        self._frozen: dict[Coefficient, Value] = {}
+
+    def freeze(self, scalars: Array, motion: Motion, changing: Collection[str]) -> None:
+        """The flow will stay this one. Only the names in `changing` will not."""
+        settled = [
+            c for c in self.coefficients if c.follows and c.formula.variables.isdisjoint(changing)
+        ]
+        values = self.values(motion.time, scalars, motion) if settled else {}
+        self._frozen = {c: values[c] for c in settled}
 
     def impose(self, time: float, scalars: Array) -> None:
         for equation, field in zip(self.equations, scalars, strict=True):
@@ -80,11 +90,12 @@ class Transport:
 
         If `explicit`, entering fluid replaces these scalars, as advection does in an IMEX scheme.
         """
-        if self._constant:
+        if self._constant and not (explicit and self.has_inlets):
             return self._constant
         terms = self.terms_of(self.values(time, scalars, motion), scalars if explicit else None)
-        is_constant = not (self.has_inlets or any(c.changes for c in self.coefficients))
-        self._constant = terms if is_constant else []
+        is_constant = not any(c.changes and c not in self._frozen for c in self.coefficients)
+        if is_constant and not (explicit and self.has_inlets):
+            self._constant = terms
         return terms
 
     def values(
@@ -96,6 +107,7 @@ class Transport:
         left_out: Collection[Coefficient] = (),
     ) -> dict[Coefficient, Value]:
         """Of all coefficients. Those that are `kept` are not worked out again."""
+        kept = {**self._frozen, **kept}
         fresh = {
             c: c(time, scalars, motion)
             for c in self.coefficients

@@ -33,6 +33,8 @@ _LEAST_PIXELS, _MOST_PIXELS = 500, 1500
 _ROUNDING = 1e-9
 #: An isoline within this part of the range of an extreme would trace the ripples of a flat region.
 _MARGIN = 0.03
+#: So would one at whose level this part of the picture lies.
+_PLATEAU = 0.1
 #: Where a row of pixels would cross more isolines than this, lines would hide the picture.
 _MOST_CROSSINGS = 70
 #: A flow whose integrals along two paths differ by this part has sources, and no stream function.
@@ -87,6 +89,7 @@ class Section:
             v
             for v in MaxNLocator(10).tick_values(low, high)
             if values.min() + margin < v < values.max() - margin
+            and np.mean(abs(values - v) < _MARGIN * margin) < _PLATEAU
         ]
         self._is_busy = _would_hide(levels, values)
         if levels and not self._is_busy:

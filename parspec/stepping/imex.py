@@ -128,7 +128,9 @@ class Imex(Scheme):
 
     def _solve(self, new: State, weights: Weights, past: Past) -> tuple[Balance, int]:
         model, transport = self.model, self.model.transport
-        if transport.follows_flow or not model.darcy.is_linear:
+        if model.is_frozen:
+            self._keep_flow(new)
+        elif transport.follows_flow or not model.darcy.is_linear:
             has_pressure = model.fluid.has_pressure_terms
             self.extrapolate(new, self.order, slice(self._scalars.stop + (not has_pressure), None))
             if has_pressure:
@@ -158,10 +160,11 @@ class Imex(Scheme):
 
     def _complete(self, new: State, weights: Weights) -> None:
         model = self.model
-        if not model.flow.is_direct:
-            self.extrapolate(new, 2, self._scalars.stop)  # more states would make a split unstable
-        slack = partial(self._flow_slack, new)
-        model.flow.solve_for(new, weights.rate, self._past_flow, model.rtol, slack)
+        if not model.is_frozen:
+            if not model.flow.is_direct:  # from two states, since more would make a split unstable
+                self.extrapolate(new, 2, self._scalars.stop)
+            slack = partial(self._flow_slack, new)
+            model.flow.solve_for(new, weights.rate, self._past_flow, model.rtol, slack)
         new.carried = self._rates.carried(new)
 
     def advecting(self, new: State) -> State:

@@ -28,6 +28,9 @@ from parspec.stepping.stabilisation import REVIEW_EVERY, Status
 _FORCING = 0.1
 #: Newton's method on a stiff source strays if its solves are as rough as that.
 _NEWTON_FORCING = 1e-2
+#: A solve that no other follows may stop at this many times the error that is negligible. That is a
+#: hundredth of the tolerance, or less than an iteration leaves.
+_LAST_SOLVE = 100.0
 #: While the iterates change by more than this, they are far from the solution.
 _FAR = 1e-2
 #: An iteration whose changes have grown by this factor will not come back.
@@ -59,6 +62,15 @@ class Implicit(Scheme):
         self._has_curved_supplies = model.transport.has_ramps or not all(
             supply.is_linear for supply in model.transport.reacting
         )
+        #: Whether a step is one linear system for each scalar, and so needs no iteration.
+        self._is_linear = model.is_frozen and not (
+            model.transport.cross
+            or model.wells.following
+            or any(c.depends for c in model.transport.coefficients)
+        )
+        self._advection = None
+        if model.is_frozen:
+            self._advection = model.flow.advection(self.latest.velocity.copy())
         #: The terms of the latest iterate, if Newton's method is needed at the nodes.
         self._linearised: Linearised | None = None
 
@@ -82,7 +94,8 @@ class Implicit(Scheme):
             balance = self._frozen(new, rate, past, iteration)
             for group in self._groups():  # steps 3 and 4: heat, then solute
                 model.solve_scalars(group, balance, new, self._accuracy())
-            is_settled = not len(new.scalars) or self._has_settled(new, flow, rate, iteration)  # 5
+            is_done = self._is_linear or not len(new.scalars)
+            is_settled = is_done or self._has_settled(new, flow, rate, iteration)  # step 5
             if is_settled and self._keeps_amounts(new, balance, past):
                 return balance, iteration
             self._next_iterate(new)
@@ -93,6 +106,9 @@ class Implicit(Scheme):
 
     def _solve_flow(self, new: State, rate: float) -> FlowTerms:
         """The iteration watches the velocity, and so could miss an error in the level of p."""
+        if self.model.is_frozen:
+            self._keep_flow(new)
+            return self.model.darcy.terms(new.time, new.scalars)
         is_exact = self._allows or self.model.fluid.has_pressure_terms or not len(new.scalars)
         rtol = self.model.rtol if is_exact else self._rtol
         return self.model.flow.solve_for(new, rate, self._past_flow, rtol)
@@ -117,6 +133,8 @@ class Implicit(Scheme):
         self._scales = model.scales(self._settings.tolerance)
 
     def _accuracy(self) -> Accuracy:
+        if self._is_linear:
+            return Accuracy(self.model.rtol, lambda: _LAST_SOLVE * self._scales)
         rtol = min(self._rtol, _NEWTON_FORCING) if self._linearised else self._rtol
         # Much of the update will be taken back, and the errors of a solve must stay below the rest.
         if self._allows:
@@ -153,7 +171,8 @@ class Implicit(Scheme):
             for field, out in zip(new.scalars, carried, strict=True):
                 difference.apply(field, out)
             rest.append((-1.0, carried))
-        operator = transport.operator(terms, rate, model.flow.advection(velocity))
+        advection = self._advection or model.flow.advection(velocity)
+        operator = transport.operator(terms, rate, advection)
         return Balance(terms, operator, transport.load(terms, past, self._load, rest), levels)
 
     def _keeps_amounts(self, new: State, balance: Balance, past: Past) -> bool:

@@ -88,6 +88,9 @@ class Scheme(ABC):
             self.open_budgets()
         #: The scalars that the flow depends on.
         self._driving = sorted({j for c in model.flow_coefficients for j in c.depends})
+        if model.is_frozen and model.transport.follows_flow:
+            changing = {"t", *model.transport.names, *model.wells.following}
+            model.transport.freeze(self.latest.scalars, model.fluid.motion(self.latest), changing)
         self._spare: State | None = None
         self._gradients = self._new_gradients = Gradients(model.grid, self.latest)
         self._distances: dict[tuple[int, ...], list[float]] = {}
@@ -184,10 +187,16 @@ class Scheme(ABC):
         )
         return Step(new, balance, self._new_gradients, fluxes, sizes, statuses, iterations)
 
+    def _keep_flow(self, new: State) -> None:
+        """In place of a solve, if the flow is frozen."""
+        first = len(new.scalars)
+        np.copyto(new.fields[first:], self.latest.fields[first:])
+
     def _finish(self, new: State, weights: Weights, balance: Balance) -> Sizes:
         """Complete the new state, and measure it with one message."""
         self._complete(new, weights)
-        self.model.extend_pressure(new)
+        if not self.model.is_frozen:
+            self.model.extend_pressure(new)
         self._distances.clear()
         self.limits.forget(new)
         self._new_gradients = Gradients(self.model.grid, new, self._new_gradients)
