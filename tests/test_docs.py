@@ -51,7 +51,7 @@ def dotted(table, path=""):
 
 
 def test_every_key_and_function_is_documented():
-    page = text("case-file")
+    page = text("case-file") + text("aquifers") + text("data-files")
     shared = rf"^(heat|solute|scalars\.NAME)\.(?=({'|'.join(KEYS['scalars'][ANY])}))"
     inner = r"(?<=\.)([xyz](min|max)?|NAME|rate)$"
     short = rf"{shared}|^(fields|wells|records)\.NAME\.|{inner}"

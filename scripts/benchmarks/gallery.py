@@ -19,6 +19,8 @@ PICTURES = {name: (name, "fields") for name in examples.paths() if not name.star
     "double-diffusive": ("double-diffusive", "branch"),
     "doublet-production": ("doublet", "series --show T_producer"),
     "freezing": ("freezing", "series"),
+    "pumping-test": ("pumping-test", "series"),
+    "heat-store-wells": ("heat-store", "series --show T_warm,T_cold"),
     "co2-flux": ("co2", "series"),
     "random-rock-ground": ("random-rock", ""),
 }

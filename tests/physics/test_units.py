@@ -67,6 +67,35 @@ class Units:
         ]
 
 
+class Aquifer(Units):
+    """The same with storage, leaks, a sealed corner, and wells that read each other."""
+
+    def case(self, command):
+        case, L, time, P = super().case(command), self.L, self.time, self.P
+        head = f"(p/{P} + {self.g}*y/{L})"
+        case["domain"] |= {"degree": 6, "edges": {"x": [0.8 * L], "y": [1.2 * L]}}
+        case["flow"] |= {
+            "alpha": f"where(x > {0.8 * L} and y < {1.2 * L}, inf, {P * time / L**2})",
+            "storage": f"{0.02 / P}*(1 + x/{L})",
+            "initial_pressure": f"{P}*(1 - {self.g}*y/{L})",
+            "source": f"{0.1 / time}*(1 - {head})",
+        }
+        T, C = self.T * self.T0, self.C * self.C0
+        case["heat"]["injected"], case["solute"]["injected"] = T, C
+        bed = {"transfer": 0.2 * L / time / P, "ambient": f"{P}*(2 - {self.g}*y/{L})"}
+        case["boundary"]["xmin"]["p"] = bed
+        case["boundary"]["ymax"] = {"u_normal": f"{0.3 * L / time}*max({head}, 0)"}
+        rate = f"{0.1 * L**2 / time}*(30 - p_gauge/{P} - {1.5 * self.g})"
+        case["output"] = {"probes": {"gauge": [0.5 * L, 1.5 * L]}}
+        case["wells"] = {
+            "down": {"at": [0.3 * L, 1.5 * L], "rate": rate, "T": f"T_up + {self.T/5}", "C": C},
+            "up": {"at": [0.6 * L, [1.4 * L, 1.7 * L]], "rate": -2 * L**2 / time},
+        }
+        for well in case["wells"].values():
+            well |= {"radius": 0.2 * L, "share": "permeability"}
+        return case
+
+
 def work(summary):
     return sum(
         summary["solver"][name]["iterations"] for name in SOLVES if name in summary["solver"]
@@ -91,7 +120,8 @@ def work(summary):
     ],
     ids=["bdf2", "imex2", "block", "steady", "stability", "sweep"],
 )
-def test_any_units_and_offsets(solve, request, command, changes, options, side):
+@pytest.mark.parametrize("Units", [Units, Aquifer])
+def test_any_units_and_offsets(solve, request, Units, command, changes, options, side):
     seeds = range(1, 9) if request.config.getoption("--slow") else [1 + len(request.node.name) % 8]
     found = {
         seed: solve(

@@ -122,6 +122,10 @@ def test_what_is_refused(changes, message):
         load_case(doublet(), changes.items())
 
 
-def test_the_heat_store_gives_back_most_of_its_heat(solve):
-    result = solve(example("heat-store"), {"time.end": "year"})
+@pytest.mark.slow
+def test_the_heat_store_takes_in_what_its_wells_are_asked_for(solve):
+    """Half a year of Q sin(2π t / year), warmed by 8 K. The drift carries off only 12 °C."""
+    result = solve(example("heat-store"), {"time.end": "year/2"})
+    gained = (result.summary["diagnostics"]["mean_T"] - 12) * 400 * 350 * 2.7 / 4.2
+    assert gained == pytest.approx(8 * 2e-4 * 3.156e7 / math.pi, rel=3e-3)
     assert worst_budget(result) < 1e-8 and not result.summary["warnings"]
