@@ -99,7 +99,7 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     groups, last = len(layout_of(case.domain, ranks).groups), case.domain.dimension - 1
     pencils = 2 * (ranks > groups) + 2 * (groups > 1 and case.domain.condensed_axis != last)
     fields = 7.0 + pencils + modal + 2 * scalars + 2 * varying + sources
-    fields += dimension * (case.flow.inertia > 0)
+    fields += dimension * (case.flow.inertia > 0) + (not case.flow.storage.is_zero)
     if (a := case.domain.condensed_axis) is not None:  # the planes of each condensation
         elements = case.domain.elements[a] / (groups if a == last else 1)
         fields += (1 + scalars) * (8 + 8 / elements) / (case.domain.degrees[a] + 1)

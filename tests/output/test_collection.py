@@ -62,3 +62,30 @@ def test_collect_makes_a_table_and_a_picture(solve, tmp_path):
     assert "FROM:TO" in the_message(
         cli("collect", folders[0], "--average", "1", cwd=tmp_path, status=2)
     )
+
+
+def test_a_parameter_that_is_named_like_a_column_gets_its_own(solve, tmp_path):
+    case = decaying_wave("euler", 0.05, 2) | {"parameters": {"folder": 1}}
+    folders = [solve(case, {"folder": value}).folder for value in (3, 5)]
+    cli("collect", *folders, cwd=tmp_path)
+    header, *rows = csv.reader((tmp_path / "collected.csv").read_text().splitlines())
+    assert len(set(header)) == len(header)
+    assert [float(row[header.index("parameters.folder")]) for row in rows] == [3, 5]
+
+
+def test_pictures_are_labelled_and_rescaled_by_their_units(solve):
+    from parspec.output.result import units_of
+    from parspec.plots import curves, fields
+    from parspec.plots.choices import Choices
+    from parspec.plots.units import Units
+
+    units = {"length": ["cm", 0.01], "time": ["ms", 1e-3], "T": ["mK", 1e-3]}
+    result = solve(decaying_wave("euler", 0.025, 6), {"output.units": units})
+    choices = Choices([], None, None, [], Units(units_of(result)))
+    choices.units.know_places(result.series)
+    (picture,) = fields.fields(result, choices).axes
+    assert picture.get_xlim() == (0, 100) and "(cm)" in picture.get_xlabel()
+    (plot,) = curves.series(result, choices._replace(names=["T_corner"])).axes
+    assert "(mK)" in plot.get_ylabel() and "(ms)" in plot.get_xlabel()
+    expected = 1000 * np.array([[0.025, 0.05], result.series["T_corner"][1:]])
+    np.testing.assert_allclose(np.array(plot.lines[0].get_data())[:, -2:], expected)
