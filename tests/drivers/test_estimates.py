@@ -41,9 +41,11 @@ def test_no_estimate_vouches_for_a_source_between_the_nodes(solve):
 
 @pytest.mark.parametrize("command", ["steady", "run"])
 def test_an_estimate_allows_for_the_slow_convergence_at_a_corner(solve, command):
-    """A checkerboard conducts as the geometric mean of its squares."""
-    case = box(6, heat={"diffusivity": "where((x < 0.5) == (y < 0.5), 100, 1)", "initial": "1 - x"})
+    """A checkerboard conducts as the geometric mean of its squares. At this contrast its corner is
+    left as it is, so the error is a single power of the degree.
+    """
+    case = box(6, heat={"diffusivity": "where((x < 0.5) == (y < 0.5), 9, 1)", "initial": "1 - x"})
     case |= {"boundary": {"xmin": {"T": 1}, "xmax": {"T": 0}}, "time": {"end": 4, "step": 1}}
     summary = solve(case, {"domain.edges": "auto"}, command, estimate_error=True).summary
-    true = summary["diagnostics"]["flux_T_xmin"] - 10
+    true = summary["diagnostics"]["flux_T_xmin"] - 3
     assert summary["error_estimates"]["flux_T_xmin"] == pytest.approx(true, rel=0.2)
