@@ -9,6 +9,8 @@ Array: TypeAlias = NDArray[Any]
 Value: TypeAlias = float | Array
 
 AXES = "xyz"
+#: What a case with a map calls the coordinates of its box. Within formulas they are `AXES` still.
+BOX_AXES = ("xi", "eta", "zeta")
 #: The names under which formulas know the global node indices. Only `noise` reads them.
 INDICES = ("#x", "#y", "#z")
 #: Those of the coordinates moved a little into each element, on whose side a jump is then taken.

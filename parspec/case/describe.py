@@ -1,5 +1,8 @@
 """A case's equations in words, as they were understood."""
 
+from collections.abc import Callable
+from dataclasses import is_dataclass, replace
+from functools import cache
 from typing import Any
 
 from parspec.arrays import AXES
@@ -67,7 +70,26 @@ def _elements(inner: tuple[float, ...], nodes: int) -> str:
     return f", {count} elements of degree {nodes // count - 1} that meet at {shown}" * bool(inner)
 
 
+def _each_formula(part: Any, change: Callable[[Formula], Formula]) -> Any:
+    """A part of a case with every formula in it changed. Those that were one stay one."""
+    changed = cache(change)
+
+    def walked(own: Any) -> Any:
+        if isinstance(own, Formula):
+            return changed(own)
+        if is_dataclass(own) and not isinstance(own, type):
+            return replace(own, **{name: walked(value) for name, value in vars(own).items()})
+        if isinstance(own, dict):
+            return {key: walked(value) for key, value in own.items()}
+        return tuple(map(walked, own)) if type(own) is tuple else own
+
+    return walked(part)
+
+
 def describe(case: Case) -> list[str]:
+    if own := case.domain.map:
+        parts = _each_formula((case.flow, case.scalars), own.named)
+        case = replace(case, flow=parts[0], scalars=parts[1])
     domain, flow = case.domain, case.flow
     lines = [case.title] if case.title else []
 
@@ -76,7 +98,7 @@ def describe(case: Case) -> list[str]:
             lines.extend(["", heading, *(f"  {key}{text}" for key, text in entries.items())])
 
     section("Parameters", {name: f" = {value:.10g}" for name, value in case.parameters.items()})
-    axes = zip(AXES, domain.edges, domain.nodes, domain.periodic, strict=False)
+    axes = zip(domain.coordinates, domain.edges, domain.nodes, domain.periodic, strict=False)
     section(
         "Domain",
         {
@@ -85,6 +107,9 @@ def describe(case: Case) -> list[str]:
             for name, edges, nodes, periodic in axes
         },
     )
+    for name, real in zip(AXES, own.components if own else (), strict=False):
+        lines.append(f"  {name} = {formula_text(own.spelt_out(real) if own else real)}")
+    lines += ["  axisymmetric: x is the radius, and y runs along the axis"] * domain.axisymmetric
     accounts = {name: own for name, own in case.fields.items() if own.file}
     section("Fields", {f"{n}: ": f"{own.file}: {own.account}" for n, own in accounts.items()})
     inertia = f"{flow.inertia:g} du/dt + " if flow.inertia else ""

@@ -38,7 +38,7 @@ KEYS: dict[str, Any] = {
     "fields": {
         ANY: _leaves("file dataset x y z interpolation cells shape order flip fill") | _RANDOM
     },
-    "domain": _leaves("x y z degree periodic elements")
+    "domain": _leaves("x y z degree periodic elements map axisymmetric")
     | {"edges": _leaves("x y z"), "grading": dict.fromkeys(_FACES[1:])},
     "flow": _leaves("inertia alpha forchheimer force source initial storage initial_pressure"),
     "heat": _SCALAR | _leaves("dufour"),

@@ -16,6 +16,7 @@ from parspec.case.schema import (
     Case,
     Datum,
     Domain,
+    NamedField,
     builtin_diagnostics,
     field_names,
 )
@@ -33,11 +34,13 @@ from parspec.case.sections.scalars import (
     require_distinct,
     scalar_spellings,
 )
+from parspec.case.sections.shape import read_shape, surroundings
 from parspec.case.sections.solver import read_solver
 from parspec.case.sections.time import read_time
 from parspec.case.sections.wells import read_wells
 from parspec.case.text import read_document
 from parspec.errors import InputError
+from parspec.formulas.expression import Formula
 
 CaseSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 Overrides: TypeAlias = Iterable[tuple[str, Any]]
@@ -133,14 +136,8 @@ def _build(
     root = Table(document, scope)
 
     parameters = read_parameters(root.table("parameters"))
-    domain = read_domain(root.table("domain"))
-    named, remarks = {}, list(_remarks(root))
-    fields = root.table("fields")
-    for name in fields.own_names(scope.names):
-        scope.names[name] = None
-        if found := read_field(fields, name, domain, folder, notes, remarks):
-            scope.names[name], named[name] = found.formula, found
-            fields.entries[name] |= {"file": str(found.file)} if found.file else {}
+    remarks = list(_remarks(root))
+    domain, named = _read_domain_and_fields(root, folder, notes, remarks)
     boundaries = read_boundaries(root.table("boundary"), domain, names, "exact" in root)
     flow = read_flow(root.table("flow"), domain, boundaries[FLOW], notes)
     if not (flow.storage.is_zero or flow.initial_pressure or "exact" in root):
@@ -221,6 +218,30 @@ def _build(
         except InputError as error:
             problems.append(str(error))
     return case
+
+
+def _read_domain_and_fields(
+    root: Table, folder: Path, notes: list[str], remarks: list[str]
+) -> tuple[Domain, dict[str, NamedField]]:
+    """The map may use some fields, and the others lie in the domain that it gives."""
+    scope, table, fields = root.scope, root.table("domain"), root.table("fields")
+    box, names = read_domain(table), fields.own_names(scope.names)
+    found: dict[str, NamedField | None] = {}
+
+    def field(name: str, around: Domain) -> Formula | None:
+        if name not in found:
+            found[name] = read_field(fields, name, around, folder, notes, remarks)
+        return own.formula if (own := found[name]) else None
+
+    domain, named = read_shape(table, box, names, field), {}
+    around = surroundings(domain) if names else domain
+    for name in names:
+        scope.names[name] = None
+        if ("map" not in table or domain.map) and field(name, around) and (own := found[name]):
+            named[name] = own._replace(formula=domain.map.of(own.formula)) if domain.map else own
+            scope.names[name] = named[name].formula
+            fields.entries[name] |= {"file": str(own.file)} if own.file else {}
+    return domain, named
 
 
 def _remarks(root: Table) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,10 @@ from parspec.formulas.expression import ZERO, Formula, call, number, plus, times
 
 def _indicator(relation: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *operands: sympy.Piecewise((1, relation(*operands)), (0, True))
+
+
+def _broadcasting(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*np.broadcast_arrays(*arguments))
 
 
 _SAME_NAMES = (
@@ -79,14 +84,25 @@ class _Solution:
         self._end = case.time.end if case.time else 0.0
         self._symbols = {name: sympy.Symbol(name, real=True) for name in (*AXES, "t")}
         self._position = [self._symbols[name] for name in AXES[: case.domain.dimension]]
+        #: The formulas behind the symbols that SymPy need not look into, as the real coordinates.
+        self._stands_for: dict[Any, Formula] = {}
         self._time = self._symbols["t"]
         self._fields: dict[str, Any] = {}
         #: The expression behind each formula that has been made from one.
         self._made: dict[Formula, Any] = {}
+        if case.domain.map:
+            self._position = list(map(self._symbol_for, case.domain.position))
+            self._made = dict(zip(case.domain.position, self._position, strict=True))
         self._fields = {name: self.symbolic(field) for name, field in fields.items()}
         self._velocity = [self._fields[name] for name in velocity_names(case.domain.dimension)]
         self._fields[SPEED] = sympy.sqrt(sum(u**2 for u in self._velocity) + terms.TINY_SPEED**2)
         self._shapes = [wells.shape(well, case.domain) for well in case.wells]
+
+    def _symbol_for(self, formula: Formula) -> Any:
+        if not formula.variables:
+            return self.symbolic(formula)
+        self._stands_for[symbol := sympy.Symbol(f"s{len(self._stands_for)}", real=True)] = formula
+        return symbol
 
     def _spread(self, strengths: list[Formula]) -> Formula:
         return plus(*map(times, strengths, self._shapes))
@@ -113,15 +129,36 @@ class _Solution:
         if not symbols:
             return number(float(expression))
         function = sympy.lambdify(symbols, expression, ["scipy", "numpy"], cse=True)
-        formula = call("exact", function, *(Formula(symbol.name) for symbol in symbols))
+        if expression.has(
+            sympy.And, sympy.Or, sympy.ITE
+        ):  # whose operands SymPy's code does not broadcast
+            function = partial(_broadcasting, function)
+        arguments = (self._stands_for.get(symbol) or Formula(symbol.name) for symbol in symbols)
+        formula = call("exact", function, *arguments)
         self._made[formula] = expression
         return formula
 
+    def _slope(self, expression: Any, c: int) -> Any:
+        """∂/∂x_c. With a map, the expression may name the box's coordinates too."""
+        expression, own = sympy.sympify(expression), self._domain.map
+        slope = expression.diff(self._position[c])
+        for a, name in enumerate(AXES):
+            if own and self._symbols[name] in expression.free_symbols:
+                slope += expression.diff(self._symbols[name]) * self.symbolic(own.gradient(a)[c])
+        return slope
+
     def gradient(self, name: str) -> list[Any]:
-        return [self._fields[name].diff(position) for position in self._position]
+        return [self._slope(self._fields[name], c) for c in range(len(self._position))]
 
     def _divergence(self, vector: list[Any]) -> list[Any]:
-        return [part.diff(position) for part, position in zip(vector, self._position, strict=True)]
+        """Its terms. About an axis there is v_r / r too, which on the axis is ∂v_r/∂r."""
+        parts, radius = [self._slope(part, c) for c, part in enumerate(vector)], self._position[0]
+        if self._domain.axisymmetric:
+            parts.append(sympy.Piecewise((vector[0] / radius, radius > 0), (parts[0], True)))
+        return parts
+
+    def _outward(self, face: Face, vector: list[Any]) -> Any:
+        return sum(map(operator.mul, map(self._symbol_for, self._domain.normal(face)), vector))
 
     def _completed(self, given: Formula, needed: Any) -> Formula:
         """`given`, plus the function of position and time that brings it to `needed`."""
@@ -163,7 +200,7 @@ class _Solution:
             source = self._completed(source, rest) if follows else self.numeric(rest)
 
         def datum(face: Face, condition: Condition) -> Any:
-            outflow = face.normal * self._velocity[face.axis]
+            outflow = self._outward(face, self._velocity)
             if condition.kind == "transfer":
                 outflow -= self.symbolic(condition.rest.datum if condition.rest else ZERO)
                 return self._fields["p"] - outflow / self.symbolic(condition.transfer)
@@ -205,8 +242,8 @@ class _Solution:
             if condition.kind in ("value", "inflow"):
                 return field
             if condition.kind == "gradient":
-                return face.normal * slopes[face.axis]
-            influx = face.normal * flux[face.axis]
+                return self._outward(face, slopes)
+            influx = self._outward(face, flux)
             if condition.kind == "flux":
                 return influx
             return field + influx / self.symbolic(condition.transfer)
@@ -214,7 +251,7 @@ class _Solution:
         boundary = self._boundary(scalar.boundary, datum)
         for face, given in boundary.items():
             if given.exact and given.kind == "inflow":
-                boundary[face] = replace(given, extra=self.numeric(face.normal * flux[face.axis]))
+                boundary[face] = replace(given, extra=self.numeric(self._outward(face, flux)))
         return replace(
             scalar,
             source=self._completed(scalar.source, needed),

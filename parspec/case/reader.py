@@ -11,7 +11,7 @@ from parspec.arrays import AXES
 from parspec.case.schema import PAPER_SCALARS, motion_names
 from parspec.errors import InputError, suggestion
 from parspec.formulas.expression import ZERO, Formula, number
-from parspec.formulas.parser import KEYWORDS, from_callable, parse, quoted
+from parspec.formulas.parser import KEYWORDS, Lookup, from_callable, parse, quoted
 
 Item = TypeVar("Item")
 REQUIRED: Any = object()
@@ -37,6 +37,9 @@ class Scope:
         self.values: dict[str, str] = {}  # by key, with defaults, in one spelling
         self.uses: dict[str, set[str]] = {}  # by key, the names in its formulas
         self.define: Callable[[str], None] = lambda name: None
+        #: With a map: the variable behind xi and the like, and the formula behind x and the like.
+        self.box_names: dict[str, str] = {}
+        self.real: dict[str, Formula] = {}
 
     @property
     def with_motion(self) -> frozenset[str]:
@@ -56,7 +59,9 @@ class Scope:
         self.uses.setdefault(key, set()).add(name)
         self.define(name)
         if name in allowed:
-            return Formula(name)
+            return self.real.get(name) or Formula(name)
+        if self.box_names.get(name, "") in allowed:
+            return Formula(self.box_names[name])
         if name in self.names:
             formula = self.names[name]
             if formula is None:
@@ -70,8 +75,8 @@ class Scope:
             raise InputError(f"uses {name}, but the case has no [{section}] section")
         elif name == "z" and self.dimension == 2:
             raise InputError("uses z, but the domain is 2D: its vertical axis is y")
-        elif name not in self.with_motion | {"p"}:
-            known = [*sorted(allowed), *self.names, "pi"]
+        elif name not in {*self.with_motion, "p", *self.box_names}:
+            known = [*sorted(allowed), *self.names, *self.box_names, "pi"]
             raise InputError(f"unknown name '{name}'. {suggestion(name, known)}")
         listed = sorted(sorted(sorted(allowed), key=len)[:_MOST_LISTED])
         others = f" and {', '.join(listed)}" if listed else ""
@@ -105,7 +110,7 @@ class Table:
         for name in self.entries:
             if not name.isidentifier():
                 self.report(name, "a name has letters, digits and _, and starts with no digit")
-            elif name in _RESERVED or name in taken or name in self.scope.scalars:
+            elif name in (*_RESERVED, *self.scope.box_names, *self.scope.scalars) or name in taken:
                 self.report(name, "this name has a meaning already; choose another")
             else:
                 names.append(name)
@@ -141,6 +146,9 @@ class Table:
                 return number(math.inf)
             return self.scope.lookup(name, allowed, self.path + key)
 
+        return self.parsed(raw, lookup, may_be_infinite)
+
+    def parsed(self, raw: Any, lookup: Lookup, may_be_infinite: bool = False) -> Formula:
         if isinstance(raw, str):
             return parse(raw, lookup, self.scope.dimension, may_be_infinite=may_be_infinite)
         if callable(raw):

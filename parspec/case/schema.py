@@ -8,9 +8,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from parspec.arrays import AXES
+from parspec.arrays import AXES, BOX_AXES
+from parspec.case.mapping import Map, revolved
 from parspec.errors import InputError
-from parspec.formulas.expression import ZERO, Formula, number, substituted
+from parspec.formulas.expression import ONE, ZERO, Formula, number, substituted, times
 
 #: The entries of a symmetric matrix, by two axes in rising order. Those that are absent are zero.
 Tensor = dict[tuple[int, int], Formula]
@@ -61,6 +62,44 @@ class Domain:
     inner_edges: tuple[tuple[float, ...], ...] = ()
     #: For each axis, how many elements lie between each two of the edges that the case asks for.
     stretches: tuple[tuple[int, ...], ...] = field(default=(), compare=False)
+    #: Whether x is a radius, and the domain the solid of revolution about x = 0.
+    axisymmetric: bool = False
+    #: If the quadrature along the first axis has the weight 2π (ξ − pole), that place.
+    pole: float | None = None
+    #: With a map: for each axis, the translation that one period makes.
+    shifts: tuple[tuple[float, ...], ...] = ()
+    #: The domain of a snapshot has the shifts alone, since its file holds the nodes' places.
+    map: Map | None = field(default=None, compare=False)
+
+    @property
+    def is_mapped(self) -> bool:
+        return bool(self.shifts)
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        """What the user calls those of the box."""
+        return tuple(BOX_AXES if self.is_mapped else AXES)[: self.dimension]
+
+    @property
+    def has_axis(self) -> bool:
+        """Whether the box starts on the axis of revolution, where it has no face."""
+        return self.pole == self.bounds[0][0]
+
+    @property
+    def position(self) -> tuple[Formula, ...]:
+        """The real coordinates."""
+        return self.map.components if self.map else tuple(map(Formula, AXES[: self.dimension]))
+
+    def normal(self, face: Face) -> list[Formula]:
+        """The outward unit normal."""
+        box = [ONE if a == face.axis else ZERO for a in range(self.dimension)]
+        direction = self.map.direction(face.axis) if self.map else box
+        return [times(number(face.normal), part) for part in direction]
+
+    def density(self, face: Face | None = None) -> Formula:
+        """The real volume, or the real area of a face, over that in the box."""
+        stretch = self.map.density(face.axis if face else None) if self.map else ONE
+        return times(stretch, revolved(self.position[0], self.axisymmetric))
 
     @cached_property
     def edges(self) -> tuple[tuple[float, ...], ...]:
@@ -89,7 +128,7 @@ class Domain:
     @cached_property
     def faces(self) -> tuple[Face, ...]:
         walled = [axis for axis, periodic in enumerate(self.periodic) if not periodic]
-        return tuple(Face(axis, side) for axis in walled for side in (0, 1))
+        return tuple(Face(axis, side) for axis in walled for side in (0, 1))[self.has_axis :]
 
     @property
     def condensed_axis(self) -> int | None:
@@ -233,6 +272,7 @@ class Unit(NamedTuple):
 class Output:
     every: float
     checkpoint_every: float
+    #: By their coordinates in the box.
     probes: dict[str, tuple[float, ...]]
     profiles: bool
     units: dict[str, Unit]
@@ -287,6 +327,8 @@ class Role(Enum):
     PATCH = auto()
     #: It is integrated for a diagnostic, and does not enter the equations.
     OUTPUT = auto()
+    #: It is a part of the map.
+    SHAPE = auto()
 
 
 class Datum(NamedTuple):
@@ -345,6 +387,8 @@ class Case:
 
     def formulas(self) -> Iterator[Datum]:
         """All that enters the equations, but for the wells."""
+        shape = self.domain.map.smooth_parts() if self.domain.map else ()
+        yield from (Datum("the slope of domain.map", part, role=Role.SHAPE) for part in shape)
         yield from _entries("flow.alpha", self.flow.alpha)
         yield Datum("flow.forchheimer", self.flow.forchheimer)
         yield Datum("flow.source", self.flow.source)

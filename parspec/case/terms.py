@@ -41,6 +41,21 @@ def own_diffusion(scalar: Scalar, dimension: int) -> Tensor:
     return {(a, b): entry for (a, b), entry in tensor.items() if a == b or not entry.is_zero}
 
 
+def across(tensor: Tensor, normal: list[Formula]) -> Formula:
+    """n·λ n"""
+    if len({*tensor.values()}) == 1 and len(tensor) == len(normal):
+        return tensor[0, 0]
+    return plus(
+        *(times(number(1 + (a != b)), normal[a], normal[b], own) for (a, b), own in tensor.items())
+    )
+
+
+def is_oblique(tensor: Tensor, normal: list[Formula]) -> bool:
+    """Whether λ n may have a part along the face."""
+    axes = {a for a, part in enumerate(normal) if not part.is_zero}
+    return len({tensor[a, a] for a in axes}) > 1 or any(a != b and {a, b} & axes for a, b in tensor)
+
+
 def pumped(case: Case, spread: Spread) -> Formula:
     """The wells' part of q in  storage ∂t p + ∇·u = q."""
     return spread([well.rate for well in case.wells])

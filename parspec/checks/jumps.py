@@ -4,7 +4,7 @@ import numpy as np
 
 from parspec.arrays import AXES, Array
 from parspec.case.schema import Datum, Domain, Role
-from parspec.checks.sampling import place_text, values_on
+from parspec.checks.sampling import named_place, values_on
 from parspec.formulas.discontinuities import NEAR_EDGE, Places
 from parspec.formulas.expression import Formula
 from parspec.formulas.minima import Point
@@ -54,11 +54,12 @@ def off_the_edges(
 
 def jump_warning(datum: Datum, domain: Domain, found: Places, missed: Point, flat: Array) -> str:
     key, name = datum.key, AXES[found.axis]
-    place = place_text({other: values[0] for other, values in missed.items()})
+    place = named_place({other: values[0] for other, values in missed.items()}, domain)
+    shown = domain.coordinates[found.axis]
     blind = "so the result may be wrong by any amount, at any degree"
     if domain.periodic[found.axis] or not len(flat):
         kind = (
-            f"along the periodic axis {name}, which can have no edges"
+            f"along the periodic axis {shown}, which can have no edges"
             if domain.periodic[found.axis]
             else "on a front that moves"
             if found.is_flat
@@ -73,11 +74,11 @@ def jump_warning(datum: Datum, domain: Domain, found: Places, missed: Point, fla
     more = f" and {len(flat) - _MOST_LISTED} more places" * (len(flat) > _MOST_LISTED)
     if datum.role is Role.OUTPUT:
         return (
-            f"{key} jumps at {name} = {listed}{more}, where the grid has no edge, so its value may "
-            f'be far off. "auto" does not follow the outputs: give in [domain] all the edges, with '
-            f"{name} = [{listed}]"
+            f"{key} jumps at {shown} = {listed}{more}, where the grid has no edge, so its value "
+            f'may be far off. "auto" does not follow the outputs: give in [domain] all the edges, '
+            f"with {name} = [{listed}]"
         )
     return (
-        f"{key} jumps at {name} = {listed}{more}, where the grid has no edge, {blind}. Add to "
+        f"{key} jumps at {shown} = {listed}{more}, where the grid has no edge, {blind}. Add to "
         '[domain]: edges = "auto"' + f", or edges = {{ {name} = [{listed}] }}" * (not more)
     )

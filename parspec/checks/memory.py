@@ -88,6 +88,8 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     matrices_of_flow = sum(bool(s.dispersivity) for s in case.scalars) + (
         not case.flow.forchheimer.is_zero
     )
+    # So does a map, for each field.
+    matrices_of_flow += case.domain.is_mapped * (1 + scalars)
     varying += matrices_of_flow * dimension * (dimension + 1) // 2
     sources = bool(case.wells) * (1 + 3 * scalars) + sum(
         bool(f.variables & names) + bool(f.variables - names)
@@ -99,6 +101,7 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     groups, last = len(layout_of(case.domain, ranks).groups), case.domain.dimension - 1
     pencils = 2 * (ranks > groups) + 2 * (groups > 1 and case.domain.condensed_axis != last)
     fields = 7.0 + pencils + modal + 2 * scalars + 2 * varying + sources
+    fields += case.domain.is_mapped * (2 * dimension**2 + 3 * dimension + 3)  # its metric terms
     fields += dimension * (case.flow.inertia > 0) + (not case.flow.storage.is_zero)
     if (a := case.domain.condensed_axis) is not None:  # the planes of each condensation
         elements = case.domain.elements[a] / (groups if a == last else 1)

@@ -5,7 +5,7 @@ import numpy as np
 from parspec.arrays import AXES
 from parspec.case import wells
 from parspec.case.schema import Datum, Domain, Well
-from parspec.checks.sampling import place_text, values_on
+from parspec.checks.sampling import named_place, values_on
 from parspec.formulas.discontinuities import NEAR_EDGE, sided
 from parspec.formulas.expression import Formula
 from parspec.formulas.minima import Point
@@ -71,17 +71,17 @@ def feature_warning(
     if inner and not domain.periodic[a]:
         mend = f"Add to [domain]: edges = {{ {name} = [{', '.join(inner)}] }}, or raise the degree"
     return (
-        f"{key} has a feature at {place_text(place)} that is too narrow for the grid along "
-        f"{name}, so the result may be far off. {mend}"
+        f"{key} has a feature at {named_place(place, domain)} that is too narrow for the grid "
+        f"along {domain.coordinates[a]}, so the result may be far off. {mend}"
     )
 
 
-def well_warning(well: Well, domain: Domain) -> str:
-    for a, axis in enumerate(make_axes(domain)):
-        name = AXES[a]
+def well_warning(real: Well, domain: Domain) -> str:
+    sites = zip(make_axes(domain), wells.in_box(real, domain), domain.coordinates, strict=True)
+    for a, (axis, well, name) in enumerate(sites):
         own = wells.profile(well, domain, a)
         points = wells.samples(well, domain, a, 40)
-        true, nodal = (np.zeros(len(at)) + own({name: at}) for at in (points, axis.nodes))
+        true, nodal = (np.zeros(len(at)) + own({AXES[a]: at}) for at in (points, axis.nodes))
         miss = np.abs(axis.interpolation(points) @ nodal - true).max() / true.max()
         if miss > _WELL_MISS:
             mend = (

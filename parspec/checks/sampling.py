@@ -8,10 +8,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, INSIDE, Array
+from parspec.case.mapping import place_text
 from parspec.case.schema import Datum, Domain
 from parspec.checks.pulses import pulses_in
 from parspec.errors import tentatively
-from parspec.formulas.discontinuities import Places, sharp_arguments
+from parspec.formulas.discontinuities import NEAR_EDGE, Places, sharp_arguments
 from parspec.formulas.expression import Formula, parts_of, with_values
 from parspec.formulas.minima import least_places
 
@@ -97,9 +98,12 @@ def telling_coordinates(formula: Formula, domain: Domain, places: list[Places]) 
                 [bounds[name], *(p.points[name] for p in places if p.is_flat and p.axis == a)]
             )
         )
+        if domain.is_mapped:  # on a jump itself, rounding would decide the value at each point
+            reach, inner = NEAR_EDGE * np.ptp(flat), flat[1:-1]
+            points[name] = [at for at in points[name] if np.all(abs(inner - at) > reach)]
         points[name] += list((flat[1:] + flat[:-1])[:: 1 + len(flat) // (4 * count)] / 2)
     return {n: np.unique(points[n] if n in formula.variables else points[n][:1]) for n in bounds}
 
 
-def place_text(place: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in place.items())
+def named_place(place: Mapping[str, float], domain: Domain) -> str:
+    return place_text(list(place.values()), [domain.coordinates[AXES.index(n)] for n in place])

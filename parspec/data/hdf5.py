@@ -13,6 +13,7 @@ from parspec.arrays import Array
 from parspec.data.content import Content, Hints, chosen, require_room
 from parspec.data.netcdf import read_netcdf
 from parspec.data.stored import InFile, is_large
+from parspec.errors import InputError
 from parspec.stack import require
 
 
@@ -47,6 +48,11 @@ def read_hdf5(path: Path, hints: Hints) -> Content:
             is_grouped = not hints.dataset and all("/" in key for key in arrays)
             group = arrays[0].rpartition("/")[0] if is_grouped and arrays else ""
             return read_netcdf(path, hints, group)
+        if "format_version" in file.attrs and "shifts" in file.attrs:
+            raise InputError(
+                "it is a snapshot of a mapped domain, whose nodes are no rectangular grid. To "
+                "start from it, use --from"
+            )
         fields = [key for key in arrays if key not in tuple(hints.axes)]
         name = chosen(fields, hints._replace(dataset=hints.dataset.strip("/")))
         values = file[name]

@@ -4,13 +4,14 @@ import math
 
 from parspec.case.schema import velocity_names
 from parspec.physics.coefficient import nodal
+from parspec.physics.gradients import Gradients
 from parspec.physics.model import Model
 from parspec.physics.state import State
 
 
 def exact_errors(model: Model, state: State) -> dict[str, float]:
     """The paper's norms, by GLL quadrature: L² for the velocity, and H¹ for the rest."""
-    grid, fields = model.grid, state.named()
+    grid, fields, gradients = model.grid, state.named(), Gradients(model.grid, state)
 
     def squared(name: str, with_gradient: bool) -> float:
         exact, *slopes = model.case.exact[name]
@@ -19,7 +20,7 @@ def exact_errors(model: Model, state: State) -> dict[str, float]:
             model.fluid.regions.remove_means(error, model.fluid.floating(state.is_steady))
         result = grid.integral(error**2)
         for axis, slope in enumerate(slopes if with_gradient else ()):
-            error = grid.derivative(axis, fields[name]) - nodal(grid, slope, state.time)
+            error = gradients(state.names.index(name), axis) - nodal(grid, slope, state.time)
             result += grid.integral(error**2)
         return result
 

@@ -25,7 +25,7 @@ def unconditioned_inflows(model: Model, state: State, terms: list[Terms], i: int
     outflows = fluid.motion(state).outflows
 
     def is_inflow(face: Face) -> bool:
-        diffusive = grid.on(face, terms[i].diffusion[i]) / grid.axes[face.axis].length
+        diffusive = grid.on(face, terms[i].diffusion[i]) / grid.sides[face.axis]
         excess = -outflows[face] - _PECLET * diffusive + np.zeros_like(grid.on(face, grid.weights))
         return grid.largest(excess) > 0
 

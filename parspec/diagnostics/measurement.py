@@ -32,7 +32,8 @@ class Diagnostics:
 
 
 def profiles(model: Model, state: State) -> dict[str, Array]:
-    """Each field's horizontal mean, against height."""
+    """Each field's mean over the planes of the last axis."""
     grid = model.grid
-    means = total(grid.comm, [grid.profile(grid.split, field) for field in state.fields])
+    means = total(grid.comm, [grid.profile(grid.split, grid.boxed(f)) for f in state.fields])
+    means = means / grid.whole_profile(grid.split, grid.jacobian)
     return dict(zip(state.names, means, strict=True))

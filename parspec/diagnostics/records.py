@@ -1,6 +1,7 @@
 """One sample of a record: interpolated, transformed, averaged, and gathered on rank 0."""
 
 import math
+import operator
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from parspec.case.schema import FIELD, Record
 from parspec.diagnostics.variables import Lazy, View
 from parspec.formulas.discontinuities import NEAR_EDGE, sided
 from parspec.grid.grid import Grid
+from parspec.grid.metric import ring
 
 
 class Sampler:
@@ -28,16 +30,39 @@ class Sampler:
             name: sided(formula).bind(position) for name, formula in record.show.items()
         }
         self._kept = [a for a in range(grid.dimension) if a not in (*record.at, *record.mean_over)]
+        #: With a map, each node's part in a mean, beside its weight in the box.
+        self._shares: Value = 1.0
+        if record.mean_over and grid.domain.map:
+            shares = np.zeros(grid.shape) + self._density()
+            for a, row in self._rows.items():
+                shares = grid.contract(a, row, shares)
+            self._shares = shares / self._mean(shares)
+
+    def _density(self) -> Value:
+        """Of the real volume, or of the real plane or line on which the record is taken."""
+        grid = self._grid
+        free = [grid.tangent(a) for a in range(grid.dimension) if a not in self._record.at]
+        if len(free) == grid.dimension:
+            return grid.jacobian
+        products = [[sum(map(operator.mul, one, other)) for other in free] for one in free]
+        gram = products[0][0] * products[1][1] - products[0][1] ** 2 if free[1:] else products[0][0]
+        return np.sqrt(gram) * ring(grid.box, grid.position[0], grid.tangent(0)[0])
+
+    def _mean(self, field: Array) -> Array:
+        for a in self._record.mean_over:
+            axis = self._grid.axes[a]
+            field = self._grid.contract(a, axis.weights / axis.measure, field)
+        return field
 
     def coordinates(self) -> dict[str, Array]:
         """In the order of a sample's indices."""
-        found = {}
+        found, names = {}, self._grid.domain.coordinates
         for a in reversed(self._kept):
             axis = self._grid.axes[a]
             if a in self._record.spectrum:
-                found[f"k{AXES[a]}"] = 2 * math.pi / axis.length * np.arange(axis.size // 2 + 1)
+                found[f"k{names[a]}"] = 2 * math.pi / axis.length * np.arange(axis.size // 2 + 1)
             else:
-                found[AXES[a]] = axis.nodes
+                found[names[a]] = axis.nodes
         return found
 
     def __call__(self, view: View) -> dict[str, Array]:
@@ -67,8 +92,7 @@ class Sampler:
             for a in record.spectrum:
                 amplitudes = grid.apply(a, grid.axes[a].spectrum, amplitudes)
             field = np.square(amplitudes[tuple(map(slice, shape))])
-        for a in record.mean_over:
-            field = grid.contract(a, grid.axes[a].weights / grid.axes[a].length, field)
+        field = self._mean(field if isinstance(self._shares, float) else field * self._shares)
         parts = grid.comm.gather(field) if grid.split in self._kept and grid.is_split else [field]
         if grid.comm.rank:
             return None

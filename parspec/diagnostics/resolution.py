@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parspec.arrays import AXES, Array
+from parspec.arrays import Array
 from parspec.case.schema import Domain
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import combine
@@ -42,13 +42,13 @@ class Tail(NamedTuple):
         ]
         a = int(np.argmax(self.by_axis))
         share = self.size * (_VELOCITY_ALLOWANCE if self.field == _VELOCITY else 1)
-        where = other = ""
+        name, where, other = domain.coordinates[a], "", ""
         if domain.elements[a] > 1:
             low, high = domain.edges[a][self.elements[a] :][:2]
-            where = f", most of it in the element from {AXES[a]} = {low:g} to {high:g}"
+            where = f", most of it in the element from {name} = {low:g} to {high:g}"
             other = ", or more domain.elements or domain.edges there"
         return (
-            f"the grid is too coarse: the highest modes along {AXES[a]} hold {share:.1e} of "
+            f"the grid is too coarse: the highest modes along {name} hold {share:.1e} of "
             f"{self.field}{where}. Try --set 'domain.degree={wanted}'{other}"
         )
 

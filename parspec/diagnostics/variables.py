@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parspec.arrays import AXES, Value
-from parspec.case.schema import FIELD, SPEED, Face
+from parspec.arrays import AXES, INDICES, Value
+from parspec.case.schema import FIELD, NORMAL_SPEED, SPEED, Face, velocity_names
 from parspec.formulas.discontinuities import sided
 from parspec.formulas.expression import Formula
-from parspec.grid.pointwise import combine, extremes, statistics
+from parspec.grid.pointwise import combine, extremes, is_zero, statistics
 from parspec.parallel.collective import total
 from parspec.physics.gradients import Gradients
 from parspec.physics.model import Model
@@ -89,8 +89,12 @@ class View:
         state, (base, _, axis) = self.state, name.rpartition("'")
         if base.startswith(FIELD) and base.removeprefix(FIELD) in state.names:
             return self.gradients(state.names.index(base.removeprefix(FIELD)), AXES.index(axis))
+        if base.removeprefix(FIELD) in INDICES:
+            slope = self._grid.box_slope(INDICES.index(base.removeprefix(FIELD)), AXES.index(axis))
+            return np.zeros(self._grid.shape) + slope
         if base:
-            return self._grid.derivative(AXES.index(axis), self.variables[base])
+            along = partial(self._grid.derivative, field=self.variables[base])
+            return self._grid.gradient(AXES.index(axis), along)
         if name in self._model.case.diagnostics:
             return float(self._model.case.diagnostics[name](self.variables))
         if name in self._derived:
@@ -100,8 +104,13 @@ class View:
 
     def _on(self, face: Face, name: str) -> Value:
         """The velocity through a wall is the one that balances the fluid exactly."""
-        if name == f"{FIELD}u{AXES[face.axis]}":
-            return face.normal * self._motion.outflows.get(face, 0.0)
+        grid, velocity = self._grid, self.state.velocity
+        if name == FIELD + NORMAL_SPEED:
+            return self._motion.outflows.get(face, 0.0)
+        for own, part, n in zip(velocity_names(3), velocity, grid.normal(face), strict=False):
+            if name == FIELD + own and not is_zero(n):
+                along = grid.on(face, part) - n * grid.outward(face, velocity)
+                return along + n * self._motion.outflows.get(face, 0.0)
         return (
             self._grid.on(face, self.variables[name])
             if name.startswith(FIELD)

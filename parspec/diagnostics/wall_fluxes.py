@@ -22,7 +22,8 @@ _Ends = tuple[int, list[tuple[Face, tuple[slice, ...], Array]], dict[int, Array]
 
 class WallFluxes:
     def __init__(self, grid: Grid, transport: Transport) -> None:
-        self._grid, self._transport = grid, transport
+        #: Residuals are taken in the box, where they are the same fluxes.
+        self._real, self._grid, self._transport = grid, grid.box, transport
         self._ends: dict[int, _Ends] = {}
         self._operator: Operator | None = None
         #: For each scalar, the faces whose data may let some through.
@@ -37,7 +38,7 @@ class WallFluxes:
 
     def shares(self, balance: Balance, scalars: Array) -> list[float]:
         """This rank's share of the whole flux through each face, scalar by scalar."""
-        fluxes, operator = [], balance.operator
+        fluxes, operator = [], balance.operator.boxed
         change, self._operator = operator.change_since(self._operator), operator
         if change is Change.COEFFICIENTS:
             self._ends.clear()
@@ -69,7 +70,7 @@ class WallFluxes:
 
     def _prescribed(self, balance: Balance, scalars: Array, i: int, face: Face) -> float:
         """From the case's formulas, and not from what a step has made of them."""
-        grid, row = self._grid, balance.operator.rows[i]
+        grid, row = self._grid, balance.operator.boxed.rows[i]
         equation, (time, motion, lagged, replaced) = self._transport.equations[i], balance.levels
         seen = scalars if lagged is None else lagged
         flux = equation.flux[face](time, seen, motion) if face in equation.flux else 0.0
@@ -80,18 +81,21 @@ class WallFluxes:
             flux = (
                 flux + supply - rate * grid.on(face, (scalars if replaced is None else replaced)[i])
             )
+        flux = flux * self._real.stretch(face)
         for j in row.diffusion:
             if (j, face) in row.leaks:
                 flux = flux + row.leak(grid, i, j, face, self._slopes(scalars[j]))
         return grid.face_sum(face, flux)
 
     def _from_residual(self, balance: Balance, scalars: Array, i: int) -> dict[Face, float]:
-        grid, operator = self._grid, balance.operator
+        grid, operator = self._grid, balance.operator.boxed
         dirichlet, residual = self._transport.equations[i].dirichlet, balance.defects.get(i)
         if residual is None:
-            residual = -balance.load[i]
+            residual = -self._real.boxed(balance.load[i])
             for j in operator.columns(i):
                 operator.add_block(i, j, scalars[j], residual)
+        else:
+            residual = self._real.boxed(residual)
         estimates = dict.fromkeys(dirichlet.masks, np.zeros(1))
         if len({face.axis for face in dirichlet.masks}) > 1:
             # A node on an edge has one residual for two faces. Each face gets what the derivative
@@ -126,7 +130,7 @@ class WallFluxes:
 
         Summed over a face, the terms along it cancel, and leave those of the mean profile.
         """
-        grid, row = self._grid, balance.operator.rows[i]
+        grid, row = self._grid, balance.operator.boxed.rows[i]
         if i not in self._ends:
             self._ends[i] = self._find_ends(row)
         a, faces, stiffness = self._ends[i]
@@ -135,13 +139,15 @@ class WallFluxes:
         fluxes, load = {}, balance.load[i]
         for (face, index, weights), flux in zip(faces, diffused.tolist(), strict=True):
             if weights.size:  # in a short step these two nearly cancel, so each node subtracts them
-                flux += dot(weights, grid.on(face, row.mass) * scalars[i][index] - load[index])
+                given = load[index] * grid.on(face, self._real.jacobian)
+                flux += dot(weights, grid.on(face, row.mass) * scalars[i][index] - given)
             fluxes[face] = flux
         return fluxes
 
     def _find_ends(self, row: Row) -> _Ends:
         grid, faces = self._grid, sorted(row.fixed.faces)
-        a, area = faces[0].axis, grid.area(faces[0])
+        a = faces[0].axis
+        area = grid.volume / grid.axes[a].measure
         axis, stiffness = grid.axes[a], {}
         ends = np.equal.outer(np.arange(axis.size), [face.side * (axis.size - 1) for face in faces])
         slopes = along(axis.derivative, ends.astype(float))

@@ -126,3 +126,12 @@ def finish(job: Job, observers: Observers) -> None:
             job.log.say(f"{name}: {own.solves} solves, {own.iterations} iterations, {methods}")
     seconds = time.monotonic() - job.started
     job.log.say(f"finished in {seconds:.1f} s; the result is in {job.folder.path}")
+
+
+def name_the_modes(job: Job) -> None:
+    """Says so if a verdict on stability will hold only for some disturbances."""
+    if job.model.case.domain.axisymmetric:
+        job.summary.outcome.modes = "axisymmetric"
+        job.log.say(
+            "only axisymmetric modes are examined. One that varies round the axis may grow sooner"
+        )

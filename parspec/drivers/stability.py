@@ -15,7 +15,7 @@ from parspec.drivers.points import column_of
 from parspec.drivers.prepare import Job, prepared
 from parspec.drivers.report import conclude
 from parspec.drivers.request import Request
-from parspec.drivers.results import finish, take_over, warn_of_data
+from parspec.drivers.results import finish, name_the_modes, take_over, warn_of_data
 from parspec.drivers.steady import first_steady_state, measure, require_steady, save, starting_state
 from parspec.drivers.vary import Variation
 from parspec.errors import InputError, SolverError
@@ -59,6 +59,7 @@ def stability_case(
     with prepared("stability", case, request, workload) as job, stage("parspec stability"):
         problem, start = starting_state(job)
         observers, outcome = take_over(job), job.summary.outcome
+        name_the_modes(job)
         if vary and critical:
             _follow_onset(job, observers, start.scalars, critical, vary, count)
             return finish(job, observers)

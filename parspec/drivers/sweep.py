@@ -14,7 +14,7 @@ from parspec.continuation.family import Family, require_parameter
 from parspec.drivers.points import Points
 from parspec.drivers.prepare import Job, prepared
 from parspec.drivers.request import Request
-from parspec.drivers.results import finish, take_over
+from parspec.drivers.results import finish, name_the_modes, take_over
 from parspec.drivers.steady import first_steady_state, require_steady, starting_state
 from parspec.drivers.vary import Variation
 from parspec.errors import InputError, SolverError
@@ -75,6 +75,8 @@ def sweep_case(
         # A branch goes on from its checkpoint alone.
         start = None if job.checkpoint and vary.is_range else starting_state(job)
         observers = take_over(job)
+        if stability:
+            name_the_modes(job)
         points = Points(job, observers, vary.name)
         if job.checkpoint:
             job.log.say(f"resuming after {points.count} points")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -96,12 +97,15 @@ def places_of(
     """With a `time`, also the jumps that move. Those that a scalar decides have no place."""
     bounds = dict(zip(AXES, box, strict=False))
     for part in dict.fromkeys(formula.parts()):
+        switches = [] if _is_by_cells(part) else [_switch(part)]
         for name, places in zip(part.arguments, part.jumps or (), strict=False):
-            if name.name in bounds and name.function is None:
+            if name.function and len(places):  # the cells lie in the real coordinates of a map
+                switches.append(Switch(name, call("cell", partial(np.searchsorted, places), name)))
+            elif name.name in bounds:
                 low, high = bounds[name.name]
                 inner = places[(places > low) & (places < high)]
                 yield Places(AXES.index(name.name), {name.name: inner}, True)
-        if (switch := _switch(part)) and not _is_by_cells(part):
+        for switch in filter(None, switches):
             argument, level = (with_values(f, {} if time is None else {"t": time}) for f in switch)
             if level.variables and level.variables <= bounds.keys():
                 own = {name: bounds[name] for name in sorted(level.variables)}
@@ -127,6 +131,9 @@ def _search(switch: Switch, bounds: dict[str, tuple[float, float]]) -> Iterator[
             axes = {name: np.union1d(axes[name], [place[name]]) for name in axes}
     mesh = mesh_of(axes)
     levels = np.asarray(switch.level(mesh))
+    if len(axes) > 1 and (planes := _planes(switch, axes, levels)):
+        yield planes
+        return
     for a, name in enumerate(axes):
         below = np.argwhere(np.abs(np.diff(levels, axis=a)) > 0)
         below = below[:: 1 + len(below) // _MOST_PLACES] if len(axes) > 1 else below
@@ -139,6 +146,32 @@ def _search(switch: Switch, bounds: dict[str, tuple[float, float]]) -> Iterator[
             low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
         width = np.abs(bounds[name]).max()
         yield Places(AXES.index(name), point | {name: _shortest(high, width)}, len(axes) == 1)
+
+
+def _planes(switch: Switch, axes: Point, levels: Array) -> Places | None:
+    """A jump that names several coordinates may still lie on whole planes, as that of
+    `hypot(x, y) > 1` does in an annulus. On such a plane itself, rounding decides the level.
+    """
+    for a, (name, along) in enumerate(axes.items()):
+        lines = np.moveaxis(levels, a, 0).reshape(len(along), -1)
+        is_mixed = np.ptp(lines, axis=1) != 0
+        if np.any(is_mixed[1:] & is_mixed[:-1] & (np.diff(along) > NEAR_EDGE * np.ptp(along))):
+            continue
+        found = []
+        for part in (0.0, 0.382, 1.0):
+            others = {n: float(own[0] + part * np.ptp(own)) for n, own in axes.items() if n != name}
+            line = Switch(*(with_values(formula, others) for formula in switch))
+            (places,) = _search(line, {name: (along[0], along[-1])})
+            points, reach = np.sort(places.points[name]), NEAR_EDGE * np.ptp(along)
+            points = points[(points > along[0] + reach) & (points < along[-1] - reach)]
+            found.append(points[np.diff(points, prepend=-np.inf) > reach])
+        shared = [
+            own.shape == found[0].shape and np.allclose(own, found[0], 0, reach) for own in found
+        ]
+        known = np.concatenate([found[0], along[[0, -1]]])
+        if all(shared) and np.all(abs(along[is_mixed, None] - known).min(axis=1) <= reach):
+            return places._replace(points={name: found[0]})
+    return None
 
 
 def _shortest(values: Array, size: float) -> Array:

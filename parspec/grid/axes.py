@@ -17,9 +17,16 @@ class AxisStore:
         self._axis = lru_cache(maxsize=_KEPT)(self._build)
 
     def axes(self, domain: Domain) -> tuple[Axis, ...]:
-        return tuple(map(self._axis, domain.edges, domain.degrees, domain.periodic))
+        poles = domain.pole, None, None
+        return tuple(map(self._axis, domain.edges, domain.degrees, domain.periodic, poles))
 
-    def _build(self, edges: tuple[float, ...], degree: int, periodic: bool) -> Axis:
+    def _build(
+        self, edges: tuple[float, ...], degree: int, periodic: bool, pole: float | None
+    ) -> Axis:
+        if pole is not None:
+            from parspec.grid.radial import RadialAxis
+
+            return RadialAxis(edges, degree, pole, self._once)
         if periodic:
             from parspec.grid.fourier import FourierAxis  # the FFT is slow to import
 

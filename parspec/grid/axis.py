@@ -48,6 +48,8 @@ class Axis(ABC):
     stiffness_diagonal: Array
     #: The highest Fourier mode, (−1)^i, on a periodic axis that has an even number of nodes.
     nyquist: Array | None = None
+    #: Along a radius, the place at which the weight of the quadrature is 0.
+    pole: float | None = None
     #: Whether its modes between Dirichlet or Neumann ends are those of `bloch.py`.
     has_bloch_modes = False
     #: From nodal values to the amplitudes of the basis functions, and their ranks from the lowest.
@@ -63,6 +65,19 @@ class Axis(ABC):
     @property
     def length(self) -> float:
         return self.bounds[1] - self.bounds[0]
+
+    @property
+    def measures(self) -> Array:
+        """The sum of each element's weights: its length, or along a radius the area of its ring."""
+        return np.diff(self.edges)
+
+    @property
+    def measure(self) -> float:
+        return self.length if self.pole is None else float(self.measures.sum())
+
+    def density(self, side: int) -> float:
+        """The weight of the quadrature, at one end."""
+        return 1.0
 
     @property
     def elements(self) -> int:
@@ -92,7 +107,7 @@ class Axis(ABC):
     def high_modes(self) -> LineMap:
         """Keeps the part ((k − N/2) / (N/2))² of each mode k in the upper half of an element's N.
 
-        The result is zero at the element's ends, and has the integral zero.
+        The result is zero at the element's ends, and but along a radius has the integral zero.
         """
 
     @abstractmethod

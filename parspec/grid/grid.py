@@ -1,17 +1,33 @@
-"""Integrals, norms and extremes over the whole grid. All ranks call each of them together."""
+"""Integrals, norms and extremes over the whole grid. All ranks call each of them together.
 
-from collections.abc import Iterable
+Fields, vectors and tensors are real and Cartesian, while `derivative` and `adjoint` act along the
+grid's lines. The last methods here pass between the two, and `mapped.py` has them for a map.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from parspec.arrays import Array, Value
+from parspec.arrays import AXES, Array, Value
+from parspec.case.schema import Face
 from parspec.grid.lines import contract
 from parspec.grid.pointwise import Term, extremes, statistics
 from parspec.grid.slab import Slab
 from parspec.parallel.collective import agreed, largest, total
 
+#: The upper half of a symmetric matrix, at each node.
+Matrix = dict[tuple[int, int], Value]
+
 
 class Grid(Slab):
+    #: The real volume over that in the box, and its inverse.
+    jacobian: Value = 1.0
+    inverse_jacobian: Value = 1.0
+    #: With a map, the `tensor` of the identity.
+    metric: Matrix
+    #: The relative rounding error of a map's metric terms.
+    metric_noise = 0.0
+
     def contract(self, axis: int, vector: Array, field: Array) -> Array:
         if axis != self.split:
             return super().contract(axis, vector, field)
@@ -96,3 +112,66 @@ class Grid(Slab):
     def largest(self, value: Value) -> float:
         local = value if isinstance(value, float) else value.max(initial=-np.inf)
         return float(largest(self.comm, local) if self.is_split else local)
+
+    # Between the real domain and the box
+
+    @property
+    def box(self) -> "Grid":
+        """The same nodes without the map, on which the linear solvers work."""
+        return self
+
+    @property
+    def position(self) -> Sequence[Array]:
+        """The real coordinates of the nodes."""
+        return [self.variables[name] for name in AXES[: self.dimension]]
+
+    def boxed(self, value: Array) -> Array:
+        """Something in unit volume, for a unit volume of the box."""
+        return value
+
+    def unboxed(self, field: Array) -> Array:
+        """The other way, in place."""
+        return field
+
+    def stretch(self, face: Face) -> Value:
+        """The real area of a face over that in the box."""
+        return 1.0
+
+    def gradient(self, c: int, slope: Callable[[int], Array], out: Array | None = None) -> Array:
+        """∂f/∂x_c, from the derivatives along the grid's lines. It may be one of them."""
+        return slope(c)
+
+    def box_slope(self, a: int, c: int) -> Value:
+        """∂ξ_a/∂x_c"""
+        return float(a == c)
+
+    def tangent(self, a: int) -> Sequence[Value]:
+        """∂x/∂ξ_a"""
+        return [float(a == c) for c in range(self.dimension)]
+
+    def normal(self, face: Face) -> Sequence[Value]:
+        """The outward unit normal."""
+        return [face.normal * (c == face.axis) for c in range(self.dimension)]
+
+    def outward(self, face: Face, vector: Array) -> Array:
+        """n·v"""
+        return face.normal * self.on(face, vector[face.axis])
+
+    def flux_terms(self, vector: list[list[Term]]) -> list[list[Term]]:
+        """The flux of a vector across each axis, through a unit area of the box."""
+        return vector
+
+    def flux(self, velocity: Array) -> Array:
+        return velocity
+
+    def to_velocity(self, flux: Array) -> Array:
+        """The other way, in place."""
+        return flux
+
+    def tensor(self, matrix: Matrix) -> Matrix:
+        """That which takes the derivatives along the grid's lines to those fluxes."""
+        return matrix
+
+    def unit_flux(self, a: int) -> float:
+        """The typical flux of a unit speed across an axis."""
+        return 1.0

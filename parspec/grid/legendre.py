@@ -38,6 +38,8 @@ def _reference_nodes(degree: int) -> Array:
 
 class LegendreAxis(Axis):
     periodic = False
+    #: Whether each element's nodes and weights are symmetric about its middle.
+    is_mirrored = True
 
     def __init__(
         self, edges: Sequence[float], degree: int, once: Once = lambda work: work()
@@ -57,8 +59,7 @@ class LegendreAxis(Axis):
         # D_ij = L_N(x_i) / (L_N(x_j) (x_i − x_j)), and the diagonal makes each row sum to zero.
         distances = np.subtract.outer(reference, reference)
         np.fill_diagonal(distances, np.inf)
-        #: On [−1, 1].
-        self.unit_derivative = matrix = np.divide.outer(self._top, self._top) / distances
+        self._unit_derivative = matrix = np.divide.outer(self._top, self._top) / distances
         np.fill_diagonal(matrix, -matrix.sum(axis=1))
         adjoint, stretch = matrix.T * weights / weights[:, None], 2 / self.lengths
         self.derivative = by_element(matrix, stretch, Kind(differentiates=True))
@@ -73,6 +74,11 @@ class LegendreAxis(Axis):
         self._modes = lru_cache(maxsize=8)(self._find_modes)
         are_alike = self._has_lengths(self.length / self.elements)
         self.has_bloch_modes = are_alike and bloch.is_faster(self.elements, self.block)
+
+    @property
+    def derivatives(self) -> Array:
+        """The matrix D of each element."""
+        return (2 / self.lengths)[:, None, None] * self._unit_derivative
 
     def _has_lengths(self, lengths: Value) -> bool:
         return bool(np.allclose(self.lengths, lengths, _SAME_LENGTH, 4 * np.spacing(self.length)))
@@ -95,10 +101,12 @@ class LegendreAxis(Axis):
 
     def _find_modes(self, ends: Ends) -> Modes:
         if self.has_bloch_modes and {*ends} <= {0, math.inf}:
-            one = 2 / self.lengths[0] * self.unit_derivative, self.weights[: self.block]
+            one = 2 / self.lengths[0] * self._unit_derivative, self.weights[: self.block]
             return bloch.bloch_modes(*one, self.elements, ends, self._once)
-        symmetric = ends[0] == ends[1] and self._has_lengths(self.lengths[::-1])
-        derivative = np.kron(np.diag(2 / self.lengths), self.unit_derivative)
+        symmetric = self.is_mirrored and ends[0] == ends[1]
+        symmetric = symmetric and self._has_lengths(self.lengths[::-1])
+        blocks = np.eye(self.elements)[:, None, :, None] * self.derivatives[:, :, None]
+        derivative = blocks.reshape(self.size, self.size)
         eigenvalues, backward = self._once(
             lambda: stiffness_modes(self, derivative, self.weights, ends, symmetric)
         )

@@ -51,6 +51,12 @@ def combine(out: Array, terms: list[Term]) -> Array:
     return out
 
 
+def summed(terms: list[Term]) -> Value:
+    """The same as a new value, which varies along no more axes than its factors do."""
+    shape = np.broadcast_shapes(*(np.shape(factor) for term in terms for factor in term))
+    return combine(np.empty(shape), terms) if shape else float(sum(map(math.prod, terms)))
+
+
 def statistics(terms: list[Term], weights: Array) -> Statistics:
     """Of Σ Π factors."""
     if kernels.compiled and (found := kernels.compiled.combine(None, terms, weights, False)):

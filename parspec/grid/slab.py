@@ -6,6 +6,7 @@ one (y in 2D, z in 3D) is split across the ranks.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -65,7 +66,7 @@ class Slab(Planes):
     """Its nodes and faces, and the maps along its axes."""
 
     def __init__(self, domain: Domain, comm: Comm) -> None:
-        domain = agreed(comm, domain)
+        domain = replace(agreed(comm, replace(domain, map=None)), map=domain.map)
         domain.require_planes(comm.size)
         self.domain, self.comm = domain, comm
         self.reductions = Reductions(comm)
@@ -85,16 +86,31 @@ class Slab(Planes):
         self.chunks: Sequence[Planes] = [Planes(self.axes, self.shape[0])]
         if count >= _LEAST_CHUNKS and self.dimension > 2:  # in 2D no two maps follow within a plane
             self.chunks = [Chunk(self.axes, planes) for planes in shares(self.shape[0], count)]
-        self.volume = math.prod(axis.length for axis in self.axes)
-        self._areas = [self.volume / axis.length for axis in self.axes]
-        self.shortest_side = min(axis.length for axis in self.axes)
-        self.longest_side = max(axis.length for axis in self.axes)
+        self.volume = math.prod(axis.measure for axis in self.axes)
+        self._areas = {
+            face: self.volume
+            / self.axes[face.axis].measure
+            * self.axes[face.axis].density(face.side)
+            for face in domain.faces
+        }
+        #: The mean real length of the grid lines along each axis.
+        self.sides = [axis.length for axis in self.axes]
+        self.shortest_side, self.longest_side = min(self.sides), max(self.sides)
+        self._thickness = {
+            (a, side): self.axes[a].weights.item(-side) / self.axes[a].density(side)
+            for a, side in domain.faces
+        }
         self._scratch: list[Array] = []
         self._averaging = [
-            self.spread(a, axis.weights / axis.length).ravel() for a, axis in enumerate(self.axes)
+            self.spread(a, axis.weights / axis.measure).ravel() for a, axis in enumerate(self.axes)
         ]
         self.gather_scatter = GatherScatter(private(comm), self.axes, self.planes)
         self.face_index = {face: self._face_index(face) for face in domain.faces}
+
+    @property
+    def finest(self) -> float:
+        """The most nodes in a unit of real length, in the mean along any axis."""
+        return max(axis.size / side for axis, side in zip(self.axes, self.sides, strict=True))
 
     def close(self) -> None:
         for exchange in (self.transposer, self.within_group, self.interfaces):
@@ -218,9 +234,9 @@ class Slab(Planes):
         }
         return variables | {INSIDE[face.axis]: variables[AXES[face.axis]]}
 
-    def thickness(self, face: Face) -> float:
+    def thickness(self, face: Face) -> Value:
         """The weight across the face, which is the ratio of volume to area at its nodes."""
-        return float(self.axes[face.axis].weights.item(-face.side))
+        return self._thickness[face]
 
     def add_flux(self, face: Face, flux: Value, out: Array) -> None:
         """Add the boundary term W⁻¹ ⟨flux, q⟩ of a weak form."""
@@ -231,7 +247,7 @@ class Slab(Planes):
         weights = self.weights[self.face_index[face]]
         is_whole = isinstance(value, np.ndarray) and value.shape == weights.shape
         weighted = dot(weights, value) if is_whole else (weights * value).sum()
-        return float(weighted) / self.thickness(face)
+        return float(weighted) / self._thickness[face]
 
     def area(self, face: Face) -> float:
-        return self._areas[face.axis]
+        return self._areas[face]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from parspec.arrays import Array
+from parspec.arrays import Array, Value
 from parspec.grid.chunks import Planes
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine
@@ -17,6 +17,7 @@ class Advection:
 
     The forms differ by aliasing errors only. Both change ∫f only by what the fluid carries in
     and out. The skew form does the same for ∫f², so that it is stable on any grid.
+    It lives in the box, so with a map its velocity is the flux there.
     """
 
     grid: Planes
@@ -24,6 +25,8 @@ class Advection:
     skew: bool = False
     #: For the skew form: the outflow through the walls less ∇·u, or None if both are zero.
     outflow: Array | None = None
+    #: 1 / J, with which `apply` gives the real term.
+    factor: Value = 1.0
     _drifts: dict[int, Array] = field(default_factory=dict)
 
     def along(self, axis: int, field: Array, slope: Array, kept: Array, work: Array) -> list[Term]:
@@ -60,4 +63,6 @@ class Advection:
                         chunk.derivative(a, own, slopes[a]) if given is None else chunk.of(given)
                     )
                     terms += part.along(a, own, slope, spare[a], slopes[-1])
+                if not (isinstance(self.factor, float) and self.factor == 1):
+                    terms = [(*term, chunk.of(self.factor)) for term in terms]
                 combine(chunk.of(out), terms)

@@ -47,7 +47,7 @@ def can_condense(axis: LegendreAxis, across: Sequence[Array]) -> bool:
 
 def _elements(axis: LegendreAxis, diffusion: Array, mass: Array, base: Array) -> list[Array]:
     weights, inner, ends = _by_element(axis.weights, axis), slice(1, -1), [0, -1]
-    derivative = (2 / axis.lengths)[:, None, None] * axis.unit_derivative
+    derivative = axis.derivatives
     matrix = derivative.swapaxes(1, 2) @ ((weights * diffusion)[:, :, None] * derivative)
     matrix += (weights * mass)[:, :, None] * np.eye(axis.block)
     root = np.sqrt(weights * base)[:, inner]
@@ -154,7 +154,7 @@ class Condensed:
 
     def _remove_mean(self, parts: Array) -> None:
         """All ranks join in the sum, though few have that line."""
-        weights = _by_element(self._axis.weights, self._axis)[self._own] / self._axis.length
+        weights = _by_element(self._axis.weights, self._axis)[self._own] / self._axis.measure
         lines = [parts[line, :, :, column] for line, column in self._means]
         mean = [sum(float(np.vdot(weights, line)) for line in lines)]
         if self._is_split:

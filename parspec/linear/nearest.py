@@ -81,7 +81,7 @@ def _element_means(grid: Grid, value: Array) -> Value:
         return grid.mean(value)
     axis = grid.axes[a]
     sums = (axis.weights * grid.whole_profile(a, value)).reshape(-1, axis.block).sum(axis=1)
-    return _by_element(grid, a, tuple(sums / np.diff(axis.edges)))
+    return _by_element(grid, a, tuple(sums / axis.measures))
 
 
 def _by_element(grid: Grid, a: int, values: tuple[float, ...]) -> Array:

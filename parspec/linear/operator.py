@@ -1,15 +1,16 @@
 """The operator of the pressure and of the scalars, applied without a matrix."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case.schema import Face
-from parspec.grid.grid import Grid
+from parspec.grid.grid import Grid, Matrix
 from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.linear.advection import Advection
 
@@ -51,6 +52,8 @@ class Fixed:
     partial_faces: frozenset[Face] = frozenset()
     #: Whether some lie within the box, as in rock without flow.
     is_inside: bool = False
+    #: With a map: the coefficients of the field's last row, each with its form in the box.
+    boxed: dict[object, tuple[Sequence[Value], Any]] = field(default_factory=dict)
 
     @property
     def anywhere(self) -> bool:
@@ -86,6 +89,49 @@ class Row:
     leaks: frozenset[tuple[int, Face]] = frozenset()
     #: The entries of a symmetric λ_j off its diagonal, by column and by two axes in rising order.
     off_diagonal: dict[tuple[int, int, int], Value] = field(default_factory=dict)
+    #: For a row in the box of a mapped domain, that domain's grid.
+    real: Grid | None = None
+
+    def matrix(self, column: int) -> Matrix:
+        """λ_j"""
+        others = {(a, b): value for (j, a, b), value in self.off_diagonal.items() if j == column}
+        return {(a, a): value for a, value in enumerate(self.diffusion[column])} | others
+
+    def unit_flux(self, a: int) -> float:
+        """The box of a mapped domain may have another scale along each axis."""
+        return self.real.unit_flux(a) if self.real else 1.0
+
+    def boxed(self, grid: Grid) -> "Row":
+        """The same equation in the box. What it shares with the last is the same object again."""
+
+        def kept(key: object, given: Sequence[Value], find: Callable[[], Any]) -> Any:
+            last = self.fixed.boxed.get(key)
+            if not (last and are_same(last[0], given)):
+                last = self.fixed.boxed[key] = given, find()
+            return last[1]
+
+        def scaled(key: object, value: Value, factor: Value) -> Value:
+            return 0.0 if is_zero(value) else kept(key, [value], lambda: value * factor)
+
+        def tensor(j: int) -> Matrix:
+            matrix = self.matrix(j)
+            return kept(("diffusion", j), list(matrix.values()), lambda: grid.tensor(matrix))
+
+        tensors = {j: tensor(j) for j in self.diffusion}
+        return replace(
+            self,
+            mass=scaled("mass", self.mass, grid.jacobian),
+            diffusion={j: [own[a, a] for a in range(grid.dimension)] for j, own in tensors.items()},
+            reaction={j: scaled(j, value, grid.jacobian) for j, value in self.reaction.items()},
+            transfer={f: scaled(f, value, grid.stretch(f)) for f, value in self.transfer.items()},
+            off_diagonal={
+                (j, a, b): value
+                for j, own in tensors.items()
+                for (a, b), value in own.items()
+                if a != b
+            },
+            real=grid,
+        )
 
     def entries(self, column: int, a: int) -> list[tuple[int, Value]]:
         """Row a of λ_j, as each axis b with λ_ab."""
@@ -96,13 +142,19 @@ class Row:
         return found
 
     def leak(self, grid: Grid, row: int, column: int, face: Face, slopes: Slopes) -> Value:
-        """What no condition gives of n·λ_j ∇f_j: all, or of its own field the off-diagonal part."""
+        """What no condition gives of n·λ_j ∇f_j: all, or of its own field what the gradient along
+        the face drives. Where grid lines meet the face at a slant, ∂f/∂n has a part of that.
+        """
+        a = face.axis
         parts = [
-            (c, b) for b, c in self.entries(column, face.axis) if column != row or b != face.axis
+            (grid.on(face, c), b) for b, c in self.entries(column, a) if column != row or b != a
         ]
-        return face.normal * sum(
-            grid.on(face, c) * grid.on(face, slopes[b]) for c, b in parts if b in slopes
-        )
+        if column == row and self.real:
+            metric = self.real.metric
+            ratio = grid.on(face, self.diffusion[column][a]) / grid.on(face, metric[a, a])
+            slants = ((b + c - a, g) for (b, c), g in metric.items() if b != c and a in (b, c))
+            parts += [(-ratio * grid.on(face, g), b) for b, g in slants]
+        return face.normal * sum(c * grid.on(face, slopes[b]) for c, b in parts if b in slopes)
 
     def values(self) -> list[Value]:
         """The mass comes first."""
@@ -123,6 +175,7 @@ class Operator:
 
     The rows of fixed nodes are not special here: their residual is the wall flux. Nor are the two
     copies of a node on an edge joined: their equation is the mean of both, by their weights.
+    Solvers take it `boxed`.
     """
 
     grid: Grid
@@ -133,6 +186,15 @@ class Operator:
     @property
     def count(self) -> int:
         return len(self.rows)
+
+    @property
+    def boxed(self) -> "Operator":
+        """The same on the box of a mapped domain, where each equation has the factor J."""
+        return self if self.grid.box is self.grid else self._boxed
+
+    @cached_property
+    def _boxed(self) -> "Operator":
+        return Operator(self.grid.box, [row.boxed(self.grid) for row in self.rows], self.advection)
 
     @property
     def is_singular(self) -> bool:
@@ -197,6 +259,7 @@ class Operator:
                     for (j, a, b), value in row.off_diagonal.items()
                     if j in place
                 },
+                row.real,
             )
             for row in (self.rows[i] for i in group)
         ]
@@ -246,8 +309,16 @@ class Operator:
         gradient: Sequence[Array] = (),
         onto: list[Term] | None = None,
     ) -> None:
-        """Add what one field contributes to one row: to `out`, or in its place to `onto`."""
+        """Add what one field contributes to one row: to `out`, or in its place to `onto`.
+
+        `gradient` has its derivatives along the grid's lines, if they are known.
+        """
         grid, terms = self.grid, list[Term]([(out,)] if onto is None else onto)
+        if grid.box is not grid:
+            with grid.scratch() as (own,):
+                self._boxed.add_block(row, column, field, own, gradient, [])
+                combine(out, [*terms, (own, grid.inverse_jacobian)])
+            return
         axes = range(grid.dimension if column in self.rows[row].diffusion else 0)
         is_skew = bool(self.advection and self.advection.skew)
         with grid.scratch((2 + is_skew) * len(axes) + 1) as work:

@@ -86,12 +86,12 @@ def mass_of(grid: Grid, row: Row, a: int) -> Value:
     return mass if isinstance(mass, float) else grid.whole_profile(a, mass)
 
 
-def _ends(row: Row, diffusion: float, axis: int) -> Ends:
-    low, high = (
-        math.inf if face in row.fixed.faces else diffusion and row.transfer.get(face, 0) / diffusion
-        for face in (Face(axis, 0), Face(axis, 1))
-    )
-    return float(low), float(high)
+def _ends(grid: Grid, row: Row, diffusion: float, axis: int) -> Ends:
+    def end(face: Face) -> float:
+        transfer = row.transfer.get(face, 0) * grid.axes[axis].density(face.side)
+        return math.inf if face in row.fixed.faces else float(diffusion and transfer / diffusion)
+
+    return end(Face(axis, 0)), end(Face(axis, 1))
 
 
 def _modes_of(grid: Grid, a: int, ends: Ends, profiles: Mapping[int, Array]) -> Modes:
@@ -144,7 +144,7 @@ class _Layered:
     def update(self, operator: Operator, plan: Plan, change: Change) -> None:
         grid, row, line = self._grid, operator.rows[0], plan.line
         assert line
-        ends = [_ends(row, c[0], a) for a, c in zip(self._others, line.across, strict=True)]
+        ends = [_ends(grid, row, c[0], a) for a, c in zip(self._others, line.across, strict=True)]
         key = ends, _fingerprint(plan.profiles)
         if is_new := key != self._built_for:
             self._built_for = key
@@ -155,7 +155,7 @@ class _Layered:
             self._condensed = Condensed(grid, self.axis, [m.eigenvalues for m in self._modes])
         if is_new or change is Change.COEFFICIENTS:
             self._condensed.set_diffusion(line)
-        self._condensed.update(line, _ends(row, 1.0, self.axis))
+        self._condensed.update(line, _ends(grid, row, 1.0, self.axis))
 
     def apply(
         self, fields: Array, out: Array, adjoint_along: int | None = None, less: Array | None = None
@@ -189,7 +189,7 @@ class _Diagonalised:
             self._spatial, self._local = spatial, None
             self._modes = [
                 [
-                    _modes_of(grid, a, _ends(row, float(c), a), plan.profiles)
+                    _modes_of(grid, a, _ends(grid, row, float(c), a), plan.profiles)
                     for a, c in enumerate(row.diffusion[i])
                 ]
                 for i, row in enumerate(rows)

@@ -57,15 +57,22 @@ class Envelope:
             top, bottom = (average(np.full(grid.shape, m)) for m in (bound, mass))
             self.ratio = np.divide(top, bottom, out=top)
         stiffer = Operator(grid, [Row(row.fixed, bound, {0: self._row_sums(row, i)})])
-        return row.fixed.is_separable and self._nearest.fit(stiffer, self._bound)
+
+        def fit(value: Array) -> Value:
+            """The mass is bounded already, and must stay the one that `ratio` is made from."""
+            return value if value is bound else self._bound(value)
+
+        return row.fixed.is_separable and self._nearest.fit(stiffer, fit)
 
     def _row_sums(self, row: Row, i: int) -> list[Value]:
         """By Gershgorin's theorem, they bound a tensor."""
         found, sums = dict[object, Value](), []
         for a, own in enumerate(row.diffusion[i]):
-            others = [value for b, value in row.entries(i, a) if b != a]
-            if (key := tuple(map(id, (own, *others)))) not in found:
-                value = sum(map(abs, others), own)
+            others = [(value, b) for b, value in row.entries(i, a) if b != a]
+            if (key := (id(own), *((id(c), row.real and (a, b)) for c, b in others))) not in found:
+                value = sum(
+                    (abs(c) * (row.unit_flux(a) / row.unit_flux(b)) for c, b in others), own
+                )
                 found[key] = value if isinstance(self.ratio, float) else value * self.ratio
             sums.append(found[key])
         return sums

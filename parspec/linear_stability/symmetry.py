@@ -32,15 +32,19 @@ def _data_are_uniform(model: Model, a: int, scalars: Array) -> bool:
     grid, size = model.grid, model.grid.axes[a].size
     level = np.empty_like(scalars)
     level[...] = [grid.contract(a, np.full(size, 1 / size), field) for field in scalars]
-    values: list[Value] = [
-        c(0.0, level) for c in model.flow_coefficients + model.transport.coefficients
-    ]
+    forces = model.darcy.force
+    coefficients = model.flow_coefficients + model.transport.coefficients
+    values: list[Value] = [c(0.0, level) for c in coefficients if c not in forces]
+    # In the box, so that a ring with a radial force counts, and one under gravity does not.
+    force = np.array([np.zeros(grid.shape) + c(0.0, level) for c in forces])
+    mobility = model.flow.box_mobility.matrix(0) if grid.box is not grid else {}
+    values += [grid.jacobian, *grid.flux(force), *mobility.values()]
     for held in (model.fluid.pressure, *(e.dirichlet for e in model.transport.equations)):
         values += held.sampled(0.0).values()
         values += [mask * 1.0 for mask in held.masks.values()]
-    varies = bool(model.wells.following)
+    varies, rounding = bool(model.wells.following), max(ROUNDING, 4 * grid.metric_noise)
     for value in (value for value in values if not isinstance(value, float)):
         ends = [np.max(sign * value, -1 - a, initial=-np.inf) for sign in (1, -1)]
         high, low = largest(grid.comm, ends) if a == grid.split else ends
-        varies |= bool(np.any(high + low > ROUNDING * np.abs(value).max(initial=0)))
+        varies |= bool(np.any(high + low > rounding * np.abs(value).max(initial=0)))
     return not grid.largest(float(varies))

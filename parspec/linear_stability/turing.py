@@ -23,7 +23,10 @@ def turing_wavelength(linear: Linearisation) -> float:
     (S − k² λ) / capacity.
     """
     grid, terms, slopes = linear.grid, linear.point.terms, linear.supplies.sources
-    widest = max(np.max(axis.gaps, where=np.isfinite(axis.gaps), initial=0) for axis in grid.axes)
+    widest = max(
+        np.max(axis.gaps, where=np.isfinite(axis.gaps), initial=0) * (side / axis.length)
+        for axis, side in zip(grid.axes, grid.sides, strict=True)
+    )
 
     def sampled(value: Value) -> Array:
         return np.broadcast_to(value, grid.shape).flat[:: grid.size // _SAMPLES | 1]

@@ -34,8 +34,8 @@ def judge(linear: Linearisation, spectrum: Spectrum) -> tuple[Verdict, str]:
         warning = "for the leading mode, " + tail.advice(grid.domain)
         # An eigenvalue errs by about the energy in the highest modes, times their rate of decay.
         waves = max(
-            t * a.size * grid.shortest_side / a.length
-            for t, a in zip(tail.by_axis, grid.axes, strict=True)
+            t * a.size * grid.shortest_side / side
+            for t, a, side in zip(tail.by_axis, grid.axes, grid.sides, strict=True)
         )
         rates = dict(zip(linear.model.transport.names, linear.point.diffusive_rates, strict=True))
         error = waves**2 * (

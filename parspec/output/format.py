@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parspec.arrays import AXES
+from parspec.arrays import AXES, BOX_AXES
 from parspec.case.schema import PAPER_SCALARS, Domain, field_names
 from parspec.datasets import opened, read_verified
 from parspec.errors import InputError, ParspecError
@@ -28,7 +28,11 @@ class Header(NamedTuple):
 
 
 def attributes(header: Header) -> dict[str, Any]:
-    return {
+    domain, shape = header.domain, dict[str, Any]()
+    shape |= {"axisymmetric": 1} if domain.axisymmetric else {}
+    shape |= {} if domain.pole is None else {"pole": domain.pole}
+    shape |= {"shifts": np.ravel(domain.shifts)} if domain.is_mapped else {}
+    return shape | {
         "format_version": FORMAT_VERSION,
         "parspec_version": np.bytes_(VERSION),
         "time": header.time,
@@ -59,7 +63,8 @@ def _header(file: Any, path: Path) -> Header:
             f"{FORMAT_VERSION}. Upgrade parspec"
         )
     periodic = tuple(map(bool, file.attrs["periodic"]))
-    nodes = [read_verified(file[axis]) for axis in AXES[: len(periodic)]]
+    shifts = np.reshape(file.attrs.get("shifts", []), (-1, len(periodic))).tolist()
+    nodes = [read_verified(file[axis]) for axis in (BOX_AXES if shifts else AXES)[: len(periodic)]]
     elements = file.attrs.get("elements", [1] * len(periodic))  # format 1 has one
     blocks = [len(own) // int(count) for own, count in zip(nodes, elements, strict=True)]
     degrees = tuple(block - (not wraps) for block, wraps in zip(blocks, periodic, strict=True))
@@ -71,7 +76,15 @@ def _header(file: Any, path: Path) -> Header:
         scalars = [name for name in PAPER_SCALARS if name in file]
     names = field_names(scalars, len(periodic))
     return Header(
-        Domain(bounds, degrees, periodic, edges),
+        Domain(
+            bounds,
+            degrees,
+            periodic,
+            edges,
+            axisymmetric=bool(file.attrs.get("axisymmetric", 0)),
+            pole=float(file.attrs["pole"]) if "pole" in file.attrs else None,
+            shifts=tuple(map(tuple, shifts)),
+        ),
         names,
         float(file.attrs["time"]),
         int(file.attrs["step"]),

@@ -76,6 +76,8 @@ class Writer:
         before any collective write. `small` are arrays that every rank has whole.
         """
         comm, fields = self._comm, {**state.named(), **more_fields}
+        if grid.domain.is_mapped:
+            fields |= dict(zip(AXES, grid.position, strict=False))
         header = attributes(Header(grid.domain, state.names, state.time, state.step))
         partial = agreed(comm, files.partial_name(path))
         sums = dict(zip(fields, whole_sums(comm, list(fields.values())), strict=True))
@@ -130,7 +132,8 @@ def _create(
     # The 1.8 format has checksums on its metadata, and every reader in use opens it.
     with datasets.opened(path, "w", libver=("v108", "v108")) as file:
         file.attrs.update(attrs)
-        coordinates = {name: axis.nodes for name, axis in zip(AXES, grid.axes, strict=False)}
+        coordinates = {n: a.nodes for n, a in zip(grid.domain.coordinates, grid.axes, strict=True)}
+        real = AXES[: grid.dimension] if grid.domain.is_mapped else ""
         scales: list[Any] = []
         for name, array in {**coordinates, **small}.items():
             dataset = file.create_dataset(name, data=array)
@@ -146,6 +149,8 @@ def _create(
             properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
             dataset = file.create_dataset(name, grid.global_shape, "f8", dcpl=properties)
             dataset.attrs[datasets.ATTRIBUTE] = datasets.combined(planes)
+            if real and name not in tuple(real):  # by the CF conventions, which xarray follows
+                dataset.attrs["coordinates"] = np.bytes_(" ".join(real))
             if "/" not in name:
                 for dimension, scale in zip(dataset.dims, scales, strict=True):
                     dimension.attach_scale(scale)

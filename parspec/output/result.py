@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parspec.arrays import AXES, Array
+from parspec.case.mapping import Inverse, place_text
 from parspec.case.reader import Scope, Table
-from parspec.case.schema import Unit, Well
+from parspec.case.schema import Domain, Unit, Well
 from parspec.case.sections.output import read_units
 from parspec.case.sections.parameters import read_parameters
 from parspec.case.sections.wells import read_site
@@ -51,25 +53,43 @@ class Snapshot:
         with reading(self.path) as (file, _):
             return read_verified(file[name])
 
-    def _interpolation(self, coordinates: tuple[ArrayLike, ...]) -> list[Any]:
+    def evaluate(self, name: str, *coordinates: ArrayLike) -> Array:
+        """A field's spectral interpolant at any points. x, y (and z) broadcast together."""
         if len(coordinates) != len(self.bounds):
             raise InputError(
                 f"give {', '.join(AXES[: len(self.bounds)])}: the snapshot is {len(self.bounds)}D"
             )
-        axes = make_axes(self._domain)
-        for name, axis, values in zip(AXES, axes, coordinates, strict=False):
-            inside = np.abs(np.subtract(values, sum(axis.bounds) / 2)) <= axis.length * (
-                0.5 + 1e-12
-            )
-            if not axis.periodic and not np.all(inside):
-                raise InputError(
-                    f"{name} must lie between {axis.bounds[0]:g} and {axis.bounds[1]:g}"
-                )
-        return [axis.interpolation for axis in axes]
+        if not self._domain.is_mapped:
+            return in_box(self, name, *coordinates)
+        points = np.array(np.broadcast_arrays(*coordinates), float)
+        places, is_inside = self._inverse(flat := points.reshape(len(points), -1))
+        if not is_inside.all():
+            outside = place_text(flat[:, np.argmin(is_inside)], AXES)
+            raise InputError(f"the point {outside} is outside the domain")
+        return in_box(self, name, *places).reshape(points.shape[1:])
 
-    def evaluate(self, name: str, *coordinates: ArrayLike) -> Array:
-        """A field's spectral interpolant at any points. x, y (and z) broadcast together."""
-        matrices, field = self._interpolation(coordinates), self[name]
+    @cached_property
+    def _inverse(self) -> Inverse:
+        def forward(points: Array) -> Array:
+            return np.array([self._position(c, *points) for c in range(len(points))])
+
+        return Inverse(forward, self.bounds, self._domain.periodic)
+
+    @cached_property
+    def _periodic_parts(self) -> list[Array]:
+        nodes = np.ix_(*(axis.nodes for axis in make_axes(self._domain)[::-1]))[::-1]
+        return [self[AXES[c]] - self._ramp(c, nodes) for c in range(len(nodes))]
+
+    def _ramp(self, c: int, coordinates: Sequence[ArrayLike]) -> Any:
+        """The part of a real coordinate that rises along the periodic axes."""
+        axes = zip(self._domain.shifts, self.bounds, coordinates, strict=True)
+        return sum(np.multiply(shift[c] / np.ptp(ends), at) for shift, ends, at in axes)
+
+    def _position(self, c: int, *coordinates: ArrayLike) -> Array:
+        return self._interpolated(self._periodic_parts[c], coordinates) + self._ramp(c, coordinates)
+
+    def _interpolated(self, field: Array, coordinates: Sequence[ArrayLike]) -> Array:
+        matrices = [axis.interpolation for axis in make_axes(self._domain)]
         arrays = [np.asarray(values, float) for values in coordinates]
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
         distinct = [np.unique(array, return_inverse=True) for array in arrays]
@@ -92,6 +112,18 @@ class Snapshot:
                 values = np.einsum("...ip,pi->...p", values, matrix(along))
             batches.append(values)
         return np.concatenate(batches).reshape(shape)
+
+
+def in_box(snapshot: Snapshot, name: str, *coordinates: ArrayLike) -> Array:
+    """A field, or with a map a real coordinate, at places that are given in the box."""
+    domain = snapshot._domain
+    for own, axis, values in zip(domain.coordinates, make_axes(domain), coordinates, strict=True):
+        inside = np.abs(np.subtract(values, sum(axis.bounds) / 2)) <= axis.length * (0.5 + 1e-12)
+        if not axis.periodic and not np.all(inside):
+            raise InputError(f"{own} must lie between {axis.bounds[0]:g} and {axis.bounds[1]:g}")
+    if domain.is_mapped and name in tuple(AXES[: domain.dimension]):
+        return snapshot._position(AXES.index(name), *coordinates)
+    return snapshot._interpolated(snapshot[name], coordinates)
 
 
 class Result:
@@ -190,5 +222,5 @@ def units_of(result: Result) -> dict[str, Unit]:
     return read_units(case_table(result)[0].table("output").table("units"))
 
 
-def edges_of(snapshot: Snapshot) -> tuple[tuple[float, ...], ...]:
-    return snapshot._domain.edges
+def domain_of(snapshot: Snapshot) -> Domain:
+    return snapshot._domain

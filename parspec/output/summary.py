@@ -33,6 +33,7 @@ class Outcome:
     stable: bool | None = None
     verdict: str | None = None
     reason: str | None = None
+    modes: str | None = None
     critical: dict[str, Any] | None = None
     parameter: str | None = None
     special_points: list[dict[str, Any]] | None = None

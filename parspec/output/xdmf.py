@@ -8,6 +8,7 @@ the strip that closes a periodic box, with one node on each edge, and with the v
 import io
 import itertools
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -20,6 +21,9 @@ from parspec.grid.axes import make_axes
 from parspec.output import files
 from parspec.output.format import Header, Unreadable, reading
 from parspec.stack import require
+
+#: The nodes' places in a mapped domain. No scalar can have this name.
+_POINTS = "x-y-z"
 
 
 class _Run(NamedTuple):
@@ -74,13 +78,29 @@ def _in_ascii(letter: str) -> str:
     return base if base.isascii() else word.capitalize() if base.isupper() else word.lower()
 
 
-def _view(source: str, domain: Domain, arrays: dict[str, list[str]]) -> bytes:
+def _shifted(path: Path, domain: Domain, c: int, runs: Sequence[_Run]) -> Array | None:
+    """A real coordinate on a strip that closes periodic axes, unless it is the first strip's."""
+    closed = [a for a, run in enumerate(runs[::-1]) if domain.periodic[a] and run.place]
+    if not (shift := sum(domain.shifts[a][c] for a in closed)):
+        return None
+    with reading(path) as (file, _):
+        spans = (slice(run.start, run.start + run.blocks * run.stride) for run in runs)
+        values = file[AXES[c]][tuple(spans)]
+    for k, run in enumerate(runs):
+        chosen = np.add.outer(run.stride * np.arange(run.blocks), np.arange(run.block))
+        values = values.take(chosen.ravel(), k)
+    return values + shift
+
+
+def _view(path: Path, source: str, domain: Domain, arrays: dict[str, list[str]]) -> bytes:
     h5py, points, buffer = require("h5py"), _points(domain), io.BytesIO()
     shape, plane = tuple(map(len, points))[::-1], (0,) * (3 - domain.dimension)
     pieces = list(itertools.product(*(_runs(domain, a) for a in reversed(range(domain.dimension)))))
     with h5py.File(buffer, "w") as file:
-        for name, values in zip(AXES, points, strict=True):
-            file[name] = values
+        if domain.is_mapped:
+            arrays = arrays | {_POINTS: list(AXES[: domain.dimension])}
+        else:
+            file.update(zip(AXES, points, strict=True))
         for name, parts in arrays.items():
             is_vector, properties = len(parts) > 1, h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             properties.set_fill_value(np.array(0.0 if is_vector else np.nan))
@@ -97,7 +117,11 @@ def _view(source: str, domain: Domain, arrays: dict[str, list[str]]) -> bytes:
                 shown.select_hyperslab(
                     (*plane, *places, *[k] * is_vector), (1,) * len(sizes), block=sizes
                 )
-                properties.set_virtual(shown, source.encode(), part.encode(), stored)
+                if name == _POINTS and (own := _shifted(path, domain, k, runs)) is not None:
+                    strip = file.create_dataset(f"strip {len(file)}", data=own)
+                    properties.set_virtual(shown, b".", strip.name.encode(), strip.id.get_space())
+                else:
+                    properties.set_virtual(shown, source.encode(), part.encode(), stored)
             shown.select_all()
             h5py.h5d.create(file.id, name.encode(), h5py.h5t.IEEE_F64LE, shown, properties).close()
     return buffer.getvalue()
@@ -124,7 +148,7 @@ class Index:
         if is_new or not (self._folder / view).exists():
             with files.writing(self._folder / view):
                 (self._folder / view).parent.mkdir(parents=True, exist_ok=True)
-            content = _view(f"../../{self._kind}/{path.name}", header.domain, arrays)
+            content = _view(path, f"../../{self._kind}/{path.name}", header.domain, arrays)
             files.write_whole(self._folder / view, content)
         grid = _grid(view, header, arrays)
         if is_mode:
@@ -153,10 +177,14 @@ def _grid(view: str, header: Header, arrays: dict[str, list[str]]) -> Element:
         SubElement(parent, "DataItem", form, Dimensions=str(dimensions)).text = f"{view}:/{name}"
 
     grid = Element("Grid", Name=f"step {header.step}", GridType="Uniform")
-    SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=shape)
-    geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ")
-    for axis, count in zip(AXES, counts, strict=True):
-        data(geometry, count, axis)
+    if header.domain.is_mapped:
+        SubElement(grid, "Topology", TopologyType="3DSMesh", Dimensions=shape)
+        data(SubElement(grid, "Geometry", GeometryType="XYZ"), f"{shape} 3", _POINTS)
+    else:
+        SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=shape)
+        geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ")
+        for axis, count in zip(AXES, counts, strict=True):
+            data(geometry, count, axis)
     for name, parts in arrays.items():
         kind, dimensions = ("Vector", f"{shape} 3") if len(parts) > 1 else ("Scalar", shape)
         data(

@@ -6,6 +6,7 @@ import numpy as np
 
 from parspec.arrays import AXES, INDICES, Array, Value
 from parspec.case.schema import Domain, Face
+from parspec.formulas.expression import times
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import is_zero
 from parspec.parallel.collective import on_root, total
@@ -118,7 +119,7 @@ def _fine_outflow(domain: Domain, regions: Regions, datum: Coefficient, time: fl
             AXES[axis]: nodes.reshape(shape),
             INDICES[axis]: np.arange(nodes.size).reshape(shape),
         }
-    parts = weights * datum.formula({**variables, "t": time})
+    parts = weights * times(datum.formula, domain.density(face))({**variables, "t": time})
     if regions.is_whole:
         return np.array([parts.sum()])
     labels, parts = np.broadcast_arrays(regions.of_elements[tuple(elements[::-1])], parts)

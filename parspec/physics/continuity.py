@@ -158,7 +158,7 @@ class Continuity:
             return speeds
         rest = self.residual(motion)
         # A node on two faces has one residual. Each takes its component, and shares the rest.
-        own = {f: mask * f.normal * grid.on(f, velocity[f.axis]) for f, mask in masks.items()}
+        own = {f: mask * grid.outward(f, velocity) for f, mask in masks.items()}
         for face, speed in own.items():
             grid.add_flux(face, -speed, rest)
         grid.gather_scatter.average(rest).ravel()[self.pressure.fixed.nodes] /= (
@@ -173,24 +173,26 @@ class Continuity:
     def residual(self, motion: Motion) -> Array:
         """The weak form of q − storage ∂t p − ∇·u."""
         released = [(-1.0, *term) for term in motion.storing]
-        axes, out = range(self.grid.dimension), np.empty(self.grid.shape)
-        return self.load(motion.supplied, axes, motion.velocity, out, released)
+        grid = self.grid
+        axes, flux, out = range(grid.dimension), grid.flux(motion.velocity), np.empty(grid.shape)
+        return grid.unboxed(self.load(motion.supplied, axes, flux, out, released))
 
     def load(
         self,
         supplied: Supplied,
         axes: Sequence[int],
-        velocity: Array,
+        flux: Array,
         out: Array,
         more: Sequence[Term] = (),
     ) -> Array:
-        """The weak form of q − ∇·v and some `more`, for a v that has only these components."""
-        grid = self.grid
+        """In the box: the weak form of q − ∇·v and some `more`, if v crosses only these axes."""
+        grid, added = self.grid, [*[(supplied.source,)] * (not is_zero(supplied.source)), *more]
+        if grid.box is not grid:
+            added = [(*term, grid.jacobian) for term in added]
         with grid.scratch(grid.dimension) as work:
-            parts: list[Term] = [(grid.adjoint(a, velocity[a], work[a]),) for a in axes]
-            combine(out, [*parts, *[(supplied.source,)] * (not is_zero(supplied.source)), *more])
+            combine(out, [*((grid.adjoint(a, flux[a], work[a]),) for a in axes), *added])
         for face, speed in supplied.u_normal.items():
-            grid.add_flux(face, -speed, out)
+            grid.box.add_flux(face, -speed * grid.stretch(face), out)
         return out
 
 

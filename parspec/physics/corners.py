@@ -8,15 +8,16 @@ a uniform flow along them stays exact.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import permutations
+from itertools import combinations_with_replacement, permutations
 
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, Array, Value
 from parspec.case.schema import Tensor
-from parspec.formulas.expression import Formula, times
+from parspec.formulas.expression import ZERO, Formula, plus, times
 from parspec.grid.grid import Grid
 from parspec.grid.lines import InPlace
+from parspec.grid.pointwise import is_zero, summed
 from parspec.physics.coefficient import tabulated
 
 #: K over the conductance of a shared node: each cell has two lines of K / 3, and both are passed.
@@ -100,9 +101,34 @@ def line_weights(grid: Grid, conductivity: Value) -> list[Array] | None:
     return [own + gained for own, gained in zip(kept, lost, strict=True)]
 
 
-def weighted(grid: Grid, tensor: Tensor, weights: Sequence[Array]) -> Tensor:
-    """Its entry ab times √(weight_a weight_b), which keeps it symmetric and positive."""
-    return {
-        (a, b): times(entry, tabulated(grid, "corners", np.sqrt(weights[a] * weights[b])))
-        for (a, b), entry in tensor.items()
+def scaling(grid: Grid, factors: Sequence[Value]) -> list[list[Value]]:
+    """S = G diag(factors) G⁻¹, which multiplies the part of a vector along each grid line."""
+    axes = range(grid.dimension)
+    if all(factor is factors[0] for factor in factors):
+        return [[factors[0] if c == d else 0.0 for d in axes] for c in axes]
+
+    def entry(c: int, d: int) -> Value:
+        terms = [(grid.tangent(a)[c], grid.box_slope(a, d), factors[a]) for a in axes]
+        return summed([term for term in terms if not any(map(is_zero, term))])
+
+    return [[entry(c, d) for d in axes] for c in axes]
+
+
+def weighted(grid: Grid, tensor: Tensor, weights: Sequence[Array], resists: bool = False) -> Tensor:
+    """S λ Sᵀ for the roots of the weights, which keeps it symmetric and positive. If it `resists`,
+    it is the inverse of a conductivity, and takes Sᵀ in the place of S.
+    """
+    rows, axes = scaling(grid, list(map(np.sqrt, weights))), range(grid.dimension)
+    whole = tensor | {(d, c): entry for (c, d), entry in tensor.items()}
+
+    def part(a: int, b: int, c: int, d: int) -> Formula:
+        factors = (rows[c][a], rows[d][b]) if resists else (rows[a][c], rows[b][d])
+        if any(map(is_zero, factors)):
+            return ZERO
+        return times(whole[c, d], tabulated(grid, "corners", factors[0] * factors[1]))
+
+    found = {
+        (a, b): plus(*(part(a, b, c, d) for c, d in whole))
+        for a, b in combinations_with_replacement(axes, 2)
     }
+    return {(a, b): entry for (a, b), entry in found.items() if a == b or not entry.is_zero}

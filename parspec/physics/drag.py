@@ -8,11 +8,9 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case.terms import TINY_SPEED
+from parspec.grid.grid import Matrix
 from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.linear.blocks import symmetric_inverse
-
-#: The upper half of a symmetric matrix, at each node.
-Matrix = dict[tuple[int, int], Value]
 
 
 @dataclass(eq=False)

@@ -13,8 +13,8 @@ from itertools import chain
 from typing import NamedTuple
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Case, Face, Scalar
-from parspec.case.terms import entering, own_diffusion, wall_inlet, whole_source
+from parspec.case.schema import Case, Domain, Face, Scalar
+from parspec.case.terms import across, entering, is_oblique, own_diffusion, wall_inlet, whole_source
 from parspec.formulas.expression import ZERO, Formula, minus, over, plus, times
 from parspec.formulas.ramps import with_ramps
 from parspec.grid.grid import Grid
@@ -116,7 +116,7 @@ class Equation:
                 self.ambient[face] = sampled(given.datum, key, face=face)
                 flux = times(given.transfer, given.datum)
             elif given.kind == "gradient":
-                flux, unknown = _flux_of_gradients(scalars, scalar, face, grid.dimension)
+                flux, unknown = _flux_of_gradients(scalars, scalar, face, case.domain)
                 leaks |= {(names.index(name), face) for name in unknown}
             elif given.kind == "inflow":
                 inlet = wall_inlet(given.datum)
@@ -220,7 +220,7 @@ class Equation:
 
 
 def _flux_of_gradients(
-    scalars: Sequence[Scalar], scalar: Scalar, face: Face, dimension: int
+    scalars: Sequence[Scalar], scalar: Scalar, face: Face, domain: Domain
 ) -> tuple[Formula, list[str]]:
     """Σ_j λ_j ∂f_j/∂n as far as the data give it, and the scalars whose gradient they do not.
 
@@ -229,14 +229,10 @@ def _flux_of_gradients(
     gradients = {
         s.name: s.boundary[face].datum for s in scalars if s.boundary[face].kind == "gradient"
     }
-    tensors = {s.name: own_diffusion(s, dimension) for s in scalars}
-    normal = {name: tensor[face.axis, face.axis] for name, tensor in tensors.items()}
-    tilted = {
-        name
-        for name, tensor in tensors.items()
-        for a, b in tensor
-        if a != b and face.axis in (a, b)
-    }
+    tensors = {s.name: own_diffusion(s, domain.dimension) for s in scalars}
+    outward = domain.normal(face)
+    normal = {name: across(tensor, outward) for name, tensor in tensors.items()}
+    tilted = {name for name, tensor in tensors.items() if is_oblique(tensor, outward)}
     implied = {}
     for other in scalars:  # a prescribed flux tells the one gradient in it that is not given
         cross, given = other.diffusion.keys() - {other.name}, other.boundary[face]

@@ -19,9 +19,9 @@ class Extension:
         nodes = np.union1d(walls.nodes, np.flatnonzero(regions.labels < regions.count))
         self._grid = grid
         self._fixed = Fixed(nodes, walls.faces, walls.partial_faces, regions.count > 0)
-        self._solver = LinearSolver(grid, "pressure", ["p"], settings, SolveCounts())
+        self._solver = LinearSolver(grid.box, "pressure", ["p"], settings, SolveCounts())
         laplacian = Row(self._fixed, 0.0, {0: [1.0] * grid.dimension})
-        self._solver.set_operator(Operator(grid, [laplacian]))
+        self._solver.set_operator(Operator(grid, [laplacian]).boxed)
         self.close = self._solver.close
 
     def fill(self, pressure: Array, rtol: float) -> None:

@@ -9,15 +9,17 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.case.schema import Case
 from parspec.errors import SolverError
-from parspec.grid.grid import Grid
-from parspec.grid.pointwise import Term, combine, is_zero
+from parspec.grid.grid import Grid, Matrix
+from parspec.grid.mapped import congruent
+from parspec.grid.pointwise import Term, combine, is_zero, summed
 from parspec.linear.advection import Advection
 from parspec.linear.operator import Operator, Row
 from parspec.linear.solver import Accuracy, LinearSolver
 from parspec.parallel.collective import agreed
 from parspec.physics.continuity import Continuity
+from parspec.physics.corners import scaling
 from parspec.physics.darcy import Darcy
-from parspec.physics.drag import FlowTerms, Matrix, mobility_of, tangent
+from parspec.physics.drag import FlowTerms, mobility_of, tangent
 from parspec.physics.feedback import Feedback
 from parspec.physics.leakage import Leakage, Losses
 from parspec.physics.motion import Supplied
@@ -69,13 +71,15 @@ class FlowSolver:
                 {k: c(0.0) for k, c in darcy.alpha.items()},
                 self.leakage.losses(fluid.motion(start)),
             )
-            solver.set_operator(self.operator(alpha, 0.0, 1.0, losses))
+            self._set_operator(self.operator(alpha, 0.0, 1.0, losses))
             self.is_direct = solver.is_direct
 
-    @property
-    def mobility(self) -> Row:
-        """Its diffusion is the K of the latest solve."""
-        return self._solver.operator.rows[0]
+    def _set_operator(self, operator: Operator) -> Row:
+        """Returns its row in the box."""
+        #: Its diffusion is the K of the latest solve. The second is the same in the box.
+        self.mobility, self.box_mobility = operator.rows[0], operator.boxed.rows[0]
+        self._solver.set_operator(operator.boxed)
+        return self.box_mobility
 
     def operator(self, alpha: Matrix, time: float, rate: float, losses: Losses) -> Operator:
         """That of the pressure, for the case's own alpha or the tangent of its drag."""
@@ -95,7 +99,8 @@ class FlowSolver:
         )
         if not conducts:
             return mobility
-        return {(a, b): k * conducts[a] * conducts[b] for (a, b), k in mobility.items()}
+        found = congruent(scaling(self._grid, conducts), mobility)
+        return {(a, b): summed(terms) for (a, b), terms in found if a == b or terms}
 
     def operator_for(self, mobility: Matrix, rate: float, losses: Losses) -> Operator:
         """(rate · storage + loss) p − ∇·(K ∇p)"""
@@ -173,10 +178,9 @@ class FlowSolver:
         for _ in range(_MOST_NEWTON_STEPS):
             before, law = state.velocity.copy(), tangent(terms, state.velocity)
             operator = self.operator_for(self.mobility_for(law.alpha, 0.0), 1.0, losses)
-            self._solver.set_operator(operator)
-            self._apply_law(
-                operator.rows[0], self._driving(LinearFlow(operator, losses, law)), state
-            )
+            driving = self._driving(LinearFlow(operator, losses, law))
+            self._apply_law(self._set_operator(operator), driving, state)
+            self._grid.to_velocity(state.velocity)
             rtol = self._tolerance
             if self._darcy.is_linear or self._drag_has_settled(
                 state, before, terms, 0.0, rtol**2, rtol
@@ -201,16 +205,18 @@ class FlowSolver:
         self._feedback.solve(flow.operator, flow.losses, flow.supplied, solve, respond)
 
     def _driving(self, flow: LinearFlow) -> list[list[Term]]:
-        """K r, with r = force + inertia · past."""
+        """The flux of K r, with r = force + inertia · past."""
         mobility, axes = flow.operator.rows[0], range(self._grid.dimension)
         pushes: list[list[Term]] = [[] if is_zero(f) else [(f,)] for f in flow.terms.force]
         if self._inertia and flow.past is not None:
             for push, before in zip(pushes, flow.past[-len(axes) :], strict=True):
                 push.append((self._inertia, before))
-        return [[(k, *term) for b, k in mobility.entries(0, a) for term in pushes[b]] for a in axes]
+        return self._grid.flux_terms(
+            [[(k, *term) for b, k in mobility.entries(0, a) for term in pushes[b]] for a in axes]
+        )
 
     def _apply_law(self, mobility: Row, driving: list[list[Term]], state: State) -> None:
-        """u = K (r − ∇p)"""
+        """u = K (r − ∇p). All is in the box, so the state is left with the flux there."""
         grid, pressure = self._grid, state.pressure
         with grid.scratch(grid.dimension) as slopes:
             last = grid.derivative(grid.split, pressure, slopes[-1])
@@ -234,8 +240,7 @@ class FlowSolver:
             flow.supplied,
             flow.walls,
         )
-        solver.set_operator(flow.operator)
-        mobility, driving = flow.operator.rows[0], self._driving(flow)
+        mobility, driving = self._set_operator(flow.operator), self._driving(flow)
         stored: list[Term] = []
         if fluid.stores and flow.past is not None:
             stored.append((fluid.storage, flow.past[0]))
@@ -256,6 +261,7 @@ class FlowSolver:
                 mobility.fixed.put(grid.gather_scatter.scatter(pressure), values)
                 self._apply_law(mobility, driving, state)
                 if self._project(flow, stored, state, slack(), rtol):
+                    grid.to_velocity(velocity)
                     return
         driven = [a for a in range(grid.dimension) if driving[a]]
         for a in driven:
@@ -274,6 +280,7 @@ class FlowSolver:
         if not regions.is_whole:
             regions.remove_means(pressure, flow.losses.floating)
         self._apply_law(mobility, driving, state)
+        grid.to_velocity(velocity)
 
     def _project(
         self, flow: LinearFlow, stored: list[Term], state: State, slack: float, rtol: float
@@ -285,7 +292,8 @@ class FlowSolver:
         # With inertia an error stays for many steps, so only the drag's part of the speed counts.
         drag = min(grid.mean(alpha) for alpha in terms.diagonal) if self._inertia else math.inf
         typical = grid.mean(mobility.diffusion[0][-1])
-        speed = typical * force + min(typical * drag, 1) * math.hypot(*grid.norms(velocity))
+        speeds = (norm / grid.unit_flux(a) for a, norm in enumerate(grid.norms(velocity)))
+        speed = typical * force + min(typical * drag, 1) * math.hypot(*speeds)
         more = [*stored, *[(-1.0, mobility.mass, pressure)] * (not is_zero(mobility.mass))]
 
         def load_of(velocity: Array, out: Array) -> Array:
@@ -295,7 +303,9 @@ class FlowSolver:
             agreed(grid.comm, max(slack, rtol) * speed),
             self._solver.split.envelopes[0],
         )
-        count, is_done = project(grid, mobility, envelope, load_of, velocity, pressure, allowed)
+        count, is_done = project(
+            grid.box, self.box_mobility, envelope, load_of, velocity, pressure, allowed
+        )
         self._solver.count_split(count)
         return is_done
 
@@ -306,8 +316,7 @@ class FlowSolver:
         iterative solve leaves. It would otherwise multiply them by a scalar's offset.
         """
         grid, skew, outflow = self._grid, self._is_skew, None
+        flux = grid.flux(velocity)
         if skew and not (self._fluid.is_closed and self.is_direct):
-            outflow = self._fluid.load(
-                NOTHING, range(grid.dimension), velocity, np.empty(grid.shape)
-            )
-        return Advection(grid, velocity, skew, outflow)
+            outflow = self._fluid.load(NOTHING, range(grid.dimension), flux, np.empty(grid.shape))
+        return Advection(grid.box, flux, skew, outflow, grid.inverse_jacobian)

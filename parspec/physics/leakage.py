@@ -183,7 +183,8 @@ class Leakage:
 
     def _load(self, supplied: Supplied) -> Array:
         grid = self._grid
-        return self._fluid.load(supplied, (), self._zero, np.empty(grid.shape), [(0.0,)])
+        load = self._fluid.load(supplied, (), self._zero, np.empty(grid.shape), [(0.0,)])
+        return grid.unboxed(load)
 
     def size(self, state: State, about: Motion | None = None) -> float:
         """The mean of |q′ p|. A supply is a difference of terms as large, and has their errors."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.case.schema import Case
-from parspec.grid.grid import Grid
+from parspec.grid.mapped import make_grid
 from parspec.linear.solver import Accuracy, LinearSolver, SolveCounts
 from parspec.parallel.runtime import Comm
 from parspec.physics.continuity import Continuity
@@ -33,7 +33,7 @@ class Model:
 
     def __init__(self, case: Case, comm: Comm, counts: CountsBySolve | None = None) -> None:
         self.case, self.comm = case, comm
-        self.grid = Grid(case.domain, comm)
+        self.grid = make_grid(case.domain, comm)
         self.counts: CountsBySolve = defaultdict(SolveCounts) if counts is None else counts
         #: By the places of their scalars. The pressure's has none.
         self._solvers: dict[tuple[int, ...], LinearSolver] = {}
@@ -78,7 +78,8 @@ class Model:
     def _new_solver(
         self, group: Sequence[int], name: str, fields: list[str], part: float = 1.0
     ) -> LinearSolver:
-        solver = LinearSolver(self.grid, name, fields, self.case.solver, self.counts[name], part)
+        grid, settings = self.grid.box, self.case.solver
+        solver = LinearSolver(grid, name, fields, settings, self.counts[name], part)
         self._solvers[tuple(group)] = solver
         self.also_close(solver.close)
         return solver
@@ -139,15 +140,15 @@ class Model:
             load = np.subtract(load, known, out=known)
         values = [equations[i].dirichlet.values(state.time) for i in group]
         own_accuracy = Accuracy(accuracy.rtol, lambda: accuracy.scales()[own])
-        solver = self.scalar_solver(group)
-        solver.set_operator(operator.block(group))
+        solver, load = self.scalar_solver(group), self.grid.boxed(load)
+        solver.set_operator(operator.boxed.block(group))
         if slack and is_run and solver.splits():
             with solver:
                 guess = solver.operator.impose(values, scalars)
                 count, defect = solver.split.solve(load, guess, slack)
             solver.count_split(count)
             if defect is not None:
-                return dict(zip(group, defect, strict=True))
+                return dict(zip(group, self.grid.unboxed(defect), strict=True))
         solver.solve(load, values, scalars, own_accuracy)
         if not is_run:
             state.scalars[own] = scalars

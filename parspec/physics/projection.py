@@ -56,6 +56,7 @@ def project(
             for a in axes:
                 grid.derivative(a, change, slopes[a])
             misses = grid.norms_of([(-1.0, bounds[a], slopes[a]), *flux(a, slopes)] for a in axes)
+            misses /= [mobility.unit_flux(a) for a in axes]
             if not np.sqrt(misses @ misses) > allowed:
                 for a in axes:
                     combine(velocity[a], [(velocity[a],), (-1.0, bounds[a], slopes[a])])

@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from parspec.arrays import AXES, INDICES, Array, Value
+from parspec.arrays import INDICES, Array, Value
+from parspec.case.mapping import place_text
 from parspec.case.schema import Face
 from parspec.errors import InputError
 from parspec.grid.grid import Grid
@@ -101,8 +102,9 @@ class Regions:
         middles = (
             sum(own[e : e + 2]) / 2 for own, e in zip(self._grid.domain.edges, element, strict=True)
         )
-        place = ", ".join(f"{axis} = {at:.6g}" for axis, at in zip(AXES, middles, strict=False))
-        return f"the permeable rock round {place}"
+        return (
+            f"the permeable rock round {place_text(list(middles), self._grid.domain.coordinates)}"
+        )
 
     @cached_property
     def _inner_nodes(self) -> Array:

@@ -51,7 +51,7 @@ class Rock:
         if corners.may_have_corners(grid, diagonal) and (
             weights := corners.line_weights(grid, sum(1 / np.asarray(alpha) for alpha in first))
         ):
-            tensor = corners.weighted(grid, tensor, [1 / (w + (w == 0)) for w in weights])
+            tensor = corners.weighted(grid, tensor, [1 / (w + (w == 0)) for w in weights], True)
             if sealed is not None:
                 self.conducts = [1.0 * (w > 0) * ~self._is_sealed for w in weights]
         if tensor is not case.flow.alpha:

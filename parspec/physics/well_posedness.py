@@ -26,10 +26,8 @@ def enforce(grid: Grid, time: float, requirements: Iterable[Requirement]) -> Non
     for order, (holds, value, complaint, face) in enumerate(requirements):
         if np.all(holds):
             continue
-        variables = grid.face_variables(face) if face else grid.variables
-        fails, values, *coordinates = np.broadcast_arrays(
-            np.logical_not(holds), value, *(variables[name] for name in AXES[: grid.dimension])
-        )
+        position = [grid.on(face, own) if face else own for own in grid.position]
+        fails, values, *coordinates = np.broadcast_arrays(np.logical_not(holds), value, *position)
         if fails.any():
             node = np.unravel_index(np.argmax(fails), fails.shape)
             place = ", ".join(

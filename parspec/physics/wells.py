@@ -7,7 +7,7 @@ import numpy as np
 
 from parspec.arrays import AXES, Array
 from parspec.case.schema import Case, Well, reading_names
-from parspec.case.wells import REACH, profile
+from parspec.case.wells import REACH, gaussian, profile
 from parspec.errors import InputError
 from parspec.formulas.expression import ZERO, Formula, call
 from parspec.formulas.stacks import Stack
@@ -34,12 +34,28 @@ def _factors(grid: Grid, well: Well) -> list[Array]:
 
 def _gaussian(grid: Grid, well: Well) -> tuple[Array, Array, float]:
     """The flat indices of this rank's nodes that it reaches, its values there, and its peak."""
+    if grid.domain.map:
+        return _mapped_gaussian(grid, well)
     factors = _factors(grid, well)
     own = [grid.spread(a, factor).ravel() for a, factor in enumerate(factors)][::-1]
     reached = [np.flatnonzero(factor) for factor in own]
     nodes = np.ravel_multi_index(np.ix_(*reached), grid.shape).ravel()
     values = reduce(np.multiply.outer, map(np.take, own, reached)).ravel()
     return nodes, values, math.prod(factor.max() for factor in factors)
+
+
+def _mapped_gaussian(grid: Grid, well: Well) -> tuple[Array, Array, float]:
+    """It is round in the real domain, and so no product along the grid's lines."""
+    real = dict(zip(AXES, grid.position, strict=False))
+    values = np.asarray(gaussian(well, grid.domain)(real))
+    if not grid.largest(values) > 1e-100:  # it lies between the nodes, which gets a warning
+        pairs = zip(grid.position, well.extent, strict=True)
+        distances = np.asarray(sum((own - np.mean(ends)) ** 2 for own, ends in pairs))
+        values = 1.0 * (distances <= -grid.largest(-distances) * (1 + 1e-9))
+    values[values < math.exp(-(REACH**2)) * grid.largest(values)] = 0
+    values /= grid.integral(values)
+    nodes = np.flatnonzero(values)
+    return nodes, values.ravel()[nodes], grid.largest(values)
 
 
 class Wells:

@@ -11,13 +11,14 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from parspec.arrays import AXES, INDICES, INSIDE, Array
-from parspec.case.schema import Case, Datum, motion_names
+from parspec.case.schema import Case, Datum, Role, motion_names
 from parspec.errors import InputError
 from parspec.formulas.discontinuities import NEAR_EDGE, sided
 from parspec.grid.axes import make_axes
 from parspec.output import files
 from parspec.plots import style
 from parspec.plots.choices import Choices, Plane
+from parspec.plots.sheet import Sheet
 from parspec.plots.units import Units
 
 _PIXELS = 500
@@ -34,7 +35,8 @@ def draw_case(case: Case, choices: Choices, default: Path, path: Path | None) ->
     if path and path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{path}: the name of a picture must end in .png or .pdf or .svg")
     fields = [Datum(f"fields.{n}", own.formula, is_ratio=True) for n, own in case.fields.items()]
-    data = _named([*fields, *(datum for datum in case.formulas() if not datum.face)])
+    inside = (own for own in case.formulas() if not own.face and own.role is not Role.SHAPE)
+    data, domain = _named([*fields, *inside]), case.domain
     varying = [
         key
         for key, datum in data.items()
@@ -43,21 +45,21 @@ def draw_case(case: Case, choices: Choices, default: Path, path: Path | None) ->
     ]
     keys, units = choices.shown(data, varying), Units(case.output.units)
     plane = choices.planes(case.domain.bounds)[0]
-    axes = [a for a in range(case.domain.dimension) if not plane or a != plane[0]]
-    edges = [np.array(case.domain.edges[a]) for a in axes]
+    sheet = Sheet(domain, plane, units, lambda at: domain.map(at) if domain.map else at)
+    axes, aspect = sheet.axes, sheet.aspect
+    edges = [np.array(domain.edges[a]) for a in axes]
     borders = [style.pixel_borders(own, _PIXELS) for own in edges]
-    aspect = np.ptp(edges[0]) / np.ptp(edges[1])
     point = _pixels(case, axes, borders, plane, choices.time)
     shape = np.broadcast_shapes(*(point[name].shape for name in AXES[: case.domain.dimension]))
-    borders = [own / units.length for own in borders]
+    rows, borders = len(borders[1]) - 1, sheet.points(*borders)
     columns = min(1 + len(keys), 1 if aspect > 3 else 2 if aspect > 1.5 else 3)
-    title = case.title + (f", at {AXES[plane[0]]} = {units.value('x', plane[1])}" if plane else "")
+    title = case.title + (", at {} = {}".format(*sheet.place) if plane else "")
     with style.styled(), np.errstate(all="ignore"):
         size = style.panel_size(aspect, bool(plane))
         figure, cells = style.panels(
             math.ceil((1 + len(keys)) / columns), columns, *size, title.removeprefix(", ")
         )
-        _draw_grid(cells[0], case, axes, borders, units.length)
+        _draw_grid(cells[0], case, sheet, borders)
         for cell, key in zip(cells[: 1 + len(keys)], ["", *keys], strict=True):
             name = key.removeprefix("fields.")
             if key and data[key].formula.variables == {"t"} and case.time:
@@ -68,13 +70,11 @@ def draw_case(case: Case, choices: Choices, default: Path, path: Path | None) ->
                 continue
             if key:
                 values = np.broadcast_to(sided(data[key].formula)(point), shape) / units[name].size
-                _draw_values(
-                    cell, borders, values.reshape(len(borders[1]) - 1, -1), data[key], aspect
-                )
-                _draw_edges(cell, [own / units.length for own in edges], "white", 0.5)
+                _draw_values(cell, borders, values.reshape(rows, -1), data[key], aspect)
+                _draw_edges(cell, sheet, edges, "white", 0.5)
                 cell.set_title(units.label(name, key))
-            style.mark_wells(cell, case.wells, axes, units.length)
-            cell.set(xlabel=units.label(AXES[axes[0]]), ylabel=units.label(AXES[axes[1]]))
+            sheet.mark(cell, case.wells)
+            sheet.label(cell)
         for cell in cells[1 + len(keys) :]:
             cell.remove()
         path = path or files.unclaimed(default, files.is_our_picture)
@@ -120,24 +120,25 @@ def _pixels(
     return point | {s.name: sided(s.initial)(point) for s in case.scalars} | {"t": time or 0.0}
 
 
-def _draw_edges(cell: Any, edges: list[Array], colour: str, width: float) -> None:
-    for own, other, lines in zip(edges, edges[::-1], (cell.vlines, cell.hlines), strict=True):
-        lines(own, *other[[0, -1]], color=colour, linewidth=width * min(1, 25 / len(own)), zorder=3)
+def _draw_edges(cell: Any, sheet: Sheet, edges: list[Array], colour: str, width: float) -> None:
+    for k, own in enumerate(edges):
+        sheet.draw_lines(
+            cell, k, own, color=colour, linewidth=width * min(1, 25 / len(own)), zorder=3
+        )
 
 
-def _draw_grid(cell: Any, case: Case, axes: list[int], borders: list[Array], length: float) -> None:
-    style.paint(
-        cell, [own[[0, -1]] for own in borders], np.zeros((1, 1)), cmap="Greys", vmin=0, vmax=1
-    )
-    grid = make_axes(case.domain)
-    for a, lines, other in zip(axes, (cell.vlines, cell.hlines), borders[::-1], strict=True):
+def _draw_grid(cell: Any, case: Case, sheet: Sheet, borders: list[Array]) -> None:
+    ends = [np.array([own.min(), own.max()]) for own in borders]
+    style.paint(cell, ends, np.zeros((1, 1)), cmap="Greys", vmin=0, vmax=1)
+    grid, names = make_axes(case.domain), case.domain.coordinates
+    for k, a in enumerate(sheet.axes):
         if grid[a].size <= _MOST_LINES:
-            lines(grid[a].nodes / length, *other[[0, -1]], color="0.8", linewidth=0.3)
-    _draw_edges(cell, [grid[a].edges / length for a in axes], "black", 0.8)
+            sheet.draw_lines(cell, k, grid[a].nodes, color="0.8", linewidth=0.3)
+    _draw_edges(cell, sheet, [grid[a].edges for a in sheet.axes], "black", 0.8)
     counts = [
-        f"{AXES[a]}: {grid[a].size} Fourier nodes"
+        f"{names[a]}: {grid[a].size} Fourier nodes"
         if grid[a].periodic
-        else f"{AXES[a]}: {grid[a].elements} × degree {grid[a].block - 1}"
-        for a in axes
+        else f"{names[a]}: {grid[a].elements} × degree {grid[a].block - 1}"
+        for a in sheet.axes
     ]
     cell.set_title(f"elements ({'; '.join(counts)})")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from parspec.arrays import AXES
+from parspec.arrays import AXES, BOX_AXES
 from parspec.errors import InputError, suggestion
 from parspec.output.result import Result, Snapshot
 from parspec.plots.units import Units
@@ -53,7 +53,7 @@ class Choices(NamedTuple):
         for text in self.slices:
             axis, _, value = text.partition("=")
             try:
-                planes.append((tuple(AXES).index(axis.strip().lower()), float(value)))
+                planes.append(((*AXES, *BOX_AXES).index(axis.strip().lower()) % 3, float(value)))
             except ValueError:
                 raise InputError(
                     f"--slice {text}: expected an axis and a coordinate, as in y=0.5"

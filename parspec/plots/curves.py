@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from parspec.arrays import AXES
 from parspec.case.schema import field_names
-from parspec.output.result import Result, swept_values
+from parspec.output.result import Result, domain_of, swept_values
 from parspec.plots.choices import Choices
 from parspec.plots.style import panels
 from parspec.plots.units import Units
@@ -124,10 +123,13 @@ def onset(result: Result, choices: Choices) -> Any:
 def profiles(result: Result, choices: Choices) -> Any:
     snapshot = choices.snapshot(result)
     names = choices.shown(snapshot.names, snapshot.names[: snapshot.names.index("p")] or ["ux"])
-    vertical, units = AXES[len(snapshot.bounds) - 1], choices.units
+    vertical, units = domain_of(snapshot).coordinates[-1], choices.units
     figure, axes = panels(1, len(names), 3.4, 3.2, result.summary["title"], sharey=True)
     for cell, name in zip(axes, names, strict=True):
-        cell.plot(snapshot[f"profile_{name}"] / units[name].size, snapshot[vertical] / units.length)
+        cell.plot(
+            snapshot[f"profile_{name}"] / units[name].size,
+            snapshot[vertical] / units[vertical].size,
+        )
         cell.set_xlabel(f"horizontal mean of {units.label(name)}")
         cell.grid(alpha=0.3)
     axes[0].set_ylabel(units.label(vertical))

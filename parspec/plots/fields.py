@@ -6,18 +6,28 @@ from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from parspec.arrays import AXES, Array
-from parspec.case.schema import Well, velocity_names
+from parspec.case.schema import velocity_names
 from parspec.output.files import PICTURE_MARK
-from parspec.output.result import Result, Snapshot, edges_of, is_at_rest, swept_values, wells_of
+from parspec.output.result import (
+    Result,
+    Snapshot,
+    domain_of,
+    in_box,
+    is_at_rest,
+    swept_values,
+    wells_of,
+)
 from parspec.plots.choices import Choices, Plane
+from parspec.plots.sheet import Sheet
 from parspec.plots.style import (
     colour_bar,
     colours_of,
-    mark_wells,
     paint,
     panel_size,
     panels,
@@ -27,7 +37,7 @@ from parspec.plots.style import (
 from parspec.plots.units import Units
 
 _VELOCITY = velocity_names(3)
-_MOST_FRAMES = 150
+_MOST_FRAMES, _ARROWS = 150, 30
 _LEAST_PIXELS, _MOST_PIXELS = 500, 1500
 #: A variation below this part of a field's size is a rounding or solver error.
 _ROUNDING = 1e-9
@@ -47,32 +57,27 @@ def _would_hide(levels: list[float], values: Array) -> bool:
     )
 
 
-class Section:
+class Section(Sheet):
     """A snapshot on a plane."""
 
     def __init__(self, snapshot: Snapshot, plane: Plane, units: Units) -> None:
-        self._snapshot, self.plane, self._units = snapshot, plane, units
-        self.axes = [a for a in range(len(snapshot.bounds)) if not plane or a != plane[0]]
-        edges = [np.divide(edges_of(snapshot)[a], units.length) for a in self.axes]
-        counts = [
-            min(max(_LEAST_PIXELS, 3 * len(snapshot[AXES[a]])), _MOST_PIXELS) for a in self.axes
-        ]
-        #: The borders of the pixels, among which are the elements' edges, and their centres. They
-        #: are in the unit of the picture.
-        self.borders = list(map(pixel_borders, edges, counts))
+        domain, self._snapshot, self._is_busy = domain_of(snapshot), snapshot, False
+        real = AXES[: domain.dimension]
+        super().__init__(domain, plane, units, lambda at: (in_box(snapshot, c, *at) for c in real))
+        counts = [min(max(_LEAST_PIXELS, 3 * domain.nodes[a]), _MOST_PIXELS) for a in self.axes]
+        #: In the box: the borders of the pixels, among which are the elements' edges, and their
+        #: centres.
+        self.borders = list(
+            map(pixel_borders, (np.array(domain.edges[a]) for a in self.axes), counts)
+        )
         self.across, self.up = ((borders[1:] + borders[:-1]) / 2 for borders in self.borders)
-        self.aspect, self._is_busy = float(np.ptp(edges[0]) / np.ptp(edges[1])), False
+        self._centres = self.points(self.across, self.up)
 
     def __getitem__(self, name: str) -> Array:
         return self._sampled(name, self.across, self.up)
 
     def _sampled(self, name: str, across: Array, up: Array) -> Array:
-        coordinates: list[Any] = [
-            self._units.length * own for own in (across[None, :], up[:, None])
-        ]
-        if self.plane:
-            coordinates.insert(*self.plane)
-        return self._snapshot.evaluate(name, *coordinates)
+        return in_box(self._snapshot, name, *self.in_box(across, up))
 
     def draw(
         self, axes: Any, name: str, limits: tuple[float, float], colours: str | None = None
@@ -83,7 +88,7 @@ class Section:
             low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
         colours = colours or colours_of(name)
         self._ink = "black" if colours in ("coolwarm", "RdBu_r") else "#ff9d5c"  # on dark colours
-        image = paint(axes, self.borders, values, cmap=colours, vmin=low, vmax=high)
+        image = paint(axes, self.points(*self.borders), values, cmap=colours, vmin=low, vmax=high)
         margin = _MARGIN * (high - low)
         levels = [
             v
@@ -94,21 +99,19 @@ class Section:
         self._is_busy = _would_hide(levels, values)
         if levels and not self._is_busy:
             axes.contour(
-                self.across,
-                self.up,
+                *self._centres,
                 values,
                 levels,
                 colors="white",
                 linewidths=0.6,
                 linestyles="solid",
             )
-        across, up = (self._units.label(AXES[a]) for a in self.axes)
-        axes.set(xlabel=across, ylabel=up)
+        self.label(axes)
         return image
 
     def draw_flow(self, axes: Any) -> None:
         """Streamlines: in 2D the isolines of the stream function, dashed where it is negative."""
-        u, v = (self[f"u{AXES[a]}"] for a in self.axes)
+        u, v = (self[f"u{AXES[c]}"] for c in self.seen or self.axes)
         fastest = max(
             np.abs(self._snapshot[name]).max() for name in self._snapshot.names if name in _VELOCITY
         )
@@ -121,43 +124,66 @@ class Section:
                 v for v in (np.arange(-7, 7) + 0.5) * size / 7 if stream.min() < v < stream.max()
             ]
             if not _would_hide(levels, stream):
-                axes.contour(
-                    self.across, self.up, stream, levels, colors=self._ink, linewidths=0.55
-                )
+                axes.contour(*self._centres, stream, levels, colors=self._ink, linewidths=0.55)
             return
         even = [np.linspace(borders[0], borders[-1], _LEAST_PIXELS) for borders in self.borders]
-        u, v = (self._sampled(f"u{AXES[a]}", *even) for a in self.axes)
+        u, v, sizes = self._velocity_in_box(*even)
         # Where next to nothing flows, as in a cap rock, there is no line.
-        u = np.ma.masked_where(np.hypot(u, v) < 1e-3 * speed.mean(), u)
-        widths = 0.25 + 0.55 * np.hypot(u.data, v) / speed.max()
-        style = {"color": self._ink, "linewidth": widths, "arrowsize": 0.6}
-        axes.streamplot(*even, u, v, density=0.5, **style)
-        axes.set(xlim=even[0][[0, -1]], ylim=even[1][[0, -1]])
+        u = np.ma.masked_where(sizes < 1e-3 * speed.mean(), u)
+        style = {"color": self._ink, "linewidth": 0.25 + 0.55 * sizes / sizes.max()}
+        if self.is_curved:
+            return self._draw_bent(axes, even, Figure().gca().streamplot(*even, u, v, 0.6, **style))
+        lines = self.points(*even)
+        axes.streamplot(*lines, u, v, density=0.5, arrowsize=0.6, **style)
+        axes.set(xlim=lines[0][[0, -1]], ylim=lines[1][[0, -1]])
+
+    def _velocity_in_box(self, *lines: Array) -> tuple[Array, Array, Array]:
+        """How fast the flow within the plane passes along its two axes, and its speed."""
+        if not self._domain.is_mapped:
+            u, v = (self._sampled(f"u{AXES[a]}", *lines) for a in self.axes)
+            return u, v, np.hypot(u, v)
+        real = np.array(list(self._position(self.in_box(*lines))))
+        velocity = np.array([self._sampled(name, *lines) for name in _VELOCITY[: len(real)]])
+        tangents = np.array(np.gradient(real, *lines[::-1], axis=(1, 2))[::-1])
+        (aa, ab), (_, bb) = np.einsum("ac...,bc...->ab...", tangents, tangents)
+        a, b = np.einsum("ac...,c...->a...", tangents, velocity)
+        u, v = np.array([bb * a - ab * b, aa * b - ab * a]) / (aa * bb - ab**2)
+        return u, v, np.sqrt(abs(u * a + v * b))
+
+    def _draw_bent(self, axes: Any, lines: list[Array], traced: Any) -> None:
+        """Streamlines that have been traced in the box, with an arrow on every so many pieces."""
+        from scipy.interpolate import RegularGridInterpolator  # slow to import
+
+        places = np.stack([own.T for own in self.points(*lines)], axis=-1)
+        bend = RegularGridInterpolator(lines, places, bounds_error=False, fill_value=None)
+        if pieces := traced.lines.get_segments():
+            bent, widths = bend(np.array(pieces)), traced.lines.get_linewidths()
+            axes.add_collection(LineCollection(bent, colors=self._ink, linewidths=widths))
+            arrow = {"arrowstyle": "-|>", "color": self._ink, "linewidth": 0, "mutation_scale": 6}
+            for start, end in bent[:: 1 + len(bent) // _ARROWS]:
+                axes.annotate("", end, start, arrowprops=arrow | {"shrinkA": 0, "shrinkB": 0})
 
     def _stream_function(self, u: Array, v: Array) -> Array | None:
-        """ψ with u = ∂ψ/∂y and v = −∂ψ/∂x, if there is one."""
-        widths, heights = np.diff(self.borders[0]), np.diff(self.borders[1])[:, None]
+        """ψ with u = ∂ψ/∂y and v = −∂ψ/∂x, if there is one. About an axis it is Stokes's."""
 
-        def summed(steps: Array, axis: int) -> Array:
+        def passed(across: Array, up: Array, axis: int, velocity: list[Array]) -> Array:
+            """From the wall to the middle of each pixel, along the lines of one axis."""
+            points = self.points(across, up)
+            x, y = points if self.is_curved else np.meshgrid(*points)
+            steps = velocity[0] * np.diff(y, axis=axis) - velocity[1] * np.diff(x, axis=axis)
+            if self._domain.axisymmetric:
+                steps *= np.delete(x, 0, axis) - np.diff(x, axis=axis) / 2
             return np.cumsum(steps, axis=axis) - steps / 2
 
-        floor = self._sampled("uy", self.across, self.borders[1][:1])
-        side = self._sampled("ux", self.borders[0][:1], self.up)
-        stream = summed(u * heights, 0) - summed(floor * widths, 1)
-        other = summed(side * heights, 0) - summed(v * widths, 1)
+        (sides, levels), names = self.borders, _VELOCITY[:2]
+        floor = [self._sampled(name, self.across, levels[:1]) for name in names]
+        side = [self._sampled(name, sides[:1], self.up) for name in names]
+        stream = passed(self.across, levels, 0, [u, v]) + passed(sides, levels[:1], 1, floor)
+        other = passed(sides[:1], levels, 0, side) + passed(sides, self.up, 1, [u, v])
         return stream if np.abs(stream - other).max() < _DIVERGENT * np.ptp(stream) else None
 
-    def cuts(self, well: Well) -> bool:
-        if not self.plane:
-            return True
-        low, high = well.extent[self.plane[0]]
-        return low - well.radius <= self.plane[1] <= high + well.radius
-
     def title(self, label: str) -> str:
-        if not self.plane:
-            return label
-        axis = AXES[self.plane[0]]
-        return f"{label} at ${axis}$ = {self._units.value(axis, self.plane[1])}"
+        return f"{label} at {symbol(self.place[0])} = {self.place[1]}" if self.plane else label
 
     def panel_size(self) -> tuple[float, float]:
         return panel_size(self.aspect, bool(self.plane))
@@ -198,7 +224,7 @@ def _figure(
             cell = next(cells)
             colour_bar(cell, section.draw(cell, name, ends), section.aspect)
             section.draw_flow(cell)
-            mark_wells(cell, filter(section.cuts, wells), section.axes, units.length)
+            section.mark(cell, filter(section.cuts, wells))
             cell.set_title(section.title(units.label(name)))
     # Streamlines look alike however slow the flow is.
     speed = np.linalg.norm([snapshot[n] for n in snapshot.names if n in _VELOCITY], axis=0).max()

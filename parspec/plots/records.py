@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from parspec.arrays import AXES, Array
+from parspec.arrays import BOX_AXES, Array
 from parspec.errors import InputError
 from parspec.output.records import Record
-from parspec.output.result import Result
+from parspec.output.result import Result, domain_of
 from parspec.plots import style
 from parspec.plots.choices import Choices
 from parspec.plots.units import Units
@@ -34,7 +34,7 @@ def draw_record(result: Result, record: Record, choices: Choices) -> Any:
         moment = -1 if choices.time is None else int(np.argmin(np.abs(times - choices.time)))
         title += f", t = {units.value('t', times[moment])}"
     is_spectrum = any(axis.startswith("k") for axis in axes)
-    vertical = AXES[len(result.snapshots[0].bounds) - 1] if result.snapshots else ""
+    vertical = domain_of(result.snapshots[0]).coordinates[-1] if result.snapshots else ""
     if not all(map(len, coordinates)):
         raise InputError(f"{record.path} has no samples yet")
     is_upright = axes == [vertical]
@@ -62,7 +62,9 @@ def draw_record(result: Result, record: Record, choices: Choices) -> Any:
 
 
 def _label(axis: str, units: Units) -> str:
-    return units.label(axis, "$t$" if axis == "time" else f"${axis.replace('k', 'k_')}$")
+    name = axis.removeprefix("k")
+    text = "t" if axis == "time" else "k_" * (name != axis) + "\\" * (name in BOX_AXES) + name
+    return units.label(axis, f"${text}$")
 
 
 def _spectrum(

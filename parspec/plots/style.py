@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from parspec.arrays import Array
+from parspec.arrays import BOX_AXES, Array
 from parspec.case.schema import Well, velocity_names
 from parspec.output import files
 
@@ -39,6 +39,8 @@ def styled() -> Any:
 
 
 def symbol(name: str) -> str:
+    if name in BOX_AXES:
+        return f"$\\{name}$"
     """A field's name, in italics if it is short enough to be read as a symbol."""
     return f"${name}$" if len(name) <= 2 and name.isascii() and name.isalnum() else name
 

@@ -29,7 +29,7 @@ class Jacobian:
     def __init__(self, model: Model) -> None:
         choice = model.case.solver.preconditioner
         choice = choice if choice in ("tensor", "low-order") else "auto"
-        self._preconditioner = Preconditioner(model.grid, "steady_", choice)
+        self._preconditioner = Preconditioner(model.grid.box, "steady_", choice)
         self._stratification = Stratification(model)
 
     def close(self) -> None:
@@ -51,14 +51,14 @@ class Jacobian:
         units = units_for(self._approximate, balanced(point.scales, gains), self._diagonal)
         self._preconditioner.set_operator(self._approximate, units)
         # Wherever diffusion outweighs it for the finest waves, GMRES soon finds the few others.
-        finest = max(axis.size / axis.length for axis in linear.grid.axes)
+        finest = linear.grid.finest
         self._stratification.update(point.state, 0.0, point.terms, shift, finest)
         self._gains: Array | None = None
         linear.model.refresh()
         return self
 
     def _approximation(self) -> Operator:
-        """What the preconditioner sees: the operator, and the sources that damp."""
+        """What the preconditioner sees in the box: the operator, and the sources that damp."""
         linear, point = self.linear, self._point
         terms = stiffness.linearised(
             linear.grid, point.terms, linear.supplies, point.state.scalars
@@ -70,7 +70,7 @@ class Jacobian:
             else replace(row, mass=max(self.shift, float(rate)) * own.capacity)
             for row, own, rate in zip(operator.rows, terms, point.diffusive_rates, strict=True)
         ]
-        return Operator(linear.grid, rows, operator.advection)
+        return Operator(linear.grid, rows, operator.advection).boxed
 
     @property
     def method(self) -> str:
@@ -102,7 +102,7 @@ class Jacobian:
         self._operator.clear_fixed(linear.grid.gather_scatter.average(out))
 
     def precondition(self, residual: Array, out: Array) -> None:
-        self._preconditioner.apply(residual, out)
+        self._preconditioner.apply(self.linear.grid.boxed(residual), out)
         if self._stratification.overshoot:
             self._stratification.correct(out)
 

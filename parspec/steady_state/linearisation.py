@@ -7,6 +7,8 @@ the derivative of A(c) f − b(c) is A(c) δf + A(δc) f − b(δc), where δc f
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
+
 from parspec.arrays import Array
 from parspec.grid.pointwise import is_zero
 from parspec.linear.operator import Operator
@@ -25,6 +27,7 @@ class Linearisation:
     def __init__(self, point: Evaluation) -> None:
         self.point, self.model, self.grid = point, point.model, point.grid
         model, grid, scalars = self.model, self.grid, point.state.scalars
+        #: Along the grid's lines.
         self.gradients = [[grid.derivative(a, f) for a in range(grid.dimension)] for f in scalars]
         # The rounding errors of a fluid at rest would give |u| a slope in their direction.
         is_still = model.transport.follows_flow and point.is_motionless()
@@ -41,6 +44,10 @@ class Linearisation:
         #: The regions that store fluid, and can neither gain any nor lose it.
         self.closed_stores = losses.floating & ~model.fluid.floating(False) & (not losses.gains)
         self._flow_problem = cache(self._flow_problem_at)
+
+    def real_gradient(self, j: int) -> Array:
+        slope = self.gradients[j].__getitem__
+        return np.array([self.grid.gradient(c, slope) for c in range(self.grid.dimension)])
 
     def _flow_problem_at(self, rate: float) -> tuple[Operator, Losses]:
         floating = self._losses.floating & self.model.fluid.floating(not rate)

@@ -40,7 +40,7 @@ def rates_of(linear: Linearisation, inertia: float) -> Rates:
         utmost += grid.largest(either + spreading)
         # Diffusion leaves only waves up to this number the time to grow.
         diffusivity = point.diffusive_rates[j] * (grid.shortest_side / math.pi) ** 2
-        finest = max(axis.size * math.pi / axis.length for axis in grid.axes)
+        finest = math.pi * grid.finest
         frequencies.append(grid.largest(carried) * min(math.sqrt(typical / diffusivity), finest))
     drag = grid.extremes([least_eigenvalue(point.flow.alpha, grid.dimension)])[0][0]
     drag_rate = float(drag / inertia) if inertia and drag > 0 else math.inf
@@ -87,7 +87,7 @@ def _of_buoyancy(linear: Linearisation, j: int, inertia: float) -> tuple[Array, 
         {k: slope(c) for k, c in darcy.alpha.items()}, slope(darcy.forchheimer), velocity
     )
     push = np.zeros_like(velocity)
-    gradient = np.array(linear.gradients[j]) * equation.scalar.advected
+    gradient = linear.real_gradient(j) * equation.scalar.advected
     feeds = linear.flow_slopes[equation.source]  # a source that the flow feeds acts as −∇f does
     for a, name in enumerate(velocity_names(grid.dimension)):
         push[a] += slope(darcy.force[a]) - drags[a]
@@ -115,6 +115,6 @@ def _of_diffusivity(linear: Linearisation, j: int) -> Value:
     drift = np.zeros_like(linear.point.state.velocity)
     for column, coefficient in equation.diffusion.items():
         if j in linear.slopes[coefficient]:
-            drift += linear.slopes[coefficient][j] * np.array(linear.gradients[column])
+            drift += linear.slopes[coefficient][j] * linear.real_gradient(column)
     rate = np.sum(drift**2, axis=0) / (4 * own.diffusion[j] * own.capacity)
     return np.where(np.isfinite(rate), rate, 0)

@@ -25,7 +25,8 @@ class ExplicitLimits:
             settings.cfl, STABLE_CFL.get(settings.scheme, math.inf)
         )
         self._inverse_gaps = [
-            model.grid.spread(a, 1 / axis.spacing) for a, axis in enumerate(model.grid.axes)
+            model.grid.spread(a, 1 / axis.spacing) * model.grid.inverse_jacobian
+            for a, axis in enumerate(model.grid.axes)
         ]
         #: What has been asked of the latest two states, by their time and step, and its name.
         self._known: dict[tuple[float, int], dict[object, list[float]]] = {}
@@ -48,15 +49,18 @@ class ExplicitLimits:
 
     def _crossings(self, state: State, terms: list[Terms]) -> list[tuple[list[float], float]]:
         """For each scalar a rate, and what to divide it by."""
-        crossings: list[Term] = list(zip(state.velocity, self._inverse_gaps, strict=True))
+        sources: list[Term] = []
         if self._model.transport.has_inlets:
-            crossings.append((self._model.fluid.motion(state).supplied.source,))
+            sources.append((self._model.fluid.motion(state).supplied.source,))
+
+        def fastest(*factor: Value) -> list[float]:
+            crossings = zip(self._grid.flux(state.velocity), self._inverse_gaps, strict=True)
+            return [extremes([(*term, *factor) for term in (*crossings, *sources)], True)[1]]
 
         def rate(capacity: Value) -> tuple[list[float], float]:
             if isinstance(capacity, float):
-                return self._asked(state, "flow", lambda: [extremes(crossings, True)[1]]), capacity
-            fastest = extremes([(*t, 1 / capacity) for t in crossings], True)[1]
-            return self._grid.reductions.largest([fastest]), 1.0
+                return self._asked(state, "flow", fastest), capacity
+            return self._grid.reductions.largest(fastest(1 / capacity)), 1.0
 
         pairs = zip(terms, self._model.case.scalars, strict=True)
         return [rate(own.capacity) if s.advected else ([0.0], 1.0) for own, s in pairs]

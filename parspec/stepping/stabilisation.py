@@ -190,13 +190,13 @@ class Stabiliser:
         return status._replace(tail=tail, filters=filters, clips=clips, is_open=is_open)
 
     def _cell_peclet(self, flow: State, terms: Terms, i: int, more_speed: float = 0.0) -> float:
-        grid, most = self._grid, 0.0
+        grid, most, flux = self._grid, 0.0, self._grid.flux(flow.velocity)
+        isotropic = {(a, a): terms.diffusion[i] for a in range(grid.dimension)}
+        spreading = grid.tensor(terms.tensor or isotropic)
         for a, axis in enumerate(grid.axes):
-            spreading = terms.tensor.get((a, a), terms.diffusion[i]) + TINY_SPEED
-            factors = grid.spread(a, axis.spacing), 1 / spreading
-            most = max(
-                most, extremes([(flow.velocity[a], *factors), (more_speed, *factors)], True)[1]
-            )
+            factors = grid.spread(a, axis.spacing), 1 / (spreading[a, a] + TINY_SPEED)
+            more = more_speed * grid.unit_flux(a)
+            most = max(most, extremes([(flux[a], *factors), (more, *factors)], True)[1])
         return grid.largest(most)
 
     def _act(

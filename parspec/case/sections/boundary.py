@@ -27,6 +27,8 @@ def read_boundaries(
             given[name] = _read_face(table.table(name), scalars, exact)
         elif name[0] == "z" and domain.dimension == 2:
             table.report(name, "the domain is 2D, so it has no z faces; its vertical axis is y")
+        elif name == "xmin" and domain.has_axis:
+            table.report(name, "is the axis of revolution, which takes no condition")
         else:
             axes = f"{name[0]} is" if name[0] in AXES else "every axis is"
             table.report(name, f"{axes} periodic, so there is no such face")

@@ -9,9 +9,9 @@ import math
 from functools import partial
 from typing import Any
 
-from parspec.arrays import AXES
+from parspec.arrays import AXES, INDICES
 from parspec.case.reader import REQUIRED, Table, to_choice
-from parspec.case.schema import FIELD, SPEED, Derived, Domain, Record, field_names
+from parspec.case.schema import FIELD, NORMAL_SPEED, SPEED, Derived, Domain, Record, field_names
 from parspec.errors import InputError, suggestion
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.expression import ONE, Formula, plus, times
@@ -53,7 +53,15 @@ class Outputs:
                     f"the second argument of {kind} names a wall. {suggestion(word, faces)}"
                 )
             face = faces[arguments[1].word.lower()] if arguments[1:] else None
-            return self._named("", Derived(kind, arguments[0].build(field), face))
+            return self._named("", Derived(kind, arguments[0].build(wall if face else field), face))
+
+        def wall(name: str) -> Formula:
+            is_taken = name in self._numbers or name in self._scope.names or name in self._fields
+            return (
+                Formula(FIELD + NORMAL_SPEED)
+                if name == "u_normal" and not is_taken
+                else field(name)
+            )
 
         def slope(axis: str, arguments: list[Argument], around: Lookup) -> Formula:
             if around is number or len(arguments) != 1:
@@ -97,7 +105,14 @@ class Outputs:
             through = (
                 times(derivative(formula, name), Formula(f"{name}'{axis}")) for name in fields
             )
-            return plus(derivative(formula, axis), *through)
+            if not self._domain.map:
+                return plus(derivative(formula, axis), *through)
+            # "@#x'y" is the derivative of the box's first coordinate along the real y.
+            direct = (
+                times(derivative(formula, name), Formula(f"{FIELD}{index}'{axis}"))
+                for name, index in zip(AXES, INDICES, strict=True)
+            )
+            return plus(*direct, *through)
         except Opaque:
             return Formula(f"{self._named(FIELD, Derived('field', formula, None)).name}'{axis}")
 

@@ -10,6 +10,7 @@ import numpy as np
 from parspec.arrays import AXES, Array
 from parspec.case.reader import REQUIRED, Table, is_word
 from parspec.case.schema import Datum, Domain, Face, Well, on_its_face
+from parspec.case.wells import in_box
 from parspec.errors import InputError
 from parspec.formulas.discontinuities import places_of
 
@@ -91,8 +92,9 @@ def _read_edges(
     if is_word(raw, "auto"):
         table.scope.values["domain.edges"] = "auto"
         found = _automatic(() if table.scope.problems else data, domain)
-        for a in () if table.scope.problems else {face.axis for face in domain.faces}:
-            _refine(found[a], domain.bounds[a], [(well.extent[a], well.radius) for well in wells])
+        sites = [] if table.scope.problems else [in_box(well, domain) for well in wells]
+        for a in {face.axis for face in domain.faces}:
+            _refine(found[a], domain.bounds[a], [(s[a].extent[a], s[a].radius) for s in sites])
     elif not isinstance(raw, dict):
         table.report("edges", 'must be "auto", or give them by axis, as in { y = [41, 43] }')
     else:

@@ -4,8 +4,11 @@ import math
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from parspec.case.reader import REQUIRED, Table, sized_list, to_seconds, to_switch
 from parspec.case.schema import Domain, Output, Unit
+from parspec.case.sections.shape import located
 from parspec.errors import InputError, suggestion
 
 
@@ -15,12 +18,11 @@ def read_output(table: Table, domain: Domain) -> Output:
     def point(name: str) -> tuple[float, ...]:
         def convert(raw: Any) -> tuple[float, ...]:
             entries = sized_list(raw, domain.dimension, "the point's coordinates")
-            place = tuple(probes.to_number(name, entry) for entry in entries)
-            if not all(
-                low <= at <= high for at, (low, high) in zip(place, domain.bounds, strict=True)
-            ):
-                raise InputError(f"the point {list(place)} is outside the domain")
-            return place
+            place = [probes.to_number(name, entry) for entry in entries]
+            found, is_inside = located(domain, np.array(place)[:, None])
+            if not (is_inside.all() or (table.scope.box_names and not domain.map)):
+                raise InputError(f"the point {place} is outside the domain")
+            return tuple(found.ravel().tolist())
 
         return probes.read(name, convert, REQUIRED, ())
 

@@ -8,6 +8,7 @@ from typing import Any
 from parspec.arrays import AXES
 from parspec.case.reader import REQUIRED, Table, sized_list, to_choice
 from parspec.case.schema import PAPER_SCALARS, Domain, Scalar, Well, reading_names
+from parspec.case.wells import is_within
 from parspec.errors import InputError
 from parspec.formulas.expression import ZERO
 
@@ -73,9 +74,12 @@ def read_site(table: Table, name: str, domain: Domain) -> Well:
             low, high = (table.to_number("at", end) for end in ends)
             if low > high:
                 raise InputError(f"the screen must run upwards, not from {low:g} to {high:g}")
-            if low < domain.bounds[a][0] or high > domain.bounds[a][1]:
+            is_box = not (domain.is_mapped or table.scope.box_names)
+            if is_box and (low < domain.bounds[a][0] or high > domain.bounds[a][1]):
                 raise InputError(f"{AXES[a]} = {entry} is outside the domain")
             extent.append((low, high))
+        if domain.map and not is_within(extent, domain.map):
+            raise InputError(f"{raw} is outside the domain")
         return tuple(extent)
 
     extent = table.read("at", convert, REQUIRED, domain.bounds)

@@ -1,0 +1,51 @@
+"""A step in a mapped or axisymmetric domain, over one in a box with as many nodes."""
+
+import math
+import statistics
+import sys
+
+from common import heated_from_below, running, seconds_a_step
+
+#: The layer's two ends are joined into a ring.
+RADIUS = "(0.6 + eta)"
+ANNULUS = {"domain.map": [f"{RADIUS}*sin(pi*xi)", f"{RADIUS}*cos(pi*xi)"]}
+FOLD = {"domain.map": ["xi + 0.05*sin(pi*xi)*eta", "eta*(1 + 0.2*cos(pi*xi)) + 0.1*sin(pi*xi)"]}
+DOME = {"domain.map": ["xi", "eta", "zeta*(1 + 0.1*cos(pi*xi)) + 0.1*cos(pi*xi)*cos(pi*eta)"]}
+CYLINDER = {"domain.axisymmetric": True}
+CASES = [
+    ("annulus", (384, 96), True, ANNULUS),
+    ("annulus", (1536, 256), True, ANNULUS),
+    ("cylinder", (256, 256), False, CYLINDER),
+    ("cylinder", (128, 512), False, CYLINDER),
+    ("fold", (384, 96), True, FOLD),
+    ("fold", (1536, 256), True, FOLD),
+    ("fold", (256, 256), False, FOLD),
+    ("dome", (64, 64, 64), True, DOME),
+]
+
+
+def bent(case, changes):
+    """With the same fields in the box."""
+    if "domain.map" not in changes:
+        return changes
+    initial = case["heat"]["initial"].replace("x", "xi").replace("y", "eta").replace("z", "zeta")
+    return changes | {"heat.initial": initial}
+
+
+if __name__ == "__main__":
+    for label, nodes, periodic, changes in CASES:
+        if label in (sys.argv[1:] or [label]):
+            case, steps = (
+                heated_from_below(nodes, periodic, step=2e-6),
+                1 + 600_000 // math.prod(nodes),
+            )
+            with running(case) as (box, _), running(case, bent(case, changes)) as (shape, _):
+                pairs = [[seconds_a_step(run, steps) for run in (box, shape)] for _ in range(14)][
+                    4:
+                ]
+            print(
+                f"{label:>9} {' x '.join(map(str, nodes)):>14}: the box takes "
+                f"{1e3 * statistics.median(a for a, _ in pairs):6.2f} ms; ratio "
+                f"{statistics.median(b / a for a, b in pairs):.2f}",
+                flush=True,
+            )
