@@ -107,6 +107,7 @@ class LinearSolver:
 
     def set_operator(self, operator: Operator) -> None:
         """For all that follows. What it shares with the last one is not set up again."""
+        assert operator.grid is self._grid
         if (last := self._operator) and last is not operator and _form(last) != _form(operator):
             self.close()
             self._start()

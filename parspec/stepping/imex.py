@@ -57,7 +57,7 @@ class Imex(Scheme):
     ) -> None:
         self.model, transport, first = model, model.transport, states[0]
         self.order, self._is_controlled = order, is_controlled
-        operator = transport.operator(model.terms(first, True), 1.0, None)
+        operator = transport.operator(model.terms(first, True), 1.0, None).boxed
         self._groups = self._order_of_solves(operator)
         turn = {i: k for k, group in enumerate(self._groups) for i in group}
         #: The cross terms that see an extrapolated field.

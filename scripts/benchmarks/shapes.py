@@ -1,10 +1,19 @@
-"""A step in a mapped or axisymmetric domain, over one in a box with as many nodes."""
+"""A step in a mapped or axisymmetric domain, over one in a box with as many nodes.
+
+Each flow is first developed on a coarse grid, and then takes automatic `imex2` steps, or with
+--given steps that are all alike.
+"""
 
 import math
 import statistics
 import sys
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
 
 from common import heated_from_below, running, seconds_a_step
+
+import parspec
 
 #: The layer's two ends are joined into a ring.
 RADIUS = "(0.6 + eta)"
@@ -16,7 +25,7 @@ CASES = [
     ("annulus", (384, 96), True, ANNULUS),
     ("annulus", (1536, 256), True, ANNULUS),
     ("cylinder", (256, 256), False, CYLINDER),
-    ("cylinder", (128, 512), False, CYLINDER),
+    ("cylinder", (512, 128), False, CYLINDER),
     ("fold", (384, 96), True, FOLD),
     ("fold", (1536, 256), True, FOLD),
     ("fold", (256, 256), False, FOLD),
@@ -32,17 +41,24 @@ def bent(case, changes):
     return changes | {"heat.initial": initial}
 
 
+@contextmanager
+def developed(nodes, periodic, changes):
+    coarse = heated_from_below((96, 32) if len(nodes) == 2 else (32, 32, 16), periodic, "auto")
+    case = heated_from_below(nodes, periodic, 2e-6 if "--given" in sys.argv else "auto")
+    with tempfile.TemporaryDirectory() as folder:
+        early = bent(case, changes) | {"time.end": 0.02}
+        parspec.run(coarse, folder, set=early, quiet=True)
+        with running(case, bent(case, changes), Path(folder)) as (run, job):
+            seconds_a_step(run, 40)
+            yield run, job
+
+
 if __name__ == "__main__":
     for label, nodes, periodic, changes in CASES:
-        if label in (sys.argv[1:] or [label]):
-            case, steps = (
-                heated_from_below(nodes, periodic, step=2e-6),
-                1 + 600_000 // math.prod(nodes),
-            )
-            with running(case) as (box, _), running(case, bent(case, changes)) as (shape, _):
-                pairs = [[seconds_a_step(run, steps) for run in (box, shape)] for _ in range(14)][
-                    4:
-                ]
+        if label in ([word for word in sys.argv[1:] if word != "--given"] or [label]):
+            steps = 1 + 600_000 // math.prod(nodes)
+            with developed(nodes, periodic, {}) as box, developed(nodes, periodic, changes) as shape:
+                pairs = [[seconds_a_step(run, steps) for run, _ in (box, shape)] for _ in range(10)]
             print(
                 f"{label:>9} {' x '.join(map(str, nodes)):>14}: the box takes "
                 f"{1e3 * statistics.median(a for a, _ in pairs):6.2f} ms; ratio "
