@@ -297,13 +297,15 @@ class Record:
     #: 0 stands for each step.
     every: float
     average_from: float | None
+    #: What the user calls the box's axes.
+    axes: tuple[str, ...] = tuple(AXES)
 
     @property
     def place(self) -> str:
         """Where it is taken, in words."""
-        parts = [f"at {AXES[a]} = {at:g}" for a, at in self.at.items()]
-        parts += [f"spectrum along {AXES[a]}" for a in self.spectrum]
-        return ", ".join([*parts, *(f"mean over {AXES[a]}" for a in self.mean_over)])
+        parts = [f"at {self.axes[a]} = {at:g}" for a, at in self.at.items()]
+        parts += [f"spectrum along {self.axes[a]}" for a in self.spectrum]
+        return ", ".join([*parts, *(f"mean over {self.axes[a]}" for a in self.mean_over)])
 
 
 class NamedField(NamedTuple):

@@ -96,6 +96,7 @@ def _cost_of(case: Case, layout: Layout, rank: int) -> StepCost:
     domain, scalars, ranks = case.domain, len(case.scalars), len(layout.slabs)
     last, columns = domain.dimension - 1, math.prod(domain.nodes[:-1])
     driven = [case.flow.inertia > 0 or not force.is_zero for force in case.flow.force]
+    driven = [any(driven)] * domain.dimension if domain.is_mapped else driven
     derivatives = [
         1 + scalars * (1 + _REVIEWS) + (driven[a] and (domain.periodic[a] or sum(driven) > 1))
         for a in range(domain.dimension)

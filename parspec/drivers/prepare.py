@@ -15,6 +15,7 @@ from parspec.checks.resources import doubts_of_threads, require_resources
 from parspec.diagnostics.records import Sampler
 from parspec.drivers.request import Request
 from parspec.errors import InputError
+from parspec.grid.slab import agreed_domain
 from parspec.linear.options import check_options
 from parspec.output import files
 from parspec.output.checkpoints import (
@@ -103,8 +104,8 @@ def _same_on_all(comm: runtime.Comm, case: Case) -> Case:
                 f"rank {rank} has read another case than rank 0: {'; '.join(differences)}. "
                 "If you have just edited a file, another host may not have seen the change yet"
             )
-    parts = {name: getattr(case, name) for name in ("parameters", "domain", "solver", "output")}
-    case = replace(case, **agreed(comm, parts))
+    parts = {name: getattr(case, name) for name in ("parameters", "solver", "output")}
+    case = replace(case, domain=agreed_domain(comm, case.domain), **agreed(comm, parts))
     timing = agreed(comm, case.time and replace(case.time, step=None))
     return replace(case, time=timing and case.time and replace(timing, step=case.time.step))
 

@@ -37,6 +37,11 @@ _LEAST_CHUNKS = 4
 _STORE = MPI.Comm.Create_keyval()
 
 
+def agreed_domain(comm: Comm, domain: Domain) -> Domain:
+    """With rank 0's numbers. Each keeps its own map, since formulas cannot be sent."""
+    return replace(agreed(comm, replace(domain, map=None)), map=domain.map)
+
+
 def _shared_axes(domain: Domain, comm: Comm) -> tuple[Axis, ...]:
     """The store hangs on the communicator, so an axis is new to all of its ranks or to none."""
     if comm.size == 1:
@@ -66,7 +71,7 @@ class Slab(Planes):
     """Its nodes and faces, and the maps along its axes."""
 
     def __init__(self, domain: Domain, comm: Comm) -> None:
-        domain = replace(agreed(comm, replace(domain, map=None)), map=domain.map)
+        domain = agreed_domain(comm, domain)
         domain.require_planes(comm.size)
         self.domain, self.comm = domain, comm
         self.reductions = Reductions(comm)

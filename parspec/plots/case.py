@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 
 from parspec.arrays import AXES, INDICES, INSIDE, Array
@@ -87,8 +88,8 @@ def _draw_values(
 ) -> None:
     shown = np.ma.masked_invalid(values)
     is_wide = datum.is_ratio and shown.count() and shown.max() > _LOGARITHMIC * shown.min() > 0
-    cell.set_facecolor(_INFINITE)
-    image = style.paint(cell, borders, shown, cmap="viridis", norm=LogNorm() if is_wide else None)
+    colours = colormaps["viridis"].with_extremes(bad=_INFINITE)
+    image = style.paint(cell, borders, shown, cmap=colours, norm=LogNorm() if is_wide else None)
     style.colour_bar(cell, image, aspect)
 
 

@@ -132,7 +132,9 @@ class Section(Sheet):
         u = np.ma.masked_where(sizes < 1e-3 * speed.mean(), u)
         style = {"color": self._ink, "linewidth": 0.25 + 0.55 * sizes / sizes.max()}
         if self.is_curved:
-            return self._draw_bent(axes, even, Figure().gca().streamplot(*even, u, v, 0.6, **style))
+            density = np.clip([0.6 * self.aspect, 0.6 / self.aspect], 0.25, 0.6)
+            traced = Figure().gca().streamplot(*even, u, v, density, **style)
+            return self._draw_bent(axes, even, traced)
         lines = self.points(*even)
         axes.streamplot(*lines, u, v, density=0.5, arrowsize=0.6, **style)
         axes.set(xlim=lines[0][[0, -1]], ylim=lines[1][[0, -1]])

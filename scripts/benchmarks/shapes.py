@@ -57,7 +57,10 @@ if __name__ == "__main__":
     for label, nodes, periodic, changes in CASES:
         if label in ([word for word in sys.argv[1:] if word != "--given"] or [label]):
             steps = 1 + 600_000 // math.prod(nodes)
-            with developed(nodes, periodic, {}) as box, developed(nodes, periodic, changes) as shape:
+            with (
+                developed(nodes, periodic, {}) as box,
+                developed(nodes, periodic, changes) as shape,
+            ):
                 pairs = [[seconds_a_step(run, steps) for run, _ in (box, shape)] for _ in range(10)]
             print(
                 f"{label:>9} {' x '.join(map(str, nodes)):>14}: the box takes "

@@ -1,6 +1,7 @@
 """Mapped and axisymmetric domains, against theory and independent values."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,9 +10,11 @@ from support import (
     SCHEMES,
     any_ranks,
     box,
+    cli,
     example,
     first_on_any_ranks,
     last_fields,
+    save,
     slow,
     worst_budget,
 )
@@ -71,7 +74,9 @@ def test_the_heat_through_curved_walls(solve, domain, force, heat, digit):
     assert worst_budget(result) < 1e-7
 
 
-@pytest.mark.parametrize("shape", [{}, {"map": ["xi*(1 + 0.2*(1 - xi^2)*eta)", "eta"]}], ids=str)
+@pytest.mark.parametrize(
+    "shape", [{}, slow({"map": ["xi*(1 + 0.2*(1 - xi^2)*eta)", "eta"]})], ids=str
+)
 def test_the_onset_in_a_cylinder(solve, shape):
     case = heated({"degree": 12, "axisymmetric": True} | shape, 35, diagnostics={})
     case["boundary"] = {"ymin": {"T": 1}, "ymax": {"T": 0}}
@@ -156,11 +161,11 @@ def manufactured(domain, degree):
 
 @pytest.mark.parametrize(
     ("domain", "degrees"),
-    first_on_any_ranks(
+    (
         (random_map(1, 2), (6, 12)),
-        (random_map(2, 2, "periodic"), (6, 12)),
+        slow(random_map(2, 2, "periodic"), (6, 12)),
         (random_map(3, 2, "axis"), (6, 12)),
-        ({"x": [0, 1], "y": [0, 1], "axisymmetric": True, "elements": [2, 1]}, (5, 10)),
+        slow({"x": [0, 1], "y": [0, 1], "axisymmetric": True, "elements": [2, 1]}, (5, 10)),
         slow(random_map(4, 2, "axis") | {"elements": 2}, (5, 10)),
         slow(random_map(5, 3), (5, 10)),
         slow(random_map(6, 3, "periodic"), (5, 10)),
@@ -184,7 +189,10 @@ def moving(domain, degree=7):
         "heat": {"diffusivity": 0.5, "initial": "cos(2*eta)", "dispersivity": [0.05, 0.01]},
         "solute": {"stored": "C + C/(2 + C)", "diffusivity": 0.3, "soret": 0.05, "initial": "eta"},
         "wells": {"w": {"at": [0.5] * dimension, "radius": 0.3, "rate": 0.5, "T": 1}},
-        "boundary": {"ymin": {"T": 1}, "ymax": {"p": 0, "T": {"inflow": 0}, "C": {"flux": 0.1}}},
+        "boundary": {
+            "ymin": {"T": 1, "C": {"flux": 0.1}},
+            "ymax": {"p": 0, "T": {"inflow": 0}, "C": {"inflow": 1}},
+        },
         "time": {"end": 0.012, "step": 0.002, "scheme": "euler"},
         "solver": {"tolerance": 1e-10, "converged": True, "advection": "convective"},
     }
@@ -216,7 +224,8 @@ def test_every_solver_gives_the_same_and_keeps_the_amounts(solve, domain, scheme
 
 
 @any_ranks
-@pytest.mark.parametrize("scheme", ["imex2", slow("bdf2")])
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["imex2", "bdf2"])
 def test_a_resumed_run_is_the_same_to_the_bit(solve, scheme):
     case = moving(KINKED, 5) | {
         "solver": {},
@@ -254,7 +263,7 @@ def test_layered_fluid_rests_in_a_tilted_or_folded_layer(solve, shape):
     assert speeds[1] < 1e-7 < speeds[0]
 
 
-@pytest.mark.parametrize("angle", [0, 0.7])
+@pytest.mark.parametrize("angle", [slow(0), 0.7])
 @pytest.mark.parametrize("scheme", ["bdf2", "imex2"])
 def test_a_rotated_box_gives_the_boxs_answer(solve, angle, scheme):
     c, s = math.cos(angle), math.sin(angle)
@@ -335,6 +344,7 @@ def test_xarray_finds_the_real_coordinates(solve):
         np.testing.assert_allclose(np.hypot(data["T"].x, data["T"].y)[0], data["xi"])
 
 
+@pytest.mark.slow
 def test_a_shape_is_swept_and_restarted_on_another_degree(solve):
     case = heated(ECCENTRIC | {"degree": [14, 24]}, 0)
     case["parameters"]["up"] = 0.1
@@ -422,3 +432,23 @@ def test_a_split_solve_keeps_the_amount_where_the_capacity_just_doubles(solve):
     case["domain"]["edges"] = "auto"
     case["heat"] = {"capacity": "1 + 1.001*(y > 0.6)", "diffusivity": "1 + x", "initial": "y^2"}
     assert worst_budget(solve(case)) < 1e-12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "domain",
+    [KINKED, random_map(1, 2, "periodic"), random_map(5, 3)],
+    ids=["kinks", "periodic", "3D"],
+)
+def test_every_picture_is_drawn(solve, tmp_path, domain):
+    case = moving(domain, 6) | {"output": {"profiles": True}}
+    case["records"] = {"line": {"show": ["T"], "at": {"x": 0.3}}}
+    case["output"] |= {"units": {"length": ["cm", 0.01]}}
+    drawn = cli("plot", solve(case).folder, cwd=tmp_path).stdout
+    assert {Path(line).stem for line in drawn.split()} == {
+        "fields",
+        "series",
+        "profiles",
+        "record-line",
+    }
+    assert "c.png" in cli("check", save(case, tmp_path), "--plot", cwd=tmp_path).stdout

@@ -70,3 +70,27 @@ def test_each_reader_finds_the_modes(solve, tmp_path):
         assert found[f"{reader}/times"].tolist() == [0, 1, 2]
         for name in ("T", "T_imag"):
             np.testing.assert_array_equal(found[f"{reader}/{name}"], result.modes[2][name].ravel())
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [
+        {"periodic": ["y"], "map": ["xi*cos(2*pi*eta)", "xi*sin(2*pi*eta)"]},
+        {"periodic": ["x"], "elements": 3, "map": ["xi", "eta + 0.2*sin(2*pi*xi) + xi"]},
+        {"z": [0, 1], "periodic": ["x", "y"], "map": ["xi", "eta", "zeta + 0.2*sin(2*pi*xi)"]},
+    ],
+    ids=["annulus", "dipping", "3D"],
+)
+def test_each_reader_finds_the_true_shape(solve, tmp_path, domain):
+    case = {
+        "domain": {"x": [1, 2], "y": [0, 1], "degree": 8} | domain,
+        "flow": {"inertia": 0},
+        "heat": {"diffusivity": 1, "initial": "cos(2*pi*x) + sin(2*pi*y)"},
+        "time": {"end": 1e-12, "step": 1e-12},
+    }
+    found = read(solve(case).folder / "fields.xdmf", tmp_path)
+    for reader in READERS:
+        x, y, _ = found[f"{reader}/points"].T
+        expected = np.cos(2 * np.pi * x) + np.sin(2 * np.pi * y)
+        np.testing.assert_allclose(found[f"{reader}/T"], expected, atol=1e-5)
+        assert (x.min(), x.max()) == pytest.approx((1 if "x" in domain["periodic"] else -2, 2))

@@ -125,8 +125,9 @@ class Outputs:
         shown, places = table.table("show"), table.table("at")
         if not shown.entries:
             table.report("show", 'must name what to record, as in { T = "T", wT = "uy*T" }')
+        taken = (*_COORDINATES, *(k + axis for axis in domain.coordinates for k in ("", "k")))
         for key in shown.entries:
-            if not key.isidentifier() or key in _COORDINATES:
+            if not key.isidentifier() or key in taken:
                 shown.report(key, 'needs a name that no coordinate has, as in { wT = "uy*T" }')
 
         def place(axis: str, raw: Any) -> float:
@@ -163,4 +164,5 @@ class Outputs:
             spectrum,
             table.positive("every") if "every" in table else 0.0,
             start if start < math.inf else None,
+            domain.coordinates,
         )
