@@ -96,7 +96,11 @@ def _cost_of(case: Case, layout: Layout, rank: int) -> StepCost:
     domain, scalars, ranks = case.domain, len(case.scalars), len(layout.slabs)
     last, columns = domain.dimension - 1, math.prod(domain.nodes[:-1])
     driven = [case.flow.inertia > 0 or not force.is_zero for force in case.flow.force]
-    driven = [any(driven)] * domain.dimension if domain.is_mapped else driven
+    if domain.map:  # a force has a flux across each axis that it is not parallel to
+        driven = [
+            any(own and not part.is_zero for own, part in zip(driven, across, strict=True))
+            for across in map(domain.map.gradient, range(domain.dimension))
+        ]
     derivatives = [
         1 + scalars * (1 + _REVIEWS) + (driven[a] and (domain.periodic[a] or sum(driven) > 1))
         for a in range(domain.dimension)
