@@ -24,7 +24,8 @@ _RANDOM = {"random": _leaves("model length variance seed")}
 def _keys_of_scalars(names: list[str]) -> dict[str, Any]:
     """The sections in which each scalar is a key."""
     flow = {"u_normal": None, "p": _leaves("value where transfer ambient")}
-    face = dict.fromkeys(names, _CONDITION) | flow
+    viscous = _leaves(" ".join(sorted({"slip", "u_tangential"} - {name.lower() for name in names})))
+    face = dict.fromkeys(names, _CONDITION) | flow | viscous
     return {
         "wells": {ANY: dict.fromkeys(names, _leaves("rate")) | _leaves("at radius rate share")},
         "boundary": dict.fromkeys(_FACES, face),
@@ -40,7 +41,8 @@ KEYS: dict[str, Any] = {
     },
     "domain": _leaves("x y z degree periodic elements map axisymmetric")
     | {"edges": _leaves("x y z"), "grading": dict.fromkeys(_FACES[1:])},
-    "flow": _leaves("inertia alpha forchheimer force source initial storage initial_pressure"),
+    "flow": _leaves("inertia alpha forchheimer force source initial storage initial_pressure")
+    | _leaves("viscosity convective"),
     "heat": _SCALAR | _leaves("dufour"),
     "solute": _SCALAR | _leaves("porosity soret"),
     "scalars": {ANY: _SCALAR},

@@ -20,7 +20,7 @@ from parspec.case.schema import (
     builtin_diagnostics,
     field_names,
 )
-from parspec.case.sections.boundary import FLOW, read_boundaries
+from parspec.case.sections.boundary import FLOW, read_boundaries, read_tangentials
 from parspec.case.sections.diagnostics import Outputs
 from parspec.case.sections.domain import read_domain
 from parspec.case.sections.elements import read_elements
@@ -139,7 +139,8 @@ def _build(
     remarks = list(_remarks(root))
     domain, named = _read_domain_and_fields(root, folder, notes, remarks)
     boundaries = read_boundaries(root.table("boundary"), domain, names, "exact" in root)
-    flow = read_flow(root.table("flow"), domain, boundaries[FLOW], notes)
+    along = read_tangentials(root.table("boundary"), domain, "exact" in root)
+    flow = read_flow(root.table("flow"), domain, boundaries[FLOW], along, "exact" in root, notes)
     if not (flow.storage.is_zero or flow.initial_pressure or "exact" in root):
         remarks.append(
             "flow.initial_pressure is not given, so a run starts from the steady flow of the data "

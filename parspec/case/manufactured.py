@@ -11,7 +11,17 @@ import sympy
 
 from parspec.arrays import AXES
 from parspec.case import terms, wells
-from parspec.case.schema import SPEED, Case, Condition, Face, Flow, Scalar, Tensor, velocity_names
+from parspec.case.schema import (
+    SPEED,
+    Case,
+    Condition,
+    Face,
+    Flow,
+    Scalar,
+    Tangential,
+    Tensor,
+    velocity_names,
+)
 from parspec.errors import InputError
 from parspec.formulas.expression import ZERO, Formula, call, number, plus, times
 
@@ -183,7 +193,8 @@ class _Solution:
         return result
 
     def flow(self, case: Case) -> Flow:
-        # force = inertia ∂t u + (alpha + forchheimer |u|) u + ∇p,  q = storage ∂t p + ∇·u
+        # force = inertia ∂t u + (alpha + forchheimer |u|) u + ∇p + the viscous and convective terms
+        # q = storage ∂t p + ∇·u
         flow, source = case.flow, case.flow.source
         drag = self.symbolic(flow.forchheimer) * self._fields[SPEED]
         parts = zip(
@@ -192,6 +203,8 @@ class _Solution:
         needed = [
             flow.inertia * u.diff(self._time) + own + drag * u + slope for u, own, slope in parts
         ]
+        if flow.viscosity:
+            needed = list(map(operator.add, needed, self._viscous_terms(flow)))
         if _has_sources(case):
             storing = self.symbolic(flow.storage) * self._fields["p"].diff(self._time)
             pumped = self.symbolic(terms.pumped(case, self._spread))
@@ -216,7 +229,33 @@ class _Solution:
             initial=tuple(self._given[name] for name in velocity_names(len(needed))),
             initial_pressure=self._given["p"],
             boundary=self._boundary(boundary, datum),
+            tangential={
+                face: replace(own, vector=self._along(face, own, flow)) if own.exact else own
+                for face, own in flow.tangential.items()
+            },
         )
+
+    def _viscous_terms(self, flow: Flow) -> list[Any]:
+        """convective (u·∇)u − viscosity ∇²u. About an axis ∇²u_r has −u_r / r², and is 0 on it."""
+        gradients = list(map(self.gradient, velocity_names(self._domain.dimension)))
+        laplacians = [sum(self._divergence(slopes)) for slopes in gradients]
+        if self._domain.axisymmetric:
+            radius = self._position[0]
+            whole = laplacians[0] - self._velocity[0] / radius**2
+            laplacians[0] = sympy.Piecewise((whole, radius > 0), (0, True))
+        return [
+            flow.convective * sum(map(operator.mul, self._velocity, slopes)) - flow.viscosity * own
+            for slopes, own in zip(gradients, laplacians, strict=True)
+        ]
+
+    def _along(self, face: Face, given: Tangential, flow: Flow) -> tuple[Formula, ...]:
+        """The velocity, or with slip the stress  viscosity (∇u + ∇uᵀ) n."""
+        names = velocity_names(self._domain.dimension)
+        if not given.slip:
+            return tuple(self._given[name] for name in names)
+        slopes = sympy.Matrix(list(map(self.gradient, names)))
+        rows = (flow.viscosity * (slopes + slopes.T)).tolist()
+        return tuple(self.numeric(self._outward(face, row)) for row in rows)
 
     def scalar(self, case: Case, scalar: Scalar) -> Scalar:
         # source = capacity ∂t f + u·∇f − ∇·flux − what enters,  flux = Σ_g λ_fg ∇g + D(u) ∇f

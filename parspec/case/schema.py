@@ -163,6 +163,16 @@ class Condition:
 
 
 @dataclass(frozen=True)
+class Tangential:
+    """What one face prescribes for a viscous flow along it."""
+
+    slip: bool
+    #: The velocity of the face, or with slip the stress on it. The part that lies in it counts.
+    vector: tuple[Formula, ...]
+    exact: bool = False  # the vector is to come from [exact]
+
+
+@dataclass(frozen=True)
 class Flow:
     inertia: float
     alpha: Tensor
@@ -174,6 +184,11 @@ class Flow:
     storage: Formula
     #: With None, a run starts from the steady flow.
     initial_pressure: Formula | None
+    viscosity: float
+    #: The factor of (u·∇)u.
+    convective: float
+    #: For every face, if there is viscosity.
+    tangential: dict[Face, Tangential]
 
 
 @dataclass(frozen=True)
@@ -399,6 +414,8 @@ class Case:
             yield Datum("flow.initial_pressure", self.flow.initial_pressure, role=Role.INITIAL)
         yield from (Datum("flow.force", force) for force in self.flow.force)
         yield from (Datum("flow.initial", speed, role=Role.INITIAL) for speed in self.flow.initial)
+        for face, along in self.flow.tangential.items():
+            yield from (Datum(f"boundary.{face.name}.u_tangential", v, face) for v in along.vector)
         walls = [
             ("u_normal" if own.kind == "u_normal" else "p", face, own)
             for face, given in self.flow.boundary.items()

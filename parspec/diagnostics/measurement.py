@@ -21,7 +21,7 @@ class Diagnostics:
         self, gradients: Gradients, fluxes: list[float], sizes: Sizes, tail: float
     ) -> tuple[dict[str, float], View]:
         """Of the gradients' state. The view has what the formulas of records can use."""
-        fields = gradients.state.fields
+        fields = gradients.state.fields[: len(gradients.state.names)]
         shares = self._wells.shares_of_means(fields).ravel().tolist() if self._wells else []
         if probed := self._grid.reductions.total(shares):
             self._grid.reductions.settle()
@@ -33,7 +33,7 @@ class Diagnostics:
 
 def profiles(model: Model, state: State) -> dict[str, Array]:
     """Each field's mean over the planes of the last axis."""
-    grid = model.grid
-    means = total(grid.comm, [grid.profile(grid.split, grid.boxed(f)) for f in state.fields])
+    grid, fields = model.grid, state.named().values()
+    means = total(grid.comm, [grid.profile(grid.split, grid.boxed(f)) for f in fields])
     means = means / grid.whole_profile(grid.split, grid.jacobian)
     return dict(zip(state.names, means, strict=True))

@@ -73,7 +73,7 @@ def flow_units(linear: Linearisation, rate: float) -> list[float]:
     """
     model, grid, terms = linear.model, linear.grid, linear.point.terms
     speed = rate * grid.shortest_side * (grid.mean(terms[0].capacity) if terms else 1.0)
-    drag = model.darcy.inertia * rate + grid.mean(linear.point.flow.diagonal[0])
+    drag = model.darcy.shift(rate) + grid.mean(linear.point.flow.diagonal[0])
     pressure = [speed * grid.shortest_side * drag] * model.fluid.stores
     return pressure + [speed] * grid.dimension * bool(model.darcy.inertia)
 
@@ -111,6 +111,9 @@ class _Resolvent:
         if fluid.stores:  # the fluid in a closed region is conserved, and so gives no mode
             fluid.pressure.fixed.put(past[0], 0.0)
             fluid.regions.remove_means(past[0], linear.closed_stores, fluid.storage)
+        for axis in linear.model.flow.coasting if linear.model.darcy.inertia else ():
+            along = past[axis - linear.grid.dimension]  # nor does a momentum that is conserved
+            along -= linear.grid.mean(along)
         if count:
             right = linear.point.times_capacity(source[:count])
             if len(past):

@@ -39,8 +39,10 @@ def _checksum(comm: Comm, states: list[State], record: bytes) -> str:
     return hashlib.sha256(record + planes.astype("<u4").tobytes()).hexdigest()
 
 
-def _dataset(level: int, name: str) -> str:
-    return f"history/{level}/{name}" if level else name
+def _datasets(level: int, names: list[str]) -> list[str]:
+    """For each field that a state may have: the named ones, and the unprojected velocity."""
+    unprojected = [f"history/{level}/unprojected.{name}" for name in names[names.index("p") + 1 :]]
+    return [f"history/{level}/{name}" if level else name for name in names] + unprojected
 
 
 def write_checkpoint(
@@ -51,9 +53,10 @@ def write_checkpoint(
     case = {"case": case_text(model.case, {}), "identity": model.case.identity}
     text = model.comm.bcast(json.dumps({**record, **case, "levels": levels}).encode())
     history = {
-        _dataset(level, name): field
-        for level, state in enumerate(states[1:], 1)
-        for name, field in state.named().items()
+        dataset: field
+        for level, state in enumerate(states)
+        for dataset, field in zip(_datasets(level, state.names), state.fields, strict=False)
+        if dataset not in state.names
     }
     path = files.numbered_path(folder / files.CHECKPOINTS, states[0].step)
     checksum = np.bytes_(_checksum(model.comm, states, text))
@@ -87,9 +90,9 @@ def read_checkpoint(path: Path, comm: Comm) -> Checkpoint:
             planes = layout_of(header.domain, comm.size).slabs[comm.rank]
             states = []
             for level, clock in enumerate(record["levels"]):
-                fields: Array = np.array(
-                    [file[_dataset(level, name)][planes] for name in header.names]
-                )
+                datasets = enumerate(_datasets(level, header.names))
+                present = [own for row, own in datasets if row < len(header.names) or own in file]
+                fields: Array = np.array([file[dataset][planes] for dataset in present])
                 states.append(State(fields, header.names, **clock))
             return (
                 Checkpoint(path, header.domain, states, record),

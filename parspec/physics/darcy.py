@@ -1,7 +1,11 @@
-"""Darcy's law and its data:  inertia ∂t u + (alpha + forchheimer |u|) u + ∇p = force."""
+"""The momentum equation and its data. Without its last two terms, it is Darcy's law:
+
+inertia ∂t u + (alpha + forchheimer |u|) u + ∇p + convective (u·∇)u − viscosity ∇²u = force
+"""
 
 import math
 from collections.abc import Iterator
+from itertools import chain
 
 from parspec.arrays import Array
 from parspec.case.schema import Case
@@ -12,18 +16,37 @@ from parspec.physics.drag import FlowTerms
 from parspec.physics.rock import Rock
 from parspec.physics.scales import ROUNDING
 
+#: Between two walls a distance H apart, viscosity resists the mean flow by this · viscosity / H².
+_POISEUILLE = 12.0
+
 
 class Darcy:
     def __init__(self, case: Case, grid: Grid) -> None:
         flow, names = case.flow, case.scalar_names
-        self._grid, self.inertia, self.rock = grid, flow.inertia, Rock(case, grid)
+        self._grid, self.inertia = grid, flow.inertia
+        self.viscosity, self.convective = flow.viscosity, flow.convective
+        #: The drag that stands for the viscous term, wherever a mobility is needed.
+        self.friction = _POISEUILLE * flow.viscosity / grid.shortest_side**2
+        self.rock = Rock(case, grid, self.friction)
         self.alpha = self.rock.alpha
         self.forchheimer = Coefficient(grid, flow.forchheimer, "flow.forchheimer", names)
         self.is_linear = flow.forchheimer.is_zero
         self.drags = list(dict.fromkeys([*self.alpha.values(), self.forchheimer]))
         self.drag_changes = any(coefficient.changes for coefficient in self.drags)
         self.force = [Coefficient(grid, force, "flow.force", names) for force in flow.force]
-        self.coefficients = [*self.drags, *self.force]
+        self.tangential = {
+            face: [
+                Coefficient(grid, part, f"boundary.{face.name}.u_tangential", face=face)
+                for part in given.vector
+            ]
+            for face, given in flow.tangential.items()
+            if not all(part.is_zero for part in given.vector)
+        }
+        self.coefficients = [*self.drags, *self.force, *chain(*self.tangential.values())]
+
+    def shift(self, rate: float) -> float:
+        """What the mobility adds to alpha, where ∂t = rate − past."""
+        return self.inertia * rate + self.friction
 
     def terms(self, time: float, scalars: Array, checked: bool = True) -> FlowTerms:
         values = {c: c(time, scalars) for c in self.drags}
@@ -35,15 +58,17 @@ class Darcy:
             well_posedness.enforce(self._grid, time, requirements)
         alpha = {place: values[c] for place, c in self.alpha.items()}
         force = [coefficient(time, scalars) for coefficient in self.force]
-        return FlowTerms(alpha, force, values[self.forchheimer])
+        walls = {face: [c(time) for c in vector] for face, vector in self.tangential.items()}
+        return FlowTerms(alpha, force, values[self.forchheimer], walls)
 
     def requirements(
         self, values: well_posedness.Values, inertia: float
     ) -> Iterator[well_posedness.Requirement]:
+        may_vanish = inertia > 0 or self.viscosity > 0
         for holds, value, complaint, face in well_posedness.definite(
-            self.alpha, values, inertia > 0
+            self.alpha, values, may_vanish
         ):
-            yield holds, value, complaint + " without inertia" * (not inertia), face
+            yield holds, value, complaint + " without inertia or viscosity" * (not may_vanish), face
         if not self.is_linear:
             yield from well_posedness.positive(self.forchheimer, values, may_vanish=True)
 
@@ -56,7 +81,7 @@ class Darcy:
         of the force and the pressure count most, and the part `tolerance` of the result is above
         them. So a uniform force, which the pressure bears, counts only by those.
         """
-        grid, shift = self._grid, self.inertia * rate
+        grid, shift = self._grid, self.shift(rate)
         variation, rounding = self._force_sizes(terms, pressure, tolerance, grid.shortest_side)
         distinct = {id(alpha): alpha for alpha in terms.diagonal}.values()
         typical = shift + min(map(grid.mean, distinct))

@@ -1,16 +1,18 @@
 """The resistance to the flow, (alpha + forchheimer |u|) u, and the mobility that inverts it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.case.schema import Face
 from parspec.case.terms import TINY_SPEED
 from parspec.grid.grid import Matrix
 from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.linear.blocks import symmetric_inverse
+from parspec.physics.convection import Convection
 
 
 @dataclass(eq=False)
@@ -20,6 +22,10 @@ class FlowTerms:
     alpha: Matrix
     force: list[Value]
     forchheimer: Value = 0.0
+    #: With viscosity: the vector of each face's `Tangential`, unless it is zero.
+    tangential: dict[Face, list[Value]] = field(default_factory=dict)
+    #: The convective term, where it has been linearised.
+    convection: Convection | None = None
 
     @property
     def diagonal(self) -> list[Value]:

@@ -38,6 +38,10 @@ class Feedback:
     def _field(self, gains: Gains, rates: Array) -> Array:
         return self._wells.field(np.bincount(gains.wells, rates, self._wells.count))
 
+    def source(self, gains: Gains, pressure: Array) -> Array:
+        """What the wells add to q for that pressure."""
+        return self._field(gains, gains.matrix @ self._read(gains, pressure))
+
     def _set_up(self, losses: Losses, gains: Gains, respond: Callable[[Supplied], Array]) -> None:
         grid, regions, responses, parts = self._fluid.grid, self._regions, [], []
         for unit in np.eye(len(gains.wells)):

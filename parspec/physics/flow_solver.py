@@ -45,6 +45,11 @@ class LinearFlow(NamedTuple):
     past: Array | None = None
     #: The pressure at the nodes of the walls that give it.
     walls: Value = 0.0
+    rate: float = 0.0
+    #: Whether the first guess has been extrapolated, to the order of an IMEX scheme.
+    is_foreseen: bool = False
+    #: A velocity that is added to the one which Darcy's law gives.
+    drift: Array | None = None
 
 
 class FlowSolver:
@@ -57,9 +62,11 @@ class FlowSolver:
         self.leakage, self._feedback = Leakage(fluid, case), Feedback(fluid)
         first = len(case.scalars)
         #: The fields of the flow that have a time derivative, among all those of a state.
-        self.remembered = range(
-            first + (not fluid.stores), first + 1 + grid.dimension * bool(darcy.inertia)
-        )
+        last = first + grid.dimension * (2 if darcy.viscosity else 1)
+        moving = range(last + 1 - grid.dimension, last + 1) if darcy.inertia else ()
+        self.remembered = [*[first] * fluid.stores, *moving]
+        #: The axes along which nothing resists a uniform flow.
+        self.coasting: list[int] = []
         #: Whether the drag is known without the fields.
         self._is_given = darcy.is_linear and not any(c.depends for c in darcy.drags)
         self._mobilities: dict[tuple[float, float], Matrix] = {}
@@ -83,7 +90,7 @@ class FlowSolver:
 
     def operator(self, alpha: Matrix, time: float, rate: float, losses: Losses) -> Operator:
         """That of the pressure, for the case's own alpha or the tangent of its drag."""
-        key = self._inertia * rate, time * self._darcy.drag_changes
+        key = self._darcy.shift(rate), time * self._darcy.drag_changes
         if not (self._is_given and key in self._mobilities):
             self._mobilities = {key: self.mobility_for(alpha, key[0])}
         mobility, rate, kept = self._mobilities[key], rate * self._fluid.stores, self._kept
@@ -113,14 +120,32 @@ class FlowSolver:
         row = Row(fixed, mass, {0: diffusion}, transfer=losses.walls, off_diagonal=others)
         return Operator(self._grid, [row])
 
+    def tangent(self, terms: FlowTerms, velocity: Array, is_foreseen: bool = False) -> FlowTerms:
+        """The linear law that touches the true one at a velocity."""
+        return tangent(terms, velocity)
+
+    def with_stresses(self, force: list[Value], velocity: Array) -> list[Value]:
+        """With the viscous and the convective term of a velocity, of which Darcy's law has none."""
+        return force
+
+    def _is_linear(self, is_foreseen: bool) -> bool:
+        """Whether one solve of that law is enough."""
+        return self._darcy.is_linear
+
     def solve_for(
-        self, state: State, rate: float, past: Array | None, rtol: float, slack: Slack = None
+        self,
+        state: State,
+        rate: float,
+        past: Array | None,
+        rtol: float,
+        slack: Slack = None,
+        is_foreseen: bool = False,
     ) -> FlowTerms:
         """The flow that goes with the state's scalars. Its own is the first guess."""
         darcy, leakage, velocity, pressure = (
             self._darcy,
             self.leakage,
-            state.velocity,
+            state.unprojected,
             state.pressure,
         )
         terms, walls = (
@@ -128,19 +153,21 @@ class FlowSolver:
             self._fluid.pressure.values(state.time),
         )
         state.storing, state.is_steady = self._fluid.storing(pressure, rate, past), not rate
-        is_linear, allowed = darcy.is_linear and leakage.is_linear, rtol
-        if not darcy.is_linear and slack:
+        is_curved, allowed = not self._is_linear(is_foreseen), rtol
+        if is_curved and slack:
             allowed = max(slack(), rtol)
             slack = allowed.__float__
         if not leakage.is_linear:
             slack = None
             self._fluid.pressure.fixed.put(pressure, walls)
         for _ in range(_MOST_NEWTON_STEPS):
-            before, law = None if darcy.is_linear else velocity.copy(), tangent(terms, velocity)
+            before = velocity.copy() if is_curved else None
+            law = self.tangent(terms, velocity, is_foreseen)
             motion, supplied, losses = leakage.linearised(state)
             operator = self.operator(law.alpha, state.time, rate, losses)
-            self.solve(LinearFlow(operator, losses, law, supplied, past, walls), state, rtol, slack)
-            if is_linear:
+            flow = LinearFlow(operator, losses, law, supplied, past, walls, rate, is_foreseen)
+            self.solve(flow, state, rtol, slack)
+            if leakage.is_linear and not is_curved:
                 return terms
             is_settled = before is None or self._drag_has_settled(
                 state, before, terms, rate, allowed, rtol
@@ -149,7 +176,8 @@ class FlowSolver:
                 self._solver.refresh()
             elif is_settled:
                 return terms
-        cause = "the Forchheimer drag" if leakage.is_linear else "the supplies that follow p"
+        cause = "the convective term" if darcy.convective else "the Forchheimer drag"
+        cause = cause if leakage.is_linear else "the supplies that follow p"
         raise SolverError(f"Newton's method for {cause} does not converge")
 
     def _drag_has_settled(
@@ -162,7 +190,7 @@ class FlowSolver:
         rtol: float,
     ) -> bool:
         """A Newton step leaves F |δu|² in the force."""
-        grid, velocity = self._grid, state.velocity
+        grid, velocity = self._grid, state.unprojected
         changes = [[(a,), (-1.0, b)] for a, b in zip(velocity, before, strict=True)]
         change, speed = math.hypot(*grid.norms_of(changes)), math.hypot(*grid.norms(velocity))
         if not change**2 > allowed * speed**2:
@@ -176,19 +204,26 @@ class FlowSolver:
         terms = self._darcy.terms(state.time, state.scalars)
         losses = Losses(self._fluid.floating(False))
         for _ in range(_MOST_NEWTON_STEPS):
-            before, law = state.velocity.copy(), tangent(terms, state.velocity)
-            operator = self.operator_for(self.mobility_for(law.alpha, 0.0), 1.0, losses)
-            driving = self._driving(LinearFlow(operator, losses, law))
-            self._apply_law(self._set_operator(operator), driving, state)
-            self._grid.to_velocity(state.velocity)
+            before, law = state.unprojected.copy(), self.tangent(terms, state.unprojected)
+            mobility = self.mobility_for(law.alpha, self._darcy.friction)
+            self._follow(LinearFlow(self.operator_for(mobility, 1.0, losses), losses, law), state)
             rtol = self._tolerance
-            if self._darcy.is_linear or self._drag_has_settled(
+            if self._is_linear(False) or self._drag_has_settled(
                 state, before, terms, 0.0, rtol**2, rtol
             ):
                 break
 
+    def _follow(self, flow: LinearFlow, state: State) -> None:
+        """Solve for the velocity alone."""
+        self._apply_law(self._set_operator(flow.operator), self._driving(flow), state)
+        self._grid.to_velocity(state.velocity)
+
     def solve(self, flow: LinearFlow, state: State, rtol: float, slack: Slack = None) -> None:
-        """The state's pressure is the first guess."""
+        """The state's flow is the first guess."""
+        self.solve_darcy(flow, state, rtol, slack)
+
+    def solve_darcy(self, flow: LinearFlow, state: State, rtol: float, slack: Slack = None) -> None:
+        """Without the viscous and the convective term."""
         if not flow.losses.gains:
             return self._solve(flow, state, rtol, slack)
         unforced = FlowTerms(flow.terms.alpha, [0.0] * self._grid.dimension)
@@ -208,12 +243,15 @@ class FlowSolver:
         """The flux of K r, with r = force + inertia · past."""
         mobility, axes = flow.operator.rows[0], range(self._grid.dimension)
         pushes: list[list[Term]] = [[] if is_zero(f) else [(f,)] for f in flow.terms.force]
-        if self._inertia and flow.past is not None:
+        if self._inertia and flow.past is not None and flow.drift is None:
             for push, before in zip(pushes, flow.past[-len(axes) :], strict=True):
                 push.append((self._inertia, before))
-        return self._grid.flux_terms(
-            [[(k, *term) for b, k in mobility.entries(0, a) for term in pushes[b]] for a in axes]
-        )
+        driven = [
+            [(k, *term) for b, k in mobility.entries(0, a) for term in pushes[b]] for a in axes
+        ]
+        for terms, speed in zip(driven, () if flow.drift is None else flow.drift, strict=False):
+            terms.append((speed,))
+        return self._grid.flux_terms(driven)
 
     def _apply_law(self, mobility: Row, driving: list[list[Term]], state: State) -> None:
         """u = K (r − ∇p). All is in the box, so the state is left with the flux there."""
@@ -291,6 +329,7 @@ class FlowSolver:
         force = self._darcy.force_scale(terms, pressure, self._tolerance, grid.shortest_side)
         # With inertia an error stays for many steps, so only the drag's part of the speed counts.
         drag = min(grid.mean(alpha) for alpha in terms.diagonal) if self._inertia else math.inf
+        drag += self._darcy.friction
         typical = grid.mean(mobility.diffusion[0][-1])
         speeds = (norm / grid.unit_flux(a) for a, norm in enumerate(grid.norms(velocity)))
         speed = typical * force + min(typical * drag, 1) * math.hypot(*speeds)

@@ -11,9 +11,13 @@ from parspec.physics.state import State
 class Gradients:
     """Each is worked out when it is first asked for."""
 
-    def __init__(self, grid: Grid, state: State, spent: "Gradients | None" = None) -> None:
-        """It takes over the memory of those that are `spent`."""
-        self._grid, self.state = grid, state
+    state: State
+
+    def __init__(self, grid: Grid, of: State | Array, spent: "Gradients | None" = None) -> None:
+        """Of a state, or a bare stack of fields. It takes over the memory of the `spent` ones."""
+        self._grid, self.fields = grid, of.fields if isinstance(of, State) else of
+        if isinstance(of, State):
+            self.state = of
         #: Along the grid's lines, and with a map along the real axes.
         self._found: dict[tuple[int, int], Array] = {}
         self._real: dict[tuple[int, int], Array] = {}
@@ -36,7 +40,7 @@ class Gradients:
 
     def _along(self, field: int, axis: int) -> Array:
         if (field, axis) not in self._found:
-            values = self.state.fields[field]
+            values = self.fields[field]
             self._found[field, axis] = self._grid.derivative(axis, values, self._new())
         return self._found[field, axis]
 

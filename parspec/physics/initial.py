@@ -46,6 +46,7 @@ def given_state(model: Model, fields: Mapping[str, Array]) -> State:
         requirements.append(well_posedness.finite(named[name], key))
     for component, conducts in zip(state.velocity, model.darcy.rock.conducts, strict=False):
         component *= conducts
+    _take_velocity(model, state)
     times = [0.0]
     if case.time and case.unsteady_keys:
         times += np.linspace(0, case.time.end, 1 + _LOOKS_AHEAD)[1:].tolist()
@@ -60,6 +61,12 @@ def given_state(model: Model, fields: Mapping[str, Array]) -> State:
     _find_scales(model, state.scalars, times)
     _require_bounds(model, state.scalars, fields, times)
     return state
+
+
+def _take_velocity(model: Model, state: State) -> None:
+    """A viscous flow goes on from the velocity, which it takes to be continuous."""
+    if model.darcy.viscosity:
+        state.unprojected[...] = model.grid.gather_scatter.average(state.velocity.copy())
 
 
 def _require_bounds(
@@ -142,7 +149,7 @@ def _start_from_pressure(model: Model, state: State) -> None:
         weights = storage + (copies.average(storage.copy()) == 0)
         mean = copies.average(weights * state.pressure) / copies.average(weights)
         state.pressure[...] = copies.scatter(mean)
-    if not model.darcy.inertia:
+    if not (model.darcy.inertia or (model.case.exact and model.darcy.viscosity)):
         model.flow.find_velocity(state)
 
 
@@ -159,6 +166,7 @@ def _find_steady_flow(model: Model, state: State) -> None:
         raise InputError(start * model.fluid.stores + str(error)) from None
     if given is not None:
         state.velocity[...] = given
+        _take_velocity(model, state)
 
 
 def require_drag(model: Model, state: State) -> None:
@@ -179,9 +187,11 @@ def _find_accelerating_pressure(model: Model, state: State) -> None:
     """inertia ∂t u + ∇p = force − drag, where ∂t u is free of divergence."""
     terms, given = model.darcy.terms(0.0, state.scalars), state.velocity.copy()
     drags = resistance(terms.alpha, terms.forchheimer, given)
-    flow = _without_drag(model, [f - drag for f, drag in zip(terms.force, drags, strict=True)])
+    force = [f - drag for f, drag in zip(terms.force, drags, strict=True)]
+    flow = _without_drag(model, model.flow.with_stresses(force, state.unprojected))
+    flow = flow._replace(walls=model.fluid.pressure.values(0.0))
     for _ in _solves(model):
-        model.flow.solve(flow._replace(walls=model.fluid.pressure.values(0.0)), state, model.rtol)
+        model.flow.solve_darcy(flow, state, model.rtol)
     state.velocity[...] = given
 
 
@@ -197,8 +207,9 @@ def fit_velocity(model: Model, state: State) -> None:
         flow, pressure = _without_drag(model, [0.0] * grid.dimension), state.pressure.copy()
         flow = flow._replace(supplied=fluid.motion(state).supplied, past=state.velocity.copy())
         state.pressure.fill(0)
-        model.flow.solve(flow, state, model.rtol)
+        model.flow.solve_darcy(flow, state, model.rtol)
         state.pressure[...] = pressure
+        _take_velocity(model, state)
 
 
 def check_data(model: Model, time: float, scalars: Array | None = None) -> None:

@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import Case
+from parspec.case.schema import Case, velocity_names
 from parspec.grid.mapped import make_grid
 from parspec.linear.solver import Accuracy, LinearSolver, SolveCounts
 from parspec.parallel.runtime import Comm
+from parspec.physics.brinkman import BrinkmanSolver
 from parspec.physics.continuity import Continuity
 from parspec.physics.darcy import Darcy
 from parspec.physics.drag import FlowTerms
@@ -35,7 +36,7 @@ class Model:
         self.case, self.comm = case, comm
         self.grid = make_grid(case.domain, comm)
         self.counts: CountsBySolve = defaultdict(SolveCounts) if counts is None else counts
-        #: By the places of their scalars. The pressure's has none.
+        #: By the places of their fields in a state. The pressure's has none.
         self._solvers: dict[tuple[int, ...], LinearSolver] = {}
         self._closing = [self.grid.close]
         self.scales = Scales(self.grid, [scalar.scale for scalar in case.scalars])
@@ -45,7 +46,7 @@ class Model:
         #: All that the flow depends on.
         self.flow_coefficients = [*self.darcy.coefficients, *self.fluid.coefficients]
         pressure = self._new_solver((), "pressure", ["p"], LOWERED)
-        self.flow = FlowSolver(case, self.grid, self.darcy, self.fluid, pressure)
+        self.flow = self._flow_solver(pressure)
         self.transport = Transport(case, self.grid, self.fluid, self.scales)
         #: Whether the flow stays as it starts: it has no memory, and follows no time or scalar.
         self.is_frozen = self.fluid.pressure.is_steady and not (
@@ -59,6 +60,16 @@ class Model:
             self.also_close(self._extension.close)
         #: The tolerance of a linear solve that no iteration follows.
         self.rtol = max(1e-2 * case.solver.tolerance, 1e-13)
+
+    def _flow_solver(self, pressure: LinearSolver) -> FlowSolver:
+        parts = self.case, self.grid, self.darcy, self.fluid, pressure
+        if not self.darcy.viscosity:
+            return FlowSolver(*parts)
+        names = enumerate(velocity_names(self.grid.dimension), len(self.case.scalars) + 1)
+        solvers = [self._new_solver([row], "velocity", [name]) for row, name in names]
+        flow = BrinkmanSolver(*parts, solvers, self.counts["brinkman"])
+        self.also_close(flow.close)
+        return flow
 
     def __enter__(self) -> "Model":
         return self
@@ -184,7 +195,7 @@ class Model:
 
     def hydraulic_rate(self, terms: FlowTerms, rate: float) -> float:
         """How fast the stored pressure evens out across the box's shortest side."""
-        grid, shift = self.grid, self.darcy.inertia * rate
+        grid, shift = self.grid, self.darcy.shift(rate)
         mobility = max(grid.mean(1 / (shift + alpha)) for alpha in terms.diagonal)
         return mobility * (math.pi / grid.shortest_side) ** 2 / grid.mean(self.fluid.storage)
 
@@ -195,7 +206,7 @@ class Model:
         return speed <= tolerance * self.driven_speed(state, tolerance)
 
     def new_state(self) -> State:
-        return State.zero(self.grid, self.transport.names)
+        return State.zero(self.grid, self.transport.names, self.darcy.viscosity > 0)
 
     def wall_extremes(self, time: float) -> tuple[Array, Array]:
         """For each scalar, the least and largest of its Dirichlet, ambient and entering values."""

@@ -21,13 +21,13 @@ _MOVED = 0.618
 
 
 class Rock:
-    def __init__(self, case: Case, grid: Grid) -> None:
-        self._case, self._grid, tensor = case, grid, case.flow.alpha
+    def __init__(self, case: Case, grid: Grid, friction: float) -> None:
+        self._case, self._grid, self._friction, tensor = case, grid, friction, case.flow.alpha
         #: It is finite everywhere. In rock without flow it has its mean, which nothing depends on.
         self.alpha = self._given = sample_tensor(grid, tensor, _KEY, case.scalar_names)
         #: For each axis, 0 where no fluid moves along it and else 1. It is empty if all moves.
         self.conducts: list[Value] = []
-        self.regions, self._is_sealed = Regions(grid), np.zeros([1] * grid.dimension, bool)
+        self.regions, self.is_sealed = Regions(grid), np.zeros([1] * grid.dimension, bool)
         diagonal = [tensor[a, a] for a in range(grid.dimension)]
         if all(own.variables.isdisjoint(AXES) and own.value != math.inf for own in diagonal):
             return
@@ -38,22 +38,24 @@ class Rock:
             sealed = sealed_elements(grid, infinite)
             sealed = sealed if sealed.any() else None
         if sealed is not None:
-            self._is_sealed = np.zeros([1] * grid.dimension) + infinite[0] > 0
-            share = grid.mean(1.0 * ~self._is_sealed)
-            mean = grid.mean(np.where(self._is_sealed, 0, first[-1])) / share if share else 1.0
-            test = tabulated(grid, "rock without flow", 1.0 * self._is_sealed)
+            self.is_sealed = np.zeros([1] * grid.dimension) + infinite[0] > 0
+            share = grid.mean(1.0 * ~self.is_sealed)
+            mean = grid.mean(np.where(self.is_sealed, 0, first[-1])) / share if share else 1.0
+            test = tabulated(grid, "rock without flow", 1.0 * self.is_sealed)
             finite = {
                 entry: call("where", np.where, test, number(mean) if a == b else ZERO, entry)
                 for (a, b), entry in tensor.items()
             }
             tensor = {place: finite[entry] for place, entry in tensor.items()}
-            self.conducts = [grid.compact(1.0 * ~self._is_sealed)] * grid.dimension
+            self.conducts = [grid.compact(1.0 * ~self.is_sealed)] * grid.dimension
+        # A viscous flow is smooth across the corners of cells, unless it is sealed off there.
+        resistances = [np.where(self.is_sealed, np.inf, 1.0)] if case.flow.viscosity else first
         if corners.may_have_corners(grid, diagonal) and (
-            weights := corners.line_weights(grid, sum(1 / np.asarray(alpha) for alpha in first))
+            weights := corners.line_weights(grid, sum(1 / np.asarray(own) for own in resistances))
         ):
             tensor = corners.weighted(grid, tensor, [1 / (w + (w == 0)) for w in weights], True)
             if sealed is not None:
-                self.conducts = [1.0 * (w > 0) * ~self._is_sealed for w in weights]
+                self.conducts = [1.0 * (w > 0) * ~self.is_sealed for w in weights]
         if tensor is not case.flow.alpha:
             self.alpha = sample_tensor(grid, tensor, _KEY, case.scalar_names)
             self.regions = Regions(grid, sealed, self.conducts)
@@ -72,10 +74,12 @@ class Rock:
         """At the start, and but for a factor."""
         given = sample_tensor(self._grid, self._case.flow.alpha, _KEY, self._case.scalar_names)
         scalars, count = first_scalars(self._grid, self._case), self._grid.dimension - 1
-        return math.prod(np.power(given[a, a](0.0, scalars), -1 / count) for a in range(count))
+        return math.prod(
+            np.power(given[a, a](0.0, scalars) + self._friction, -1 / count) for a in range(count)
+        )
 
     def requirements(self, time: float, scalars: Array) -> Iterator[well_posedness.Requirement]:
         if not self.regions.is_whole and (given := self._given[0, 0]).changes:
             alpha = given(time, scalars)
             complaint = f"{_KEY} is infinite at the start, and must stay so"
-            yield ~self._is_sealed | np.isposinf(alpha), alpha, complaint, None
+            yield ~self.is_sealed | np.isposinf(alpha), alpha, complaint, None

@@ -13,7 +13,11 @@ from parspec.grid.pointwise import Term, aligned
 
 @dataclass(eq=False)
 class State:
-    """One array of this rank's slabs: the scalars, then the pressure, then the velocity."""
+    """One array of this rank's slabs: the scalars, then the pressure, then the velocity.
+
+    With viscosity the `unprojected` velocity follows, which `brinkman.py` explains. It has no
+    names, and only checkpoints keep it. Without viscosity it is the velocity itself.
+    """
 
     fields: Array
     names: list[str]
@@ -32,12 +36,13 @@ class State:
     def __post_init__(self) -> None:
         count = self.names.index("p")
         self.scalars, self.pressure = self.fields[:count], self.fields[count]
-        self.velocity = self.fields[count + 1 :]
+        self.velocity = self.fields[count + 1 : len(self.names)]
+        self.unprojected = self.fields[-len(self.velocity) :]
 
     @classmethod
-    def zero(cls, grid: Grid, scalars: list[str]) -> "State":
+    def zero(cls, grid: Grid, scalars: list[str], is_viscous: bool = False) -> "State":
         names = field_names(scalars, grid.dimension)
-        return cls(aligned((len(names), *grid.shape)), names)
+        return cls(aligned((len(names) + grid.dimension * is_viscous, *grid.shape)), names)
 
     @classmethod
     def unknown(cls, grid: Grid, scalars: list[str], time: float = 0.0) -> "State":
@@ -46,7 +51,7 @@ class State:
         return cls(np.broadcast_to(0.0, (len(names), *grid.shape)), names, time)
 
     def named(self) -> dict[str, Array]:
-        return dict(zip(self.names, self.fields, strict=True))
+        return dict(zip(self.names, self.fields, strict=False))
 
 
 #: Earlier states, each with a weight.

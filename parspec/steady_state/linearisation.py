@@ -13,7 +13,7 @@ from parspec.arrays import Array
 from parspec.grid.pointwise import is_zero
 from parspec.linear.operator import Operator
 from parspec.physics.coefficient import Evaluate
-from parspec.physics.drag import FlowTerms, resistance, tangent
+from parspec.physics.drag import FlowTerms, resistance
 from parspec.physics.flow_solver import NOTHING, LinearFlow
 from parspec.physics.leakage import Losses
 from parspec.physics.state import State
@@ -38,7 +38,7 @@ class Linearisation:
             c: c.slopes(0.0, scalars, motion, lambda: point.scales, True) for c in coefficients
         }
         self.flow_slopes = {c: c.flow_slopes(0.0, scalars, motion) for c in coefficients}
-        self._tangent = tangent(point.flow, point.state.velocity).alpha
+        self.law = model.flow.tangent(point.flow, point.state.unprojected)
         self.supplies = slopes_of(grid, model.transport, scalars, self.slopes.__getitem__)
         self._losses = losses = model.flow.leakage.losses(motion)
         #: The regions that store fluid, and can neither gain any nor lose it.
@@ -52,32 +52,34 @@ class Linearisation:
     def _flow_problem_at(self, rate: float) -> tuple[Operator, Losses]:
         floating = self._losses.floating & self.model.fluid.floating(not rate)
         losses = replace(self._losses, floating=floating)
-        return self.model.flow.operator(self._tangent, 0.0, rate, losses), losses
+        return self.model.flow.operator(self.law.alpha, 0.0, rate, losses), losses
 
     def changes(self, change: State) -> Evaluate:
         """δc for each coefficient c, given δf and for the scalars' equations the flow's change."""
         moved = self.model.fluid.motion(change, self._motion)
         return lambda c: c.change(self.slopes[c], self.flow_slopes[c], change.scalars, moved)
 
-    def flow_change(self, change: Array, rate: float = 0.0, past: Array | None = None) -> State:
+    def flow_change(
+        self, change: Array, rate: float = 0.0, past: Array | None = None, rtol: float = INNER_RTOL
+    ) -> State:
         """δf with its δu and δp, where ∂t = rate − past. With A the tangent of the drag,
 
-        inertia ∂t δu + A δu + ∇δp = δforce − (δalpha + δforchheimer |u|) u
+        inertia ∂t δu + A δu + ∇δp − viscosity ∇²δu + convective (u·∇δu + δu·∇u)
+            = δforce − (δalpha + δforchheimer |u|) u
         storage ∂t δp + ∇·δu = δq
         """
         model, darcy, result = self.model, self.model.darcy, self.model.new_state()
         result.scalars[...], of = change, self.changes(result)
         result.storing = model.fluid.storing(result.pressure, rate, past)
         alpha = {place: of(coefficient) for place, coefficient in darcy.alpha.items()}
-        drags = resistance(alpha, of(darcy.forchheimer), self.point.state.velocity)
+        drags = resistance(alpha, of(darcy.forchheimer), self.point.state.unprojected)
         force = [
             of(c) if is_zero(d) else of(c) - d for c, d in zip(darcy.force, drags, strict=True)
         ]
         supplied = NOTHING
         if model.fluid.follows_state:
             supplied = model.fluid.motion(result, self._motion).supplied
-        terms = FlowTerms(self._tangent, force)
-        model.flow.solve(
-            LinearFlow(*self._flow_problem(rate), terms, supplied, past), result, INNER_RTOL
-        )
+        terms = FlowTerms(self.law.alpha, force, convection=self.law.convection)
+        flow = LinearFlow(*self._flow_problem(rate), terms, supplied, past, rate=rate)
+        model.flow.solve(flow, result, rtol)
         return result

@@ -43,7 +43,12 @@ def rates_of(linear: Linearisation, inertia: float) -> Rates:
         finest = math.pi * grid.finest
         frequencies.append(grid.largest(carried) * min(math.sqrt(typical / diffusivity), finest))
     drag = grid.extremes([least_eigenvalue(point.flow.alpha, grid.dimension)])[0][0]
-    drag_rate = float(drag / inertia) if inertia and drag > 0 else math.inf
+    # With viscosity, finer flows stop faster, and so their rates do not crowd together.
+    is_crowded = inertia and drag > 0 and not linear.model.darcy.viscosity
+    drag_rate = float(drag / inertia) if is_crowded else math.inf
+    if inertia and (convection := linear.law.convection):  # a shear feeds the flow's disturbances
+        shear = np.linalg.norm(np.array(convection.shear), axis=(0, 1)) / inertia
+        typical, utmost = typical + grid.mean(shear), utmost + grid.largest(shear)
     return Rates(float(typical), float(max(typical, utmost, *frequencies)), drag_rate)
 
 
@@ -97,7 +102,7 @@ def _of_buoyancy(linear: Linearisation, j: int, inertia: float) -> tuple[Array, 
         gradient[a] -= feeds.get(name, 0.0) + feeds.get(SPEED, 0.0) * direction
     either = np.linalg.norm(push, axis=0) * np.linalg.norm(gradient, axis=0)
     rising = np.maximum(either - np.sum(push * gradient, axis=0), 0) / 2
-    alpha = least_eigenvalue(point.flow.alpha, grid.dimension)
+    alpha = least_eigenvalue(point.flow.alpha, grid.dimension) + darcy.friction
 
     def rate(drive: Array) -> Array:
         """The positive root r of r (inertia r + alpha) = drive / capacity."""

@@ -96,10 +96,10 @@ class AutomaticSteps:
             carried = speed * wavenumber * model.case.scalars[i].advected
             rates.append((own.diffusion[i] * wavenumber**2 + carried) / own.capacity)
         if model.darcy.inertia:
-            rates += [
-                a / model.darcy.inertia
-                for a in model.darcy.terms(state.time, state.scalars).diagonal
-            ]
+            darcy = model.darcy
+            drags = darcy.terms(state.time, state.scalars).diagonal
+            stresses = darcy.friction + darcy.convective * speed * wavenumber
+            rates += [(alpha + stresses) / darcy.inertia for alpha in drags]
         if model.fluid.stores:
             flow = model.darcy.terms(state.time, state.scalars)
             rates.append(model.hydraulic_rate(flow, 1 / self._settings.end))

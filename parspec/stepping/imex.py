@@ -163,8 +163,12 @@ class Imex(Scheme):
         if not model.is_frozen:
             if not model.flow.is_direct:  # from two states, since more would make a split unstable
                 self.extrapolate(new, 2, self._scalars.stop)
+            if model.darcy.viscosity:
+                self.extrapolate(new, self.order, slice(self._scalars.stop + 1, None))
             slack = partial(self._flow_slack, new)
-            model.flow.solve_for(new, weights.rate, self._past_flow, model.rtol, slack)
+            # The initial state may disagree with its walls, and is no part of a good guess.
+            is_foreseen = new.step > self.order and not model.case.solver.converged
+            model.flow.solve_for(new, weights.rate, self._past_flow, model.rtol, slack, is_foreseen)
         new.carried = self._rates.carried(new)
 
     def advecting(self, new: State) -> State:

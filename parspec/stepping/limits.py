@@ -63,10 +63,17 @@ class ExplicitLimits:
             return self._grid.reductions.largest(fastest(1 / capacity)), 1.0
 
         pairs = zip(terms, self._model.case.scalars, strict=True)
-        return [rate(own.capacity) if s.advected else ([0.0], 1.0) for own, s in pairs]
+        found = [rate(own.capacity) if s.advected else ([0.0], 1.0) for own, s in pairs]
+        darcy = self._model.darcy
+        if darcy.convective and darcy.inertia:  # the flow carries its own momentum too
+            found.append(rate(darcy.inertia / darcy.convective))
+        return found
 
     def crossing_rates(self, state: State, terms: list[Terms]) -> list[float]:
-        """For each scalar, max((Σ_a |u_a| / gap_a + |q|) / capacity), or 0 if not advected."""
+        """For each scalar, max((Σ_a |u_a| / gap_a + |q|) / capacity), or 0 if not advected.
+
+        That of the convective term follows, whose capacity is inertia / convective.
+        """
         found = self._crossings(state, terms)
         self._grid.reductions.settle()
         return [rate / capacity for (rate,), capacity in found]

@@ -98,7 +98,6 @@ class Scheme(ABC):
         self.ask_more: Callable[[Gradients, list[Terms]], None] = lambda gradients, terms: None
         self._load = aligned(states[0].scalars.shape)
         rows = model.flow.remembered
-        self._remembered = slice(rows.start, rows.stop)
         self._past_flow = aligned((len(rows), *model.grid.shape)) if rows else None
         #: By field, the weights of its errors. Without storage, the pressure makes none of its own.
         self._weights = dict.fromkeys(range(len(self.latest.fields)), model.grid.weights)
@@ -156,7 +155,8 @@ class Scheme(ABC):
         weights = self.weights(step_size, self.order)
         past = list(zip(weights.past, self.states, strict=False))
         if self._past_flow is not None:
-            combine(self._past_flow, [(w, state.fields[self._remembered]) for w, state in past])
+            for out, row in zip(self._past_flow, self.model.flow.remembered, strict=True):
+                combine(out, [(w, state.fields[row]) for w, state in past])
         new.storing = self.model.fluid.storing(new.pressure, weights.rate, self._past_flow)
         new.is_steady = False
         self.model.refresh()

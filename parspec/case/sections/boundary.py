@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from parspec.arrays import AXES
-from parspec.case.reader import Table, is_word
-from parspec.case.schema import PAPER_SCALARS, Condition, Domain, Face
+from parspec.case.reader import Table, is_word, to_switch
+from parspec.case.schema import PAPER_SCALARS, Condition, Domain, Face, Tangential
+from parspec.formulas.expression import ZERO
 
 FLOW = "flow"
 _FORMS = {
@@ -39,6 +40,29 @@ def read_boundaries(
         unknown: {face: given.get(name, {}).get(unknown, default) for name, face in faces.items()}
         for unknown, default in defaults.items()
     }
+
+
+def read_tangentials(table: Table, domain: Domain, exact: bool) -> dict[Face, Tangential]:
+    """For the faces that say how a viscous fluid moves along them, themselves or through `all`."""
+    names = [name for name in ("all", *(face.name for face in domain.faces)) if name in table]
+    given = {name: _read_tangential(table.table(name), exact) for name in names}
+    found = {face: given.get(face.name) or given.get("all") for face in domain.faces}
+    return {face: own for face, own in found.items() if own}
+
+
+def _read_tangential(table: Table, exact: bool) -> Tangential | None:
+    scope = table.scope
+    keys = {"slip", "u_tangential"}.difference(scope.scalars) & table.entries.keys()
+    slip = "slip" in keys and table.optional("slip", to_switch, False)
+    still = Tangential(slip, (ZERO,) * scope.dimension, exact)
+    if "u_tangential" not in keys:
+        return still if keys else None
+    if slip:
+        table.report("", "give slip = true or u_tangential, not both: a slip wall drags no fluid")
+    if is_word(table.entries["u_tangential"], "exact"):
+        _condition(table, "u_tangential", "u_tangential", exact)
+        return still
+    return Tangential(slip, table.formulas("u_tangential", scope.position_time, 0))
 
 
 def _read_face(table: Table, scalars: list[str], exact: bool) -> dict[str, Condition]:

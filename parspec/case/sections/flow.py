@@ -1,20 +1,38 @@
 """Reads [flow]."""
 
 from parspec.case.reader import Table
-from parspec.case.schema import Condition, Domain, Face, Flow
+from parspec.case.schema import Condition, Domain, Face, Flow, Tangential
 from parspec.case.sections.tensors import read_tensor
+from parspec.formulas.expression import ZERO
 
 
 def read_flow(
     table: Table,
     domain: Domain,
     boundary: dict[Face, Condition],
+    tangential: dict[Face, Tangential],
+    exact: bool,
     notes: list[str],
 ) -> Flow:
     scope = table.scope
     inertia = table.formula("inertia", (), 1).value
-    if inertia < 0:
-        table.report("inertia", f"must not be negative, but is {inertia:g}")
+    viscosity, convective = (
+        table.optional_formula(k, ()).value for k in ("viscosity", "convective")
+    )
+    for key, factor in (("inertia", inertia), ("viscosity", viscosity), ("convective", convective)):
+        if factor < 0:
+            table.report(key, f"must not be negative, but is {factor:g}")
+    if convective > 0 and viscosity == 0:
+        table.report(
+            "convective",
+            "needs flow.viscosity above 0. Without it the flow would form sheets of vorticity, "
+            "which no grid resolves",
+        )
+    if tangential and viscosity == 0:
+        notes.append(
+            "slip and u_tangential have no effect: with no flow.viscosity, every wall slips"
+        )
+    no_slip = Tangential(False, (ZERO,) * domain.dimension, exact)
     flow = Flow(
         inertia,
         alpha=read_tensor(table, "alpha", scope.everything, 1, domain, may_be_infinite=True),
@@ -29,6 +47,9 @@ def read_flow(
             if "initial_pressure" in table
             else None
         ),
+        viscosity=viscosity,
+        convective=convective,
+        tangential={face: tangential.get(face, no_slip) for face in domain.faces if viscosity},
     )
     if inertia == 0 and not all(part.is_zero for part in flow.initial):
         notes.append("flow.initial has no effect: with inertia = 0 the force sets the flow")
