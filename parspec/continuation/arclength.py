@@ -160,10 +160,10 @@ class _Bordered:
         pack = self._arclength.pack
         return Scaling(pack(Vector(columns, 1 / weight)), pack(Vector(rows, weight)))
 
-    def multiply(self, change: Array, out: Array) -> None:
+    def multiply(self, change: Array, out: Array, rtol: float) -> None:
         arclength = self._arclength
         vector, scalars = arclength.unpack(change), arclength.scalars(out)
-        self._jacobian.multiply(vector.scalars, scalars)
+        self._jacobian.multiply(vector.scalars, scalars, rtol)
         scalars += vector.position * self._slope
         out[scalars.size :] = arclength.dot(self._tangent, vector)
 

@@ -38,6 +38,9 @@ class Family:
     def at(self, value: float) -> SteadyProblem:
         """The problem stays usable until two other values have been asked for."""
         problem = self._problems.pop(value, None) or self._build(value)
+        before = next((own.last for own in reversed(self._problems.values()) if own.last), None)
+        if before and problem.model.darcy.convective:  # whose flow is hard to find from rest
+            problem.first = before.state.fields
         self._problems[value] = problem
         while len(self._problems) > _KEPT:
             self._problems.pop(next(iter(self._problems))).model.close()

@@ -23,6 +23,8 @@ _GMRES = {
     "ksp_divtol": 1e30,
 }
 _HUGE = 1e300
+#: The errors of all the products together must stay below what a solve aims at.
+_LEEWAY = 0.03
 
 #: Writes the image of its first argument to its second.
 Action = Callable[[Array, Array], Any]
@@ -43,7 +45,8 @@ class Shell:
         try:
             self._action(source.array_r.reshape(self._shape), target.array.reshape(self._shape))
         except SolverError as error:  # an inner solve failed: NaN makes PETSc stop in good order
-            self.failure = error
+            # Its frames hold PETSc's objects, which must not be left to the garbage collector.
+            self.failure, error.__context__ = error.with_traceback(None), None
             target.array[:] = np.nan
 
     apply = mult
@@ -147,6 +150,16 @@ class Krylov:
         if self._shell and self._shell.failure:
             failure, self._shell.failure = self._shell.failure, None
             raise failure
+
+    def leeway(self) -> float:
+        """Within a solve, the relative error that the next product may have. The further the
+        residual has fallen, the less that product counts (Simoncini and Szyld, 2003).
+        """
+        rtol, floor, *_ = self.ksp.getTolerances()
+        left = self.ksp.getResidualNorm()
+        if not self.iterations:
+            self._first = left
+        return float(_LEEWAY * min(max(rtol * self._first, floor) / left if left else rtol, 1))
 
     @property
     def iterations(self) -> int:

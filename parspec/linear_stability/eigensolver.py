@@ -118,7 +118,7 @@ class _Resolvent:
             right = linear.point.times_capacity(source[:count])
             if len(past):
                 pushed = np.empty_like(right)
-                self._jacobian.multiply(np.zeros_like(right), pushed, past)
+                self._jacobian.multiply(np.zeros_like(right), pushed, past_flow=past)
                 right -= pushed
             out[:count] = self._solver.solve(self._jacobian.clear_fixed(right), self._rtol)
         if len(past):

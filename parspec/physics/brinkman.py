@@ -360,14 +360,12 @@ class BrinkmanSolver(FlowSolver):
             return False
         terms = replace(flow.terms, force=[0.0] * count, tangential={})
         bare = flow._replace(terms=terms, supplied=NOTHING, past=None, walls=0.0)
-        work, wanted = State(np.zeros(state.fields.shape), state.names), max(aim * size, floor)
+        work = State(np.zeros(state.fields.shape), state.names)
 
         def multiply(vector: Array, out: Array) -> None:
-            """The later a direction comes, the less exact it need be (Simoncini and Szyld, 2003)."""
             lagged = vector / units
             work.unprojected[...], work.pressure[...] = lagged[:count], 0.0
-            left = krylov.ksp.getResidualNorm() or size
-            sweep(bare, work, lagged[count] if lags_pressure else 0.0, _inner(wanted / left), None)
+            sweep(bare, work, lagged[count] if lags_pressure else 0.0, krylov.leeway(), None)
             np.subtract(vector, swept(bare, work) * units, out=out)
 
         krylov, self._multiply = self._gmres(units.shape), multiply
@@ -381,7 +379,7 @@ class BrinkmanSolver(FlowSolver):
     def _gmres(self, shape: tuple[int, ...]) -> Krylov:
         if not self._krylov:
             self._matrix = shell_matrix(self._grid.comm, lambda *pair: self._multiply(*pair), shape)
-            self._krylov = Krylov("brinkman_", self._matrix, None, {"pc_type": "none"})
+            self._krylov = Krylov("brinkman_", self._matrix, None, {"pc_type": "none", "ksp_gmres_restart": 1000, "ksp_max_it": 1000})
         return self._krylov
 
 

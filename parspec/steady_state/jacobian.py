@@ -82,11 +82,13 @@ class Jacobian:
         """
         return max(rtol / (1 + self._stratification.overshoot) ** 2, min(rtol, INNER_RTOL))
 
-    def multiply(self, change: Array, out: Array, past_flow: Array | None = None) -> None:
+    def multiply(
+        self, change: Array, out: Array, rtol: float = 0.0, past_flow: Array | None = None
+    ) -> None:
         linear, point = self.linear, self._point
         model, free = linear.model, self._operator.clear_fixed(change.copy())
         self._operator.apply(free, out)
-        flow = linear.flow_change(free, self._flow_rate, past_flow)
+        flow = linear.flow_change(free, self._flow_rate, past_flow, rtol)
         changes = linear.changes(flow)
         terms = [equation.terms(changes) for equation in model.transport.equations]
         advection = model.flow.advection(flow.velocity)

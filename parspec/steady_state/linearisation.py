@@ -60,7 +60,7 @@ class Linearisation:
         return lambda c: c.change(self.slopes[c], self.flow_slopes[c], change.scalars, moved)
 
     def flow_change(
-        self, change: Array, rate: float = 0.0, past: Array | None = None, rtol: float = INNER_RTOL
+        self, change: Array, rate: float = 0.0, past: Array | None = None, rtol: float = 0.0
     ) -> State:
         """δf with its δu and δp, where ∂t = rate − past. With A the tangent of the drag,
 
@@ -81,5 +81,6 @@ class Linearisation:
             supplied = model.fluid.motion(result, self._motion).supplied
         terms = FlowTerms(self.law.alpha, force, convection=self.law.convection)
         flow = LinearFlow(*self._flow_problem(rate), terms, supplied, past, rate=rate)
-        model.flow.solve(flow, result, rtol)
+        # Sweeps measure the velocity's error, while Darcy's solve measures only the pressure's.
+        model.flow.solve(flow, result, max(rtol if darcy.viscosity else 0.0, INNER_RTOL))
         return result

@@ -39,7 +39,8 @@ def rounding_errors(
 
 
 class LinearSystem(Protocol):
-    def multiply(self, change: Array, out: Array) -> None: ...
+    def multiply(self, change: Array, out: Array, rtol: float) -> None:
+        """`rtol` is the relative error that it may have."""
 
     def precondition(self, residual: Array, out: Array) -> None: ...
 
@@ -83,7 +84,7 @@ class JacobianSolver:
         self._linear, self._scaling = linear, scaling
 
     def _multiply(self, change: Array, out: Array) -> None:
-        self._linear.multiply(change * self._scaling.columns, out)
+        self._linear.multiply(change * self._scaling.columns, out, self.krylov.leeway())
         out *= self._scaling.rows
 
     def _precondition(self, residual: Array, out: Array) -> None:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from parspec.arrays import Array
+from parspec.arrays import Array, Value
 from parspec.grid.pointwise import add
 from parspec.physics.model import Model
 from parspec.physics.scales import relative
@@ -28,6 +28,8 @@ class SteadyProblem:
         self.shape = (len(model.case.scalars), *model.grid.shape)
         #: The latest. Its flow is the first guess of the next.
         self.last: Evaluation | None = None
+        #: The fields whose flow is the guess of the first.
+        self.first: Value = 0.0
 
     def at(self, scalars: Array) -> "Evaluation":
         self.last = Evaluation(self, scalars)
@@ -41,7 +43,7 @@ class Evaluation:
         self.problem, self.model, self.grid = problem, problem.model, problem.grid
         model = problem.model
         self.state = state = model.new_state()
-        state.fields[...] = problem.last.state.fields if problem.last else 0.0
+        state.fields[...] = problem.last.state.fields if problem.last else problem.first
         state.scalars[...] = scalars
         model.transport.impose(0.0, self.grid.gather_scatter.average(state.scalars))
         model.refresh()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from time import monotonic
 
 import numpy as np
@@ -109,7 +110,20 @@ class _System:
 
 
 def _settle(problem: SteadyProblem, guess: Array, report: Report, is_close: bool) -> Evaluation:
-    model, jacobian = problem.model, Jacobian(problem.model)
+    model = problem.model
+    if model.darcy.convective and not is_close:
+        # A flow that has no pseudo-time would be far too fast for the first scalars.
+        flow = replace(model.case.flow, convective=0.0)
+        with Model(replace(model.case, flow=flow), model.comm, model.counts) as creeping:
+            creeping.scales.restore(model.scales.record())
+            found = _settle(
+                SteadyProblem(creeping, problem.amounts),
+                guess,
+                lambda line: report(f"without the convective term, {line}"),
+                False,
+            )
+        guess, is_close = found.state.scalars, True
+    jacobian = Jacobian(model)
     system = _System(problem, jacobian)
     label, settings = f"degree {list(model.case.domain.degrees)}", model.case.solver
     limit, patience = 3 * settings.max_iterations, 1.0
