@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 from parspec.arrays import AXES
-from parspec.case.schema import Case, Condition, Record, Tensor, Well
+from parspec.case.schema import Case, Condition, Record, Tangential, Tensor, Well
 from parspec.case.terms import own_source
 from parspec.formulas.expression import ZERO, Formula
 from parspec.formulas.printing import formula_text
@@ -123,7 +123,9 @@ def describe(case: Case) -> list[str]:
         start = flow.initial_pressure
         entries["initial_pressure = "] = formula_text(start) if start else "the steady flow's"
     continuity = f"{storing}div u = {' + '.join(sources) or 0}"
-    section(f"Flow:  {inertia}{drag} u + grad p = force,  {continuity}", entries)
+    inertia += f"{flow.convective:g} (u.grad) u + " if flow.convective else ""
+    viscous = f" - {flow.viscosity:g} laplacian u" if flow.viscosity else ""
+    section(f"Flow:  {inertia}{drag} u{viscous} + grad p = force,  {continuity}", entries)
     for scalar in case.scalars:
         name = scalar.name
         factors = {other: formula_text(c, 6) for other, c in scalar.diffusion.items()}
@@ -160,7 +162,8 @@ def describe(case: Case) -> list[str]:
         "Boundaries",
         {
             f"{face.name}: ": ",  ".join(
-                _condition(name, on[face]) for name, on in unknowns.items()
+                _condition(name, on[face]) + ("" if name else _along(flow.tangential.get(face)))
+                for name, on in unknowns.items()
             )
             for face in domain.faces
         },
@@ -173,3 +176,11 @@ def describe(case: Case) -> list[str]:
     method = f"{solver.operator}, preconditioner {solver.preconditioner}"
     section("Solver", {"": f"{method}, tolerance {solver.tolerance:g}"})
     return lines
+
+
+def _along(given: Tangential | None) -> str:
+    if not given:
+        return ""
+    if given.slip or all(part.is_zero for part in given.vector):
+        return ", slip" if given.slip else ", no slip"
+    return f", u_tangential = {_listed(given.vector)}"

@@ -39,6 +39,7 @@ from parspec.case.sections.solver import read_solver
 from parspec.case.sections.time import read_time
 from parspec.case.sections.wells import read_wells
 from parspec.case.text import read_document
+from parspec.case.wall_layers import wall_layers
 from parspec.errors import InputError
 from parspec.formulas.expression import Formula
 
@@ -209,7 +210,7 @@ def _build(
         remarks=tuple(remarks),
     )
     data = [*case.formulas(), *(Datum(f"exact.{name}", field) for name, field in exact.items())]
-    domain = read_elements(root.table("domain"), domain, data, wells, like)
+    domain = read_elements(root.table("domain"), domain, data, wells, wall_layers(case), like)
     case = replace(case, domain=domain, identity=_identity(scope))
     if exact and not problems:
         from parspec.case.manufactured import manufacture  # SymPy is slow to import

@@ -9,8 +9,9 @@ import numpy as np
 
 from parspec.arrays import AXES
 from parspec.case.schema import Case, Datum, Role, on_its_face
+from parspec.case.wall_layers import wall_layers
 from parspec.checks.jumps import jump_warning, off_the_edges
-from parspec.checks.narrow import feature_warning, narrowest_feature, well_warning
+from parspec.checks.narrow import feature_warning, layer_warning, narrowest_feature, well_warning
 from parspec.checks.pulses import missed_pulses
 from parspec.checks.sampling import telling_coordinates, telling_times, with_fields
 from parspec.errors import tentatively
@@ -34,6 +35,9 @@ def unresolved_features(case: Case, typical: Mapping[str, float]) -> dict[str, s
     for well in case.wells:
         if warning := well_warning(well, case.domain):
             warnings[f"wells.{well.name}"] = warning
+    for layer in wall_layers(case):
+        if warning := layer_warning(layer, case.domain):
+            warnings.setdefault("flow.viscosity", warning)
     return warnings
 
 

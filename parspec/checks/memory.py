@@ -18,6 +18,8 @@ _DATA_BYTES = 30e6
 STARTED_BYTES = 95e6
 #: Measured: GMRES vectors in a time step, and in a Newton step, which solves more exactly.
 _STEP_VECTORS, _NEWTON_VECTORS = 18, 40
+#: And those of a viscous flow.
+_SWEEPS = 20
 
 
 class Workload(NamedTuple):
@@ -51,9 +53,10 @@ def matrix_sizes(case: Case) -> list[int]:
     blocks = [len(scalar.diffusion) for scalar in case.scalars]
     crossed = sum(count > 1 for count in blocks) > 1
     is_imex = case.time and case.time.is_imex
+    flow = [1] * (1 + case.domain.dimension * (case.flow.viscosity > 0))
     if case.solver.preconditioner == "block" or (crossed and is_imex):
-        return [1, sum(blocks)]
-    return [1] * (1 + len(blocks))
+        return [*flow, sum(blocks)]
+    return flow + [1] * len(blocks)
 
 
 def _dense_axes(case: Case) -> set[int]:
@@ -72,7 +75,8 @@ def _dense_axes(case: Case) -> set[int]:
 def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> float:
     """The bytes that the command adds to the largest rank."""
     scalars, dimension = len(case.scalars), case.domain.dimension
-    state, names = scalars + 1 + dimension, set(case.scalar_names)
+    is_viscous = case.flow.viscosity > 0
+    state, names = scalars + 1 + dimension * (1 + is_viscous), set(case.scalar_names)
     scheme = case.time.scheme if case.time else "euler"
     automatic = bool(case.time and case.time.step is None)
     coefficients = [
@@ -103,6 +107,8 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     fields = 7.0 + pencils + modal + 2 * scalars + 2 * varying + sources
     fields += case.domain.is_mapped * (2 * dimension**2 + 3 * dimension + 3)  # its metric terms
     fields += dimension * (case.flow.inertia > 0) + (not case.flow.storage.is_zero)
+    # A sweep's gradients and loads, its solvers, and the vectors of its GMRES.
+    fields += is_viscous * dimension * (2 * dimension + 12 + _SWEEPS)
     if (a := case.domain.condensed_axis) is not None:  # the planes of each condensation
         elements = case.domain.elements[a] / (groups if a == last else 1)
         fields += (1 + scalars) * (8 + 8 / elements) / (case.domain.degrees[a] + 1)
@@ -132,7 +138,8 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
         fields += (1 + scalars) * (90 if dimension == 3 else 200)
     slots = line_length(case)
     # For each entry: its value, column and place, the matrix and its factor. Then a passing copy.
-    matrices = matrix_sizes(case)[: 1 if workload.steady else None] * workload.problems
+    kept = 1 + dimension * is_viscous if workload.steady else None
+    matrices = matrix_sizes(case)[:kept] * workload.problems
     fields += sum(5.5 * count * slots for count in matrices)
     fields += max((1.0 * count * slots for count in matrices), default=0)
     own = 8 * (fields * largest_slab(case, ranks) + 16 * sum(n**2 for n in _dense_axes(case)))

@@ -1,10 +1,11 @@
-"""Finds features of the data, and wells, that are too narrow for the grid."""
+"""Finds features of the data, wells and viscous layers that are too narrow for the grid."""
 
 import numpy as np
 
 from parspec.arrays import AXES
 from parspec.case import wells
 from parspec.case.schema import Datum, Domain, Well
+from parspec.case.wall_layers import WallLayer
 from parspec.checks.sampling import named_place, values_on
 from parspec.formulas.discontinuities import NEAR_EDGE, sided
 from parspec.formulas.expression import Formula
@@ -14,7 +15,7 @@ from parspec.grid.axis import Axis
 
 #: A feature is too narrow if the grid's interpolant misses by this part of the formula's range.
 _MOST_MISS = 0.1
-#: A well drives the flow round it, and so must be resolved better.
+#: A well or a viscous layer sets the flow round it, and so must be resolved better.
 _WELL_MISS = 0.03
 #: A coefficient whose logarithm has a smaller range than this has no features that matter.
 _LEAST_RANGE = 1e-3
@@ -95,3 +96,17 @@ def well_warning(real: Well, domain: Domain) -> str:
                 f"but the fields near it are not. Widen its radius, or {mend}"
             )
     return ""
+
+
+def layer_warning(layer: WallLayer, domain: Domain) -> str:
+    (a, start, thickness), axis = layer, make_axes(domain)[layer.axis]
+    points = np.clip(start + thickness * np.geomspace(0.03, 30, 40), *axis.bounds)
+    true, nodal = (np.exp(-abs((at - start) / thickness)) for at in (points, axis.nodes))
+    if not (miss := np.abs(axis.interpolation(points) @ nodal - true).max()) > _WELL_MISS:
+        return ""
+    name = domain.coordinates[a]
+    return (
+        f"the viscous layer at {name} = {start:g} is sqrt(viscosity / alpha) = "
+        f"{abs(thickness):.2g} thick, and the grid misses {miss:.0%} of it. So the flow and the "
+        'fluxes there may be far off. Set edges = "auto" in [domain], or raise its degree'
+    )

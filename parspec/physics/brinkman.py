@@ -22,7 +22,7 @@ import numpy as np
 from parspec.arrays import INDICES, Array, Value
 from parspec.case.schema import Case
 from parspec.errors import InputError, SolverError
-from parspec.grid.grid import Grid
+from parspec.grid.grid import Grid, Matrix
 from parspec.grid.pointwise import Term, combine, is_zero, summed
 from parspec.linear.krylov import Krylov, shell_matrix
 from parspec.linear.solver import LinearSolver, SolveCounts
@@ -33,6 +33,7 @@ from parspec.physics.drag import FlowTerms
 from parspec.physics.flow_solver import NOTHING, FlowSolver, LinearFlow, Slack
 from parspec.physics.gradients import Gradients
 from parspec.physics.helmholtz import Helmholtz
+from parspec.physics.reentrant import corner_friction
 from parspec.physics.state import State
 from parspec.physics.viscous_walls import ViscousWalls
 from parspec.physics.well_posedness import IllPosed
@@ -64,16 +65,21 @@ class BrinkmanSolver(FlowSolver):
         velocity_solvers: Sequence[LinearSolver],
         counts: SolveCounts,
     ) -> None:
+        self._walls = ViscousWalls(case, grid, fluid.pressure, darcy.rock.is_sealed)
+        resistance = darcy.rock.first_resistance()
+        self._corners = corner_friction(
+            grid, darcy.viscosity, resistance, fluid.pressure, self._walls
+        )
+        self._friction = darcy.friction + self._corners
         super().__init__(case, grid, darcy, fluid, solver)
         self._axes, self._counts, self._convective = range(grid.dimension), counts, darcy.convective
-        self._walls = ViscousWalls(case, grid, fluid.pressure, darcy.rock.is_sealed)
         self._helmholtz = Helmholtz(grid, darcy.viscosity, self._walls, velocity_solvers)
         self._set_for: object = None
         self._gradients: Gradients | None = None
         self._slopes = np.empty((grid.dimension, *grid.shape))
         #: Whether a sweep lags no more than the walls' stresses, which have a guarantee.
         self._may_lag = len(darcy.alpha) == grid.dimension and not (
-            fluid.has_pressure_terms or self._walls.is_turned
+            fluid.has_pressure_terms or self._walls.is_turned or not is_zero(self._corners)
         )
         self._krylov: Krylov | None = None
         self.coasting = [
@@ -92,6 +98,12 @@ class BrinkmanSolver(FlowSolver):
         if self._krylov:
             self._krylov.close()
             self._matrix.destroy()
+
+    def _with_friction(self, alpha: Matrix) -> Matrix:
+        if is_zero(self._corners):
+            return alpha
+        sums = {id(own): own + self._corners for (a, b), own in alpha.items() if a == b}
+        return {(a, b): sums[id(own)] if a == b else own for (a, b), own in alpha.items()}
 
     # The convective term
 
@@ -197,7 +209,6 @@ class BrinkmanSolver(FlowSolver):
 
         for i, j in combinations(self._axes, 2):
             combine(vorticity, [(viscosity, gradients(j, i)), (-viscosity, gradients(i, j))])
-            grid.gather_scatter.average(vorticity)
             spent.clear()
             force[j].append((across := grid.gradient(i, slope),))
             force[i].append((-1.0, grid.gradient(j, slope)))
@@ -230,7 +241,7 @@ class BrinkmanSolver(FlowSolver):
                     for terms, slope in zip(viscous, slopes, strict=True):
                         terms.append((darcy.viscosity, slope))
                 for a, out in enumerate(pushes):
-                    combine(out, [*force[a], *viscous[a], (darcy.friction, lagged[a])])
+                    combine(out, [*force[a], *viscous[a], (self._friction, lagged[a])])
             darcys = flow._replace(terms=FlowTerms(flow.terms.alpha, list(pushes)))
             self.solve_darcy(darcys, state, rtol, slack)
         self._find_unprojected(flow, state, force, expansion, rtol)
@@ -268,8 +279,15 @@ class BrinkmanSolver(FlowSolver):
 
     def _project_velocity(self, flow: LinearFlow, state: State, rtol: float, slack: Slack) -> None:
         """Darcy's law for the change of the pressure, on top of the unprojected velocity."""
-        terms = FlowTerms(flow.terms.alpha, list(self._slopes))
-        self.solve_darcy(flow._replace(terms=terms, drift=state.unprojected), state, rtol, slack)
+        flow, rtol = flow._replace(drift=state.unprojected), min(rtol, self._tolerance)
+        if self._fluid.has_pressure_terms:
+            terms = FlowTerms(flow.terms.alpha, list(self._slopes))
+            return self.solve_darcy(flow._replace(terms=terms), state, rtol, slack)
+        # The balance of the fluid does not need that change, and so the pressure is spared it.
+        terms, kept = FlowTerms(flow.terms.alpha, [0.0] * len(self._axes)), self._slopes[0]
+        kept[...], state.pressure[...] = state.pressure, 0.0
+        self.solve_darcy(flow._replace(terms=terms, walls=0.0), state, rtol, slack)
+        state.pressure[...] = kept
 
     # The fixed point
 
@@ -379,7 +397,12 @@ class BrinkmanSolver(FlowSolver):
     def _gmres(self, shape: tuple[int, ...]) -> Krylov:
         if not self._krylov:
             self._matrix = shell_matrix(self._grid.comm, lambda *pair: self._multiply(*pair), shape)
-            self._krylov = Krylov("brinkman_", self._matrix, None, {"pc_type": "none", "ksp_gmres_restart": 1000, "ksp_max_it": 1000})
+            self._krylov = Krylov(
+                "brinkman_",
+                self._matrix,
+                None,
+                {"pc_type": "none", "ksp_gmres_restart": 1000, "ksp_max_it": 1000},
+            )
         return self._krylov
 
 

@@ -92,11 +92,15 @@ class FlowSolver:
         """That of the pressure, for the case's own alpha or the tangent of its drag."""
         key = self._darcy.shift(rate), time * self._darcy.drag_changes
         if not (self._is_given and key in self._mobilities):
-            self._mobilities = {key: self.mobility_for(alpha, key[0])}
+            self._mobilities = {key: self.mobility_for(self._with_friction(alpha), key[0])}
         mobility, rate, kept = self._mobilities[key], rate * self._fluid.stores, self._kept
         if not (kept and kept[0] is mobility and kept[1] == rate and kept[2] is losses):
             kept = self._kept = mobility, rate, losses, self.operator_for(mobility, rate, losses)
         return kept[3]
+
+    def _with_friction(self, alpha: Matrix) -> Matrix:
+        """With what the mobility has beyond the uniform `Darcy.shift`."""
+        return alpha
 
     def mobility_for(self, alpha: Matrix, shift: float) -> Matrix:
         """K = (shift + alpha)⁻¹, where the rock has a flow."""
@@ -290,9 +294,10 @@ class FlowSolver:
 
         def scales() -> Array:
             length = grid.shortest_side
-            return np.array(
-                [length * self._darcy.force_scale(flow.terms, pressure, self._tolerance, length)]
-            )
+            force = self._darcy.force_scale(flow.terms, pressure, self._tolerance, length)
+            if flow.drift is not None:
+                force += grid.norms(flow.drift).max() / grid.mean(self.mobility.diffusion[0][-1])
+            return np.array([length * force])
 
         if slack and isinstance(mobility.mass, float) and not mobility.transfer and solver.splits():
             with solver:

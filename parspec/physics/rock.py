@@ -70,6 +70,11 @@ class Rock:
         values = {entry: entry(moved, scalars) for entry in dict.fromkeys(entries)}
         return [values[entry] for entry in entries]
 
+    def first_resistance(self) -> Value:
+        """At the start, in the mean over the axes, and with the friction."""
+        first = self._diagonal(0.0)
+        return sum(first) / len(first) + self._friction
+
     def horizontal_permeability(self) -> Value:
         """At the start, and but for a factor."""
         given = sample_tensor(self._grid, self._case.flow.alpha, _KEY, self._case.scalar_names)

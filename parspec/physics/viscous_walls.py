@@ -37,6 +37,9 @@ class ViscousWalls:
         self._loose = [f for f in grid.domain.faces if f in self._open or f in self._slipping]
         #: Whether the solves are for the components w_b, since Cartesian ones would mix there.
         self.is_turned = grid.box is not grid and bool(self._loose)
+        is_slanted = grid.box is not grid and len(grid.metric) > grid.dimension
+        #: Those whose ends act as re-entrant corners, once the flow is mirrored in them.
+        self.slanted = self._loose if is_slanted else []
         still = grid.gather_scatter.summed(np.zeros(grid.shape) + is_sealed) > 0
         self._is_inside = bool(grid.largest(float(still.any())))
         axis = (grid.variables[INDICES[0]] == 0) & grid.domain.has_axis

@@ -67,6 +67,27 @@ def developed_layer():
         yield case, parspec.run(case, folder, set={"time.end": 0.01}, quiet=True).folder
 
 
+def bent(case, changes):
+    """With the same fields in the box."""
+    if "domain.map" not in changes:
+        return changes
+    initial = case["heat"]["initial"].replace("x", "xi").replace("y", "eta").replace("z", "zeta")
+    return changes | {"heat.initial": initial}
+
+
+@contextmanager
+def developed(nodes, periodic, changes, step="auto"):
+    """The standard case with those changes, once its rolls have formed on a coarse grid."""
+    coarse = heated_from_below((96, 32) if len(nodes) == 2 else (32, 32, 16), periodic, "auto")
+    case = heated_from_below(nodes, periodic, step)
+    with tempfile.TemporaryDirectory() as folder:
+        early = bent(case, changes) | {"time.end": 0.02}
+        parspec.run(coarse, folder, set=early, quiet=True)
+        with running(case, bent(case, changes), Path(folder)) as (run, job):
+            seconds_a_step(run, 40)
+            yield run, job
+
+
 def seconds_a_step(run, steps):
     start = time.perf_counter()
     run.advance(steps)

@@ -7,13 +7,8 @@ Each flow is first developed on a coarse grid, and then takes automatic `imex2` 
 import math
 import statistics
 import sys
-import tempfile
-from contextlib import contextmanager
-from pathlib import Path
 
-from common import heated_from_below, running, seconds_a_step
-
-import parspec
+from common import developed, seconds_a_step
 
 #: The layer's two ends are joined into a ring.
 RADIUS = "(0.6 + eta)"
@@ -21,6 +16,7 @@ ANNULUS = {"domain.map": [f"{RADIUS}*sin(pi*xi)", f"{RADIUS}*cos(pi*xi)"]}
 FOLD = {"domain.map": ["xi + 0.05*sin(pi*xi)*eta", "eta*(1 + 0.2*cos(pi*xi)) + 0.1*sin(pi*xi)"]}
 DOME = {"domain.map": ["xi", "eta", "zeta*(1 + 0.1*cos(pi*xi)) + 0.1*cos(pi*xi)*cos(pi*eta)"]}
 CYLINDER = {"domain.axisymmetric": True}
+STEP = 2e-6 if "--given" in sys.argv else "auto"
 CASES = [
     ("annulus", (384, 96), True, ANNULUS),
     ("annulus", (1536, 256), True, ANNULUS),
@@ -33,33 +29,13 @@ CASES = [
 ]
 
 
-def bent(case, changes):
-    """With the same fields in the box."""
-    if "domain.map" not in changes:
-        return changes
-    initial = case["heat"]["initial"].replace("x", "xi").replace("y", "eta").replace("z", "zeta")
-    return changes | {"heat.initial": initial}
-
-
-@contextmanager
-def developed(nodes, periodic, changes):
-    coarse = heated_from_below((96, 32) if len(nodes) == 2 else (32, 32, 16), periodic, "auto")
-    case = heated_from_below(nodes, periodic, 2e-6 if "--given" in sys.argv else "auto")
-    with tempfile.TemporaryDirectory() as folder:
-        early = bent(case, changes) | {"time.end": 0.02}
-        parspec.run(coarse, folder, set=early, quiet=True)
-        with running(case, bent(case, changes), Path(folder)) as (run, job):
-            seconds_a_step(run, 40)
-            yield run, job
-
-
 if __name__ == "__main__":
     for label, nodes, periodic, changes in CASES:
         if label in ([word for word in sys.argv[1:] if word != "--given"] or [label]):
             steps = 1 + 600_000 // math.prod(nodes)
             with (
-                developed(nodes, periodic, {}) as box,
-                developed(nodes, periodic, changes) as shape,
+                developed(nodes, periodic, {}, STEP) as box,
+                developed(nodes, periodic, changes, STEP) as shape,
             ):
                 pairs = [[seconds_a_step(run, steps) for run, _ in (box, shape)] for _ in range(10)]
             print(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from combinations import random_map
 from scipy.special import exp1, jn_zeros
 from support import (
     SCHEMES,
@@ -102,23 +103,6 @@ def test_theis_on_the_axis(solve, shape):
     np.testing.assert_allclose(result.snapshots[-1].evaluate("p", r, 0.7), expected, 1e-5)
     assert result.summary["budgets"]["fluid"]["stored"] == pytest.approx(-Q * end, rel=1e-3)
     assert worst_budget(result) < 1e-9
-
-
-def random_map(seed, dimension, kind="walls"):
-    """With `kind` periodic it is so along x, and with axis it starts on the axis."""
-    random, names = np.random.default_rng(seed), ("xi", "eta", "zeta")[:dimension]
-
-    def wave():
-        numbers = random.uniform(-1.5, 1.5, dimension).tolist()
-        parts = [f"{k}*{name}" for k, name in zip(numbers, names, strict=True)]
-        first = {"periodic": "sin(2*pi*xi)/3", "axis": "xi^2"}.get(kind, parts[0])
-        return f"0.1*sin({first} + {' + '.join(parts[1:])} + {random.uniform(0, 6)})"
-
-    found = [f"{name} + {wave()}" for name in names]
-    if kind == "axis":
-        found[0] = f"xi*(1 + {wave()})"
-    domain = {axis: [0, 1] for axis in "xyz"[:dimension]} | {"map": found}
-    return domain | {"periodic": ["x"] * (kind == "periodic"), "axisymmetric": kind == "axis"}
 
 
 def manufactured(domain, degree):

@@ -10,6 +10,7 @@ import numpy as np
 from parspec.arrays import AXES, Array
 from parspec.case.reader import REQUIRED, Table, is_word
 from parspec.case.schema import Datum, Domain, Face, Well, on_its_face
+from parspec.case.wall_layers import WallLayer
 from parspec.case.wells import in_box
 from parspec.errors import InputError
 from parspec.formulas.discontinuities import places_of
@@ -26,17 +27,24 @@ _WALL_STRIP = 0.25
 #: every element sees the same curvature of the pressure. One that is nearer to another edge than
 #: the last number times its distance is left out.
 _WELL_CORE, _WELL_GROWTH, _WELL_APART = 1.2, 3.0, 0.4
+#: A viscous layer gets edges at so many times its thickness. It has fallen to 1e-7 at the last.
+_LAYER_EDGES = (4.0, 16.0)
 
 
 def read_elements(
-    table: Table, domain: Domain, data: Iterable[Datum], wells: Sequence[Well], like: Domain | None
+    table: Table,
+    domain: Domain,
+    data: Iterable[Datum],
+    wells: Sequence[Well],
+    layers: Iterable[WallLayer],
+    like: Domain | None,
 ) -> Domain:
     """With `like`, the stretches between the edges keep the numbers of elements that it has."""
     if not any(key in table for key in ("elements", "edges", "grading")):
         return domain
     counts, ratios = _read_counts(table, domain), _read_grading(table.table("grading"), domain)
     edges, stretches = [], []
-    for a, kept in enumerate(_read_edges(table, domain, data, wells)):
+    for a, kept in enumerate(_read_edges(table, domain, data, wells, layers)):
         before = like.stretches[a] if like and like.stretches else ()
         ends = [ratios.get(Face(a, side), 1.0) for side in (0, 1)]
         if max(ends) > 1 and max(counts[a], len(kept) + 1) == 1:
@@ -84,7 +92,11 @@ def _read_grading(table: Table, domain: Domain) -> dict[Face, float]:
 
 
 def _read_edges(
-    table: Table, domain: Domain, data: Iterable[Datum], wells: Sequence[Well]
+    table: Table,
+    domain: Domain,
+    data: Iterable[Datum],
+    wells: Sequence[Well],
+    layers: Iterable[WallLayer],
 ) -> list[Array]:
     """For each axis, the edges that must be kept."""
     found: list[list[float]] = [[] for _ in domain.bounds]
@@ -95,6 +107,8 @@ def _read_edges(
         sites = [] if table.scope.problems else [in_box(well, domain) for well in wells]
         for a in {face.axis for face in domain.faces}:
             _refine(found[a], domain.bounds[a], [(s[a].extent[a], s[a].radius) for s in sites])
+        for a, edge in _layer_edges(() if table.scope.problems else layers, found, domain):
+            found[a].append(edge)
     elif not isinstance(raw, dict):
         table.report("edges", 'must be "auto", or give them by axis, as in { y = [41, 43] }')
     else:
@@ -140,6 +154,18 @@ def _refine(
         is_apart = all(abs(edge - other) > _WELL_APART * distance for other in (*edges, *bounds))
         if is_apart and bounds[0] < edge < bounds[1]:
             edges.append(edge)
+
+
+def _layer_edges(
+    layers: Iterable[WallLayer], kept: list[list[float]], domain: Domain
+) -> list[tuple[int, float]]:
+    """By axis. A layer takes no more than its part of the way to the next edge that is kept."""
+    edges = []
+    for a, start, thickness in layers:
+        ahead = (np.array([*kept[a], *domain.bounds[a]]) - start) / thickness
+        room = _WELL_APART * ahead[ahead > _SAME_EDGE * ahead.max()].min()
+        edges += [(a, start + depth * thickness) for depth in _LAYER_EDGES if depth < room]
+    return edges
 
 
 def _read_axis(table: Table, name: str, bounds: tuple[float, float]) -> list[float]:
