@@ -29,7 +29,7 @@ _ROUGH = (
 )
 _ILU = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_shift_type": "nonzero"}
 #: An error of this part of the tolerance, in a field's own scale, is not worth an iteration.
-_NEGLIGIBLE = 1e-4
+NEGLIGIBLE = 1e-4
 #: Reactions change fast between Newton iterations. After this many, the preconditioner is rebuilt.
 _OUTDATED = 15
 
@@ -185,7 +185,7 @@ class LinearSolver:
         scales = accuracy.scales()
         krylov = self._prepared(operator, scales, defects)
         columns = self._units.columns
-        floor = _NEGLIGIBLE * self._settings.tolerance * math.sqrt(math.prod(grid.global_shape))
+        floor = NEGLIGIBLE * self._settings.tolerance * math.sqrt(math.prod(grid.global_shape))
         floor *= min(scales / columns.ravel())
         try:
             change = krylov.solve(self._weak(defect), accuracy.rtol, floor)

@@ -50,6 +50,8 @@ class LinearFlow(NamedTuple):
     is_foreseen: bool = False
     #: A velocity that is added to the one which Darcy's law gives.
     drift: Array | None = None
+    #: Whether the velocity is wanted, or the pressure alone.
+    moves: bool = True
 
 
 class FlowSolver:
@@ -67,6 +69,7 @@ class FlowSolver:
         self.remembered = [*[first] * fluid.stores, *moving]
         #: The axes along which nothing resists a uniform flow.
         self.coasting: list[int] = []
+        self._most_steps = _MOST_NEWTON_STEPS
         #: Whether the drag is known without the fields.
         self._is_given = darcy.is_linear and not any(c.depends for c in darcy.drags)
         self._mobilities: dict[tuple[float, float], Matrix] = {}
@@ -164,7 +167,7 @@ class FlowSolver:
         if not leakage.is_linear:
             slack = None
             self._fluid.pressure.fixed.put(pressure, walls)
-        for _ in range(_MOST_NEWTON_STEPS):
+        for _ in range(self._most_steps):
             before = velocity.copy() if is_curved else None
             law = self.tangent(terms, velocity, is_foreseen)
             motion, supplied, losses = leakage.linearised(state)
@@ -322,22 +325,25 @@ class FlowSolver:
             solver.solve(load[None], [values], pressure[None], Accuracy(rtol, scales), only)
         if not regions.is_whole:
             regions.remove_means(pressure, flow.losses.floating)
-        self._apply_law(mobility, driving, state)
-        grid.to_velocity(velocity)
+        if flow.moves:
+            self._apply_law(mobility, driving, state)
+            grid.to_velocity(velocity)
+
+    def _split_speed(self, flow: LinearFlow, state: State) -> float:
+        """What a slack is a part of: the speed there is, and that which the force could drive."""
+        grid, terms = self._grid, flow.terms
+        force = self._darcy.force_scale(terms, state.pressure, self._tolerance, grid.shortest_side)
+        # With inertia an error stays for many steps, so only the drag's part of the speed counts.
+        drag = min(grid.mean(alpha) for alpha in terms.diagonal) if self._inertia else math.inf
+        typical = grid.mean(flow.operator.rows[0].diffusion[0][-1])
+        speeds = (norm / grid.unit_flux(a) for a, norm in enumerate(grid.norms(state.velocity)))
+        return typical * force + min(typical * drag, 1) * math.hypot(*speeds)
 
     def _project(
         self, flow: LinearFlow, stored: list[Term], state: State, slack: float, rtol: float
     ) -> bool:
-        """`slack` is a part of the speed that there is, and of that which the force could drive."""
-        grid, terms, mobility = self._grid, flow.terms, flow.operator.rows[0]
+        grid, mobility, speed = self._grid, flow.operator.rows[0], self._split_speed(flow, state)
         velocity, pressure = state.velocity, state.pressure
-        force = self._darcy.force_scale(terms, pressure, self._tolerance, grid.shortest_side)
-        # With inertia an error stays for many steps, so only the drag's part of the speed counts.
-        drag = min(grid.mean(alpha) for alpha in terms.diagonal) if self._inertia else math.inf
-        drag += self._darcy.friction
-        typical = grid.mean(mobility.diffusion[0][-1])
-        speeds = (norm / grid.unit_flux(a) for a, norm in enumerate(grid.norms(velocity)))
-        speed = typical * force + min(typical * drag, 1) * math.hypot(*speeds)
         more = [*stored, *[(-1.0, mobility.mass, pressure)] * (not is_zero(mobility.mass))]
 
         def load_of(velocity: Array, out: Array) -> Array:

@@ -3,7 +3,7 @@
 (inertia · rate + alpha) u − viscosity ∇²u = load
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class Helmholtz:
     ) -> None:
         """From the guess in `velocity`. Along turned lines, this is one correction of it."""
         grid, walls = self._grid, self._walls
-        accuracy = Accuracy(rtol, _once(lambda: grid.norms(velocity).max(keepdims=True)))
+        accuracy = Accuracy(rtol, lambda: grid.norms(velocity).max(keepdims=True))
         if not walls.is_turned:
             for solver, load, own, out in zip(self._solvers, loads, values, velocity, strict=True):
                 solver.solve(grid.boxed(load[None]), [own], out[None], accuracy)
@@ -84,13 +84,3 @@ class Helmholtz:
         for line, change in zip(walls.frame, changes, strict=True):
             for out, part in zip(velocity, line, strict=True):
                 add(out, part, -change)
-
-
-def _once(find: Callable[[], Array]) -> Callable[[], Array]:
-    found: list[Array] = []
-
-    def kept() -> Array:
-        found[:] = found or [find()]
-        return found[0]
-
-    return kept

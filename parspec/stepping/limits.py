@@ -111,4 +111,19 @@ class ExplicitLimits:
             return math.inf
         step = self._relaxation / rate
         # With inertia, a longer step has a larger mobility too.
-        return min(step, math.sqrt(step * state.step_size)) if self._model.darcy.inertia else step
+        darcy = self._model.darcy
+        step = min(step, math.sqrt(step * state.step_size)) if darcy.inertia else step
+        return max(step, self._viscous_step(state, terms)) if darcy.viscosity else step
+
+    def _viscous_step(self, state: State, terms: list[Terms]) -> float:
+        """A viscous flow feels the whole range of a scalar, and not how steep it is in a layer. So
+        it relaxes no faster than friction would let a uniform gradient across the box.
+        """
+        model, grid, rate = self._model, self._grid, 0.0
+        scales = model.scales_with(state.scalars)
+        for force in model.darcy.force:
+            for j, slope in force.slopes(state.time, state.scalars, None, scales).items():
+                push = abs(slope / terms[j].capacity)
+                most = push if isinstance(push, float) else grid.largest(push)
+                rate += most * float(model.scales.high[j] - model.scales.low[j])
+        return self._relaxation * model.darcy.friction * grid.shortest_side / rate if rate else 0.0

@@ -1,0 +1,44 @@
+"""The part of the viscous term that the pressure feels,  −viscosity curl curl u."""
+
+from itertools import combinations
+
+import numpy as np
+
+from parspec.arrays import INDICES, Array
+from parspec.grid.grid import Grid
+from parspec.grid.pointwise import Term, combine
+from parspec.physics.gradients import Gradients
+
+
+def work_fields(grid: Grid) -> int:
+    return 1 + grid.dimension**2 * (grid.dimension - 1) // 2
+
+
+def viscous_force(
+    grid: Grid, viscosity: float, gradients: Gradients, work: list[Array]
+) -> list[list[Term]]:
+    """It is  viscosity Σ_i ∂Ω_ij/∂x_i,  with  Ω_ij = ∂u_j/∂x_i − ∂u_i/∂x_j.
+
+    Each element keeps its own Ω, which jumps at rock without flow. The terms refer to `work`.
+    """
+    force: list[list[Term]] = [[] for _ in range(grid.dimension)]
+    (vorticity, *spare), found = work, dict[int, Array]()
+
+    def slope(a: int) -> Array:
+        """Along a Fourier axis it is the adjoint that the divergence cancels."""
+        if a not in found and grid.axes[a].periodic:
+            own = grid.adjoint(a, vorticity, spare.pop())
+            found[a] = np.negative(own, out=own)
+        elif a not in found:
+            found[a] = grid.derivative(a, vorticity, spare.pop())
+        return found[a]
+
+    for i, j in combinations(range(grid.dimension), 2):
+        combine(vorticity, [(viscosity, gradients(j, i)), (-viscosity, gradients(i, j))])
+        found.clear()
+        force[j].append((across := grid.gradient(i, slope),))
+        force[i].append((-1.0, grid.gradient(j, slope)))
+    if grid.domain.axisymmetric:  # there is Ω / r too, which on the axis is ∂Ω/∂r
+        is_off = (grid.variables[INDICES[0]] > 0) | (not grid.domain.has_axis)
+        force[1].append((np.divide(vorticity, grid.position[0], across.copy(), where=is_off),))
+    return force
