@@ -59,7 +59,10 @@ def spectral_tail(model: Model, state: State, with_velocity: bool = True) -> Tai
     if len(state.scalars):
         tail = tail_of(grid, state.scalars, state.names, model.scales(tolerance, state.scalars))
     else:
+        # A force that the drag bears alone leaves nothing but errors in the pressure.
+        forces = (abs(own(state.time)) * grid.shortest_side for own in model.darcy.force)
         scale = ROUNDING / tolerance * grid.largest(np.abs(state.pressure))
+        scale = max(scale, grid.extremes(forces)[1].max())
         tail = tail_of(grid, state.pressure[None], ["p"], np.array([scale]))
     if not with_velocity:
         return tail

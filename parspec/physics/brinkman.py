@@ -26,6 +26,7 @@ from parspec.physics.drag import FlowTerms
 from parspec.physics.flow_solver import NOTHING, FlowSolver, LinearFlow, Slack
 from parspec.physics.gradients import Gradients
 from parspec.physics.reentrant import corner_friction
+from parspec.physics.scales import ROUNDING
 from parspec.physics.state import State
 from parspec.physics.viscous_force import viscous_force, work_fields
 from parspec.physics.viscous_sweep import ViscousSweep
@@ -35,8 +36,11 @@ from parspec.physics.well_posedness import IllPosed
 #: One sweep is enough while no more than this part of what it changes has a divergence. A true
 #: change has none, a lag that is stable has less, and one that is unstable has more.
 _DIVERGENT = 0.4
-#: Otherwise GMRES leaves this part of it. An inner solve leaves that part of the outer's error too.
+#: Otherwise GMRES leaves this part of it.
 _SHARE = 0.1
+#: The solves within a sweep are this much more exact than it is to be, since the next takes second
+#: derivatives of their errors.
+INNER = 1e-3
 #: What a solve may leave of the extrapolation's error, where that adds up from step to step.
 _LEFT = 1e-4
 #: A net force below this part of the force is an error of the grid.
@@ -105,7 +109,9 @@ class BrinkmanSolver(FlowSolver):
     def with_stresses(self, force: list[Value], velocity: Array) -> list[Value]:
         grid, convection = self._grid, Convection(self._grid, self._convective, velocity)
         with grid.scratch(work_fields(grid)) as work:
-            viscous = viscous_force(grid, self._darcy.viscosity, Gradients(grid, velocity), work)
+            viscous = viscous_force(
+                grid, self._darcy.viscosity, Gradients(grid, velocity), 1.0, work
+            )
             return [
                 summed([(given,), *own, (-1.0, convection.carried(u))])
                 for given, own, u in zip(force, viscous, velocity, strict=True)
@@ -174,7 +180,8 @@ class BrinkmanSolver(FlowSolver):
         expansion = self._expansion(flow, state.pressure)
         aim = max(rtol, _LEFT) if flow.is_foreseen else rtol
         is_single = flow.is_foreseen and self._may_lag and not flow.terms.convection
-        self._sweep(flow, state, expansion, aim, slack if is_single else None)
+        inner = aim if is_single else _inner(aim)
+        self._sweep(flow, state, expansion, inner, slack if is_single else None)
         if is_single:
             self._project_velocity(flow, state, rtol, slack)
             if self._is_solenoidal(state, guess, projected):
@@ -268,12 +275,16 @@ class BrinkmanSolver(FlowSolver):
 
         def product(fields: Array, rtol: float) -> Array:
             work.unprojected[...], work.pressure[...] = fields[:count], 0.0
-            sweep(bare, work, fields[count] if follows else 0.0, rtol)
+            sweep(bare, work, fields[count] if follows else 0.0, _inner(rtol))
             return lagged(bare, work)
 
         error, iterations = self._fixed_point.error(change, product, aim, floor)
         self._counts.count("gmres with sweeps", iterations)
         start += error
         state.unprojected[...] = start[:count]
-        sweep(flow, state, start[count] if follows else expansion, _SHARE * aim)
+        sweep(flow, state, start[count] if follows else expansion, _inner(aim))
         return True
+
+
+def _inner(rtol: float) -> float:
+    return max(INNER * rtol, ROUNDING)

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from parspec.case.schema import Case, velocity_names
 from parspec.grid.mapped import make_grid
 from parspec.linear.solver import Accuracy, LinearSolver, SolveCounts
 from parspec.parallel.runtime import Comm
-from parspec.physics.brinkman import BrinkmanSolver
+from parspec.physics.brinkman import INNER, BrinkmanSolver
 from parspec.physics.continuity import Continuity
 from parspec.physics.darcy import Darcy
 from parspec.physics.drag import FlowTerms
@@ -90,6 +91,8 @@ class Model:
         self, group: Sequence[int], name: str, fields: list[str], part: float = 1.0
     ) -> LinearSolver:
         grid, settings = self.grid.box, self.case.solver
+        if self.darcy.viscosity and name in ("pressure", "velocity"):
+            settings = replace(settings, tolerance=INNER * settings.tolerance)
         solver = LinearSolver(grid, name, fields, settings, self.counts[name], part)
         self._solvers[tuple(group)] = solver
         self.also_close(solver.close)

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from parspec.arrays import INDICES, Array
+from parspec.arrays import INDICES, Array, Value
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine
 from parspec.physics.gradients import Gradients
@@ -14,12 +14,22 @@ def work_fields(grid: Grid) -> int:
     return 1 + grid.dimension**2 * (grid.dimension - 1) // 2
 
 
+def copies_by(grid: Grid, mobility: Value) -> Value:
+    """How much each copy of a node counts. Ω falls to 0 within tight rock, in a layer that the
+    grid may miss, and the fluid beside it must keep its own.
+    """
+    if isinstance(mobility, float) or not grid.gather_scatter:
+        return 1.0
+    mean = grid.gather_scatter.average(np.zeros(grid.shape) + mobility)
+    return np.divide(mobility, mean, out=np.ones(grid.shape), where=mean > 0)
+
+
 def viscous_force(
-    grid: Grid, viscosity: float, gradients: Gradients, work: list[Array]
+    grid: Grid, viscosity: float, gradients: Gradients, shares: Value, work: list[Array]
 ) -> list[list[Term]]:
     """It is  viscosity Σ_i ∂Ω_ij/∂x_i,  with  Ω_ij = ∂u_j/∂x_i − ∂u_i/∂x_j.
 
-    Each element keeps its own Ω, which jumps at rock without flow. The terms refer to `work`.
+    Ω is made continuous, with the `shares` of `copies_by`. The terms refer to `work`.
     """
     force: list[list[Term]] = [[] for _ in range(grid.dimension)]
     (vorticity, *spare), found = work, dict[int, Array]()
@@ -34,7 +44,8 @@ def viscous_force(
         return found[a]
 
     for i, j in combinations(range(grid.dimension), 2):
-        combine(vorticity, [(viscosity, gradients(j, i)), (-viscosity, gradients(i, j))])
+        parts = (viscosity, shares, gradients(j, i)), (-viscosity, shares, gradients(i, j))
+        grid.gather_scatter.average(combine(vorticity, list(parts)))
         found.clear()
         force[j].append((across := grid.gradient(i, slope),))
         force[i].append((-1.0, grid.gradient(j, slope)))

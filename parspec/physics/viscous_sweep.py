@@ -24,7 +24,7 @@ from parspec.physics.flow_solver import LinearFlow, Slack
 from parspec.physics.gradients import Gradients
 from parspec.physics.helmholtz import Helmholtz
 from parspec.physics.state import State
-from parspec.physics.viscous_force import viscous_force, work_fields
+from parspec.physics.viscous_force import copies_by, viscous_force, work_fields
 from parspec.physics.viscous_walls import ViscousWalls
 
 DarcySolve = Callable[[LinearFlow, State, float, Slack], None]
@@ -57,7 +57,7 @@ class ViscousSweep:
         force = self._force(flow, lagged)
         with grid.scratch(grid.dimension) as pushes:
             with grid.scratch(work_fields(grid)) as work:
-                viscous = viscous_force(grid, viscosity, self._lagged, work)
+                viscous = viscous_force(grid, viscosity, self._lagged, self._shares, work)
                 if not isinstance(expansion, float):
                     for terms, slope in zip(viscous, self._find_gradient(expansion), strict=True):
                         terms.append((viscosity, slope))
@@ -75,6 +75,11 @@ class ViscousSweep:
         self._find_velocity(flow, state, force, flow.supplied.source, rtol)
 
     def _force(self, flow: LinearFlow, lagged: Array) -> list[list[Term]]:
+        """A sweep starts with this."""
+        if flow.operator is not self._set_for:
+            self._helmholtz.set_drag(flow.terms.alpha, self._darcy.inertia * flow.rate)
+            self._shares = copies_by(self._grid, flow.operator.rows[0].diffusion[0][0])
+            self._set_for = flow.operator
         self._lagged = Gradients(self._grid, lagged, self._lagged)
         force: list[list[Term]] = [[(f,)] * (not is_zero(f)) for f in flow.terms.force]
         if convection := flow.terms.convection:
@@ -95,9 +100,6 @@ class ViscousSweep:
         self, flow: LinearFlow, state: State, force: list[list[Term]], expansion: Value, rtol: float
     ) -> None:
         grid, helmholtz, inertia = self._grid, self._helmholtz, self._darcy.inertia
-        if flow.operator is not self._set_for:
-            helmholtz.set_drag(flow.terms.alpha, inertia * flow.rate)
-            self._set_for = flow.operator
         outflows, velocity = dict(flow.supplied.u_normal), state.unprojected
         for face, transfer in flow.losses.walls.items():
             outflows[face] = outflows.get(face, 0.0) + transfer * grid.on(face, state.pressure)

@@ -75,8 +75,13 @@ def dense_eigenvalues(case, snapshot, comm):
 @pytest.mark.parametrize(
     "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in range(4, 60))]
 )
-def test_the_leading_eigenvalue_is_that_of_the_dense_jacobian(solve, comm, seed):
+@pytest.mark.parametrize("is_viscous", [False, True])
+def test_the_leading_eigenvalue_is_that_of_the_dense_jacobian(solve, comm, seed, is_viscous):
     case = random_case(seed)
+    if is_viscous:  # the walls keep pace with the uniform flow, or let it slip
+        case["flow"] |= {"viscosity": 0.01 * (1 + seed % 7), "convective": 0.002 * (seed % 3)}
+        case["boundary"]["ymin"]["slip"] = True
+        case["boundary"]["ymax"]["u_tangential"] = [case["flow"]["force"][0], 0]
     result = solve(case, {}, "stability", count=1)
     expected = max(
         dense_eigenvalues(case, result.snapshots[0], comm), key=lambda z: (z.real, z.imag)

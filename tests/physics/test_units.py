@@ -8,7 +8,17 @@ from support import any_ranks, example, slow
 
 import parspec
 
-SOLVES = ("pressure", "heat", "solute", "A", "coupled", "steady", "stability")
+SOLVES = (
+    "pressure",
+    "velocity",
+    "brinkman",
+    "heat",
+    "solute",
+    "A",
+    "coupled",
+    "steady",
+    "stability",
+)
 RIGHT = " ".join(f"-{name}_ksp_pc_side right" for name in SOLVES)
 
 
@@ -100,6 +110,18 @@ class Aquifer(Units):
         return case
 
 
+class Foam(Units):
+    """The same with viscosity and the convective term, a slip wall and one that moves."""
+
+    def case(self, command):
+        case, L, time, P = super().case(command), self.L, self.time, self.P
+        case["time"]["end"], case["domain"]["degree"] = 0.002 * time, 7
+        case["flow"] |= {"viscosity": 0.05 * P * time, "convective": case["flow"]["inertia"]}
+        lid = f"{L / time}*sin(pi*x/{L})^2"
+        case["boundary"] |= {"ymin": {"slip": True}, "ymax": {"u_tangential": [lid, 0]}}
+        return case
+
+
 def work(summary):
     return sum(
         summary["solver"][name]["iterations"] for name in SOLVES if name in summary["solver"]
@@ -124,7 +146,7 @@ def work(summary):
     ],
     ids=["bdf2", "imex2", "block", "steady", "stability", "sweep"],
 )
-@pytest.mark.parametrize("Units", [Units, Aquifer])
+@pytest.mark.parametrize("Units", [Units, Aquifer, Foam])
 def test_any_units_and_offsets(solve, request, Units, command, changes, options, side):
     seeds = range(1, 9) if request.config.getoption("--slow") else [1 + len(request.node.name) % 8]
     found = {
