@@ -4,6 +4,7 @@ It is that of an IMEX step with direct solves. Along each axis, the pressure and
 transform there and one back, or a condensation, and a derivative. A force takes one more
 derivative, unless it acts along one walled axis alone. Along the split axis each of these is a trip
 to pencils and back: within the rank's group if it stays within elements, and else among all ranks.
+With viscosity the step has one sweep, whose solves and derivatives are counted in the same way.
 """
 
 import math
@@ -41,6 +42,11 @@ class Network(NamedTuple):
     latency: float
 
 
+def _solves(case: Case) -> int:
+    """A sweep adds one for each component of the velocity, and its projection."""
+    return 1 + len(case.scalars) + (case.flow.viscosity > 0) * (case.domain.dimension + 1)
+
+
 def _flops(case: Case, a: int, derivatives: float) -> float:
     """For each node, along one axis."""
     axis = make_axes(case.domain)[a]
@@ -51,17 +57,18 @@ def _flops(case: Case, a: int, derivatives: float) -> float:
     if axis.periodic and uses_fft(axis.size):
         transform, derivative = fft_flops(axis.size), 2 * fft_flops(axis.size)
     solving = 2 * (derivative if a == case.domain.condensed_axis else transform)
-    return (1 + len(case.scalars)) * solving + derivatives * derivative
+    return _solves(case) * solving + derivatives * derivative
 
 
 def _reductions(case: Case) -> float:
     """One measures the new state. Others are for a pressure's mean, and for outputs."""
-    flow, domain = case.flow, case.domain
+    flow, domain, is_viscous = case.flow, case.domain, case.flow.viscosity > 0
     has_pressure = any(condition.kind == "value" for condition in flow.boundary.values())
     is_open = has_pressure or any(not c.datum.is_zero for c in flow.boundary.values())
     return (
         1
-        + (not has_pressure and domain.condensed_axis == domain.dimension - 1)
+        + (not has_pressure and domain.condensed_axis == domain.dimension - 1) * (1 + is_viscous)
+        + is_viscous
         + bool(is_open or case.wells or not flow.source.is_zero)
         + bool(case.output.probes or case.wells)
         + sum(own.kind != "field" for own in case.derived.values())
@@ -94,7 +101,7 @@ def _joining(layout: Layout, rank: int, columns: int, entries: int) -> tuple[int
 
 def _cost_of(case: Case, layout: Layout, rank: int) -> StepCost:
     domain, scalars, ranks = case.domain, len(case.scalars), len(layout.slabs)
-    last, columns = domain.dimension - 1, math.prod(domain.nodes[:-1])
+    last, columns, solves = domain.dimension - 1, math.prod(domain.nodes[:-1]), _solves(case)
     driven = [case.flow.inertia > 0 or not force.is_zero for force in case.flow.force]
     if domain.map:  # a force has a flux across each axis that it is not parallel to
         driven = [
@@ -105,6 +112,9 @@ def _cost_of(case: Case, layout: Layout, rank: int) -> StepCost:
         1 + scalars * (1 + _REVIEWS) + (driven[a] and (domain.periodic[a] or sum(driven) > 1))
         for a in range(domain.dimension)
     ]
+    if case.flow.viscosity:  # two divergences and gradients, the curl of a curl, and (u·∇)u
+        each = 4 + 2 * (domain.dimension - 1) + domain.dimension * (case.flow.convective > 0)
+        derivatives = [each + scalars * (1 + _REVIEWS)] * domain.dimension
     *across, along = (_flops(case, a, count) for a, count in enumerate(derivatives))
     own = layout.groups[layout.group_of[rank]]
     pencil = size_of(own.planes) * size_of(share(columns, len(own.ranks), rank - own.ranks[0]))
@@ -113,14 +123,18 @@ def _cost_of(case: Case, layout: Layout, rank: int) -> StepCost:
     sent = [(derivatives[last], group)]
     if domain.condensed_axis != last:
         # Where another axis is condensed, the transforms along this one go there and back apart.
-        sent.append(((1 + scalars) * (1 + (domain.condensed_axis is not None)), everyone))
+        sent.append((solves * (1 + (domain.condensed_axis is not None)), everyone))
     else:
         # A matrix that changes with the step is sent with its loads.
         is_automatic = not (case.time and case.time.step)
-        changing = is_automatic * (scalars + (case.flow.inertia > 0))
-        sent.append((1 + scalars, group))
-        for count, entries in ((changing, ENTRIES), (1 + scalars - changing, LOADS)):
+        moving = 1 + domain.dimension * (case.flow.viscosity > 0)
+        changing = is_automatic * (scalars + moving * (case.flow.inertia > 0))
+        sent.append((solves, group))
+        for count, entries in ((changing, ENTRIES), (solves - changing, LOADS)):
             sent += [(count, _joining(layout, rank, columns, entries))] * (len(layout.groups) > 1)
+    if case.flow.viscosity:  # each component of the vorticity is joined to the next groups'
+        ends = (own.ranks[0] == rank > 0) + (own.ranks[-1] == rank < ranks - 1)
+        sent.append((math.comb(domain.dimension, 2) * ends, (columns, 1)))
     reductions = _reductions(case) * (ranks > 1)
     return StepCost(
         sum(across) * size_of(layout.slabs[rank]) * columns + along * pencil,
@@ -147,7 +161,7 @@ def direct_step_cost(case: Case, ranks: int) -> StepCost:
 
 def step_seconds(case: Case, ranks: int, threads: int, network: Network) -> float:
     """If threads share the work on the nodes evenly, and sending hides behind nothing."""
-    fields = 1 + len(case.scalars)
+    fields = _solves(case)
     return fields * _SECONDS_A_FIELD + max(
         (
             cost.flops / _FLOP_RATE

@@ -4,7 +4,7 @@ Fields, vectors and tensors are real and Cartesian, while `derivative` and `adjo
 grid's lines. The last methods here pass between the two, and `mapped.py` has them for a map.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -140,6 +140,10 @@ class Grid(Slab):
     def gradient(self, c: int, slope: Callable[[int], Array], out: Array | None = None) -> Array:
         """∂f/∂x_c, from the derivatives along the grid's lines. It may be one of them."""
         return slope(c)
+
+    def gradient_terms(self, c: int, slopes: Mapping[int, Term]) -> list[Term]:
+        """The same as a sum of products."""
+        return [slopes[c]]
 
     def box_slope(self, a: int, c: int) -> Value:
         """∂ξ_a/∂x_c"""

@@ -7,7 +7,7 @@ With G = ∂x/∂ξ and J = |det G|, an equation in the real domain is one in th
 So the solvers need no other operator. About an axis of revolution, J has the factor 2π r too.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
 
@@ -129,6 +129,10 @@ class MappedGrid(Grid):
             if not is_zero(areas[c])
         ]
         return combine(np.empty(self.shape) if out is None else out, terms)
+
+    def gradient_terms(self, c: int, slopes: Mapping[int, Term]) -> list[Term]:
+        pairs = enumerate(self._areas_of)
+        return _products(*((areas[c], self.inverse_jacobian, *slopes[a]) for a, areas in pairs))
 
     def box_slope(self, a: int, c: int) -> Value:
         return summed(_products((self._areas_of[a][c], self.inverse_jacobian)))

@@ -6,6 +6,7 @@ balance exactly, which carries the scalars and is written out. From an extrapola
 is the scheme of Karniadakis, Israeli and Orszag.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,7 +17,7 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import Case
 from parspec.errors import InputError, SolverError
 from parspec.grid.grid import Grid, Matrix
-from parspec.grid.pointwise import Term, combine, is_zero, summed
+from parspec.grid.pointwise import Term, aligned, combine, is_zero, summed
 from parspec.linear.fixed_point import FixedPoint
 from parspec.linear.solver import NEGLIGIBLE, LinearSolver, SolveCounts
 from parspec.physics.continuity import Continuity
@@ -80,6 +81,7 @@ class BrinkmanSolver(FlowSolver):
         self._lengths = [1.0] * grid.dimension + [grid.shortest_side] * fluid.has_pressure_terms
         weights = np.multiply.outer(self._lengths, np.sqrt(grid.weights / grid.volume))
         self._fixed_point = FixedPoint(grid.comm, "brinkman_", weights)
+        self._guesses = aligned((2 * grid.dimension, *grid.shape))
         self.close = self._fixed_point.close
         if darcy.is_linear and self.leakage.is_linear:
             self._most_steps = _MOST_NEWTON_STEPS
@@ -176,7 +178,8 @@ class BrinkmanSolver(FlowSolver):
     # One linear problem
 
     def solve(self, flow: LinearFlow, state: State, rtol: float, slack: Slack = None) -> None:
-        projected, guess = np.split(state.fields[-2 * self._grid.dimension :].copy(), 2)
+        np.copyto(self._guesses, state.fields[-len(self._guesses) :])
+        projected, guess = np.split(self._guesses, 2)
         expansion = self._expansion(flow, state.pressure)
         aim = max(rtol, _LEFT) if flow.is_foreseen else rtol
         is_single = flow.is_foreseen and self._may_lag and not flow.terms.convection
@@ -209,13 +212,11 @@ class BrinkmanSolver(FlowSolver):
             terms = FlowTerms(flow.terms.alpha, list(self._sweep.gradient))
             return self.solve_darcy(flow._replace(terms=terms), state, rtol, slack)
         # The fluid's balance does not need that change, and so the pressure is spared it.
-        terms, kept = (
-            FlowTerms(flow.terms.alpha, [0.0] * len(state.velocity)),
-            self._sweep.gradient[0],
-        )
-        kept[...], state.pressure[...] = state.pressure, 0.0
-        self.solve_darcy(flow._replace(terms=terms, walls=0.0), state, rtol, slack)
-        state.pressure[...] = kept
+        terms, view = FlowTerms(flow.terms.alpha, [0.0] * len(state.velocity)), copy.copy(state)
+        view.pressure = self._sweep.gradient[0]
+        if not self._solver.is_direct:
+            view.pressure.fill(0)
+        self.solve_darcy(flow._replace(terms=terms, walls=0.0), view, rtol, slack)
 
     def _is_solenoidal(self, state: State, guess: Array, projected: Array) -> bool:
         """Whether the projection has left most of the change from a guess and its projection."""

@@ -4,7 +4,7 @@ A face has the pressure or the outflow u·n given. The source and the outflow ma
 pressure and the scalars, and a well's rate their readings. Rock without flow takes none of them.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -181,7 +181,7 @@ class Continuity:
         self,
         supplied: Supplied,
         axes: Sequence[int],
-        flux: Array,
+        flux: Array | Mapping[int, Array],
         out: Array,
         more: Sequence[Term] = (),
     ) -> Array:

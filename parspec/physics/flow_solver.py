@@ -1,7 +1,7 @@
 """Solves Darcy's law and the balance of the fluid for the pressure and the velocity."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +48,8 @@ class LinearFlow(NamedTuple):
     rate: float = 0.0
     #: Whether the first guess has been extrapolated, to the order of an IMEX scheme.
     is_foreseen: bool = False
+    #: By axis, more terms of the force.
+    pushes: Sequence[list[Term]] = ()
     #: A velocity that is added to the one which Darcy's law gives.
     drift: Array | None = None
     #: Whether the velocity is wanted, or the pressure alone.
@@ -250,6 +252,8 @@ class FlowSolver:
         """The flux of K r, with r = force + inertia · past."""
         mobility, axes = flow.operator.rows[0], range(self._grid.dimension)
         pushes: list[list[Term]] = [[] if is_zero(f) else [(f,)] for f in flow.terms.force]
+        for push, more in zip(pushes, flow.pushes, strict=False):
+            push += more
         if self._inertia and flow.past is not None and flow.drift is None:
             for push, before in zip(pushes, flow.past[-len(axes) :], strict=True):
                 push.append((self._inertia, before))
@@ -310,17 +314,16 @@ class FlowSolver:
                     grid.to_velocity(velocity)
                     return
         driven = [a for a in range(grid.dimension) if driving[a]]
-        for a in driven:
-            combine(velocity[a], driving[a])
+        fluxes = {a: _field_of(driving[a], velocity[a]) for a in driven}
         is_alone = (
             len(driven) == 1 and not (supplied.u_normal or stored) and is_zero(supplied.source)
         )
         with grid.scratch() as (work,):
             only = driven[0] if is_alone else None
             load = (
-                velocity[driven[0]]
+                fluxes[driven[0]]
                 if is_alone
-                else fluid.load(supplied, driven, velocity, work, stored)
+                else fluid.load(supplied, driven, fluxes, work, stored)
             )
             solver.solve(load[None], [values], pressure[None], Accuracy(rtol, scales), only)
         if not regions.is_whole:
@@ -370,3 +373,10 @@ class FlowSolver:
         if skew and not (self._fluid.is_closed and self.is_direct):
             outflow = self._fluid.load(NOTHING, range(grid.dimension), flux, np.empty(grid.shape))
         return Advection(grid.box, flux, skew, outflow, grid.inverse_jacobian)
+
+
+def _field_of(terms: list[Term], out: Array) -> Array:
+    """Their sum, in `out` unless it is a whole field as it stands."""
+    (first, *factors), *others = terms
+    is_whole = isinstance(first, np.ndarray) and first.shape == out.shape
+    return np.asarray(first) if is_whole and not (factors or others) else combine(out, terms)

@@ -32,24 +32,21 @@ def viscous_force(
     Ω is made continuous, with the `shares` of `copies_by`. The terms refer to `work`.
     """
     force: list[list[Term]] = [[] for _ in range(grid.dimension)]
-    (vorticity, *spare), found = work, dict[int, Array]()
-
-    def slope(a: int) -> Array:
-        """Along a Fourier axis it is the adjoint that the divergence cancels."""
-        if a not in found and grid.axes[a].periodic:
-            own = grid.adjoint(a, vorticity, spare.pop())
-            found[a] = np.negative(own, out=own)
-        elif a not in found:
-            found[a] = grid.derivative(a, vorticity, spare.pop())
-        return found[a]
-
-    for i, j in combinations(range(grid.dimension), 2):
+    (vorticity, *spare), axes = work, range(grid.dimension)
+    for i, j in combinations(axes, 2):
         parts = (viscosity, shares, gradients(j, i)), (-viscosity, shares, gradients(i, j))
         grid.gather_scatter.average(combine(vorticity, list(parts)))
-        found.clear()
-        force[j].append((across := grid.gradient(i, slope),))
-        force[i].append((-1.0, grid.gradient(j, slope)))
+        # Along a Fourier axis it is the adjoint that the divergence cancels.
+        lines: dict[int, Term] = {
+            a: (-1.0, grid.adjoint(a, vorticity, spare.pop()))
+            if grid.axes[a].periodic
+            else (grid.derivative(a, vorticity, spare.pop()),)
+            for a in ((i, j) if grid.box is grid else axes)
+        }
+        force[j] += (across := grid.gradient_terms(i, lines))
+        force[i] += [(-1.0, *term) for term in grid.gradient_terms(j, lines)]
     if grid.domain.axisymmetric:  # there is Ω / r too, which on the axis is ∂Ω/∂r
+        on_axis = combine(np.empty(grid.shape), across)
         is_off = (grid.variables[INDICES[0]] > 0) | (not grid.domain.has_axis)
-        force[1].append((np.divide(vorticity, grid.position[0], across.copy(), where=is_off),))
+        force[1].append((np.divide(vorticity, grid.position[0], on_axis, where=is_off),))
     return force

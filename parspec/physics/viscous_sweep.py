@@ -16,10 +16,9 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import Term, combine, is_zero
+from parspec.grid.pointwise import Term, combine
 from parspec.linear.solver import LinearSolver
 from parspec.physics.darcy import Darcy
-from parspec.physics.drag import FlowTerms
 from parspec.physics.flow_solver import LinearFlow, Slack
 from parspec.physics.gradients import Gradients
 from parspec.physics.helmholtz import Helmholtz
@@ -54,38 +53,32 @@ class ViscousSweep:
         self, flow: LinearFlow, state: State, expansion: Value, rtol: float, slack: Slack = None
     ) -> None:
         grid, viscosity, lagged = self._grid, self._darcy.viscosity, state.unprojected
-        force = self._force(flow, lagged)
-        with grid.scratch(grid.dimension) as pushes:
-            with grid.scratch(work_fields(grid)) as work:
-                viscous = viscous_force(grid, viscosity, self._lagged, self._shares, work)
-                if not isinstance(expansion, float):
-                    for terms, slope in zip(viscous, self._find_gradient(expansion), strict=True):
-                        terms.append((viscosity, slope))
-                for a, out in enumerate(pushes):
-                    combine(out, [*force[a], *viscous[a], (self._friction, lagged[a])])
-            terms_of_darcy = FlowTerms(flow.terms.alpha, list(pushes))
-            self._solve_darcy(flow._replace(terms=terms_of_darcy, moves=False), state, rtol, slack)
-        self._find_velocity(flow, state, force, expansion, rtol)
+        convected = self._start(flow, lagged)
+        with grid.scratch(work_fields(grid)) as work:
+            pushes = viscous_force(grid, viscosity, self._lagged, self._shares, work)
+            slopes = None if isinstance(expansion, float) else self._find_gradient(expansion)
+            for a, terms in enumerate(pushes):
+                terms += [*convected[a], (self._friction, lagged[a])]
+                terms += [] if slopes is None else [(viscosity, slopes[a])]
+            self._solve_darcy(flow._replace(pushes=pushes, moves=False), state, rtol, slack)
+        self._find_velocity(flow, state, convected, expansion, rtol)
 
     def with_given_pressure(
         self, flow: LinearFlow, state: State, expansion: Value, rtol: float
     ) -> None:
         """The second half alone. It takes the source for the expansion."""
-        force = self._force(flow, state.unprojected)
-        self._find_velocity(flow, state, force, flow.supplied.source, rtol)
+        convected = self._start(flow, state.unprojected)
+        self._find_velocity(flow, state, convected, flow.supplied.source, rtol)
 
-    def _force(self, flow: LinearFlow, lagged: Array) -> list[list[Term]]:
-        """A sweep starts with this."""
+    def _start(self, flow: LinearFlow, lagged: Array) -> list[list[Term]]:
+        """Returns what a linearised convective term adds to the force."""
         if flow.operator is not self._set_for:
             self._helmholtz.set_drag(flow.terms.alpha, self._darcy.inertia * flow.rate)
             self._shares = copies_by(self._grid, flow.operator.rows[0].diffusion[0][0])
             self._set_for = flow.operator
         self._lagged = Gradients(self._grid, lagged, self._lagged)
-        force: list[list[Term]] = [[(f,)] * (not is_zero(f)) for f in flow.terms.force]
-        if convection := flow.terms.convection:
-            parts = zip(force, convection.force(lagged, self._lagged), strict=True)
-            return [given + own for given, own in parts]
-        return force
+        convection = flow.terms.convection
+        return convection.force(lagged, self._lagged) if convection else [[] for _ in lagged]
 
     def _find_gradient(self, field: Array) -> Array:
         grid, axes = self._grid, range(self._grid.dimension)
@@ -97,7 +90,12 @@ class ViscousSweep:
         return self.gradient
 
     def _find_velocity(
-        self, flow: LinearFlow, state: State, force: list[list[Term]], expansion: Value, rtol: float
+        self,
+        flow: LinearFlow,
+        state: State,
+        convected: list[list[Term]],
+        expansion: Value,
+        rtol: float,
     ) -> None:
         grid, helmholtz, inertia = self._grid, self._helmholtz, self._darcy.inertia
         outflows, velocity = dict(flow.supplied.u_normal), state.unprojected
@@ -106,7 +104,8 @@ class ViscousSweep:
         slopes = self._find_gradient(state.pressure)
         with grid.scratch(grid.dimension) as loads:
             for a, out in enumerate(loads):
-                terms = [*force[a], (-1.0, slopes[a]), *helmholtz.lagged_drag(a, velocity)]
+                terms = [(-1.0, slopes[a]), (flow.terms.force[a],), *convected[a]]
+                terms += helmholtz.lagged_drag(a, velocity)
                 if inertia and flow.past is not None:
                     terms.append((inertia, flow.past[a - grid.dimension]))
                 combine(out, terms)

@@ -9,6 +9,7 @@ comes from one potential, so there is no pressure:
     2D   lap(psi) = -Ra dx(theta),   u = (dz psi, -dx psi)
     3D   lap(psi) = -Ra theta,       u = (dx dz psi, dy dz psi, -(dx dx + dy dy) psi)
 
+With viscosity, in 2D, lap(psi) gains -viscosity lap(lap(psi)), and dz(psi) = 0 on the walls.
 Sides are Fourier. Data that are even about the side walls stay so, which makes the periodic
 solution that of the closed box. There is no dealiasing, and the scheme is SBDF2, as `imex2` is.
 Dedalus's default matrix solver was the fastest of those that we tried.
@@ -35,14 +36,22 @@ def build(job):
     ]
     vertical = d3.ChebyshevT(coordinates["z"], size=height, bounds=(0, 1), dealias=1)
     theta, psi = (distributor.Field(bases=(*horizontal, vertical)) for _ in range(2))
-    taus = [distributor.Field(bases=horizontal) for _ in range(4)]
+    viscosity = job["viscosity"]
+    taus = [distributor.Field(bases=horizontal) for _ in range(6 if viscosity else 4)]
 
     def along(name):
         return lambda field: d3.Differentiate(field, coordinates[name])
 
-    def lift(first, second):
-        basis = vertical.derivative_basis(2)
-        return d3.Lift(first, basis, -1) + d3.Lift(second, basis, -2)
+    def lift(*terms):
+        basis = vertical.derivative_basis(len(terms))
+        return sum(d3.Lift(term, basis, -1 - n) for n, term in enumerate(terms))
+
+    def add_flow(problem, left, right):
+        drag = d3.lap(psi) - viscosity * d3.lap(d3.lap(psi)) if viscosity else d3.lap(psi)
+        problem.add_equation((drag + left + lift(*taus[2:]), right))
+        for held in (psi, dz(psi)) if viscosity else (psi,):
+            problem.add_equation((held(z=0), 0))
+            problem.add_equation((held(z=1), 0))
 
     dx, dy, dz = map(along, "xyz")
     if len(sides) == 1:
@@ -56,10 +65,9 @@ def build(job):
     problem = d3.IVP([theta, psi, *taus])
     heat = d3.TimeDerivative(theta) - d3.lap(theta) - rise + lift(*taus[:2])
     problem.add_equation((heat, advection))
-    problem.add_equation((d3.lap(psi) + job["Ra"] * buoyancy + lift(*taus[2:]), 0))
-    for field in (theta, psi):
-        problem.add_equation((field(z=0), 0))
-        problem.add_equation((field(z=1), 0))
+    problem.add_equation((theta(z=0), 0))
+    problem.add_equation((theta(z=1), 0))
+    add_flow(problem, job["Ra"] * buoyancy, 0)
     solver = problem.build_solver(d3.SBDF2, enforce_real_cadence=None)
 
     *across, z = distributor.local_grids(*horizontal, vertical)
@@ -68,8 +76,8 @@ def build(job):
         pattern = pattern * np.cos(np.pi * position)
     theta["g"] = job["amplitude"] * pattern
     # The potential of the first state, so that both codes start from the same flow.
-    wavenumber_squared = len(job["nodes"]) * np.pi**2
-    psi["g"] = (job["Ra"] / wavenumber_squared * buoyancy).evaluate()["g"]
+    add_flow(first := d3.LBVP([psi, *taus[2:]]), 0, -job["Ra"] * buoyancy)
+    first.build_solver().solve()
     gradient = d3.Average(dz(theta)(z=0), tuple(names))
     return solver, lambda: 1 - float(gradient.evaluate()["g"].ravel()[0])
 

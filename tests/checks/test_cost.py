@@ -25,6 +25,15 @@ def cube(degree):
         (3, {"flow.force": ["T", 0, "T"]}),
         (4, {"domain.periodic": ["x"], "domain.degree": [160, 4, 17]}),
         slow(16, {}),
+        slow(
+            2,
+            {
+                "flow.viscosity": 0.01,
+                "flow.inertia": 1,
+                "flow.convective": 1,
+                "domain.elements": [1, 1, 2],
+            },
+        ),
         slow(3, {"domain.map": ["2*xi", "eta", "zeta/2"]}),
         (2, {"domain.elements": [1, 2, 4], "domain.periodic": ["x"], "domain.degree": [32, 3, 5]}),
         (2, {"domain.elements": [3, 1, 2], "domain.degree": 4}),

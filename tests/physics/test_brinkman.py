@@ -53,7 +53,7 @@ def test_the_onsets(solve, changes, k, Ra):
 @pytest.mark.parametrize("alpha", [0, slow(30)])
 def test_rayleighs_growth_rate_between_slip_walls(solve, alpha):
     """(λ + K²)(inertia λ + alpha + K²) = Ra k² / K², with K² = k² + π². The mean flow may coast."""
-    k, Ra, inertia = 2.0, 500, 0.3
+    k, Ra, inertia = 2.0, 1500, 0.3
     flow = {"alpha": alpha, "viscosity": 1, "inertia": inertia, "convective": inertia}
     changes = {f"flow.{key}": value for key, value in flow.items()} | {"boundary.all.slip": True}
     summary = solve(layer(k, Ra, 12), changes, "stability", count=1).summary
@@ -213,7 +213,8 @@ def unsteady(dimension, scheme, steps, flow):
     ids=str,
 )
 def test_each_scheme_keeps_its_order(solve, scheme, dimension, flow):
-    results = [solve(unsteady(dimension, scheme, steps, flow)) for steps in (12, 24)]
+    first = 24 if "storage" in flow else 12
+    results = [solve(unsteady(dimension, scheme, steps, flow)) for steps in (first, 2 * first)]
     order = 1 if scheme == "euler" else int(scheme[-1])
     for name in ("u_l2", "T_h1"):
         coarse, fine = (result.summary["errors"][name] for result in results)
