@@ -157,6 +157,8 @@ def _build(
         for key in ("cfl", "tolerance", "max_step"):
             if key in root.table("time"):
                 notes.append(f'time.{key} has no effect: it belongs to step = "auto"')
+    elif time and not time.is_imex and "cfl" in root.table("time"):
+        notes.append(f"time.cfl limits only the first step of {time.scheme}, which is implicit")
     for name, own in named.items():
         if time and time.end > own.last_time:
             notes.append(

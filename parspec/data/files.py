@@ -127,6 +127,9 @@ def _planes_of_npy(path: Path, planes: slice) -> Array:
 
 
 def _read_npy(path: Path) -> Values:
+    with path.open("rb") as file:
+        if not file.read(6).startswith((np.lib.format.MAGIC_PREFIX, b"PK")):
+            raise InputError("it is not a NumPy file. If it holds text, give it another extension")
     mapped = np.load(path, mmap_mode="r", allow_pickle=False)
     if not isinstance(mapped, np.ndarray):
         raise InputError("it is an archive of several arrays. Save one with numpy.save")

@@ -29,7 +29,7 @@ def compare(size):
     nodes = [int(n) for n in size.split("-")[0].split("x")]
     viscosity = VISCOSITY * ("brinkman" in size)
     case = heated_from_below(nodes, "periodic" in size, STEP)
-    steps = 20 if math.prod(nodes) < 10**5 else 2
+    steps = 20 if math.prod(nodes) < 2 * 10**5 else 2
     job = {"nodes": nodes, "width": WIDTH, "Ra": RAYLEIGH, "amplitude": AMPLITUDE}
     job |= {"step": STEP, "steps": steps, "viscosity": viscosity}
     command = [PYTHON, Path(__file__).with_name("dedalus_peer.py"), json.dumps(job)]

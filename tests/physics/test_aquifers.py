@@ -251,8 +251,7 @@ def test_the_isochlors_of_the_dispersive_henry_problem(solve):
             brentq(lambda x, y=y, c=c: snapshot.evaluate("C", x, y) - c, 1, 3)
             for c in (0.1, 0.5, 0.9)
         ]
-        print(np.subtract(found, places))
-        assert found == pytest.approx(places, abs=2e-3)
+        assert found == pytest.approx(places, abs=1.05e-4)
 
 
 @pytest.mark.slow

@@ -167,7 +167,7 @@ def test_a_turning_cylinder_drags_the_fluid_round(solve, outer, speed):
 
 
 def test_a_lid_drives_no_fluid_through_the_sides(solve):
-    """Ghia, Ghia and Shin's cavity at Re = 100, for which later work has (−0.20915, 0.05754)."""
+    """At Re = 100, Taylor-Hood elements in FreeFEM give (−0.209149, 0.057536) at the centre."""
     edges = [0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999]
     case = box(8, flow=CLEAR | {"convective": 100}, boundary={"ymax": {"u_tangential": [1, 0]}})
     result = solve(case, {"domain.edges": {"x": edges, "y": edges[2:]}}, "steady")
