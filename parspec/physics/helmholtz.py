@@ -19,7 +19,7 @@ class Helmholtz:
     def __init__(
         self, grid: Grid, viscosity: float, walls: ViscousWalls, solvers: Sequence[LinearSolver]
     ) -> None:
-        self._grid, self._walls, self._solvers = grid, walls, solvers
+        self._grid, self._walls, self._all_solvers = grid, walls, solvers
         self._axes = range(grid.dimension)
         self._diffusion: list[list[Value]] = [[viscosity] * grid.dimension for _ in self._axes]
         #: About an axis, −∇²u_r has u_r / r² too.
@@ -37,11 +37,14 @@ class Helmholtz:
         """
         grid, walls = self._grid, self._walls
         self._others = {place: (own, abs(own)) for place, own in alpha.items() if len({*place}) > 1}
-        masses = []
+        masses, sums = list[Value](), dict[tuple[int, ...], Value]()
         for i in self._axes:
             parts = [alpha[i, i], shift, self._hoop if not i else 0.0]
             parts += [size for place, (_, size) in self._others.items() if i in place]
-            masses.append(summed([(part,) for part in parts if not is_zero(part)]))
+            parts = [part for part in parts if not is_zero(part)]
+            if (key := tuple(map(id, parts))) not in sums:
+                sums[key] = summed([(part,) for part in parts])
+            masses.append(sums[key])
         if walls.is_turned:
             rows = zip(self._free, masses, self._diffusion, strict=True)
             self._whole = [Operator(grid, [Row(free, m, {0: own})]) for free, m, own in rows]
@@ -50,9 +53,14 @@ class Helmholtz:
                     summed([(part, part, m) for part, m in zip(e, masses, strict=True)])
                     for e in walls.frame
                 ]
-        for b, solver in enumerate(self._solvers):
-            row = Row(walls.fixed[b], masses[b], {0: self._diffusion[b]})
-            solver.set_operator(Operator(grid, [row]).boxed)
+        # Components with the same operator share a solver, and so its set-up.
+        self._solvers = list(self._all_solvers)
+        for b, solver in enumerate(self._all_solvers):
+            if b and walls.fixed[b] is walls.fixed[b - 1] and masses[b] is masses[b - 1]:
+                self._solvers[b] = self._solvers[b - 1]
+            else:
+                row = Row(walls.fixed[b], masses[b], {0: self._diffusion[b]})
+                solver.set_operator(Operator(grid, [row]).boxed)
 
     def lagged_drag(self, i: int, velocity: Array) -> list[Term]:
         """Its part of the load."""

@@ -45,7 +45,9 @@ class ViscousWalls:
         axis = (grid.variables[INDICES[0]] == 0) & grid.domain.has_axis
         #: By component, the nodes at which it is 0 whatever the faces say.
         self._still = [still | axis, *[still] * (grid.dimension - 1)]
-        self.fixed = [self._fixed(b) for b in self._axes]
+        self.fixed = [self._fixed(0)] * grid.dimension
+        if self._loose or grid.domain.axisymmetric:
+            self.fixed[1:] = map(self._fixed, self._axes[1:])
         self._last: tuple[list[object], list[Value], list[Value]] | None = None
         #: The unit vectors e_b, and those that give w_b from u, indexed [b][c].
         self.frame: Sequence[Sequence[Value]] | Array = np.eye(grid.dimension).tolist()
@@ -107,7 +109,8 @@ class ViscousWalls:
         grid.gather_scatter.average(parts)
         if not self.is_turned:
             parts = np.array([dot([e[c] for e in self.frame], parts) for c in self._axes])
-        return [part.ravel()[own.nodes] for part, own in zip(parts, self.fixed, strict=True)]
+        pairs = zip(parts, self.fixed, grid.extremes(abs(parts))[1], strict=True)
+        return [part.ravel()[own.nodes] if size else 0.0 for part, own, size in pairs]
 
     def add_fluxes(
         self,

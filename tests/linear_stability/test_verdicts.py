@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from support import any_ranks, box, example
+from support import any_ranks, box, example, slow
 
 from parspec.case.load import load_case
 from parspec.physics.initial import given_state
@@ -75,7 +75,7 @@ def dense_eigenvalues(case, snapshot, comm):
 @pytest.mark.parametrize(
     "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in range(4, 60))]
 )
-@pytest.mark.parametrize("is_viscous", [False, True])
+@pytest.mark.parametrize("is_viscous", [False, slow(True)])
 def test_the_leading_eigenvalue_is_that_of_the_dense_jacobian(solve, comm, seed, is_viscous):
     case = random_case(seed)
     if is_viscous:  # the walls keep pace with the uniform flow, or let it slip
