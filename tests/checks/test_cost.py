@@ -28,7 +28,8 @@ def cube(degree):
         slow(
             2,
             {
-                "flow.viscosity": 1e-4,
+                "flow.viscosity": 0.01,
+                "time.step": "auto",
                 "flow.inertia": 1,
                 "flow.convective": 1,
                 "domain.elements": [1, 1, 2],

@@ -49,6 +49,17 @@ KINDS = {
         "run",
         {"solver.preconditioner": "block", "solute": {"diffusivity": 1, "soret": 0.2}},
     ),
+    "viscous": (
+        "run",
+        {"flow.viscosity": 0.1, "flow.inertia": 0.1, "flow.convective": 0.1}
+        | {"boundary.ymin.slip": True, "boundary.ymax.u_tangential": [1, 0]},
+    ),
+    "obstacle": (
+        "run",
+        {"domain.periodic": [], "domain.elements": [2, 4], "domain.degree": 3, "flow.viscosity": 1}
+        | {"flow.alpha": "where(x < 0.5 and y < 0.5, inf, 0)"}
+        | {"boundary.ymax.p": {"value": 0, "where": "x < 0.5"}},
+    ),
     "stability": ("stability", {"flow.force": [0, "20*T"]}),
 }
 SOLVE_ALL = """
