@@ -107,8 +107,9 @@ def describe(case: Case) -> list[str]:
             for name, edges, nodes, periodic in axes
         },
     )
-    for name, real in zip(AXES, own.components if own else (), strict=False):
-        lines.append(f"  {name} = {formula_text(own.spelt_out(real) if own else real)}")
+    if own:
+        for name, real in zip(AXES, own.components, strict=False):
+            lines.append(f"  {name} = {formula_text(own.spelt_out(real))}")
     lines += ["  axisymmetric: x is the radius, and y runs along the axis"] * domain.axisymmetric
     accounts = {name: own for name, own in case.fields.items() if own.file}
     section("Fields", {f"{n}: ": f"{own.file}: {own.account}" for n, own in accounts.items()})

@@ -61,7 +61,7 @@ KEYS: dict[str, Any] = {
 }
 
 
-def keys_for(document: dict[str, Any], overridden: Iterable[str] = ()) -> dict[str, Any]:
+def keys_for(document: dict[str, Any], overridden: Iterable[str]) -> dict[str, Any]:
     """KEYS, with the scalars that a document or the keys of its `--set` name."""
     tables = [table for key, table in document.items() if str(key).strip().lower() == "scalars"]
     own = [str(name) for table in tables if isinstance(table, dict) for name in table]
@@ -84,7 +84,7 @@ def spelling(key: str, known: dict[str, Any], path: str) -> str:
 
 
 def normalised(
-    table: dict[str, Any], problems: list[str], known: dict[str, Any] = KEYS, path: str = ""
+    table: dict[str, Any], problems: list[str], known: dict[str, Any], path: str = ""
 ) -> dict[str, Any]:
     """A copy of `table` with each key spelt properly. Unknown keys join `problems`."""
     result = {}

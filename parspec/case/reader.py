@@ -191,13 +191,11 @@ class Table:
 
         return self.read(key, entries, default, (stand_in,) * count)
 
-    def formulas(
-        self, key: str, allowed: Iterable[str], default: Any, shared: bool = False
-    ) -> tuple[Formula, ...]:
+    def formulas(self, key: str, allowed: Iterable[str], default: Any) -> tuple[Formula, ...]:
         def convert(raw: Any) -> Formula:
             return self.to_formula(key, raw, allowed)
 
-        return self.per_axis(key, convert, default, number(1), shared)
+        return self.per_axis(key, convert, default, number(1), shared=False)
 
     def positive(self, key: str, default: Any = REQUIRED, below: float = math.inf) -> float:
         def convert(raw: Any) -> float:
@@ -209,14 +207,14 @@ class Table:
 
         return self.read(key, convert, default, 0.5)
 
-    def interval(self, key: str, default: Any = REQUIRED) -> tuple[float, float]:
+    def interval(self, key: str) -> tuple[float, float]:
         def convert(raw: Any) -> tuple[float, float]:
             low, high = (self.to_number(key, end) for end in sized_list(raw, 2, "[from, to]"))
             if not low < high:
                 raise InputError(f"must run from a lower to a higher value, not [{low}, {high}]")
             return low, high
 
-        return self.read(key, convert, default, (-math.inf, math.inf))
+        return self.read(key, convert, REQUIRED, (-math.inf, math.inf))
 
     def choice(self, key: str, choices: Sequence[str]) -> str:
         """One of `choices`, of which the first is the default."""

@@ -24,7 +24,7 @@ _ALONG = 1500
 
 
 def narrowest_feature(
-    formula: Formula, datum: Datum, domain: Domain, a: int, axis: Axis, across: Point
+    formula: Formula, datum: Datum, a: int, axis: Axis, across: Point
 ) -> tuple[dict[str, float], tuple[float, float]] | None:
     """Where the interpolant along an axis misses most, and the stretch that it misses."""
     name, (low, high) = AXES[a], axis.bounds

@@ -1,7 +1,6 @@
 """The ASCII grids of ESRI and of GRASS: a header, and then rows of cells from the north."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -77,4 +76,4 @@ def read_ascii_grid(path: Path, head: list[Line], hints: Hints) -> Content:
     values = values.reshape(counts[::-1]) * value("multiplier", 1)
     content = Content(values, dict.fromkeys("xy"), True, "y", extents, kind=f"{kind} ASCII grid")
     is_plain = not (is_grass or start)
-    return content if is_plain else Content(values, kind=content.kind, own=replace(content))
+    return content if is_plain else Content(values, kind=content.kind, own=content)
