@@ -41,13 +41,16 @@ _LAUNCHERS = [
 _STEP_VARIABLES = r"PMI_|PMIX_(?!MCA_)|SLURM_(STEP_?ID|STEP_NUM_TASKS|PMIX?2?_)"
 
 
+def is_under_mpiexec() -> bool:
+    return "OMPI_COMM_WORLD_SIZE" in os.environ or "MPI_LOCALNRANKS" in os.environ
+
+
 def _in_shell_of_step() -> bool:
     """Whether this was typed into `srun --pty bash`, and so only inherits the step's variables.
 
     An interactive shell gives each command a process group of its own. A wrapper script does not.
     """
-    has_own_launcher = {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"} & os.environ.keys()
-    if has_own_launcher or not any(name.startswith("SLURM_PTY_") for name in os.environ):
+    if is_under_mpiexec() or not any(name.startswith("SLURM_PTY_") for name in os.environ):
         return False
     try:
         return os.getpgid(int(os.environ["SLURM_TASK_PID"])) != os.getpgrp()

@@ -244,6 +244,11 @@ def to_switch(raw: Any) -> bool:
     return to_choice(raw, ("true", "false")) == "true"
 
 
+def as_list(raw: Any) -> list[Any]:
+    """One entry may stand without its brackets."""
+    return raw if isinstance(raw, list) else [raw]
+
+
 def sized_list(raw: Any, count: int, meaning: str) -> list[Any]:
     if isinstance(raw, list) and len(raw) == count:
         return raw

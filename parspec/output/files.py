@@ -22,6 +22,7 @@ INDICES = {FIELDS: "fields.xdmf", MODES: "modes.xdmf"}
 #: The results of the repeated runs of an error estimate, until it is done.
 REPEATS = "estimate"
 PICTURES = ("fields", "series", "branch", "onset", "modes", "profiles", "records", "animation")
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 PARTIAL, LOCK = ".partial", ".lock"
 #: In the metadata of every picture, so that ours can be told from a user's.
 PICTURE_MARK = "drawn by parspec"

@@ -1,6 +1,5 @@
 """The log and the progress display. Only rank 0 speaks."""
 
-import os
 import shutil
 import sys
 from collections.abc import Callable, Hashable
@@ -9,6 +8,7 @@ from pathlib import Path
 from time import monotonic
 
 from parspec.output import files
+from parspec.stack import is_under_mpiexec
 
 _LINE_SECONDS = 10.0
 _BAR_SECONDS = 0.2
@@ -26,7 +26,7 @@ def clock(seconds: float) -> str:
 
 def _shows_on_terminal() -> bool:
     """mpiexec gives each rank a terminal or a pipe of its own, wherever its own output goes."""
-    if not {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"} & os.environ.keys():
+    if not is_under_mpiexec():
         return sys.stdout.isatty()
     with suppress(OSError):
         process = Path("/proc/self")

@@ -33,7 +33,7 @@ _INFINITE = "0.6"
 
 def draw_case(case: Case, choices: Choices, default: Path, path: Path | None) -> Path:
     """Into `path`, or else under the default name."""
-    if path and path.suffix.lower() not in (".png", ".pdf", ".svg"):
+    if path and path.suffix.lower() not in files.PICTURE_SUFFIXES:
         raise InputError(f"{path}: the name of a picture must end in .png or .pdf or .svg")
     fields = [Datum(f"fields.{n}", own.formula, is_ratio=True) for n, own in case.fields.items()]
     inside = (own for own in case.formulas() if not own.face and own.role is not Role.SHAPE)

@@ -9,7 +9,7 @@ from parspec.case.schema import field_names
 from parspec.output.result import Result, domain_of, swept_values
 from parspec.plots.choices import Choices
 from parspec.plots.style import panels
-from parspec.plots.units import Units
+from parspec.plots.units import Units, places_in
 
 _MARKERS = {"fold": ("s", "fold"), "onset": ("o", "steady onset"), "hopf": ("^", "Hopf point")}
 
@@ -21,7 +21,7 @@ def _default_columns(result: Result) -> list[str]:
     """The case's own diagnostics and its probes' scalars, or else telling built-in ones."""
     names = list(result.series)
     own = names[names.index("spectral_tail") + 1 :]
-    places = [name[2:] for name in own if name.startswith("p_") and f"ux_{name[2:]}" in own]
+    places = places_in(own)
     flow = {f"{field}_{place}" for place in places for field in field_names([], 3)}
     own = [name for name in own if name not in flow] or own
     own.sort(key=lambda name: name.endswith(tuple(f"_{place}" for place in places)))

@@ -60,7 +60,7 @@ def draw(
         columns = set(choices.names) & set(result.series)
         fitting = [name for name in kinds if name in ("series", "branch") or not columns]
         kinds = (fitting or kinds)[:1]
-    allowed = (".gif",) if kind == "animation" else (".png", ".pdf", ".svg")
+    allowed = (".gif",) if kind == "animation" else files.PICTURE_SUFFIXES
     if path and path.suffix.lower() not in allowed:
         raise InputError(f"-o {path}: the name must end in {' or '.join(allowed)}")
     figures: dict[str, Callable[[], Any]] = {}

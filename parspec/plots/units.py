@@ -1,10 +1,15 @@
 """The units of `output.units`, in which pictures label and scale their quantities."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from parspec.arrays import AXES
 from parspec.case.schema import SPEED, Unit, velocity_names
 from parspec.plots.style import symbol
+
+
+def places_in(columns: Collection[str]) -> set[str]:
+    """A series has the pressure and the velocity of each probe and well."""
+    return {n[2:] for n in columns if n.startswith("p_") and f"ux_{n[2:]}" in columns}
 
 
 class Units:
@@ -24,8 +29,7 @@ class Units:
         self.length = length.size
 
     def know_places(self, columns: Mapping[str, object]) -> None:
-        """A series has the pressure and the velocity of each probe and well."""
-        self._places = {n[2:] for n in columns if n.startswith("p_") and f"ux_{n[2:]}" in columns}
+        self._places = places_in(columns)
 
     def __getitem__(self, name: str) -> Unit:
         """A field's mean, and its value at a probe or a well, have its unit."""

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from parspec.arrays import AXES, INDICES
-from parspec.case.reader import REQUIRED, Table, to_choice
+from parspec.case.reader import REQUIRED, Table, as_list, to_choice
 from parspec.case.schema import FIELD, NORMAL_SPEED, SPEED, Derived, Domain, Record, field_names
 from parspec.errors import InputError, suggestion
 from parspec.formulas.derivative import Opaque, derivative
@@ -119,9 +119,7 @@ class Outputs:
     def _record(self, table: Table, name: str) -> Record:
         domain, axes = self._domain, AXES[: self._domain.dimension]
         if isinstance(listed := table.entries.get("show"), str | list):
-            table.entries["show"] = {
-                str(n): n for n in ([listed] if isinstance(listed, str) else listed)
-            }
+            table.entries["show"] = {str(n): n for n in as_list(listed)}
         shown, places = table.table("show"), table.table("at")
         if not shown.entries:
             table.report("show", 'must name what to record, as in { T = "T", wT = "uy*T" }')
@@ -139,8 +137,9 @@ class Outputs:
             return value
 
         def chosen(raw: Any) -> tuple[int, ...]:
-            names = raw if isinstance(raw, list) else [raw]
-            return tuple(sorted({AXES.index(to_choice(axis, tuple(axes))) for axis in names}))
+            return tuple(
+                sorted({AXES.index(to_choice(axis, tuple(axes))) for axis in as_list(raw)})
+            )
 
         at = {
             AXES.index(a): places.read(a, partial(place, a), REQUIRED, 0.0) for a in places.entries

@@ -3,7 +3,7 @@
 from typing import Any
 
 from parspec.arrays import AXES
-from parspec.case.reader import REQUIRED, Table, to_choice
+from parspec.case.reader import REQUIRED, Table, as_list, to_choice
 from parspec.case.schema import Domain
 
 MAX_DEGREE = 4096
@@ -14,7 +14,7 @@ def read_domain(table: Table) -> Domain:
     axes = tuple(AXES[: table.scope.dimension])
 
     def periodic_axes(raw: Any) -> list[str]:
-        return [to_choice(name, axes) for name in (raw if isinstance(raw, list) else [raw])]
+        return [to_choice(name, axes) for name in as_list(raw)]
 
     periodic = table.read("periodic", periodic_axes, [], list[str]())
     table.scope.values["domain.periodic"] = str(sorted(periodic))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES, Array
-from parspec.case.reader import REQUIRED, Table, is_word
+from parspec.case.reader import REQUIRED, Table, as_list, is_word
 from parspec.case.schema import Datum, Domain, Face, Well, on_its_face
 from parspec.case.wall_layers import WallLayer
 from parspec.case.wells import in_box
@@ -170,9 +170,7 @@ def _layer_edges(
 
 def _read_axis(table: Table, name: str, bounds: tuple[float, float]) -> list[float]:
     def convert(raw: Any) -> list[float]:
-        edges = [
-            table.to_number(name, entry) for entry in (raw if isinstance(raw, list) else [raw])
-        ]
+        edges = [table.to_number(name, entry) for entry in as_list(raw)]
         if outside := [edge for edge in edges if not bounds[0] <= edge <= bounds[1]]:
             raise InputError(
                 f"{outside[0]:g} is outside the domain, from {bounds[0]:g} to {bounds[1]:g}"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES
-from parspec.case.reader import Table, sized_list, to_choice, to_switch
+from parspec.case.reader import Table, as_list, sized_list, to_choice, to_switch
 from parspec.case.schema import Domain
 from parspec.data.content import Content
 from parspec.data.interpolation import Samples, covers
@@ -30,7 +30,7 @@ class Placement:
             return text
 
         def flip(raw: Any) -> list[str] | None:
-            return [to_choice(name, axes) for name in (raw if isinstance(raw, list) else [raw])]
+            return [to_choice(name, axes) for name in as_list(raw)]
 
         self._table, self._bounds, self.axes = (
             table,
