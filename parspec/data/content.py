@@ -26,7 +26,7 @@ class Hints(NamedTuple):
     is_described: bool = False
     #: What a missing value becomes. With None, it is refused.
     fill: float | None = None
-    #: In capitals, the datasets that the case's other fields take from the same file.
+    #: In capitals, the datasets that the case's other fields take from any file.
     others: frozenset[str] = frozenset()
 
 

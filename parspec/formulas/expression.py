@@ -23,7 +23,7 @@ class Formula:
     value: Any = None
     function: Callable[..., Any] | None = None
     arguments: tuple[Formula, ...] = ()
-    #: For a field of cells, whose arguments are variables: where along each its value changes.
+    #: For a field of cells, whose arguments are coordinates: where along each its value changes.
     jumps: tuple[Array, ...] | None = None
 
     @cached_property

@@ -39,9 +39,9 @@ def styled() -> Any:
 
 
 def symbol(name: str) -> str:
+    """A field's name, in italics if it is short enough to be read as a symbol."""
     if name in BOX_AXES:
         return f"$\\{name}$"
-    """A field's name, in italics if it is short enough to be read as a symbol."""
     return f"${name}$" if len(name) <= 2 and name.isascii() and name.isalnum() else name
 
 

@@ -1,4 +1,4 @@
-"""Reads the box and the degrees of [domain]. `elements.py` reads the rest."""
+"""Reads the box and the degrees of [domain]. `shape.py` and `elements.py` read the rest."""
 
 from typing import Any
 
