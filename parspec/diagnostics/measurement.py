@@ -14,7 +14,6 @@ class Diagnostics:
         case, grid = model.case, model.grid
         self._grid, self._formulas, self._variables = grid, case.diagnostics, OutputVariables(model)
         self._builtin = case.builtin_diagnostics
-        self.names = [*self._builtin, *self._formulas]
         self._wells = model.wells if case.places else None
 
     def measure(
