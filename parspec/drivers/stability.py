@@ -38,7 +38,7 @@ _STILL = 1e-7
 
 
 def stability_case(
-    case: Case, request: Request, critical: str | None, count: int, vary: Variation | None = None
+    case: Case, request: Request, critical: str | None, count: int, vary: Variation | None
 ) -> None:
     require_steady(case, with_modes=True)
     if not 1 <= count <= 500:

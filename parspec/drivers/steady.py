@@ -31,7 +31,7 @@ from parspec.steady_state.problem import Evaluation, SteadyProblem
 from parspec.steady_state.search import find_steady, on_other_grid, regrid
 
 
-def steady_case(case: Case, request: Request, estimate_error: bool = False) -> None:
+def steady_case(case: Case, request: Request, estimate_error: bool) -> None:
     require_steady(case)
     workload = Workload(steady=True, finer=finer(case) if estimate_error else None)
     with prepared("steady", case, request, workload) as job, stage("parspec steady"):

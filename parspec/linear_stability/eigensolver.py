@@ -133,7 +133,7 @@ class _Resolvent:
             out -= self._centre * vector
 
 
-def nearest(linear: Linearisation, shift: float, wanted: int, effort: Effort = FULL) -> list[Pair]:
+def nearest(linear: Linearisation, shift: float, wanted: int, effort: Effort) -> list[Pair]:
     return _search(linear, shift, wanted, None, effort).pairs
 
 

@@ -60,7 +60,7 @@ class Linearisation:
         return lambda c: c.change(self.slopes[c], self.flow_slopes[c], change.scalars, moved)
 
     def flow_change(
-        self, change: Array, rate: float = 0.0, past: Array | None = None, rtol: float = 0.0
+        self, change: Array, rate: float, past: Array | None, rtol: float = 0.0
     ) -> State:
         """δf with its δu and δp, where ∂t = rate − past. With A the tangent of the drag,
 
