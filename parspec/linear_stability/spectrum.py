@@ -59,7 +59,7 @@ class Spectrum(NamedTuple):
     doubt: str
     #: Whether the leading eigenvalues lie too close together to be told apart.
     is_rough: bool
-    #: alpha/inertia, at which the drag stops a flow that nothing drives.
+    #: As in `Rates`: alpha/inertia, where the modes of a flow without viscosity crowd.
     drag_rate: float
 
     @property

@@ -23,6 +23,7 @@ class Rates(NamedTuple):
     #: What is possible, anywhere in the box, with oscillation included.
     utmost: float
     #: The least at which the drag stops a flow that nothing drives: alpha/inertia.
+    #: It is infinite unless modes crowd there, which viscosity prevents.
     drag_rate: float
 
 
