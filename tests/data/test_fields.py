@@ -258,3 +258,10 @@ def test_a_file_that_is_read_by_planes_gives_scipys_interpolant(tmp_path, method
         axes = (np.linspace(0, 1, count) for count in values.shape)
         expected = RectBivariateSpline(*axes, values, kx=order, ky=order)(x, y)
     np.testing.assert_allclose(formula({"x": x[:, None], "y": y}), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("flip", ["xy", "yx", ["xy"]])
+def test_axes_that_are_written_together_are_all_flipped(tmp_path, flip):
+    np.save(tmp_path / "K.npy", VALUES[::-1, ::-1])
+    field = load_case(case_with(tmp_path / "K.npy", flip=flip)).scalars[0].diffusion["T"]
+    np.testing.assert_allclose(field({"x": X[None, :], "y": Y}), VALUES)

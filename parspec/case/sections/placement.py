@@ -30,7 +30,11 @@ class Placement:
             return text
 
         def flip(raw: Any) -> list[str] | None:
-            return [to_choice(name, axes) for name in as_list(raw)]
+            names = []
+            for entry in as_list(raw):  # axes may be written together, as in order
+                word = str(entry).strip().lower()
+                names += list(word) if set(word) <= set(axes) else [to_choice(entry, tuple(axes))]
+            return names
 
         self._table, self._bounds, self.axes = (
             table,
