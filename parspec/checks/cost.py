@@ -42,6 +42,10 @@ class Network(NamedTuple):
     latency: float
 
 
+def _has_pressure(case: Case) -> bool:
+    return any(condition.kind == "p" for condition in case.flow.boundary.values())
+
+
 def _solves(case: Case) -> int:
     """A sweep adds one for each component of the velocity, and its projection."""
     return 1 + len(case.scalars) + (case.flow.viscosity > 0) * (case.domain.dimension + 1)
@@ -63,12 +67,13 @@ def _flops(case: Case, a: int, derivatives: float) -> float:
 def _reductions(case: Case) -> float:
     """One measures the new state. Others are for a pressure's mean, and for outputs."""
     flow, domain, is_viscous = case.flow, case.domain, case.flow.viscosity > 0
-    has_pressure = any(condition.kind == "value" for condition in flow.boundary.values())
+    has_pressure = _has_pressure(case)
     is_open = has_pressure or any(not c.datum.is_zero for c in flow.boundary.values())
     return (
         1
         + (not has_pressure and domain.condensed_axis == domain.dimension - 1) * (1 + is_viscous)
         + is_viscous
+        + 2 * bool(flow.inertia and not (case.time and case.time.step))  # the velocity's scale
         + bool(is_open or case.wells or not flow.source.is_zero)
         + bool(case.output.probes or case.wells)
         + sum(own.kind != "field" for own in case.derived.values())
@@ -102,6 +107,8 @@ def _joining(layout: Layout, rank: int, columns: int, entries: int) -> tuple[int
 def _cost_of(case: Case, layout: Layout, rank: int) -> StepCost:
     domain, scalars, ranks = case.domain, len(case.scalars), len(layout.slabs)
     last, columns, solves = domain.dimension - 1, math.prod(domain.nodes[:-1]), _solves(case)
+    # The flow through a face with a given pressure comes from the divergence, joined across edges.
+    is_open = _has_pressure(case)
     driven = [case.flow.inertia > 0 or not force.is_zero for force in case.flow.force]
     if domain.map:  # a force has a flux across each axis that it is not parallel to
         driven = [
@@ -109,12 +116,15 @@ def _cost_of(case: Case, layout: Layout, rank: int) -> StepCost:
             for across in map(domain.map.gradient, range(domain.dimension))
         ]
     derivatives = [
-        1 + scalars * (1 + _REVIEWS) + (driven[a] and (domain.periodic[a] or sum(driven) > 1))
+        1
+        + scalars * (1 + _REVIEWS)
+        + (driven[a] and (domain.periodic[a] or sum(driven) > 1 or is_open))
+        + is_open
         for a in range(domain.dimension)
     ]
     if case.flow.viscosity:  # two divergences and gradients, the curl of a curl, and (u·∇)u
         each = 4 + 2 * (domain.dimension - 1) + domain.dimension * (case.flow.convective > 0)
-        derivatives = [each + scalars * (1 + _REVIEWS)] * domain.dimension
+        derivatives = [each + is_open + scalars * (1 + _REVIEWS)] * domain.dimension
     *across, along = (_flops(case, a, count) for a, count in enumerate(derivatives))
     own = layout.groups[layout.group_of[rank]]
     pencil = size_of(own.planes) * size_of(share(columns, len(own.ranks), rank - own.ranks[0]))
@@ -132,9 +142,10 @@ def _cost_of(case: Case, layout: Layout, rank: int) -> StepCost:
         sent.append((solves, group))
         for count, entries in ((changing, ENTRIES), (solves - changing, LOADS)):
             sent += [(count, _joining(layout, rank, columns, entries))] * (len(layout.groups) > 1)
-    if case.flow.viscosity:  # each component of the vorticity is joined to the next groups'
-        ends = (own.ranks[0] == rank > 0) + (own.ranks[-1] == rank < ranks - 1)
-        sent.append((math.comb(domain.dimension, 2) * ends, (columns, 1)))
+    # Each component of a viscous flow's vorticity is joined to the next groups' too.
+    joined = is_open + math.comb(domain.dimension, 2) * (case.flow.viscosity > 0)
+    ends = (own.ranks[0] == rank > 0) + (own.ranks[-1] == rank < ranks - 1)
+    sent.append((joined * ends, (columns, 1)))
     reductions = _reductions(case) * (ranks > 1)
     return StepCost(
         sum(across) * size_of(layout.slabs[rank]) * columns + along * pencil,

@@ -52,7 +52,7 @@ def execute(arguments: Namespace) -> None:
     table = (
         given.with_suffix(".csv") if given else files.unclaimed(Path("collected.csv"), is_our_table)
     )
-    picture = given if given and given.suffix in files.PICTURE_SUFFIXES else None
+    picture = given if given and given.suffix.lower() in files.PICTURE_SUFFIXES else None
     picture = picture or files.unclaimed(table.with_suffix(".png"), files.is_our_picture)
     studies.collected(collection, shown, picture)
     files.write_whole(table, collection.csv())

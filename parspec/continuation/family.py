@@ -39,7 +39,8 @@ class Family:
         """The problem stays usable until two other values have been asked for."""
         problem = self._problems.pop(value, None) or self._build(value)
         before = next((own.last for own in reversed(self._problems.values()) if own.last), None)
-        if before and problem.model.darcy.convective:  # whose flow is hard to find from rest
+        # A flow with the convective term is hard to find from rest.
+        if before and before.model.darcy.viscosity and problem.model.darcy.convective:
             problem.first = before.state.fields
         self._problems[value] = problem
         while len(self._problems) > _KEPT:

@@ -59,10 +59,11 @@ def spectral_tail(model: Model, state: State, with_velocity: bool = True) -> Tai
     if len(state.scalars):
         tail = tail_of(grid, state.scalars, state.names, model.scales(tolerance, state.scalars))
     else:
-        # A force that the drag bears alone leaves nothing but errors in the pressure.
+        # A force or a stress that the drag bears alone leaves nothing but errors in the pressure.
+        stress = model.darcy.viscosity * abs(state.velocity) / grid.shortest_side
         forces = (abs(own(state.time)) * grid.shortest_side for own in model.darcy.force)
         scale = ROUNDING / tolerance * grid.largest(np.abs(state.pressure))
-        scale = max(scale, grid.extremes(forces)[1].max())
+        scale = max(scale, grid.extremes([stress, *forces])[1].max())
         tail = tail_of(grid, state.pressure[None], ["p"], np.array([scale]))
     if not with_velocity:
         return tail

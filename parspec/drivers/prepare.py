@@ -66,8 +66,7 @@ def prepared(
     folder = Folder(request.output, log.warn)
     TIMERS.reset()
     options = on_root(comm, lambda: petsc.parse_options(request.petsc_options))
-    solves = ["heat", "solute", *["velocity"] * bool(case.flow.viscosity)]
-    solves += [*(scalar.label for scalar in case.scalars)]
+    solves = ["heat", "solute", "velocity", *(scalar.label for scalar in case.scalars)]
     on_root(comm, lambda: check_options(options, case.solver.operator == "assembled", solves))
     with ExitStack() as stack:
         stack.callback(folder.unlock)

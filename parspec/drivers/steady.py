@@ -51,10 +51,11 @@ def steady_case(case: Case, request: Request, estimate_error: bool) -> None:
 
 
 def require_steady(case: Case, with_modes: bool = False) -> None:
-    if with_modes and not case.scalars and case.flow.storage.is_zero:
+    remembers = not case.flow.storage.is_zero or (case.flow.viscosity and case.flow.inertia)
+    if with_modes and not (case.scalars or remembers):
         raise InputError(
             "nothing in this case could grow or decay: stability needs [heat], [solute], another "
-            "scalar, or flow.storage"
+            "scalar, flow.storage, or flow.viscosity with inertia"
         )
     if case.unsteady_keys:
         raise InputError(

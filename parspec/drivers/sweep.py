@@ -54,7 +54,7 @@ def sweep_case(
     require_steady(case, with_modes=stability or switch)
     if vary.is_range and not case.scalars:
         raise InputError(
-            "a flow without scalars has one steady state at each value, and no branch to follow. "
+            "a branch is followed by its scalars, and this case has none. "
             f"List the values, as in --vary {vary.name}={','.join(f'{v:g}' for v in vary.values)}"
         )
     require_parameter(case, vary.name)

@@ -123,16 +123,13 @@ class MappedGrid(Grid):
         return self._stretch[face]
 
     def gradient(self, c: int, slope: Callable[[int], Array], out: Array | None = None) -> Array:
-        terms: list[Term] = [
-            (areas[c], self.inverse_jacobian, slope(a))
-            for a, areas in enumerate(self._areas_of)
-            if not is_zero(areas[c])
-        ]
+        used = (a for a, areas in enumerate(self._areas_of) if not is_zero(areas[c]))
+        terms = self.gradient_terms(c, {a: (slope(a),) for a in used})
         return combine(np.empty(self.shape) if out is None else out, terms)
 
     def gradient_terms(self, c: int, slopes: Mapping[int, Term]) -> list[Term]:
-        pairs = enumerate(self._areas_of)
-        return _products(*((areas[c], self.inverse_jacobian, *slopes[a]) for a, areas in pairs))
+        areas, inverse = self._areas_of, self.inverse_jacobian
+        return _products(*((areas[a][c], inverse, *slope) for a, slope in slopes.items()))
 
     def box_slope(self, a: int, c: int) -> Value:
         return summed(_products((self._areas_of[a][c], self.inverse_jacobian)))

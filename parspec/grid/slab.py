@@ -147,6 +147,15 @@ class Slab(Planes):
             variables[INDICES[a]] = self.spread(a, np.arange(axis.size))
         return variables
 
+    @property
+    def on_axis(self) -> Array:
+        """Which nodes lie on the axis of revolution."""
+        return (self.variables[INDICES[0]] == 0) & self.domain.has_axis
+
+    def place_in_element(self, a: int) -> Array:
+        """Of each node, along an axis."""
+        return self.variables[INDICES[a]] % self.axes[a].block
+
     @cached_property
     def weights(self) -> Array:
         """The quadrature weights, which are the diagonal mass matrix W."""
@@ -164,11 +173,6 @@ class Slab(Planes):
         return self.gather_scatter.average(noise(seed, *indices))
 
     # Maps along an axis
-
-    def multiply(self, line: LineMap, source: Array, out: Array) -> None:
-        """Apply a map to whole lines that this rank holds, given as [before, along, after]."""
-        line(source, out)
-        TIMERS.flops += line.flops * source.size
 
     def apply(self, axis: int, line: LineMap, field: Array, out: Array | None = None) -> Array:
         out = np.empty(self.shape) if out is None else out

@@ -86,6 +86,7 @@ class _Resolvent:
         self._linear, self._shift, self._centre, self._rtol = linear, shift, centre, rtol
         self._count, self._closing = len(linear.point.terms), ExitStack()
         units, free = list[float](), 0.0
+        self._coasting = model.flow.coasting(linear.law) if model.darcy.inertia else []
         if self._count:
             self._jacobian = jacobian = Jacobian(model).update(linear, shift, inertial=True)
             self._solver = JacobianSolver(
@@ -103,7 +104,9 @@ class _Resolvent:
         self.units = np.reshape(units + flow_units(linear, shift), (-1, *[1] * grid.dimension))
         self.shape, self.close = (len(self.units), *grid.shape), self._closing.close
         #: About how many eigenvalues there are.
-        self.room = int(total(grid.comm, free)) * (2 if model.darcy.inertia else 1)
+        self.room = int(total(grid.comm, free or grid.size // 4)) * (
+            2 if model.darcy.inertia else 1
+        )
 
     def invert(self, vector: Array, out: Array) -> None:
         linear, count, source = self._linear, self._count, vector * self.units
@@ -111,7 +114,7 @@ class _Resolvent:
         if fluid.stores:  # the fluid in a closed region is conserved, and so gives no mode
             fluid.pressure.fixed.put(past[0], 0.0)
             fluid.regions.remove_means(past[0], linear.closed_stores, fluid.storage)
-        for axis in linear.model.flow.coasting if linear.model.darcy.inertia else ():
+        for axis in self._coasting:
             along = past[axis - linear.grid.dimension]  # nor does a momentum that is conserved
             along -= linear.grid.mean(along)
         if count:

@@ -5,6 +5,7 @@ from contextlib import closing
 import numpy as np
 
 from parspec.arrays import Array
+from parspec.case.schema import velocity_names
 from parspec.diagnostics.resolution import Tail, tail_of
 from parspec.linear_stability.eigensolver import flow_units
 from parspec.linear_stability.spectrum import Mode
@@ -12,20 +13,24 @@ from parspec.physics.state import State
 from parspec.steady_state.jacobian import Jacobian
 from parspec.steady_state.linearisation import Linearisation
 
-#: A mode is of the pressure alone if its scalars have less than this part of it, in their units.
+#: A mode is of the flow alone if its scalars have less than this part of it, in their units.
 _NO_PART = 1e-7
 
 
 def _leading(linear: Linearisation, mode: Mode) -> slice:
-    """The rows of its vector that show its shape: the scalars, or else the stored pressure."""
-    point, count = linear.point, len(linear.point.terms)
-    if linear.model.fluid.stores:
-        *scalars, pressure = linear.grid.norms(abs(mode.vector[: count + 1]))
-        units = _units(linear) if count else ()
-        share = pressure / flow_units(linear, max(abs(mode.eigenvalue), point.slowest_rate))[0]
-        if all(size < _NO_PART * share * unit for size, unit in zip(scalars, units, strict=True)):
-            return slice(count, count + 1)
-    return slice(count)
+    """The rows of its vector that show its shape: the scalars, or else the stored pressure, or else
+    a viscous velocity.
+    """
+    model, point, count = linear.model, linear.point, len(linear.point.terms)
+    moves = bool(model.darcy.viscosity and model.darcy.inertia)
+    ends = sorted({count, count + model.fluid.stores, len(mode.vector) if moves else count})
+    if len(ends) == 1:
+        return slice(count)
+    rate = max(abs(mode.eigenvalue), point.slowest_rate)
+    units = [*(_units(linear) if count else ()), *flow_units(linear, rate)]
+    parts = (linear.grid.norms(abs(mode.vector)) / units)[: ends[-1]]
+    groups = (slice(*pair) for pair in zip([None, *ends], ends, strict=False))
+    return next(own for own in groups if parts[own].max(initial=-1) >= _NO_PART * parts.max())
 
 
 def _units(linear: Linearisation) -> Array:
@@ -63,6 +68,11 @@ def mode_tail(linear: Linearisation, mode: Mode) -> Tail:
     """Of the scalars that take a real part in the mode."""
     names, rows = linear.model.transport.names, _leading(linear, mode)
     scalars = _normalised(linear, mode)[rows]
+    if rows.start == len(names) + linear.model.fluid.stores:
+        floors = np.full(len(scalars), linear.grid.norms(abs(scalars)).max())
+        return tail_of(
+            linear.grid, scalars.real, velocity_names(len(scalars)), floors, is_mode=True
+        )
     if rows.start is not None:
         pressure = mode_fields(linear, mode)[0].pressure
         return tail_of(linear.grid, pressure[None], ["p"], np.ones(1), is_mode=True)

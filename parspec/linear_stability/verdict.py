@@ -38,9 +38,7 @@ def judge(linear: Linearisation, spectrum: Spectrum) -> tuple[Verdict, str]:
             for t, a, side in zip(tail.by_axis, grid.axes, grid.sides, strict=True)
         )
         rates = dict(zip(linear.model.transport.names, linear.point.diffusive_rates, strict=True))
-        error = waves**2 * (
-            rates.get(tail.field) or linear.model.hydraulic_rate(linear.point.flow, 0)
-        )
+        error = waves**2 * (rates.get(tail.field) or linear.point.flow_rate(tail.field == "p"))
         hides_growth = tail.size > _UNRESOLVED and growth <= spectrum.margin
         if hides_growth or error > abs(growth) > spectrum.margin:
             return Verdict.UNDECIDED, warning

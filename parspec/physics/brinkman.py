@@ -85,17 +85,20 @@ class BrinkmanSolver(FlowSolver):
         self.close = self._fixed_point.close
         if darcy.is_linear and self.leakage.is_linear:
             self._most_steps = _MOST_NEWTON_STEPS
-        if darcy.is_linear:
-            self.coasting = [
-                b
-                for b in range(grid.domain.axisymmetric, grid.dimension)
-                if case.flow.alpha[b, b].is_zero and not walls.fixed[b].anywhere
-            ]
-        if self.coasting and grid.box is not grid:
+        #: The axes along which every wall slips.
+        self._unheld = [
+            b
+            for b in range(grid.domain.axisymmetric, grid.dimension)
+            if not walls.fixed[b].anywhere
+        ]
+        if self._unheld and grid.box is not grid and grid.largest(resistance) == darcy.friction:
             raise InputError(
-                f"nothing holds the flow along {grid.domain.coordinates[self.coasting[0]]}, since "
+                f"nothing holds the flow along {grid.domain.coordinates[self._unheld[0]]}, since "
                 "flow.alpha is 0 and every wall slips. With a map, one wall must be without slip"
             )
+
+    def coasting(self, terms: FlowTerms) -> list[int]:
+        return [b for b in self._unheld if not self._grid.largest(terms.alpha[b, b])]
 
     def _with_friction(self, alpha: Matrix) -> Matrix:
         if is_zero(self._corners):
@@ -148,6 +151,8 @@ class BrinkmanSolver(FlowSolver):
         """A steady flow that starts from rest gets its convective term in steps, if it must."""
         whole, reached, raised, is_steady = self._convective, 0.0, 1.0, not rate * self._inertia
         may_ramp = whole and is_steady and not self._grid.largest(abs(state.unprojected))
+        if is_steady and self._unheld and not self._darcy.is_linear:
+            self._start_moving(state)
         last = state.fields.copy() if may_ramp else state.fields
         while reached < 1:
             part = min(reached + raised, 1.0)
@@ -161,9 +166,17 @@ class BrinkmanSolver(FlowSolver):
                 raised, state.fields[...] = raised / 4, last
             finally:
                 self._convective = whole
-        for b in self.coasting if is_steady else ():
+        for b in self.coasting(terms) if is_steady and is_zero(terms.forchheimer) else ():
             self._require_balance(b, terms, state.pressure)
         return terms
+
+    def _start_moving(self, state: State) -> None:
+        """Forchheimer's drag has no slope at rest, so Newton's method could not leave that."""
+        grid, terms = self._grid, self._darcy.terms(state.time, state.scalars)
+        for b in self.coasting(terms) if not grid.largest(abs(state.unprojected)) else ():
+            if drag := grid.mean(terms.forchheimer):
+                net = grid.mean(terms.force[b] - grid.derivative(b, state.pressure))
+                state.unprojected[b] = math.copysign(math.sqrt(abs(net) / drag), net)
 
     def _require_balance(self, b: int, terms: FlowTerms, pressure: Array) -> None:
         grid = self._grid

@@ -12,7 +12,7 @@ from itertools import combinations_with_replacement, permutations
 
 import numpy as np
 
-from parspec.arrays import AXES, INDICES, Array, Value
+from parspec.arrays import AXES, Array, Value
 from parspec.case.schema import Tensor
 from parspec.formulas.expression import ZERO, Formula, plus, times
 from parspec.grid.grid import Grid
@@ -31,21 +31,18 @@ def may_have_corners(grid: Grid, formulas: Iterable[Formula]) -> bool:
     return len(cut) > 1 and "t" not in variables
 
 
-def _place(grid: Grid, a: int) -> Array:
-    """Of each node within its element."""
-    return grid.variables[INDICES[a]] % grid.axes[a].block
-
-
 def _contacts(grid: Grid, conductivity: Array) -> Array:
     """For each copy of a node, the part of its conductance that it keeps."""
-    edges = [np.isin(_place(grid, a), (0, axis.block - 1)) for a, axis in enumerate(grid.axes)]
+    edges = [
+        np.isin(grid.place_in_element(a), (0, axis.block - 1)) for a, axis in enumerate(grid.axes)
+    ]
     corners = np.broadcast_to(sum(edges) > 1, grid.shape)
 
     def around(field: Array, a: int) -> list[Array]:
         """The values in each cell round a node. Bit b of its place says that it lies across b."""
         if a < 0:
             return [field[corners]]
-        other = np.where(_place(grid, a) == 0, *grid.gather_scatter.sides(a, field))
+        other = np.where(grid.place_in_element(a) == 0, *grid.gather_scatter.sides(a, field))
         return around(field, a - 1) + around(other, a - 1)
 
     cells = around(conductivity, grid.dimension - 1)
@@ -84,7 +81,7 @@ def line_weights(grid: Grid, conductivity: Value) -> list[Array] | None:
     # A line that has lost every link with the inside of its element goes too.
     cut_off = np.zeros(grid.shape, bool)
     for a in axes:
-        cut_off |= np.isin(_place(grid, a), (0, grid.axes[a].block - 1))
+        cut_off |= np.isin(grid.place_in_element(a), (0, grid.axes[a].block - 1))
     for a in [*axes] * grid.dimension:
         cut_off &= (_along_lines(grid, a, _least, cut_off) > 0) | (kept[a] == 0)
     kept = [own * ~cut_off for own in kept]

@@ -65,12 +65,10 @@ class FlowSolver:
         self._inertia, self._regions = darcy.inertia, fluid.regions
         self.leakage, self._feedback = Leakage(fluid, case), Feedback(fluid)
         first = len(case.scalars)
-        #: The fields of the flow that have a time derivative, among all those of a state.
         last = first + grid.dimension * (2 if darcy.viscosity else 1)
         moving = range(last + 1 - grid.dimension, last + 1) if darcy.inertia else ()
+        #: The fields of the flow that have a time derivative, among all those of a state.
         self.remembered = [*[first] * fluid.stores, *moving]
-        #: The axes along which nothing resists a uniform flow.
-        self.coasting: list[int] = []
         self._most_steps = _MOST_NEWTON_STEPS
         #: Whether the drag is known without the fields.
         self._is_given = darcy.is_linear and not any(c.depends for c in darcy.drags)
@@ -136,6 +134,10 @@ class FlowSolver:
     def with_stresses(self, force: list[Value], velocity: Array) -> list[Value]:
         """With the viscous and the convective term of a velocity, of which Darcy's law has none."""
         return force
+
+    def coasting(self, terms: FlowTerms) -> list[int]:
+        """The axes along which nothing resists a slow uniform flow."""
+        return []
 
     def _is_linear(self, is_foreseen: bool) -> bool:
         """Whether one solve of that law is enough."""

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parspec.arrays import INDICES, Array, Value
+from parspec.arrays import Array, Value
 from parspec.grid.grid import Grid, Matrix
 from parspec.grid.pointwise import Term, add, combine, is_zero, summed
 from parspec.linear.operator import Fixed, Operator, Row
@@ -25,7 +25,7 @@ class Helmholtz:
         #: About an axis, −∇²u_r has u_r / r² too.
         self._hoop: Value = 0.0
         if grid.domain.axisymmetric:
-            is_on = (grid.variables[INDICES[0]] == 0) & grid.domain.has_axis
+            is_on = grid.on_axis
             self._hoop = grid.compact(viscosity / np.where(is_on, np.inf, grid.position[0]) ** 2)
             # On the axis, that term of the weak form is one more ∂u_r/∂r ∂v_r/∂r.
             self._diffusion[0][0] = grid.compact(viscosity * (1.0 + is_on))
@@ -41,7 +41,8 @@ class Helmholtz:
         for i in self._axes:
             parts = [alpha[i, i], shift, self._hoop if not i else 0.0]
             parts += [size for place, (_, size) in self._others.items() if i in place]
-            parts = [part for part in parts if not is_zero(part)]
+            is_held = walls.fixed[i].anywhere  # or else the solver must know a mass that is 0
+            parts = [p for p in parts if not is_zero(p) and (is_held or grid.largest(p))]
             if (key := tuple(map(id, parts))) not in sums:
                 sums[key] = summed([(part,) for part in parts])
             masses.append(sums[key])

@@ -11,7 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
-from parspec.arrays import INDICES, Array, Value
+from parspec.arrays import Array, Value
 from parspec.grid.axis import Axis
 from parspec.grid.grid import Grid
 from parspec.grid.lines import InPlace
@@ -44,7 +44,7 @@ def corner_friction(
 def _corners(grid: Grid, resistance: Value, walls: ViscousWalls) -> Array:
     """The corners of elements, in 3D their edges, at which the fluid may turn round an obstacle."""
     axes, found = range(grid.dimension), np.zeros(grid.shape, bool)
-    places = [grid.variables[INDICES[a]] % axis.block for a, axis in enumerate(grid.axes)]
+    places = list(map(grid.place_in_element, axes))
     ends = [
         np.isin(p, (0, x.block - 1)) & (not x.periodic)
         for p, x in zip(places, grid.axes, strict=True)

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from parspec.arrays import INDICES, Array, Value
+from parspec.arrays import Array, Value
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine
 from parspec.physics.gradients import Gradients
@@ -47,6 +47,5 @@ def viscous_force(
         force[i] += [(-1.0, *term) for term in grid.gradient_terms(j, lines)]
     if grid.domain.axisymmetric:  # there is Ω / r too, which on the axis is ∂Ω/∂r
         on_axis = combine(np.empty(grid.shape), across)
-        is_off = (grid.variables[INDICES[0]] > 0) | (not grid.domain.has_axis)
-        force[1].append((np.divide(vorticity, grid.position[0], on_axis, where=is_off),))
+        force[1].append((np.divide(vorticity, grid.position[0], on_axis, where=~grid.on_axis),))
     return force

@@ -13,7 +13,7 @@ from itertools import chain
 
 import numpy as np
 
-from parspec.arrays import INDICES, Array, Value
+from parspec.arrays import Array, Value
 from parspec.case.schema import Case, Face
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import is_zero
@@ -42,9 +42,8 @@ class ViscousWalls:
         self.slanted = self._loose if is_slanted else []
         still = grid.gather_scatter.summed(np.zeros(grid.shape) + is_sealed) > 0
         self._is_inside = bool(grid.largest(float(still.any())))
-        axis = (grid.variables[INDICES[0]] == 0) & grid.domain.has_axis
         #: By component, the nodes at which it is 0 whatever the faces say.
-        self._still = [still | axis, *[still] * (grid.dimension - 1)]
+        self._still = [still | grid.on_axis, *[still] * (grid.dimension - 1)]
         self.fixed = [self._fixed(0)] * grid.dimension
         if self._loose or grid.domain.axisymmetric:
             self.fixed[1:] = map(self._fixed, self._axes[1:])
@@ -145,6 +144,6 @@ class ViscousWalls:
         parts = [grid.on(face, gradients(c, c)) for c in self._axes]
         if grid.domain.axisymmetric:
             radius, speed = grid.on(face, grid.position[0]), grid.on(face, gradients.fields[0])
-            is_off = ~(grid.on(face, grid.variables[INDICES[0]] == 0) & grid.domain.has_axis)
+            is_off = ~grid.on(face, grid.on_axis)
             parts.append(np.divide(speed, radius, out=parts[0].copy(), where=is_off))
         return sum(parts)

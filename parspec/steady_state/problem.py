@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.errors import SolverError
 from parspec.grid.pointwise import add
 from parspec.physics.model import Model
 from parspec.physics.scales import relative
@@ -32,7 +33,13 @@ class SteadyProblem:
         self.first: Value = 0.0
 
     def at(self, scalars: Array) -> "Evaluation":
-        self.last = Evaluation(self, scalars)
+        try:
+            self.last = Evaluation(self, scalars)
+        except SolverError:
+            if self.last or isinstance(self.first, float):
+                raise
+            self.first = 0.0  # from rest, the convective term is raised in steps
+            self.last = Evaluation(self, scalars)
         return self.last
 
 
@@ -82,10 +89,17 @@ class Evaluation:
 
     @property
     def diffusive_rate(self) -> float:
-        """The fastest of those, or for a flow alone that of the pressure."""
+        """The fastest of those, or for a flow alone its own."""
         if not self.terms:
-            return self.model.hydraulic_rate(self.flow, 0.0)
+            return self.flow_rate(self.model.fluid.stores)
         return float(self.diffusive_rates.max())
+
+    def flow_rate(self, of_pressure: bool) -> float:
+        """At which the stored pressure evens out, or else viscosity stops the flow."""
+        model = self.model
+        if of_pressure:
+            return model.hydraulic_rate(self.flow, 0.0)
+        return model.darcy.friction / model.darcy.inertia
 
     @property
     def slowest_rate(self) -> float:
@@ -94,7 +108,7 @@ class Evaluation:
         if self.model.fluid.stores:
             across = (grid.shortest_side / grid.longest_side) ** 2
             rates.append(across * self.model.hydraulic_rate(self.flow, 0.0))
-        return float(min(rates))
+        return float(min(rates or [self.diffusive_rate]))
 
     def add_level(self, amount: Amount, rate: float, out: Array) -> None:
         """Add a uniform sink that takes `rate` of an amount away in unit time."""

@@ -161,7 +161,9 @@ class Imex(Scheme):
     def _complete(self, new: State, weights: Weights) -> None:
         model = self.model
         if not model.is_frozen:
-            if not model.flow.is_direct:  # from two states, since more would make a split unstable
+            if model.darcy.viscosity and model.fluid.has_pressure_terms:  # a sweep lags it
+                self.extrapolate(new, self.order, self._scalars.stop)
+            elif not model.flow.is_direct:  # from two states: more would make a split unstable
                 self.extrapolate(new, 2, self._scalars.stop)
             if model.darcy.viscosity:
                 self.extrapolate(new, self.order, slice(self._scalars.stop + 1, None))

@@ -25,6 +25,7 @@ def cube(degree):
         (3, {"flow.force": ["T", 0, "T"]}),
         (4, {"domain.periodic": ["x"], "domain.degree": [160, 4, 17]}),
         slow(16, {}),
+        slow(2, {"domain.elements": [1, 1, 2], "boundary.zmax.p": 0}),
         slow(
             2,
             {

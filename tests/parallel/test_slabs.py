@@ -57,7 +57,7 @@ KINDS = {
     "obstacle": (
         "run",
         {"domain.periodic": [], "domain.elements": [2, 4], "domain.degree": 3, "flow.viscosity": 1}
-        | {"flow.alpha": "where(x < 0.5 and y < 0.5, inf, 0)"}
+        | {"flow.alpha": "where(x < 0.5 and y < 0.5, inf, 0)", "time.end": 1e-4}
         | {"boundary.ymax.p": {"value": 0, "where": "x < 0.5"}},
     ),
     "stability": ("stability", {"flow.force": [0, "20*T"]}),

@@ -103,6 +103,31 @@ def test_the_sweeps_do_not_grow_with_the_degree(solve):
     assert 0 < sweeps(96) <= sweeps(24) + 1
 
 
+@pytest.mark.parametrize("is_heated", [True, False])
+def test_a_shear_flow_that_viscosity_stops_is_the_leading_mode(solve, is_heated):
+    case = layer(math.pi, 500, 12)
+    case["flow"] |= CLEAR | {"inertia": 10}
+    case = case if is_heated else {"domain": case["domain"], "flow": CLEAR | {"inertia": 10}}
+    result = solve(case, {}, "stability", count=1)
+    assert result.summary["verdict"] == "stable" and not result.summary["warnings"]
+    assert result.summary["eigenvalues"][0] == pytest.approx([-(math.pi**2) / 10, 0], abs=1e-8)
+    assert abs(result.modes[0]["ux"]).max() == pytest.approx(1)
+
+
+def test_a_sweep_may_start_without_viscosity(solve):
+    changes = {"Ra": 100, "domain.degree": 14, "flow.convective": "Da/1e6"}
+    found = solve(example("brinkman-cavity"), changes, "sweep", vary="Da=0,0.01").series["Nu"]
+    assert found == pytest.approx([3.111353, 1.7087603], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_sweep_takes_a_long_step_in_the_reynolds_number(solve):
+    case = box(16, parameters={"Re": 750}, flow=CLEAR | {"convective": "Re"})
+    case["boundary"] = {"ymax": {"u_tangential": ["16*x^2*(1 - x)^2", 0]}}
+    swept, alone = solve(case, {}, "sweep", vary="Re=1,750"), solve(case, {}, "steady")
+    np.testing.assert_allclose(last_fields(swept), last_fields(alone), atol=1e-6)
+
+
 def channel(Da, degree=24):
     domain = {"x": [0, 2], "y": [-1, 1], "degree": [4, degree], "periodic": ["x"]}
     return {"domain": domain, "flow": {"inertia": 0, "viscosity": Da, "force": [1, 0]}}
@@ -127,6 +152,25 @@ def test_the_channel(solve, Da, changes):
     )
     np.testing.assert_allclose(result.snapshots[0].evaluate("ux", 0.3, y), expected, atol=1e-9)
     assert not result.summary["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "speed"),
+    [
+        ({"flow.force": 0, "boundary.ymax.u_tangential": [4, 0]}, 2),
+        ({"flow.forchheimer": 0.25, "boundary.all.slip": True}, 2),
+    ],
+    ids=["Couette", "Forchheimer"],
+)
+def test_clear_fluid_with_no_pressure(solve, changes, speed):
+    result = solve(channel(0.1, 8), changes | {"flow.alpha": 0}, "steady")
+    assert result.snapshots[0].evaluate("ux", 1, 0) == pytest.approx(speed, abs=1e-9)
+    assert not result.summary["warnings"]
+
+
+def test_a_bad_option_of_the_sweeps_is_refused_before_any_result_is_touched(solve):
+    with pytest.raises(InputError, match="-brinkman_"):
+        solve(channel(0.1), {}, "steady", petsc_options="-brinkman_ksp_type nope")
 
 
 def test_a_layer_that_the_grid_misses_is_named(solve):
@@ -256,10 +300,22 @@ def test_a_run_starts_from_the_flow_that_its_pressure_drives(solve):
 
 
 @any_ranks
-@pytest.mark.parametrize(("scheme", "step"), [("imex2", "auto"), ("bdf2", 1e-3), ("imex3", 5e-4)])
-def test_a_resumed_run_is_the_unbroken_one(solve, shared_path, scheme, step):
+@pytest.mark.parametrize(
+    ("scheme", "step", "more"),
+    [
+        ("imex2", "auto", {}),
+        ("bdf2", 1e-3, {}),
+        (
+            "imex3",
+            5e-4,
+            {"flow.storage": 0.1, "flow.initial_pressure": 1e3, "boundary.ymax.p": 1e3},
+        ),
+    ],
+    ids=str,
+)
+def test_a_resumed_run_is_the_unbroken_one(solve, shared_path, scheme, step, more):
     changes = {"domain.degree": 10, "Ra": 100, "flow.inertia": 0.01, "flow.convective": 0.01}
-    changes["time"] = {"end": 0.006, "step": step, "scheme": scheme}
+    changes |= more | {"time": {"end": 0.006, "step": step, "scheme": scheme}}
     case = example("brinkman-cavity")
     for steps in (1, 4, None):
         parts = solve(case, changes, output=shared_path / "parts", resume=True, steps=steps)
@@ -278,6 +334,7 @@ def test_a_resumed_run_is_the_unbroken_one(solve, shared_path, scheme, step):
         ({"boundary.ymax.u_tangential": 1}, "u_tangential: must be a list of 2"),
         ({"boundary.ymax.u_tangential": ["1/(x - x)", 0]}, "u_tangential must be a finite"),
         ({"flow.alpha": 0, "boundary.all.slip": True}, "mean force of 1 along x"),
+        ({"flow.alpha": "1*(y < -1)", "boundary.all.slip": True}, "mean force of 1 along x"),
         (
             {"domain": RING | {"degree": 8}, "flow.alpha": 0, "boundary.all.slip": True},
             "nothing holds the flow along eta",
