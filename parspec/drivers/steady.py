@@ -97,6 +97,8 @@ def first_steady_state(
         if problem.last and np.isfinite(problem.grid.norms(problem.last.state.fields)).all():
             Snapshots(observers.context).write(problem.model, problem.last.state)
             kept = f" The last iterate is in {job.folder.path}."
+        if isinstance(error, well_posedness.IllPosed):  # which no grid would mend
+            raise SolverError(f"{error}.{kept}") from None
         raise SolverError(
             f"{error}.{kept} Try a higher domain.degree, --from a state at milder parameters, or "
             "'parspec run' to see whether the flow settles at all"

@@ -101,6 +101,8 @@ class Jacobian:
         for amount in self._amounts:
             excess = stored(model, point.terms, amount.weights, free)
             point.add_level(amount, self._level_rate * excess, out)
+        for pin in point.problem.pins:
+            point.add_pin(pin, free, out)
         self._operator.clear_fixed(linear.grid.gather_scatter.average(out))
 
     def precondition(self, residual: Array, out: Array) -> None:

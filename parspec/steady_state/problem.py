@@ -12,6 +12,7 @@ from parspec.physics.model import Model
 from parspec.physics.scales import relative
 from parspec.physics.stiffness import reaction_rate
 from parspec.steady_state.conserved import Amount, taken_up
+from parspec.steady_state.drift import Pin
 
 #: Solves for the flow within a residual or a Jacobian are as exact as rounding allows.
 INNER_RTOL = 1e-12
@@ -29,6 +30,8 @@ class SteadyProblem:
         self.shape = (len(model.case.scalars), *model.grid.shape)
         #: The latest. Its flow is the first guess of the next.
         self.last: Evaluation | None = None
+        #: While Newton's method runs, what holds the patterns in place.
+        self.pins: list[Pin] = []
         #: The fields whose flow is the guess of the first.
         self.first: Value = 0.0
 
@@ -64,6 +67,10 @@ class Evaluation:
         for amount in problem.amounts:
             excess = amount.excess(model, self.terms, state.scalars)
             self.add_level(amount, self.diffusive_rate * excess, self.residual)
+        #: How far the pins have given way.
+        self.drift = sum(
+            self.add_pin(pin, state.scalars - pin.pattern, self.residual) for pin in problem.pins
+        )
         operator.clear_fixed(self.grid.gather_scatter.average(self.residual))
 
     @cached_property
@@ -117,6 +124,12 @@ class Evaluation:
         for i, capacity in zip(members, capacities, strict=True):
             share = 1 / (len(members) * amount.weights[i] * capacity)
             add(out[i], float(rate * share), self.terms[i].capacity)
+
+    def add_pin(self, pin: Pin, change: Array, out: Array) -> float:
+        """Push back the part of a change that slides the pattern. Returns its relative size."""
+        slid = self.grid.mean(pin.dual * change) * pin.slide
+        out += self.diffusive_rate * self.times_capacity(slid)
+        return self.relative_size(slid)
 
     def times_capacity(self, fields: Array) -> Array:
         stored = [taken_up(self.terms, i, fields) for i in range(len(fields))]

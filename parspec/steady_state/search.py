@@ -15,6 +15,7 @@ from parspec.errors import SolverError
 from parspec.grid.resample import resample
 from parspec.physics.model import Model
 from parspec.steady_state.conserved import largest_stored
+from parspec.steady_state.drift import pins_for
 from parspec.steady_state.jacobian import Jacobian
 from parspec.steady_state.linearisation import Linearisation
 from parspec.steady_state.newton import Newton, Scaling
@@ -109,6 +110,19 @@ class _System:
         return self.point.relative_size(change)
 
 
+def _solve_in_place(newton: Newton, system: _System, start: Evaluation) -> None:
+    """Newton's method, with each pattern held where it is. One that truly travels is not steady."""
+    problem, model, scalars = start.problem, start.model, start.state.scalars
+    problem.pins = pins_for(model, scalars, start.scales)
+    try:
+        newton.solve(system, scalars, model.grid.noise(0))
+    finally:
+        problem.pins = []
+    drift, tolerance = system.point.drift, model.case.solver.tolerance
+    if drift > tolerance and drift > spectral_tail(model, system.point.state, False).size:
+        raise SolverError("the pattern travels")
+
+
 def _settle(problem: SteadyProblem, guess: Array, report: Report, is_close: bool) -> Evaluation:
     model = problem.model
     if model.darcy.convective and not is_close:
@@ -148,7 +162,7 @@ def _settle(problem: SteadyProblem, guess: Array, report: Report, is_close: bool
                 is_settled = march.step_size * march.point.diffusive_rate > patience
                 if is_settled or (is_close if steps == 0 else steps % _NEWTON_EVERY == 0):
                     try:
-                        newton.solve(system, march.point.state.scalars, model.grid.noise(0))
+                        _solve_in_place(newton, system, march.point)
                     except SolverError:
                         patience *= _PATIENCE if is_settled else 1
                     else:

@@ -99,3 +99,20 @@ def test_a_start_that_errs_only_by_the_solves_for_the_flow(solve):
         "exact": {"u": ["1 + 0.3*y", "1 + 0.3*x"], "p": "x*y", "T": "0.3 + 0.5*x*y + 0.3*y^2"},
     }
     assert solve(case, {}, "steady").summary["errors"]["total"] < 1e-7
+
+
+@pytest.mark.parametrize("speed", [0, 0.05])
+def test_a_roll_that_may_lie_anywhere_is_steady_unless_it_travels(solve, speed):
+    """On an even number of nodes, a roll that lies between them drifts by the error of the grid."""
+    changes = {"domain": {"x": [0, 2], "y": [0, 1], "periodic": ["x"], "degree": 16}, "Ra": 100}
+    changes |= {
+        "heat.initial": "1 - y + 0.1*cos(pi*x + 0.3)*sin(pi*y)",
+        "solver.max_iterations": 15,
+    }
+    changes["flow.force"] = [speed, "Ra*T"]
+    if speed:
+        with pytest.raises(SolverError, match="no steady state"):
+            solve(example("onset"), changes, "steady")
+    else:
+        summary = solve(example("onset"), changes, "steady").summary
+        assert summary["diagnostics"]["Nu"] == pytest.approx(2.646, abs=2e-3)

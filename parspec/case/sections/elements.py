@@ -44,7 +44,13 @@ def read_elements(
         return domain
     counts, ratios = _read_counts(table, domain), _read_grading(table.table("grading"), domain)
     edges, stretches = [], []
-    for a, kept in enumerate(_read_edges(table, domain, data, wells, layers)):
+    is_automatic = is_word(table.entries.get("edges"), "auto") and not table.scope.problems
+    layers = list(layers) if is_automatic else []
+    for a, kept in enumerate(_read_edges(table, domain, data, wells)):
+        thin = _layer_edges([own for own in layers if own.axis == a], kept, domain.bounds[a])
+        if thin:  # they take none of the elements that the case asks for
+            counts[a] = max(counts[a], len(kept) + 1) + len(thin)
+            kept = np.sort([*kept, *thin])
         before = like.stretches[a] if like and like.stretches else ()
         ends = [ratios.get(Face(a, side), 1.0) for side in (0, 1)]
         if max(ends) > 1 and max(counts[a], len(kept) + 1) == 1:
@@ -92,11 +98,7 @@ def _read_grading(table: Table, domain: Domain) -> dict[Face, float]:
 
 
 def _read_edges(
-    table: Table,
-    domain: Domain,
-    data: Iterable[Datum],
-    wells: Sequence[Well],
-    layers: Iterable[WallLayer],
+    table: Table, domain: Domain, data: Iterable[Datum], wells: Sequence[Well]
 ) -> list[Array]:
     """For each axis, the edges that must be kept."""
     found: list[list[float]] = [[] for _ in domain.bounds]
@@ -107,8 +109,6 @@ def _read_edges(
         sites = [] if table.scope.problems else [in_box(well, domain) for well in wells]
         for a in {face.axis for face in domain.faces}:
             _refine(found[a], domain.bounds[a], [(s[a].extent[a], s[a].radius) for s in sites])
-        for a, edge in _layer_edges(() if table.scope.problems else layers, found, domain):
-            found[a].append(edge)
     elif not isinstance(raw, dict):
         table.report("edges", 'must be "auto", or give them by axis, as in { y = [41, 43] }')
     else:
@@ -156,15 +156,13 @@ def _refine(
             edges.append(edge)
 
 
-def _layer_edges(
-    layers: Iterable[WallLayer], kept: list[list[float]], domain: Domain
-) -> list[tuple[int, float]]:
-    """By axis. A layer takes no more than its part of the way to the next edge that is kept."""
+def _layer_edges(layers: list[WallLayer], kept: Array, bounds: tuple[float, float]) -> list[float]:
+    """A layer takes no more than its part of the way to the next edge that is kept."""
     edges = []
-    for a, start, thickness in layers:
-        ahead = (np.array([*kept[a], *domain.bounds[a]]) - start) / thickness
+    for _, start, thickness in layers:
+        ahead = (np.array([*kept, *bounds]) - start) / thickness
         room = _WELL_APART * ahead[ahead > _SAME_EDGE * ahead.max()].min()
-        edges += [(a, start + depth * thickness) for depth in _LAYER_EDGES if depth < room]
+        edges += [start + depth * thickness for depth in _LAYER_EDGES if depth < room]
     return edges
 
 
