@@ -61,6 +61,14 @@ KEYS: dict[str, Any] = {
 }
 
 
+#: What people write for a key of ours, where the nearest spelling would mislead them.
+_OTHER_WORDS = {
+    "noslip no_slip no-slip": ("slip", "With flow.viscosity, a wall has no slip by default."),
+    "u velocity": ("u_normal", "Give u_normal across the face, or u_tangential along it."),
+    "brinkman da darcy": ("viscosity", "Brinkman's term is the key viscosity."),
+}
+
+
 def keys_for(document: dict[str, Any], overridden: Iterable[str]) -> dict[str, Any]:
     """KEYS, with the scalars that a document or the keys of its `--set` name."""
     tables = [table for key, table in document.items() if str(key).strip().lower() == "scalars"]
@@ -80,6 +88,9 @@ def spelling(key: str, known: dict[str, Any], path: str) -> str:
     advice = suggestion(key, known)
     if homes:
         advice = f"It belongs in {' or '.join(f'[{home}]' for home in homes)}."
+    for words, (meant, hint) in _OTHER_WORDS.items():
+        if key.strip().lower() in words.split() and meant in known:
+            advice = hint
     raise InputError(f"{path}{key}: unknown {'key' if path else 'section or key'}. {advice}")
 
 

@@ -17,6 +17,8 @@ from parspec.grid.axis import Axis
 _MOST_MISS = 0.1
 #: A well or a viscous layer sets the flow round it, and so must be resolved better.
 _WELL_MISS = 0.03
+#: A viscous layer changes the flow by about its own part of the axis. Below this, Darcy's law does.
+_THIN_LAYER = 1e-4
 #: A coefficient whose logarithm has a smaller range than this has no features that matter.
 _LEAST_RANGE = 1e-3
 #: Points along the axis that is examined.
@@ -105,8 +107,17 @@ def layer_warning(layer: WallLayer, domain: Domain) -> str:
     if not (miss := np.abs(axis.interpolation(points) @ nodal - true).max()) > _WELL_MISS:
         return ""
     name = domain.coordinates[a]
-    return (
+    found = (
         f"the viscous layer at {name} = {start:g} is sqrt(viscosity / alpha) = "
-        f"{abs(thickness):.2g} thick, and the grid misses {miss:.0%} of it. So the flow and the "
-        'fluxes there may be far off. Set edges = "auto" in [domain], or raise its degree'
+        f"{abs(thickness):.2g} thick, and the grid misses {miss:.0%} of it"
+    )
+    if abs(thickness) < _THIN_LAYER * axis.length:
+        return (
+            f"{found}. So thin a layer hardly changes the flow, but the grid makes it as thick as "
+            'its first gap. Leave out flow.viscosity, or resolve it by edges = "auto" in [domain], '
+            "which needs an implicit time.scheme"
+        )
+    return (
+        f'{found}. So the flow and the fluxes there may be far off. Set edges = "auto" in '
+        "[domain], or raise its degree"
     )

@@ -297,6 +297,8 @@ class BrinkmanSolver(FlowSolver):
         start += error
         state.unprojected[...] = start[:count]
         sweep(flow, state, start[count] if follows else expansion, _inner(aim))
+        if not self._may_lag:  # then a sweep may magnify what is left, and only its pressure counts
+            state.unprojected[...] = start[:count]
         return True
 
 

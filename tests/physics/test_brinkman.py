@@ -178,6 +178,26 @@ def test_a_layer_that_the_grid_misses_is_named(solve):
     assert "sqrt(viscosity / alpha) = 0.001" in warning and 'edges = "auto"' in warning
 
 
+def test_a_lid_that_moves_across_itself_is_named():
+    (note,) = load_case(channel(0.1), [("boundary.ymax.u_tangential", [0, 1])]).notes
+    assert "points across that face" in note
+
+
+@pytest.mark.slow
+def test_an_aquifer_whose_viscous_layers_are_microns_thick_is_darcys(solve):
+    case = {
+        "domain": {"x": [0, 100], "y": [0, 1], "map": ["xi", "10*eta - 0.15*xi"], "degree": 10},
+        "flow": {"inertia": 0, "alpha": 1e8, "force": [0, "-245*C"]},
+        "solute": {"porosity": 0.25, "diffusivity": 1e-7, "initial": "(1 - tanh((x - 15)/3))/2"},
+        "boundary": {"xmin": {"u_normal": -1e-6, "C": 1}, "xmax": {"p": 0, "C": {"inflow": 0}}},
+        "time": {"end": 2e5, "step": "auto", "scheme": "bdf2"},
+    }
+    changes = {"domain.edges": "auto", "domain.elements": [8, 2]}
+    darcy, viscous = (solve(case, changes | {"flow.viscosity": mu}) for mu in (0, 4e-3))
+    found = [result.snapshots[-1].evaluate("C", [12, 16, 20], 2) for result in (darcy, viscous)]
+    np.testing.assert_allclose(*found, atol=2e-4)
+
+
 def test_a_tilted_channel_with_open_ends_and_a_slip_wall(solve):
     changes = OPEN | {"domain.y": [0, 1], "domain.map": ["0.8*xi - 0.6*eta", "0.6*xi + 0.8*eta"]}
     snapshot = solve(channel(0.1, 16), changes | {"boundary.ymin.slip": True}, "steady").snapshots[
@@ -331,6 +351,7 @@ def test_a_resumed_run_is_the_unbroken_one(solve, shared_path, scheme, step, mor
         ({"flow.viscosity": 0, "flow.convective": 1}, "flow.convective: needs flow.viscosity"),
         ({"flow.viscosity": 0, "flow.alpha": 0}, "above 0 without inertia or viscosity"),
         ({"boundary.ymax": {"slip": True, "u_tangential": [1, 0]}}, "not both"),
+        ({"boundary.ymax.noslip": True}, "a wall has no slip by default"),
         ({"boundary.ymax.u_tangential": 1}, "u_tangential: must be a list of 2"),
         ({"boundary.ymax.u_tangential": ["1/(x - x)", 0]}, "u_tangential must be a finite"),
         ({"flow.alpha": 0, "boundary.all.slip": True}, "mean force of 1 along x"),

@@ -32,6 +32,12 @@ def read_flow(
         notes.append(
             "slip and u_tangential have no effect: with no flow.viscosity, every wall slips"
         )
+    for face, given in tangential.items() if viscosity and not domain.map else ():
+        if [a for a, part in enumerate(given.vector) if not part.is_zero] == [face.axis]:
+            notes.append(
+                f"boundary.{face.name}.u_tangential has no effect: it points across that face, and "
+                "only its part along the face counts. For a flow across it, give u_normal"
+            )
     no_slip = Tangential(False, (ZERO,) * domain.dimension, exact)
     flow = Flow(
         inertia,
