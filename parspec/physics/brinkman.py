@@ -17,9 +17,10 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import Case
 from parspec.errors import InputError, SolverError
 from parspec.grid.grid import Grid, Matrix
-from parspec.grid.pointwise import Term, aligned, combine, is_zero, summed
+from parspec.grid.pointwise import Term, combine, is_zero, statistics, summed
 from parspec.linear.fixed_point import FixedPoint
 from parspec.linear.solver import NEGLIGIBLE, LinearSolver, SolveCounts
+from parspec.parallel.collective import total
 from parspec.physics.continuity import Continuity
 from parspec.physics.convection import Convection
 from parspec.physics.darcy import Darcy
@@ -28,7 +29,7 @@ from parspec.physics.flow_solver import NOTHING, FlowSolver, LinearFlow, Slack
 from parspec.physics.gradients import Gradients
 from parspec.physics.reentrant import corner_friction
 from parspec.physics.scales import ROUNDING
-from parspec.physics.state import State
+from parspec.physics.state import Past, State
 from parspec.physics.viscous_force import viscous_force, work_fields
 from parspec.physics.viscous_sweep import ViscousSweep
 from parspec.physics.viscous_walls import ViscousWalls
@@ -37,6 +38,8 @@ from parspec.physics.well_posedness import IllPosed
 #: One sweep is enough while no more than this part of what it changes has a divergence. A true
 #: change has none, a lag that is stable has less, and one that is unstable has more.
 _DIVERGENT = 0.4
+#: Those errors are smooth across the planes, so one in every so many shows them.
+_EVERY = 3
 #: Otherwise GMRES leaves this part of it.
 _SHARE = 0.1
 #: The solves within a sweep are this much more exact than it is to be, since the next takes second
@@ -81,7 +84,7 @@ class BrinkmanSolver(FlowSolver):
         self._lengths = [1.0] * grid.dimension + [grid.shortest_side] * fluid.has_pressure_terms
         weights = np.multiply.outer(self._lengths, np.sqrt(grid.weights / grid.volume))
         self._fixed_point = FixedPoint(grid.comm, "brinkman_", weights)
-        self._guesses = aligned((2 * grid.dimension, *grid.shape))
+        self._sample = slice(-grid.planes.start % _EVERY, None, _EVERY)
         self.close = self._fixed_point.close
         if darcy.is_linear and self.leakage.is_linear:
             self._most_steps = _MOST_NEWTON_STEPS
@@ -146,7 +149,7 @@ class BrinkmanSolver(FlowSolver):
         past: Array | None,
         rtol: float,
         slack: Slack = None,
-        is_foreseen: bool = False,
+        foreseen: Past = (),
     ) -> FlowTerms:
         """A steady flow that starts from rest gets its convective term in steps, if it must."""
         whole, reached, raised, is_steady = self._convective, 0.0, 1.0, not rate * self._inertia
@@ -158,7 +161,7 @@ class BrinkmanSolver(FlowSolver):
             part = min(reached + raised, 1.0)
             try:
                 self._convective = part * whole
-                terms = super().solve_for(state, rate, past, rtol, slack, is_foreseen)
+                terms = super().solve_for(state, rate, past, rtol, slack, foreseen)
                 reached, raised, last = part, 2 * raised, state.fields.copy() if part < 1 else last
             except SolverError as error:
                 if not may_ramp or isinstance(error, IllPosed) or raised < _LEAST_RAISE:
@@ -191,18 +194,20 @@ class BrinkmanSolver(FlowSolver):
     # One linear problem
 
     def solve(self, flow: LinearFlow, state: State, rtol: float, slack: Slack = None) -> None:
-        np.copyto(self._guesses, state.fields[-len(self._guesses) :])
-        projected, guess = np.split(self._guesses, 2)
         expansion = self._expansion(flow, state.pressure)
-        aim = max(rtol, _LEFT) if flow.is_foreseen else rtol
-        is_single = flow.is_foreseen and self._may_lag and not flow.terms.convection
+        aim = max(rtol, _LEFT) if flow.foreseen else rtol
+        is_single = bool(flow.foreseen) and self._may_lag and not flow.terms.convection
+        # Without Newton's method the guess is the extrapolation, which is seldom needed again.
+        guess = None if is_single and self._darcy.is_linear else state.unprojected.copy()
         inner = aim if is_single else _inner(aim)
         self._sweep(flow, state, expansion, inner, slack if is_single else None)
         if is_single:
             self._project_velocity(flow, state, rtol, slack)
-            if self._is_solenoidal(state, guess, projected):
+            if self._is_solenoidal(state, flow.foreseen):
                 return self._counts.count("one sweep", 0)
             aim = _SHARE
+        if guess is None:
+            guess = np.asarray(summed([(w, before.unprojected) for w, before in flow.foreseen]))
         if self._converge(self._sweep, flow, state, guess, expansion, aim, rtol) or not is_single:
             self._project_velocity(flow, state, rtol, slack)
 
@@ -231,15 +236,16 @@ class BrinkmanSolver(FlowSolver):
             view.pressure.fill(0)
         self.solve_darcy(flow._replace(terms=terms, walls=0.0), view, rtol, slack)
 
-    def _is_solenoidal(self, state: State, guess: Array, projected: Array) -> bool:
-        """Whether the projection has left most of the change from a guess and its projection."""
-        changes: list[list[Term]] = [
-            [(new,), (-1.0, old)] for new, old in zip(state.unprojected, guess, strict=True)
-        ]
-        parts = zip(changes, state.velocity, projected, strict=True)
-        removed = [[*change, (-1.0, new), (old,)] for change, new, old in parts]
-        whole, divergent = np.split(self._grid.norms_of(changes + removed), 2)
-        return math.hypot(*divergent) <= _DIVERGENT * math.hypot(*whole)
+    def _is_solenoidal(self, state: State, foreseen: Past) -> bool:
+        """Whether the projection has left most of how the flow differs from its extrapolation."""
+        grid, planes, squares = self._grid, self._sample, np.zeros(2)
+        parts, weights = [(-1.0, state), *foreseen], grid.weights[planes]
+        for a in range(grid.dimension if len(weights) else 0):
+            change: list[Term] = [(w, own.unprojected[a, planes]) for w, own in parts]
+            removed = change + [(-w, own.velocity[a, planes]) for w, own in parts]
+            squares += [statistics(terms, weights).squares for terms in (change, removed)]
+        whole, divergent = total(grid.comm, squares)
+        return bool(divergent <= _DIVERGENT**2 * whole)
 
     def _follow(self, flow: LinearFlow, state: State) -> None:
         flow = flow._replace(supplied=self._fluid.motion(state).supplied)

@@ -24,7 +24,7 @@ from parspec.physics.feedback import Feedback
 from parspec.physics.leakage import Leakage, Losses
 from parspec.physics.motion import Supplied
 from parspec.physics.projection import project
-from parspec.physics.state import State
+from parspec.physics.state import Past, State
 
 #: Gives the relative error that a split solve may leave in the velocity.
 Slack = Callable[[], float] | None
@@ -46,8 +46,8 @@ class LinearFlow(NamedTuple):
     #: The pressure at the nodes of the walls that give it.
     walls: Value = 0.0
     rate: float = 0.0
-    #: Whether the first guess has been extrapolated, to the order of an IMEX scheme.
-    is_foreseen: bool = False
+    #: If the first guess has been extrapolated to the order of an IMEX scheme, from what.
+    foreseen: Past = ()
     #: By axis, more terms of the force.
     pushes: Sequence[list[Term]] = ()
     #: A velocity that is added to the one which Darcy's law gives.
@@ -150,7 +150,7 @@ class FlowSolver:
         past: Array | None,
         rtol: float,
         slack: Slack = None,
-        is_foreseen: bool = False,
+        foreseen: Past = (),
     ) -> FlowTerms:
         """The flow that goes with the state's scalars. Its own is the first guess."""
         darcy, leakage, velocity, pressure = (
@@ -164,7 +164,7 @@ class FlowSolver:
             self._fluid.pressure.values(state.time),
         )
         state.storing, state.is_steady = self._fluid.storing(pressure, rate, past), not rate
-        is_curved, allowed = not self._is_linear(is_foreseen), rtol
+        is_curved, allowed = not self._is_linear(bool(foreseen)), rtol
         if is_curved and slack:
             allowed = max(slack(), rtol)
             slack = allowed.__float__
@@ -173,10 +173,10 @@ class FlowSolver:
             self._fluid.pressure.fixed.put(pressure, walls)
         for _ in range(self._most_steps):
             before = velocity.copy() if is_curved else None
-            law = self.tangent(terms, velocity, is_foreseen)
+            law = self.tangent(terms, velocity, bool(foreseen))
             motion, supplied, losses = leakage.linearised(state)
             operator = self.operator(law.alpha, state.time, rate, losses)
-            flow = LinearFlow(operator, losses, law, supplied, past, walls, rate, is_foreseen)
+            flow = LinearFlow(operator, losses, law, supplied, past, walls, rate, foreseen)
             self.solve(flow, state, rtol, slack)
             if leakage.is_linear and not is_curved:
                 return terms

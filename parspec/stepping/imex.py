@@ -166,11 +166,12 @@ class Imex(Scheme):
             elif not model.flow.is_direct:  # from two states: more would make a split unstable
                 self.extrapolate(new, 2, self._scalars.stop)
             if model.darcy.viscosity:
-                self.extrapolate(new, self.order, slice(self._scalars.stop + 1, None))
+                self.extrapolate(new, self.order, slice(len(new.names), None))
             slack = partial(self._flow_slack, new)
             # The initial state may disagree with its walls, and is no part of a good guess.
             is_foreseen = new.step > self.order and not model.case.solver.converged
-            model.flow.solve_for(new, weights.rate, self._past_flow, model.rtol, slack, is_foreseen)
+            foreseen = list(zip(weights.extrapolation, self.states, strict=False)) * is_foreseen
+            model.flow.solve_for(new, weights.rate, self._past_flow, model.rtol, slack, foreseen)
         new.carried = self._rates.carried(new)
 
     def advecting(self, new: State) -> State:
