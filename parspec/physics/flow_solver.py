@@ -312,7 +312,7 @@ class FlowSolver:
             with solver:
                 mobility.fixed.put(grid.gather_scatter.scatter(pressure), values)
                 self._apply_law(mobility, driving, state)
-                if self._project(flow, stored, state, slack(), rtol):
+                if self._project(flow, stored, state, slack(), min(rtol, self._tolerance)):
                     grid.to_velocity(velocity)
                     return
         driven = [a for a in range(grid.dimension) if driving[a]]

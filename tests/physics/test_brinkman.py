@@ -286,6 +286,19 @@ def test_each_scheme_keeps_its_order(solve, scheme, dimension, flow):
     assert worst_budget(results[1]) < 1e-8
 
 
+@pytest.mark.slow
+def test_what_a_step_leaves_of_forchheimers_drag_falls_with_its_order(solve):
+    case = example("brinkman-cavity") | {"flow": CLEAR | {"forchheimer": 10, "force": [0, "3e4*T"]}}
+    changes = {"domain.degree": 16, "heat.initial": "1 - x + 0.3*sin(pi*x)*cos(pi*y)"}
+
+    def left(step):
+        timed = changes | {"time": {"end": 0.004, "step": step, "scheme": "imex3"}}
+        one, other = (solve(case, timed | {"solver.converged": own}) for own in (True, False))
+        return abs(one.snapshots[-1]["uy"] - other.snapshots[-1]["uy"]).max()
+
+    assert left(5e-5) < left(1e-4) / 5
+
+
 @pytest.mark.parametrize("scheme", ["bdf2", "imex2"])
 def test_a_wall_that_starts_to_move(solve, scheme):
     """Stokes's first problem, with automatic steps."""

@@ -18,7 +18,7 @@ pytestmark = any_ranks
         ({"flow.alpha": -1}, "alpha must not be negative"),
         (
             {"flow.alpha": "x", "flow.inertia": 0},
-            "alpha must be above 0 without inertia, but is 0 at x = 0",
+            "alpha must be above 0 without inertia or viscosity, but is 0 at x = 0",
         ),
         ({"solute.porosity": 0}, "solute.porosity must be above 0"),
         ({"solute.diffusivity": "0.02 - t"}, r"t = 0.02"),
