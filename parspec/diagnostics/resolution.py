@@ -60,7 +60,8 @@ def spectral_tail(model: Model, state: State, with_velocity: bool = True) -> Tai
         tail = tail_of(grid, state.scalars, state.names, model.scales(tolerance, state.scalars))
     else:
         # A force or a stress that the drag bears alone leaves nothing but errors in the pressure.
-        stress = model.darcy.viscosity * abs(state.velocity) / grid.shortest_side
+        viscosity = model.darcy.viscosity
+        stress = viscosity * abs(state.velocity) / grid.shortest_side if viscosity else 0.0
         forces = (abs(own(state.time)) * grid.shortest_side for own in model.darcy.force)
         scale = ROUNDING / tolerance * grid.largest(np.abs(state.pressure))
         scale = max(scale, grid.extremes([stress, *forces])[1].max())

@@ -156,6 +156,10 @@ class Slab(Planes):
         """Of each node, along an axis."""
         return self.variables[INDICES[a]] % self.axes[a].block
 
+    def at_element_ends(self, a: int) -> Array:
+        """Which nodes are the first or the last of their element, along an axis."""
+        return np.isin(self.place_in_element(a), (0, self.axes[a].block - 1))
+
     @cached_property
     def weights(self) -> Array:
         """The quadrature weights, which are the diagonal mass matrix W."""

@@ -45,6 +45,8 @@ _NOT_A_MODE = 1e-8
 #: Below so many unknowns the Krylov space may run out, and SLEPc then reports pairs that are none.
 #: Each is tested, and must have a residual below the second number.
 _TINY, _MOST_RESIDUAL = 1000, 1e-6
+#: A flow alone has fewer modes than nodes, for its walls and its balance. This errs low.
+_NODES_A_MODE = 4
 #: An estimate this many shifts away is beyond every rate of the problem, and stems from rounding.
 _OUT_OF_REACH = 10.0
 #: So many starts are tried while PETSc fails with this code, PETSC_ERR_LIB.
@@ -103,10 +105,9 @@ class _Resolvent:
             free += stores.sum()
         self.units = np.reshape(units + flow_units(linear, shift), (-1, *[1] * grid.dimension))
         self.shape, self.close = (len(self.units), *grid.shape), self._closing.close
+        room = int(total(grid.comm, free or grid.size // _NODES_A_MODE))
         #: About how many eigenvalues there are.
-        self.room = int(total(grid.comm, free or grid.size // 4)) * (
-            2 if model.darcy.inertia else 1
-        )
+        self.room = room * (2 if model.darcy.inertia else 1)
 
     def invert(self, vector: Array, out: Array) -> None:
         linear, count, source = self._linear, self._count, vector * self.units

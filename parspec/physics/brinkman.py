@@ -10,6 +10,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -38,10 +39,10 @@ from parspec.physics.well_posedness import IllPosed
 #: One sweep is enough while no more than this part of what it changes has a divergence. A true
 #: change has none, a lag that is stable has less, and one that is unstable has more.
 _DIVERGENT = 0.4
-#: Those errors are smooth across the planes, so one in every so many shows them.
-_EVERY = 3
 #: Otherwise GMRES leaves this part of it.
 _SHARE = 0.1
+#: A sweep's errors are smooth across the planes, so one in every so many shows them.
+_EVERY = 3
 #: The solves within a sweep are this much more exact than it is to be, since the next takes second
 #: derivatives of their errors.
 INNER = 1e-3
@@ -127,17 +128,19 @@ class BrinkmanSolver(FlowSolver):
 
     # The convective term
 
-    def _is_linear(self, is_foreseen: bool) -> bool:
+    def _is_explicit(self, is_foreseen: bool) -> bool:
         """With inertia, an IMEX step takes the convective term from the extrapolated velocity."""
-        is_explicit = is_foreseen and self._inertia > 0
-        return self._darcy.is_linear and (is_explicit or not self._convective)
+        return is_foreseen and self._inertia > 0
+
+    def _is_linear(self, is_foreseen: bool) -> bool:
+        return self._darcy.is_linear and (self._is_explicit(is_foreseen) or not self._convective)
 
     def tangent(self, terms: FlowTerms, velocity: Array, is_foreseen: bool = False) -> FlowTerms:
         terms = super().tangent(terms, velocity)
         if not self._convective:
             return terms
         convection = Convection(self._grid, self._convective, velocity)
-        is_explicit, force = is_foreseen and self._inertia > 0, list[Value]()
+        is_explicit, force = self._is_explicit(is_foreseen), list[Value]()
         for given, own in zip(terms.force, map(convection.carried, velocity), strict=True):
             force.append(combine(own, [(-1.0 if is_explicit else 1.0, own), (given,)]))
         return replace(terms, force=force, convection=None if is_explicit else convection)
@@ -151,39 +154,53 @@ class BrinkmanSolver(FlowSolver):
         slack: Slack = None,
         foreseen: Past = (),
     ) -> FlowTerms:
-        """A steady flow that starts from rest gets its convective term in steps, if it must."""
-        whole, reached, raised, is_steady = self._convective, 0.0, 1.0, not rate * self._inertia
-        may_ramp = whole and is_steady and not self._grid.largest(abs(state.unprojected))
-        if is_steady and self._unheld and not self._darcy.is_linear:
+        solve = partial(super().solve_for, state, rate, past, rtol, slack, foreseen)
+        if rate * self._inertia:
+            return solve()
+        # Without inertia the flow is a steady one, which is harder to find from rest.
+        may_coast = bool(self._unheld) and not self._darcy.is_linear
+        is_at_rest = (self._convective or may_coast) and not self._grid.largest(
+            abs(state.unprojected)
+        )
+        if is_at_rest and may_coast:
             self._start_moving(state)
-        last = state.fields.copy() if may_ramp else state.fields
-        while reached < 1:
-            part = min(reached + raised, 1.0)
-            try:
-                self._convective = part * whole
-                terms = super().solve_for(state, rate, past, rtol, slack, foreseen)
-                reached, raised, last = part, 2 * raised, state.fields.copy() if part < 1 else last
-            except SolverError as error:
-                if not may_ramp or isinstance(error, IllPosed) or raised < _LEAST_RAISE:
-                    raise
-                raised, state.fields[...] = raised / 4, last
-            finally:
-                self._convective = whole
-        for b in self.coasting(terms) if is_steady and is_zero(terms.forchheimer) else ():
+        terms = self._in_stages(solve, state) if is_at_rest and self._convective else solve()
+        for b in self.coasting(terms) if is_zero(terms.forchheimer) else ():
             self._require_balance(b, terms, state.pressure)
         return terms
+
+    def _in_stages(self, solve: Callable[[], FlowTerms], state: State) -> FlowTerms:
+        """Raise the convective term in steps, if it must."""
+        reached, raised, last = 0.0, 1.0, state.fields.copy()
+        while True:
+            part = min(reached + raised, 1.0)
+            self._convective = part * self._darcy.convective
+            try:
+                terms = solve()
+            except SolverError as error:
+                if isinstance(error, IllPosed) or raised < _LEAST_RAISE:
+                    raise
+                raised, state.fields[...] = raised / 4, last
+            else:
+                if part == 1:
+                    return terms
+                reached, raised, last = part, 2 * raised, state.fields.copy()
+            finally:
+                self._convective = self._darcy.convective
+
+    def _net_force(self, b: int, terms: FlowTerms, pressure: Array) -> float:
+        return self._grid.mean(terms.force[b] - self._grid.derivative(b, pressure))
 
     def _start_moving(self, state: State) -> None:
         """Forchheimer's drag has no slope at rest, so Newton's method could not leave that."""
         grid, terms = self._grid, self._darcy.terms(state.time, state.scalars)
-        for b in self.coasting(terms) if not grid.largest(abs(state.unprojected)) else ():
+        for b in self.coasting(terms):
             if drag := grid.mean(terms.forchheimer):
-                net = grid.mean(terms.force[b] - grid.derivative(b, state.pressure))
+                net = self._net_force(b, terms, state.pressure)
                 state.unprojected[b] = math.copysign(math.sqrt(abs(net) / drag), net)
 
     def _require_balance(self, b: int, terms: FlowTerms, pressure: Array) -> None:
-        grid = self._grid
-        net = grid.mean(terms.force[b] - grid.derivative(b, pressure))
+        grid, net = self._grid, self._net_force(b, terms, pressure)
         size = self._darcy.force_scale(terms, pressure, _UNBALANCED, grid.shortest_side)
         if abs(net) > _UNBALANCED * size:
             raise IllPosed(

@@ -33,10 +33,7 @@ def may_have_corners(grid: Grid, formulas: Iterable[Formula]) -> bool:
 
 def _contacts(grid: Grid, conductivity: Array) -> Array:
     """For each copy of a node, the part of its conductance that it keeps."""
-    edges = [
-        np.isin(grid.place_in_element(a), (0, axis.block - 1)) for a, axis in enumerate(grid.axes)
-    ]
-    corners = np.broadcast_to(sum(edges) > 1, grid.shape)
+    corners = np.broadcast_to(sum(map(grid.at_element_ends, range(grid.dimension))) > 1, grid.shape)
 
     def around(field: Array, a: int) -> list[Array]:
         """The values in each cell round a node. Bit b of its place says that it lies across b."""
@@ -81,7 +78,7 @@ def line_weights(grid: Grid, conductivity: Value) -> list[Array] | None:
     # A line that has lost every link with the inside of its element goes too.
     cut_off = np.zeros(grid.shape, bool)
     for a in axes:
-        cut_off |= np.isin(grid.place_in_element(a), (0, grid.axes[a].block - 1))
+        cut_off |= grid.at_element_ends(a)
     for a in [*axes] * grid.dimension:
         cut_off &= (_along_lines(grid, a, _least, cut_off) > 0) | (kept[a] == 0)
     kept = [own * ~cut_off for own in kept]

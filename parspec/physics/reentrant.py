@@ -44,11 +44,7 @@ def corner_friction(
 def _corners(grid: Grid, resistance: Value, walls: ViscousWalls) -> Array:
     """The corners of elements, in 3D their edges, at which the fluid may turn round an obstacle."""
     axes, found = range(grid.dimension), np.zeros(grid.shape, bool)
-    places = list(map(grid.place_in_element, axes))
-    ends = [
-        np.isin(p, (0, x.block - 1)) & (not x.periodic)
-        for p, x in zip(places, grid.axes, strict=True)
-    ]
+    ends = [grid.at_element_ends(a) for a in axes if not grid.axes[a].periodic]
 
     def jump(a: int, field: Value) -> Array:
         lower, upper = grid.gather_scatter.sides(a, np.zeros(grid.shape) + field)

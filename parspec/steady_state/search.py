@@ -10,6 +10,7 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.case.load import with_degrees
+from parspec.case.schema import Case
 from parspec.diagnostics.resolution import spectral_tail
 from parspec.errors import SolverError
 from parspec.grid.resample import resample
@@ -43,7 +44,12 @@ def regrid(scalars: Array, source: Model, target: Model) -> Array:
 
 
 def on_other_grid(model: Model, degrees: tuple[int, ...]) -> Model:
-    other = Model(with_degrees(model.case, degrees), model.comm, model.counts)
+    return _with_case(model, with_degrees(model.case, degrees))
+
+
+def _with_case(model: Model, case: Case) -> Model:
+    """Another model, which has this one's scales and adds to its counts."""
+    other = Model(case, model.comm, model.counts)
     other.scales.restore(model.scales.record())
     return other
 
@@ -128,8 +134,7 @@ def _settle(problem: SteadyProblem, guess: Array, report: Report, is_close: bool
     if model.darcy.convective and not is_close:
         # A flow that has no pseudo-time would be far too fast for the first scalars.
         flow = replace(model.case.flow, convective=0.0)
-        with Model(replace(model.case, flow=flow), model.comm, model.counts) as creeping:
-            creeping.scales.restore(model.scales.record())
+        with _with_case(model, replace(model.case, flow=flow)) as creeping:
             found = _settle(
                 SteadyProblem(creeping, problem.amounts),
                 guess,

@@ -110,8 +110,8 @@ class ExplicitLimits:
         if not rate > 0:
             return math.inf
         step = self._relaxation / rate
-        # With inertia, a longer step has a larger mobility too.
         darcy = self._model.darcy
+        # With inertia, a longer step has a larger mobility too.
         step = min(step, math.sqrt(step * state.step_size)) if darcy.inertia else step
         return max(step, self._viscous_step(state, terms)) if darcy.viscosity else step
 
