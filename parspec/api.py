@@ -113,11 +113,13 @@ def steady(
     case: CaseSource,
     output: Folder = None,
     *,
+    resume: bool = False,
+    wall_time: float | str | None = None,
     estimate_error: bool = False,
     **options: Unpack[Options],
 ) -> Result:
     """Find a steady state."""
-    loaded, request = _prepare("steady", case, output, options)
+    loaded, request = _prepare("steady", case, output, options, resume=resume, wall_time=wall_time)
     from parspec.drivers.steady import steady_case
 
     steady_case(loaded, request, estimate_error)
@@ -131,6 +133,8 @@ def stability(
     critical: str | None = None,
     count: int = 6,
     vary: str | None = None,
+    resume: bool = False,
+    wall_time: float | str | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Find the steady state's leading eigenvalues, or the onset in the parameter `critical`.
@@ -138,7 +142,9 @@ def stability(
     With vary="k=1:8", follow that onset against another parameter.
     """
     variation = parse_variation(vary) if vary else None
-    loaded, request = _prepare("stability", case, output, options)
+    loaded, request = _prepare(
+        "stability", case, output, options, resume=resume, wall_time=wall_time
+    )
     from parspec.drivers.stability import stability_case
 
     stability_case(loaded, request, critical, count, variation)

@@ -143,3 +143,15 @@ def column(degree, elements, length=1, **sections):
 
 def worst_budget(result):
     return max(own["error"] for own in result.summary["budgets"].values())
+
+
+def segregated_residual(model, state, scalars):
+    """Of the scalars' steady equations, by the operators and the flow solver of an IMEX step."""
+    state.scalars[...] = scalars
+    model.transport.impose(0.0, state.scalars)
+    for _ in range(2):
+        model.refresh()
+        model.flow.solve_for(state, 0.0, None, 1e-12)
+    balance = model.steady_balance(state)
+    residual = balance.operator.apply(state.scalars) - balance.load
+    return balance.operator.clear_fixed(model.grid.gather_scatter.average(residual))

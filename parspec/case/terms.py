@@ -10,6 +10,7 @@ import numpy as np
 
 from parspec.case.schema import NORMAL_SPEED, SPEED, Case, Condition, Scalar, Tensor, velocity_names
 from parspec.formulas.expression import ZERO, Formula, call, minus, number, over, plus, times
+from parspec.formulas.parser import Lookup
 
 #: Added to a speed that divides, which is zero where the fluid is at rest. It is small in any unit.
 TINY_SPEED = 1e-80
@@ -19,17 +20,18 @@ Inlet = tuple[Formula, Formula]
 Spread = Callable[[list[Formula]], Formula]
 
 
-def own_diffusion(scalar: Scalar, dimension: int) -> Tensor:
+def own_diffusion(scalar: Scalar, dimension: int, flow: Lookup = Formula) -> Tensor:
     """λ + D(u), with  D(u) = αT |u| I + (αL − αT) u uᵀ / |u|.
 
     The third dispersivity stands for αT wherever the vertical takes part (Burnett and Frind, 1987).
+    `flow` gives the components of the velocity and the speed, by name.
     """
     axes = range(dimension)
     tensor = dict(scalar.tensor) or {(a, a): scalar.diffusion[scalar.name] for a in axes}
     if not scalar.dispersivity:
         return tensor
-    u = list(map(Formula, velocity_names(dimension)))
-    speed = plus(Formula(SPEED), number(TINY_SPEED))
+    u = list(map(flow, velocity_names(dimension)))
+    speed = plus(flow(SPEED), number(TINY_SPEED))
     along, across, vertical = scalar.dispersivity
     for a in axes:
         lengths = (along if b == a else vertical if 2 in (a, b) else across for b in axes)

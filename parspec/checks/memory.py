@@ -20,6 +20,8 @@ STARTED_BYTES = 95e6
 _STEP_VECTORS, _NEWTON_VECTORS = 18, 40
 #: And those of a viscous flow.
 _SWEEPS = 20
+#: A sweep holds the LU factors of its branch and of its eigenvalues. The rest is a margin.
+_SETS_OF_FACTORS = 2.5
 
 
 class Workload(NamedTuple):
@@ -70,6 +72,12 @@ def _dense_axes(case: Case) -> set[int]:
         if not (axis.periodic or a == case.domain.condensed_axis)
         and (a in mixed or not axis.has_bloch_modes)
     }
+
+
+def spare_memory(case: Case, ranks: int, limit: float) -> float:
+    """What one set of LU factors may take of a rank's `limit`, whatever the command."""
+    needed = STARTED_BYTES + memory_needed(case, ranks, Workload(True, 6, 3))
+    return (limit - needed) / _SETS_OF_FACTORS
 
 
 def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> float:

@@ -11,6 +11,7 @@ from parspec.checks.memory import (
     line_length,
     matrix_sizes,
     memory_needed,
+    spare_memory,
 )
 from parspec.errors import InputError
 from parspec.parallel import machine, threads
@@ -62,6 +63,13 @@ def doubts_of_threads(comm: Comm, wanted: int) -> list[str]:
             f"or 'srun --cpus-per-task={wanted}'"
         )
     return doubts
+
+
+def room_for_factors(case: Case, comm: Comm) -> float:
+    """The bytes that one set of LU factors may take on each rank."""
+    ranks = len(on_this_host(comm, None))
+    free = min(comm.allgather(machine.memory_limit(ranks)[0] / ranks))
+    return spare_memory(case, comm.size, free)
 
 
 def require_resources(case: Case, comm: Comm, workload: Workload) -> None:

@@ -3,10 +3,13 @@
 from argparse import ArgumentParser, Namespace
 
 from parspec.cli import options
+from parspec.errors import EXIT_RESUMABLE
+from parspec.parallel import signals
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_solving(parser, "CASE-stability.out")
+    options.add_resuming(parser)
     parser.add_argument(
         "--critical", metavar="NAME", help="find this parameter's value at onset, near the case's"
     )
@@ -24,10 +27,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def execute(arguments: Namespace) -> None:
-    case, request = options.case_and_request(arguments)
-    from parspec.drivers.stability import stability_case
-    from parspec.drivers.vary import parse_variation
+def execute(arguments: Namespace) -> int:
+    with signals.catching():
+        case, request = options.case_and_request(arguments)
+        from parspec.drivers.stability import stability_case
+        from parspec.drivers.vary import parse_variation
 
-    vary = parse_variation(arguments.vary) if arguments.vary else None
-    stability_case(case, request, arguments.critical, arguments.count, vary)
+        vary = parse_variation(arguments.vary) if arguments.vary else None
+        stop = stability_case(case, request, arguments.critical, arguments.count, vary)
+        return EXIT_RESUMABLE if stop else 0

@@ -3,10 +3,13 @@
 from argparse import ArgumentParser, Namespace
 
 from parspec.cli import options
+from parspec.errors import EXIT_RESUMABLE
+from parspec.parallel import signals
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_solving(parser, "CASE-steady.out")
+    options.add_resuming(parser)
     parser.add_argument(
         "--estimate-error",
         action="store_true",
@@ -14,8 +17,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def execute(arguments: Namespace) -> None:
-    case, request = options.case_and_request(arguments)
-    from parspec.drivers.steady import steady_case
+def execute(arguments: Namespace) -> int:
+    with signals.catching():
+        case, request = options.case_and_request(arguments)
+        from parspec.drivers.steady import steady_case
 
-    steady_case(case, request, arguments.estimate_error)
+        stop = steady_case(case, request, arguments.estimate_error)
+        return EXIT_RESUMABLE if stop else 0

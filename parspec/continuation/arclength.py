@@ -1,7 +1,7 @@
 """The corrector and the tangent of pseudo-arclength continuation.
 
-A point z holds the scalars and μ, the parameter scaled to run from 0 to 1 over the sweep. From a
-point z₀ with unit tangent t, the point at distance s solves R(z) = 0 and ⟨t, z − z₀⟩ = s. This
+A point z holds the unknowns and μ, the parameter scaled to run from 0 to 1 over the sweep. From a
+guess z₀ and a unit tangent t, the point of the branch solves R(z) = 0 and ⟨t, z − z₀⟩ = 0. This
 system stays regular at a fold.
 """
 
@@ -12,11 +12,14 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.continuation.family import Family
+from parspec.errors import SolverError
+from parspec.nonlinear.newton import Newton
 from parspec.parallel.collective import total
-from parspec.steady_state.jacobian import Jacobian
-from parspec.steady_state.linearisation import Linearisation
-from parspec.steady_state.newton import Newton, Scaling
-from parspec.steady_state.problem import Evaluation
+from parspec.physics.state import State
+from parspec.steady_state.problem import Evaluation, SteadyEquations
+from parspec.steady_state.search import newton_settings, solve_in_place, with_flow
+from parspec.system.jacobian import Border, Jacobian
+from parspec.system.units import scales_of, size_of, units_of
 
 #: A change of a scalar by this part of its range counts as much as the whole sweep.
 _PART_OF_RANGE = 0.3
@@ -24,49 +27,56 @@ _PART_OF_RANGE = 0.3
 _UNIFORM = 1e-3
 #: Against less than this part of a field's magnitude, the errors of a tangent would pass for turns.
 _ABOVE_ERRORS = 1e-4
-#: The step in μ for ∂R/∂μ. It is short, for a parameter whose effect is far from linear.
-_DIFFERENCE = 1e-6
 #: Of the solve for a tangent, whose zero locates a fold.
 _TANGENT_RTOL = 1e-7
+#: A part of the range at which no parameter is likely to be special, as 0 is.
+_ORDINARY = 0.382
 
 
 class Vector(NamedTuple):
-    scalars: Array
+    fields: Array
     position: float  # μ
 
     def plus(self, factor: float, other: "Vector") -> "Vector":
-        return Vector(
-            self.scalars + factor * other.scalars, self.position + factor * other.position
-        )
+        return Vector(self.fields + factor * other.fields, self.position + factor * other.position)
 
 
 class Arclength:
     def __init__(self, family: Family, ends: tuple[float, float], scales: list[float]) -> None:
-        self.family, self._ends = family, ends
-        model, self._grid = family.model, family.model.grid
-        self._comm, self._shape = model.comm, (len(scales), *self._grid.shape)
+        self.family, self._ends, self._grid = family, ends, family.model.grid
         #: For each scalar, the change that counts as much as the whole range of the parameter.
         self.scales = scales
-        # PETSc's vectors hold the scalars, and on rank 0 then μ.
-        self._size = math.prod(self._shape)
-        self._packed = (self._size + (model.comm.rank == 0),)
-        tolerance = model.case.solver.tolerance
-        self._newton = Newton(model.comm, self._packed, tolerance, model.counts["steady"])
-        self._jacobian = Jacobian(model)
-        self._jitter = self.pack(Vector(np.broadcast_to(self._grid.noise(0), self._shape), 0.0))
+        usual = family.at(self.value(_ORDINARY))
+        family.usual_amounts = len(usual.amounts)
+        #: The fields of a vector are these, though at an end of the range some may not exist.
+        self.unknowns = usual.system.unknowns
+        self._settings = newton_settings(family.model)
 
-    def rescale(self, place: Vector, slope: Array | None = None) -> None:
+    def is_regular(self, position: float) -> bool:
+        """An end of the range that conserves more than the branch, or has other unknowns, has no
+        tangent of its own.
+        """
+        own = self.family.at(self.value(position))
+        is_alike = own.system.unknowns.names == self.unknowns.names
+        return is_alike and len(own.amounts) == self.family.usual_amounts
+
+    def scalars(self, vector: Vector) -> Array:
+        return vector.fields[self.unknowns.scalars]
+
+    def rescale(self, place: Vector, slope: Vector | None = None) -> None:
         """Let each scale follow the range of its field up, so that steps keep pace with it.
 
-        A uniform field takes its scale from `slope`, which is ∂f/∂μ, if that is given.
+        A uniform field takes its scale from `slope`, which is ∂z/∂μ, if that is given.
         """
-        grid, model = self._grid, self.family.model
-        low, high = grid.extremes(place.scalars)
-        least = _UNIFORM * model.scales(model.case.solver.tolerance, place.scalars)
+        grid, model, scalars = self._grid, self.family.model, self.scalars(place)
+        low, high = grid.extremes(scalars)
+        least = _UNIFORM * model.scales(model.case.solver.tolerance, scalars)
         least = np.maximum(least, _ABOVE_ERRORS * np.maximum(high, -low))
         ranges = np.maximum(high - low, least)
         if slope is not None:
-            ranges = np.where(ranges > least, ranges, np.maximum(least, grid.norms(slope)))
+            ranges = np.where(
+                ranges > least, ranges, np.maximum(least, grid.norms(self.scalars(slope)))
+            )
         self.scales = np.maximum(self.scales, _PART_OF_RANGE * ranges).tolist()
         sizes = [scale or 1.0 for scale in self.scales]  # for a field that is nothing but 0
         self._metric = np.multiply.outer(1 / np.square(sizes), grid.weights / grid.volume)
@@ -77,104 +87,113 @@ class Arclength:
         return self._ends[0] * (1 - position) + self._ends[1] * position
 
     def dot(self, a: Vector, b: Vector) -> float:
-        """Over the free nodes. The walls' values may follow the parameter, but are no unknowns."""
-        return (
-            float(total(self._comm, np.vdot(a.scalars * self._metric, b.scalars)))
-            + a.position * b.position
-        )
+        """Over the scalars' free nodes. The walls' values may follow the parameter, but are no
+        unknowns.
+        """
+        own = np.vdot(self.scalars(a) * self._metric, self.scalars(b))
+        return float(total(self._grid.comm, own)) + a.position * b.position
+
+    def dual(self, vector: Vector) -> Array:
+        """The row of the continuous unknowns that gives their part of its products."""
+        row = np.zeros((self.unknowns.count, *self._grid.shape))
+        row[self.unknowns.scalars] = self.scalars(vector) * self._metric
+        return row
 
     def unit(self, vector: Vector) -> Vector:
         length = math.sqrt(self.dot(vector, vector))
-        return Vector(vector.scalars / length, vector.position / length)
+        return Vector(vector.fields / length, vector.position / length)
 
     def at(self, place: Vector) -> Evaluation:
-        return self.family.at(self.value(place.position)).at(place.scalars)
+        return self.family.at(self.value(place.position)).from_named(
+            self.unknowns.named(place.fields)
+        )
 
-    def correct(self, origin: Vector, tangent: Vector, distance: float) -> tuple[Vector, int]:
+    def place_of(self, point: Evaluation, position: float) -> Vector:
+        return Vector(self.unknowns.of_named(point.named), position)
+
+    def resumed(
+        self, states: list[State], position: float, heading: float
+    ) -> tuple[Vector, Vector]:
+        """The place and the tangent, from the scalars of each and their μ."""
+        place = self.place_of(with_flow(self.family.at(self.value(position)), states[0]), position)
+        return place, Vector(self.unknowns.of_state(states[1]), heading)
+
+    def correct(self, guess: Vector, tangent: Vector) -> tuple[Vector, int]:
         """The point of the branch, and the Newton iterations that it took."""
-        system = _Bordered(self, origin.plus(distance, tangent), tangent)
-        packed = self._newton.solve(system, self.pack(system.target), self._jitter)
-        return system.solution(packed), self._newton.iterations
+        equations = _Bordered(self, guess, tangent)
+        newton = Newton(equations, self.family.solvers.steady, self._settings)
+        root = newton.solve(equations.at(np.append(*guess)))
+        root.point.require_well_posed()
+        return Vector(root.point.fields, float(root.vector[-1])), newton.iterations
+
+    def settle(self, guess: Vector) -> tuple[Vector, int]:
+        """The same at the guess's own value of the parameter."""
+        root, iterations = solve_in_place(self.at(guess), self._settings)
+        return self.place_of(root, guess.position), iterations
 
     def direction(self, place: Vector, previous: Vector) -> Vector:
         """The tangent at a point whose product with `previous` is 1."""
-        system = _Bordered(self, place, previous)
-        system.residual(self.pack(place))
-        self._newton.linear.use(system.linearised(), system.scaling(system))
-        right = self.pack(Vector(np.zeros(self._shape), 1.0))
-        return self.unpack(self._newton.linear.solve(right, _TANGENT_RTOL))
+        equations, solver = _Bordered(self, place, previous), self.family.solvers.steady
+        jacobian = equations.jacobian(own := equations.at(np.append(*place)))
+        solver.use(jacobian, units_of(jacobian, equations.scales(own)))
+        tangent = solver.solve(np.append(0 * place.fields, 1.0), _TANGENT_RTOL)
+        return Vector(tangent[:-1].reshape(place.fields.shape), float(tangent[-1]))
 
-    def jacobian_at(self, point: Evaluation) -> Jacobian:
-        """Each value of the parameter is a problem of its own, so the last one's is closed."""
-        self._jacobian.close()
-        self._jacobian = Jacobian(point.model).update(Linearisation(point))
-        return self._jacobian
+    def slope(self, point: Evaluation, position: float) -> Array:
+        """∂R/∂μ. Its difference looks towards the middle, since the case may hold only within the
+        range.
+        """
+        value, span = self.value(position), self._ends[1] - self._ends[0]
+        return span * self.family.slope(point, value, math.copysign(1, 0.5 - position) * span)
 
-    def close(self) -> None:
-        self._jacobian.close()
-        self._newton.close()
 
-    def pack(self, vector: Vector) -> Array:
-        scalars = np.broadcast_to(vector.scalars, self._shape)
-        return np.append(scalars, vector.position)[: self._packed[0]]
-
-    def scalars(self, packed: Array) -> Array:
-        return packed[: self._size].reshape(self._shape)
-
-    def unpack(self, packed: Array) -> Vector:
-        return Vector(self.scalars(packed), float(total(self._comm, packed[self._size :].sum())))
+class _Iterate(NamedTuple):
+    vector: Array
+    residual: Array
+    point: Evaluation
 
 
 class _Bordered:
-    """The steady equations and ⟨t, z − target⟩ = 0, as Newton's method needs them."""
+    """The steady equations and ⟨t, z − guess⟩ = 0, as Newton's method needs them."""
 
-    def __init__(self, arclength: Arclength, target: Vector, tangent: Vector) -> None:
-        self._arclength, self.target, self._tangent = arclength, target, tangent
+    is_linear = False
 
-    def residual(self, unknowns: Array) -> Array:
-        arclength = self._arclength
-        self._place = place = arclength.unpack(unknowns.copy())
-        self._point = arclength.at(place)
-        distance = arclength.dot(self._tangent, place.plus(-1, self.target))
-        return arclength.pack(Vector(self._point.residual, distance))
+    def __init__(self, arclength: Arclength, guess: Vector, tangent: Vector) -> None:
+        self._arclength, self._guess, self._tangent = arclength, guess, tangent
 
-    def solution(self, unknowns: Array) -> Vector:
-        """With the walls' values at its parameter."""
-        return Vector(self._point.state.scalars, self._arclength.unpack(unknowns).position)
+    def at(self, vector: Array) -> _Iterate:
+        arclength, place = (
+            self._arclength,
+            Vector(vector[:-1].reshape(self._guess.fields.shape), float(vector[-1])),
+        )
+        if not math.isfinite(place.position) or not arclength.is_regular(place.position):
+            raise SolverError("the equations change their kind here")
+        point, distance = (
+            arclength.at(place),
+            arclength.dot(self._tangent, place.plus(-1, self._guess)),
+        )
+        return _Iterate(
+            np.append(point.vector, place.position), np.append(point.residual, distance), point
+        )
 
-    def linearised(self) -> "_Bordered":
-        # Towards the middle, since the case may hold only within the range.
-        point, step = self._point, math.copysign(_DIFFERENCE, 0.5 - self._place.position)
-        moved = self._arclength.at(self._place.plus(step, Vector(0.0 * self._place.scalars, 1.0)))
-        self._slope = (moved.residual - point.residual) / step
-        if len(moved.problem.amounts) != len(point.problem.amounts):
-            self._slope[...] = 0  # the equations jump here, which can only be an end of the range
-        self._jacobian = self._arclength.jacobian_at(point)
-        self.method = self._jacobian.method
-        return self
+    def jacobian(self, own: _Iterate) -> Jacobian:
+        arclength, jacobian = self._arclength, SteadyEquations(own.point).jacobian(own.point)
+        slope = arclength.slope(own.point, float(own.vector[-1]))
+        return jacobian.bordered(
+            Border(slope, arclength.dual(self._tangent), self._tangent.position)
+        )
 
-    def scaling(self, linear: "_Bordered") -> Scaling:
-        columns, rows = self._jacobian.scaling(self._slope)
-        # μ is one unknown, and must count as much as all the nodes of a field.
-        weight = math.sqrt(math.prod(self._point.grid.global_shape))
-        pack = self._arclength.pack
-        return Scaling(pack(Vector(columns, 1 / weight)), pack(Vector(rows, weight)))
+    def scales(self, own: _Iterate, change: Array | None = None) -> Array:
+        return scales_of(
+            own.point, None if change is None else change[:-1].reshape(own.point.fields.shape)
+        )
 
-    def multiply(self, change: Array, out: Array, rtol: float) -> None:
-        arclength = self._arclength
-        vector, scalars = arclength.unpack(change), arclength.scalars(out)
-        self._jacobian.multiply(vector.scalars, scalars, rtol)
-        scalars += vector.position * self._slope
-        out[scalars.size :] = arclength.dot(self._tangent, vector)
+    def size(self, own: _Iterate, change: Array, scales: Array) -> float:
+        fields = change[:-1].reshape(own.point.fields.shape)
+        return math.hypot(size_of(own.point.unknowns, fields, scales), change[-1])
 
-    def tightened(self, rtol: float) -> float:
-        return self._jacobian.tightened(rtol)
+    def limit(self, own: _Iterate, change: Array, scales: Array) -> bool:
+        return False
 
-    def precondition(self, residual: Array, out: Array) -> None:
-        scalars = self._arclength.scalars(out)
-        self._jacobian.precondition(self._arclength.scalars(residual), scalars)
-        out[scalars.size :] = residual[scalars.size :]
-
-    def relative_size(self, change: Array) -> float:
-        vector = self._arclength.unpack(change)
-        return max(self._point.relative_size(vector.scalars), abs(vector.position))
+    def noise(self, own: _Iterate) -> Array:
+        return np.append(SteadyEquations(own.point).noise(own.point), 0.0)

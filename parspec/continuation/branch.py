@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from parspec.continuation.arclength import Arclength, Vector
 from parspec.continuation.crossings import CROSSES, OVERSHOOT, secant_reach
 from parspec.errors import SolverError
+from parspec.linear_stability.modes import whole_modes
 from parspec.linear_stability.spectrum import Mode, Spectrum, spectrum_of
 from parspec.steady_state.linearisation import Linearisation
 
@@ -80,14 +81,14 @@ class Branch:
         """The first point, heading into the range."""
         arclength = self._arclength
         arclength.rescale(place)
-        slope = arclength.direction(place, Vector(0 * place.scalars, 1.0))
-        arclength.rescale(place, slope.scalars)
+        slope = arclength.direction(place, Vector(0 * place.fields, 1.0))
+        arclength.rescale(place, slope)
         return self.with_modes(Point(place, arclength.unit(slope)))
 
     def advance(self, last: Point) -> list[Point]:
         """The next point, after the folds and onsets on the way to it."""
         self._arclength.rescale(last.place)
-        self._arclength.family.reference = last.place.scalars
+        self._arclength.family.reference = self._arclength.scalars(last.place)
         last = replace(last, tangent=self._arclength.unit(last.tangent))
         new = self.with_modes(self._step(last))
         if last.kind == "onset":  # a branch has just been left, and there is nothing to compare
@@ -96,20 +97,35 @@ class Branch:
         self.step_size = min(
             self.step_size, max(_to_crossing(last, new) * distance, _SHORTEST_LOOK)
         )
-        between = {0.0: last, distance: new}
+        between, examined = {0.0: last, distance: new}, {0.0: last, distance: new}
+
+        def on_branch(s: float) -> Point:
+            """From the nearest known point, whose correction is then the shortest."""
+            if s not in between:
+                near = min(between, key=lambda known: abs(known - s))
+                start = between[near]
+                way = (s - near) / self._arclength.dot(start.tangent, last.tangent)
+                place, _ = self._arclength.correct(
+                    start.place.plus(way, start.tangent), last.tangent
+                )
+                between[s] = self._with_tangent(Point(place, last.tangent))
+            return between[s]
 
         def at(s: float) -> Point:
-            if s not in between:
-                place, _ = self._arclength.correct(last.place, last.tangent, s)
-                between[s] = self.with_modes(self._with_tangent(Point(place, last.tangent)))
-            return between[s]
+            if s not in examined:
+                examined[s] = self.with_modes(on_branch(s))
+            return examined[s]
 
         found: dict[float, Point] = {}
         if last.tangent.position * new.tangent.position < 0:
-            fold = brentq(lambda s: at(s).tangent.position, 0, distance, xtol=_LOCATED * distance)
+            fold = brentq(
+                lambda s: on_branch(s).tangent.position, 0, distance, xtol=_LOCATED * distance
+            )
             found[fold] = replace(at(fold), kind="fold")
-        for s, index in _crossings(at, 0.0, distance, halvings=10):
-            # A fold, the two halves of a pair and a double eigenvalue are each met twice.
+        real, oscillating = (b - a for a, b in zip(last.unstable, new.unstable, strict=True))
+        is_explained = bool(found) and abs(real) == 1 and not oscillating  # a fold has that one
+        for s, index in () if is_explained else _crossings(at, 0.0, distance, halvings=10):
+            # A fold and a double eigenvalue are each met twice.
             if all(abs(s - other) > _SAME_POINT * distance for other in found):
                 kind = "hopf" if at(s).oscillates(index) else "onset"
                 found[s] = replace(at(s), kind=kind, crossing=index)
@@ -117,8 +133,9 @@ class Branch:
 
     def leave(self, onset: Point) -> Point:
         """The same point, heading along the neutral mode, as the other branch does."""
-        shape = onset.modes[onset.crossing].vector[: len(onset.place.scalars)].real
-        heading = Vector(np.ascontiguousarray(shape), 0.0)
+        linear = Linearisation(self._arclength.at(onset.place))
+        (mode,) = whole_modes(linear, [onset.modes[onset.crossing]])
+        heading = Vector(np.ascontiguousarray(mode.real), 0.0)
         heading = heading.plus(-self._arclength.dot(heading, onset.tangent), onset.tangent)
         self.step_size = FIRST_STEP
         return replace(onset, tangent=self._arclength.unit(heading))
@@ -133,7 +150,7 @@ class Branch:
             try:
                 place, iterations = self._corrected(last)
                 new = Point(place, last.tangent)
-                if place.position not in (0, 1) or self._is_regular(place):
+                if place.position not in (0, 1) or arclength.is_regular(place.position):
                     new = self._with_tangent(new)
             except SolverError as error:
                 reason = str(error)
@@ -148,22 +165,16 @@ class Branch:
         value = arclength.value(last.place.position)
         raise SolverError(f"the branch cannot be followed beyond {value:.8g}: {reason}")
 
-    def _is_regular(self, end: Vector) -> bool:
-        """An end of the range that conserves more than the branch has no tangent of its own."""
-        family = self._arclength.family
-        return len(family.at(self._arclength.value(end.position)).amounts) == family.usual_amounts
-
     def _corrected(self, last: Point) -> tuple[Vector, int]:
         """A step along the branch, or the end of the range if that comes first."""
         place, iterations = last.place.plus(self.step_size, last.tangent), 0
         if 0 < place.position < 1:
-            place, iterations = self._arclength.correct(last.place, last.tangent, self.step_size)
+            place, iterations = self._arclength.correct(place, last.tangent)
         if 0 < place.position < 1:
             return place, iterations
         end, chord = float(place.position >= 1), place.plus(-1, last.place)
         guess = last.place.plus((end - last.place.position) / chord.position, chord)
-        place, iterations = self._arclength.correct(guess, Vector(0 * guess.scalars, 1.0), 0.0)
-        return Vector(place.scalars, end), iterations
+        return self._arclength.settle(Vector(guess.fields, end))
 
 
 def _to_crossing(last: Point, new: Point) -> float:
@@ -190,7 +201,10 @@ def _crossings(
         yield from _crossings(at, middle, high, halvings - 1)
         return
     first, last = sorted((sum(before), sum(after)))
-    for index in range(first, min(last, len(at(low).modes), len(at(high).modes))):
+    indices = range(first, min(last, len(at(low).modes), len(at(high).modes)))
+    for index in indices[
+        :: 1 if real or oscillating % 2 else 2
+    ]:  # the halves of a pair cross together
 
         def growth(s: float, k: int = index) -> float:
             modes = at(s).modes

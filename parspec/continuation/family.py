@@ -4,13 +4,15 @@ from parspec.arrays import Array
 from parspec.case.load import with_parameter
 from parspec.case.schema import Case
 from parspec.errors import InputError, SolverError, suggestion
-from parspec.physics.initial import given_state
-from parspec.physics.model import Model
+from parspec.model.initial import given_state
+from parspec.model.model import Model
 from parspec.steady_state.conserved import conserved_amounts, conserved_weights
-from parspec.steady_state.problem import SteadyProblem
+from parspec.steady_state.problem import Evaluation, Solvers, SteadyProblem
 
-#: A derivative with respect to the parameter needs two.
-_KEPT = 2
+#: A derivative with respect to the parameter needs two, and a damped update one more.
+_KEPT = 3
+#: The step of that derivative is short, for a parameter whose effect is far from linear.
+_DIFFERENCE = 1e-6
 
 
 def require_parameter(case: Case, name: str) -> None:
@@ -25,27 +27,38 @@ def require_parameter(case: Case, name: str) -> None:
 class Family:
     """Any part of the case may depend on the parameter, the box too. The nodes stay the same."""
 
-    def __init__(self, model: Model, name: str, reference: Array, from_case: bool) -> None:
+    def __init__(
+        self, model: Model, name: str, reference: Array, from_case: bool, solvers: Solvers
+    ) -> None:
         """Conserved amounts are those of the case's initial fields at each value if `from_case`,
         and otherwise those of the `reference` scalars.
         """
         self.model, self.name, self.reference, self.from_case = model, name, reference, from_case
+        self.solvers = solvers
         #: On a branch: how many amounts are conserved along it. A value that conserves more, as a
         #: transfer coefficient of 0 does, takes them from the `reference` that leads up to it.
         self.usual_amounts: int | None = None
         self._problems: dict[float, SteadyProblem] = {}
 
     def at(self, value: float) -> SteadyProblem:
-        """The problem stays usable until two other values have been asked for."""
+        """The problem stays usable until three other values have been asked for."""
         problem = self._problems.pop(value, None) or self._build(value)
-        before = next((own.last for own in reversed(self._problems.values()) if own.last), None)
-        # A flow with the convective term is hard to find from rest.
-        if before and before.model.darcy.viscosity and problem.model.darcy.convective:
-            problem.first = before.state.fields
         self._problems[value] = problem
         while len(self._problems) > _KEPT:
             self._problems.pop(next(iter(self._problems))).model.close()
         return problem
+
+    def slope(self, point: Evaluation, value: float, span: float) -> Array:
+        """The derivative of the residual by the parameter, at a point of the problem for `value`.
+
+        The parameter may be anywhere in the case, even in the box, so this is a difference. Its
+        step is a small part of the `span`, and has its sign.
+        """
+        moved = value + _DIFFERENCE * span
+        residual = self.at(moved).from_named(point.named).residual
+        if residual.shape != point.residual.shape:
+            raise SolverError(f"the equations change their kind at {self.name} = {value:.8g}")
+        return ((residual - point.residual) / (moved - value)).reshape(point.fields.shape)
 
     def _build(self, value: float) -> SteadyProblem:
         try:
@@ -65,7 +78,7 @@ class Family:
             initial = given_state(model, given).scalars
             if usual is None or len(conserved_weights(model, initial)) == usual:
                 source = initial
-            return SteadyProblem(model, conserved_amounts(model, source))
+            return SteadyProblem(model, conserved_amounts(model, source), self.solvers)
         except (InputError, SolverError) as error:
             model.close()
             raise SolverError(f"at {self.name} = {value:.8g}, {error}") from None

@@ -7,11 +7,11 @@ from contextlib import closing, contextmanager
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from parspec.arrays import Array
 from parspec.continuation.family import Family
 from parspec.continuation.onset import OnsetSearch, Sample
 from parspec.linear_stability.spectrum import spectrum_of
 from parspec.parallel.collective import agreed
+from parspec.physics.state import State
 from parspec.steady_state.linearisation import Linearisation
 from parspec.steady_state.problem import Evaluation
 from parspec.steady_state.search import Report, find_steady
@@ -32,48 +32,58 @@ def spaced(low: float, high: float) -> list[float]:
 class NeutralCurve:
     """`along` is the family of the second parameter, and `name` the one that is critical."""
 
-    def __init__(self, along: Family, name: str, count: int, report: Report) -> None:
+    def __init__(self, along: Family, name: str, count: int, start: State, report: Report) -> None:
+        self._start = start
         self._along, self._name, self._count, self._report = along, name, count, report
-        self.found: dict[float, Sample] = {}
+        self.onsets: dict[float, float] = {}
+        self._samples: dict[float, Sample] = {}
+        #: Of an earlier search, some steady states by their places.
+        self.states: dict[float, State] = {}
 
     @contextmanager
     def _family(self, place: float) -> Iterator[Family]:
         along = self._along
-        with closing(
-            Family(along.at(place).model, self._name, along.reference, along.from_case)
-        ) as family:
+        parts = along.at(place).model, self._name, along.reference, along.from_case, along.solvers
+        with closing(Family(*parts)) as family:
             yield family
 
     @contextmanager
     def state_at(self, place: float) -> Iterator[Evaluation]:
+        sample = self.sample(place)
         with self._family(place) as family:
-            yield family.at(self.found[place].value).at(self.found[place].scalars)
+            yield family.at(sample.value).from_named(sample.fields)
 
-    def _guess(self, place: float) -> tuple[float, Array]:
-        if not self.found:
-            return self._along.model.case.parameters[self._name], self._along.reference
-        near, *others = sorted(self.found, key=lambda known: abs(known - place))
-        value = self.found[near].value
+    def _guess(self, place: float) -> float:
+        if not self.onsets:
+            return self._along.model.case.parameters[self._name]
+        near, *others = sorted(self.onsets, key=lambda known: abs(known - place))
+        value = self.onsets[near]
         if others:
-            slope = (self.found[others[0]].value - value) / (others[0] - near)
+            slope = (self.onsets[others[0]] - value) / (others[0] - near)
             limits = sorted((value / _MOST_CHANGE, value * _MOST_CHANGE))
             value = min(max(value + slope * (place - near), limits[0]), limits[1])
-        return value, self.found[near].scalars
+        return value
+
+    def sample(self, place: float) -> Sample:
+        """The state at the onset. Each search looks at the leading mode, whichever that is."""
+        if place not in self._samples:
+            known = self.states | {own: sample.fields for own, sample in self._samples.items()}
+            start = known[min(known, key=lambda own: abs(own - place))] if known else self._start
+            value = self._guess(place)
+            with self._family(place) as family:
+                point = find_steady(family.at(value), start, self._report, bool(known))
+                spectrum = spectrum_of(Linearisation(point), self._count)
+                first = Sample(value, point.named, spectrum, point.is_motionless())
+                self._samples[place] = OnsetSearch(family, first, self._count, self._report).run()
+            self.onsets.setdefault(place, self._samples[place].value)
+        return self._samples[place]
 
     def onset(self, place: float) -> float:
-        """Each looks at the leading mode, whichever that is."""
-        if place not in self.found:
-            value, scalars = self._guess(place)
-            with self._family(place) as family:
-                point = find_steady(family.at(value), scalars, self._report, bool(self.found))
-                spectrum = spectrum_of(Linearisation(point), self._count)
-                first = Sample(value, point.state.scalars, spectrum, point.is_motionless())
-                self.found[place] = OnsetSearch(family, first, self._count, self._report).run()
-        return self.found[place].value
+        return self.onsets[place] if place in self.onsets else self.sample(place).value
 
     def minimum(self, places: list[float]) -> float:
         """Where the onset is least. Each mode may have a dip of its own, and all are followed."""
-        values = [self.found[place].value for place in places]
+        values = [self.onsets[place] for place in places]
         candidates = [places[int(np.argmin(values))]]
         for i, value in enumerate(values if places[1:] else ()):
             around = slice(max(i - 1, 0), i + 2)

@@ -1,16 +1,17 @@
 """The value of a parameter at which a steady state turns unstable."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 from scipy.optimize import brentq
 
-from parspec.arrays import Array
 from parspec.continuation.crossings import CROSSES, OVERSHOOT, secant_reach
 from parspec.continuation.family import Family
 from parspec.errors import SolverError
 from parspec.linear_stability.spectrum import Spectrum, spectrum_of
 from parspec.steady_state.linearisation import Linearisation
+from parspec.steady_state.problem import Named
 from parspec.steady_state.search import Report, find_steady
 
 #: The search stays within this factor of the case's value.
@@ -23,9 +24,13 @@ _RTOL = 1e-10
 
 class Sample(NamedTuple):
     value: float
-    scalars: Array
+    fields: Named
     spectrum: Spectrum
     is_motionless: bool
+
+
+class _DiedOut(Exception):
+    """The state that was followed has ended, so what is known of it says nothing of the next."""
 
 
 class OnsetSearch:
@@ -43,28 +48,36 @@ class OnsetSearch:
     def _growth(self, value: float) -> float:
         if value not in self._samples:
             nearest = self._samples[min(self._samples, key=lambda known: abs(known - value))]
-            point = find_steady(self._family.at(value), nearest.scalars, lambda line: None, True)
+            point = find_steady(self._family.at(value), nearest.fields, lambda line: None, True)
             spectrum = spectrum_of(Linearisation(point), self._count)
-            sample = Sample(value, point.state.scalars, spectrum, point.is_motionless())
-            if sample.is_motionless and not nearest.is_motionless:
+            self._samples[value] = sample = Sample(
+                value, point.named, spectrum, point.is_motionless()
+            )
+            if has_died_out := sample.is_motionless and not nearest.is_motionless:
                 self._report(
                     "the flow has died out, so the search goes on with the motionless state"
                 )
-                self._samples.clear()
-            self._samples[value] = sample
             rate = complex(spectrum.leading.real, spectrum.frequency(spectrum.leading))
             state = "motionless" if sample.is_motionless else "moving"
             self._report(
                 f"{self._family.name} = {value:.10g}: leading eigenvalue {rate:.8g} of the "
                 f"{state} state"
             )
+            if has_died_out:
+                self._samples = {value: sample}
+                raise _DiedOut
         return self._samples[value].spectrum.leading.real
 
     def run(self) -> Sample:
+        while True:
+            with suppress(_DiedOut):
+                return self._search(*self._samples)
+
+    def _search(self, first: float) -> Sample:
         start = self._start
         limits = sorted((start / REACH, start * REACH)) if start else [-REACH, REACH]
         #: The values that have been tried, in order.
-        tried, failure = [start], ""
+        tried, failure = [first], ""
         while side := self._next_side(tried, limits):
             end = tried[-1] if side > 0 else tried[0]
             ahead = min(max(end + side * self._step(tried[::side]), limits[0]), limits[1])

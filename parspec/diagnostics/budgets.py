@@ -17,8 +17,8 @@ from typing import NamedTuple
 from parspec.arrays import Array, Value
 from parspec.diagnostics.wall_fluxes import WallFluxes
 from parspec.grid.pointwise import Term, is_zero, statistics
+from parspec.model.model import Model
 from parspec.parallel.collective import total
-from parspec.physics.model import Model
 from parspec.physics.scales import ROUNDING
 from parspec.physics.state import Past, State
 from parspec.physics.transport import Balance

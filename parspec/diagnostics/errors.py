@@ -3,9 +3,9 @@
 import math
 
 from parspec.case.schema import velocity_names
+from parspec.model.model import Model
 from parspec.physics.coefficient import nodal
 from parspec.physics.gradients import Gradients
-from parspec.physics.model import Model
 from parspec.physics.state import State
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from parspec.case.schema import Face
+from parspec.model.model import Model
 from parspec.physics.equation import Terms
-from parspec.physics.model import Model
 from parspec.physics.state import State
 
 #: Below this Péclet number, diffusion rather than the inflow sets what enters.

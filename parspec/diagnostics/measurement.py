@@ -3,9 +3,9 @@
 from parspec.arrays import Array
 from parspec.diagnostics.sizes import Sizes
 from parspec.diagnostics.variables import OutputVariables, View
+from parspec.model.model import Model
 from parspec.parallel.collective import total
 from parspec.physics.gradients import Gradients
-from parspec.physics.model import Model
 from parspec.physics.state import State
 
 

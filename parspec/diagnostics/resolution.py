@@ -9,7 +9,7 @@ from parspec.arrays import Array
 from parspec.case.schema import Domain
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import combine
-from parspec.physics.model import Model
+from parspec.model.model import Model
 from parspec.physics.scales import ROUNDING
 from parspec.physics.state import State
 

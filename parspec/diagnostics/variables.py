@@ -14,9 +14,9 @@ from parspec.case.schema import FIELD, NORMAL_SPEED, SPEED, Face, velocity_names
 from parspec.formulas.discontinuities import sided
 from parspec.formulas.expression import Formula
 from parspec.grid.pointwise import combine, extremes, is_zero, statistics
+from parspec.model.model import Model
 from parspec.parallel.collective import total
 from parspec.physics.gradients import Gradients
-from parspec.physics.model import Model
 from parspec.physics.motion import Motion
 
 #: A formula as a sum of products.

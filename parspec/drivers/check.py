@@ -12,10 +12,10 @@ from parspec.checks.features import unresolved_features
 from parspec.checks.memory import memory_needed
 from parspec.checks.planning import forecast_lines, plural, slab_lines
 from parspec.checks.resources import require_indices
+from parspec.model.initial import given_state
+from parspec.model.model import Model
 from parspec.parallel import machine
 from parspec.parallel.runtime import MPI
-from parspec.physics.initial import given_state
-from parspec.physics.model import Model
 
 #: The data of a larger grid are checked on this many nodes, so that a laptop can check any case.
 _MOST_NODES = 300_000

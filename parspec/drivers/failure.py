@@ -7,9 +7,9 @@ from parspec.diagnostics.resolution import COARSE
 from parspec.drivers.prepare import Job
 from parspec.errors import ParspecError, SolverError
 from parspec.linear.krylov import KrylovFailure
+from parspec.model.initial import check_data
+from parspec.model.model import Model
 from parspec.observers.checkpoints import Checkpoints
-from parspec.physics.initial import check_data
-from parspec.physics.model import Model
 from parspec.physics.well_posedness import IllPosed
 from parspec.stepping.stepper import Stepper
 

@@ -1,9 +1,7 @@
 """The points of a sweep: their rows, snapshots, lines in the log, and checkpoints."""
 
-import math
 from typing import Any
 
-from parspec.arrays import Array
 from parspec.case.sections.diagnostics import SWEEP_COLUMNS
 from parspec.drivers.prepare import Job
 from parspec.drivers.report import headline
@@ -11,10 +9,7 @@ from parspec.drivers.results import warn_of_data
 from parspec.drivers.steady import save
 from parspec.linear_stability.spectrum import Spectrum
 from parspec.linear_stability.verdict import Verdict, judge
-from parspec.observers.checkpoints import Checkpoints
 from parspec.observers.registry import Observers
-from parspec.parallel.deadlines import Deadlines
-from parspec.physics.state import State
 from parspec.steady_state.linearisation import Linearisation
 from parspec.steady_state.problem import Evaluation
 
@@ -31,16 +26,11 @@ class Points:
     def __init__(self, job: Job, observers: Observers, name: str) -> None:
         self._job, self._observers, self._name = job, observers, name
         self._column, outcome = column_of(job, name), job.summary.outcome
-        self._deadlines = Deadlines(job.model.comm, job.started, job.request.wall_time, math.inf)
-        self._checkpoints = Checkpoints(observers, self, self._deadlines)
         self._shown: list[str] | None = None
         outcome.parameter = name
         self._special = outcome.special_points = outcome.special_points or []
         #: How many have been saved.
         self.count: int = observers.context.memory.get("snapshots", 0)
-        #: What the next checkpoint is to hold.
-        self.states: list[State] = []
-        self._progress: dict[str, Any] = {}
 
     def save(
         self,
@@ -90,15 +80,3 @@ class Points:
         log.say(
             " ".join(f"{number:16.9g}" for number in numbers) + f"  {', '.join(notes)}".rstrip()
         )
-
-    def checkpoint(self, arrays: list[Array], progress: dict[str, Any]) -> bool:
-        """Returns whether to stop."""
-        self.states, self._progress = [self._job.model.new_state() for _ in arrays], progress
-        for state, scalars in zip(self.states, arrays, strict=True):
-            state.scalars[...], state.step = scalars, self.count - 1
-        stop = self._deadlines.poll().stop  # first, since a save restarts the clock of a step
-        self._checkpoints.save()
-        return bool(stop)
-
-    def memory(self) -> dict[str, Any]:
-        return {"progress": self._progress}

@@ -17,6 +17,8 @@ from parspec.drivers.request import Request
 from parspec.errors import InputError
 from parspec.grid.slab import agreed_domain
 from parspec.linear.options import check_options
+from parspec.model.initial import given_state
+from parspec.model.model import Model
 from parspec.output import files
 from parspec.output.checkpoints import (
     Checkpoint,
@@ -36,8 +38,6 @@ from parspec.parallel.aborting import ending_all
 from parspec.parallel.collective import agreed, on_root
 from parspec.parallel.runtime import MPI, Comm, setting_up
 from parspec.parallel.timers import TIMERS
-from parspec.physics.initial import given_state
-from parspec.physics.model import Model
 
 
 class Job(NamedTuple):

@@ -1,11 +1,13 @@
 """How a result's numbers are told in the log."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 from parspec.diagnostics.errors import exact_errors
 from parspec.drivers.prepare import Job
 from parspec.drivers.results import unresolved_data
-from parspec.physics.model import Model
+from parspec.model.model import Model
 from parspec.physics.state import State
 
 
@@ -55,4 +57,14 @@ def conclude(job: Job, model: Model, state: State) -> None:
         errors = job.summary.outcome.errors = exact_errors(model, state)
         job.log.say(
             "errors: " + ", ".join(f"{name} = {error:.4e}" for name, error in errors.items())
+        )
+
+
+def tell_iteration(job: Job, work: Mapping[str, Any]) -> None:
+    """Says so if Newton's method has taken steps that another iteration was asked for."""
+    asked, steps = job.model.case.solver.iteration, work["newton_steps"]
+    if steps and asked in ("picard", "anderson"):
+        job.log.say(
+            f"note: Newton's method has solved {steps} of the steps, which solver.iteration = "
+            f'"{asked}" cannot: they are stiff, or have a nonlinear amount'
         )

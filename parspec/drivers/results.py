@@ -9,6 +9,7 @@ from datetime import datetime
 from parspec.checks.features import unresolved_features
 from parspec.drivers.prepare import Job
 from parspec.errors import ParspecError
+from parspec.model.model import Model
 from parspec.observers.observer import Context
 from parspec.observers.registry import Observers
 from parspec.output import files
@@ -18,7 +19,6 @@ from parspec.output.log import Log, logged_warnings
 from parspec.parallel.aborting import describe_failure, recording_aborts
 from parspec.parallel.collective import on_root
 from parspec.parallel.runtime import setting_up, versions, writing_output
-from parspec.physics.model import Model
 
 
 def take_over(job: Job) -> Observers:
@@ -50,7 +50,8 @@ def _clear(job: Job) -> None:
     folder, request = job.folder, job.request
     folder.lock()
     if job.checkpoint:
-        folder.rewind(job.checkpoint.states[0].step, job.checkpoint.record.get("snapshots", 0))
+        step, snapshots = job.checkpoint.states[0].step, job.checkpoint.record.get("snapshots", 0)
+        folder.rewind(step, snapshots, step if job.command == "run" else snapshots - 1)
         # A kill may have come between a warning's line in the log and the next summary.
         earlier = earlier_summary(folder.path).get("warnings", [])
         job.log.warnings[:0] = earlier + logged_warnings(folder.path / files.LOG)

@@ -8,16 +8,17 @@ from parspec.diagnostics.resolution import spectral_tail
 from parspec.drivers.estimates import estimate_errors
 from parspec.drivers.failure import fail
 from parspec.drivers.prepare import Job, prepared, starting_fields
-from parspec.drivers.report import conclude, tell_time_errors
+from parspec.drivers.report import conclude, tell_iteration, tell_time_errors
 from parspec.drivers.request import Request
 from parspec.drivers.results import finish, take_over
 from parspec.errors import InputError
+from parspec.model.initial import initial_state
 from parspec.observers.checkpoints import Checkpoints
 from parspec.observers.observer import Frame
 from parspec.parallel import signals
 from parspec.parallel.deadlines import Deadlines, Stop
+from parspec.parallel.progress import PROGRESS, Interrupted
 from parspec.parallel.runtime import setting_up, stage
-from parspec.physics.initial import initial_state
 from parspec.physics.state import State
 from parspec.stepping.stabilisation import REVIEW_EVERY
 from parspec.stepping.stepper import Proposal, Stepper
@@ -82,17 +83,28 @@ class Run:
     def advance(self, steps: int | None = None) -> Stop | None:
         """Step to the end, or `steps` times. Returns why it stopped early, if it did."""
         stepper, observers, checkpoints = self.stepper, self._observers, self.checkpoints
-        with stage("parspec stepping"):
+
+        def where() -> str:
+            return f"step {stepper.states[0].step + 1}, from t = {stepper.states[0].time:.8g}"
+
+        with (
+            stage("parspec stepping"),
+            PROGRESS.heard(self._job.log.say, checkpoints.deadlines),
+            PROGRESS.stage(where),
+        ):
             for taken in itertools.count():
                 if stepper.is_done:
                     return None
                 if stop := checkpoints.stop or (Stop.STEPS if taken == steps else None):
                     break
                 try:
+                    PROGRESS.restart()
                     proposal = stepper.propose()
-                    frame = self._frame(proposal, stepper.states[:])
+                    frame = self._frame(proposal, stepper.states)
                     observers.check(frame)
                     checkpoints.check(frame)
+                except Interrupted as interruption:
+                    return interruption.stop
                 except BaseException as error:
                     fail(error, self._job, stepper, checkpoints)
                 stepper.accept(proposal)
@@ -142,6 +154,7 @@ class Run:
                 "checkpoint. The same command with --resume goes on from here"
             )
         else:
+            tell_iteration(job, self.stepper.work())
             tell_time_errors(job, self.stepper.time_errors())
             conclude(job, job.model, state)
             finish(job, self._observers)

@@ -4,31 +4,38 @@ import math
 from contextlib import closing
 from typing import Any
 
-from parspec.arrays import Array
 from parspec.case.load import with_parameter
 from parspec.case.schema import Case
 from parspec.checks.memory import Workload
 from parspec.continuation.family import Family, require_parameter
-from parspec.continuation.neutral_curve import NeutralCurve, spaced
+from parspec.continuation.neutral_curve import NeutralCurve
 from parspec.continuation.onset import OnsetSearch, Sample
-from parspec.drivers.points import column_of
+from parspec.drivers.keeper import Keeper
+from parspec.drivers.neutral import follow_onset
 from parspec.drivers.prepare import Job, prepared
 from parspec.drivers.report import conclude
 from parspec.drivers.request import Request
 from parspec.drivers.results import finish, name_the_modes, take_over, warn_of_data
-from parspec.drivers.steady import first_steady_state, measure, require_steady, save, starting_state
+from parspec.drivers.steady import (
+    first_steady_state,
+    kept_on_a_stop,
+    require_steady,
+    save,
+    starting_state,
+)
 from parspec.drivers.vary import Variation
-from parspec.errors import InputError, SolverError
+from parspec.errors import InputError
 from parspec.linear_stability.eigensolver import require_eigensolver
-from parspec.linear_stability.modes import mode_fields
+from parspec.linear_stability.modes import mode_fields, whole_modes
 from parspec.linear_stability.spectrum import Spectrum, spectrum_of
 from parspec.linear_stability.verdict import Verdict, judge
 from parspec.observers.observer import Context
 from parspec.observers.registry import Observers
-from parspec.observers.series import Series
 from parspec.output import files
 from parspec.output.xdmf import Index
+from parspec.parallel import signals
 from parspec.parallel.collective import on_root
+from parspec.parallel.deadlines import Stop
 from parspec.parallel.runtime import stage, writing_output
 from parspec.steady_state.linearisation import Linearisation
 from parspec.steady_state.problem import Evaluation
@@ -39,7 +46,8 @@ _STILL = 1e-7
 
 def stability_case(
     case: Case, request: Request, critical: str | None, count: int, vary: Variation | None
-) -> None:
+) -> Stop | None:
+    """Returns why it stopped early, if it did."""
     require_steady(case, with_modes=True)
     if not 1 <= count <= 500:
         raise InputError(f"--count must be from 1 to 500, not {count}")
@@ -56,39 +64,85 @@ def stability_case(
     workload = Workload(
         steady=True, eigenvalues=count, problems=1 + 2 * bool(critical) + 2 * bool(vary)
     )
-    with prepared("stability", case, request, workload) as job, stage("parspec stability"):
-        problem, start = starting_state(job)
-        observers, outcome = take_over(job), job.summary.outcome
-        name_the_modes(job)
-        if vary and critical:
-            _follow_onset(job, observers, start.scalars, critical, vary, count)
-            return finish(job, observers)
-        point = first_steady_state(job, observers, problem, start)
-        _save_state(job, observers, point, 0, {"point": 0})
-        conclude(job, point.model, point.state)
-        linear = Linearisation(point)
-        spectrum = spectrum_of(linear, count)
-        _save_modes(observers.context, linear, spectrum, count)
-        verdict, warning = judge(linear, spectrum)
-        outcome.verdict, outcome.stable = verdict.value, verdict.is_stable
-        if verdict is Verdict.UNDECIDED:
-            outcome.reason = warning
-            job.log.warn(f"the stability of the steady state is undecided: {warning}")
-        else:
-            job.log.say(f"the steady state is {outcome.verdict}")
-            if warning:
-                job.log.warn(warning)
-        if critical:
-            scalars = point.state.scalars
-            first = Sample(
-                job.model.case.parameters[critical], scalars, spectrum, point.is_motionless()
+    with (
+        signals.catching(),
+        prepared("stability", case, request, workload) as job,
+        stage("parspec stability"),
+    ):
+        asked = [critical, vary and [vary.name, list(vary.values), vary.is_range]]
+        if job.checkpoint and job.checkpoint.record["progress"]["asked"] != asked:
+            raise InputError(
+                "cannot resume, since --critical or --vary has changed. Use another -o"
             )
-            with closing(Family(job.model, critical, scalars, not request.start_from)) as family:
-                onset = OnsetSearch(family, first, count, job.log.say).run()
-                point = family.at(onset.value).at(onset.scalars)
-                _save_state(job, observers, point, 1, {"point": 1})
-                _save_onset(job, observers, critical, onset, point, count)
-        finish(job, observers)
+        problem, start = starting_state(job)
+        observers = take_over(job)
+        name_the_modes(job)
+        with (keeper := Keeper(job, observers)).stopping():
+            keeper.progress["asked"] = asked
+            from_case = keeper.progress.setdefault("from_case", not request.start_from)
+            if vary and critical:
+                with closing(
+                    Family(job.model, vary.name, start.scalars, from_case, problem.solvers)
+                ) as along:
+                    curve = NeutralCurve(along, critical, count, start, job.log.record)
+                    least = follow_onset(job, keeper, curve, critical, vary)
+                    with curve.state_at(least) as point:
+                        _save_state(job, observers, point, 0, None)
+                        _save_onset(
+                            job,
+                            observers,
+                            critical,
+                            curve.sample(least),
+                            point,
+                            count,
+                            {vary.name: least},
+                        )
+            else:
+                point = first_steady_state(job, observers, keeper, problem, start)
+                with kept_on_a_stop(keeper, point):
+                    spectrum = _examine(job, observers, point, count)
+                    if critical:
+                        _find_onset(job, observers, point, spectrum, critical, count, from_case)
+            finish(job, observers)
+        return keeper.stop
+
+
+def _examine(job: Job, observers: Observers, point: Evaluation, count: int) -> Spectrum:
+    outcome = job.summary.outcome
+    _save_state(job, observers, point, 0, {"point": 0})
+    conclude(job, point.model, point.state)
+    linear = Linearisation(point)
+    spectrum = spectrum_of(linear, count)
+    _save_modes(observers.context, linear, spectrum, count)
+    verdict, warning = judge(linear, spectrum)
+    outcome.verdict, outcome.stable = verdict.value, verdict.is_stable
+    if verdict is Verdict.UNDECIDED:
+        outcome.reason = warning
+        job.log.warn(f"the stability of the steady state is undecided: {warning}")
+    else:
+        job.log.say(f"the steady state is {outcome.verdict}")
+        if warning:
+            job.log.warn(warning)
+    return spectrum
+
+
+def _find_onset(
+    job: Job,
+    observers: Observers,
+    point: Evaluation,
+    spectrum: Spectrum,
+    name: str,
+    count: int,
+    from_case: bool,
+) -> None:
+    first = Sample(job.model.case.parameters[name], point.named, spectrum, point.is_motionless())
+    with closing(
+        Family(job.model, name, point.state.scalars, from_case, point.steady.solvers)
+    ) as family:
+        onset = OnsetSearch(family, first, count, job.log.say).run()
+        point = family.at(onset.value).from_named(onset.fields)
+        _save_state(job, observers, point, 1, {"point": 1})
+        _save_onset(job, observers, name, onset, point, count)
 
 
 def _save_state(
@@ -96,66 +150,10 @@ def _save_state(
 ) -> None:
     if point.model is not job.model:
         warn_of_data(point.model, job.log)
-    save(job, observers, point, number, columns)
+    if number >= observers.context.memory.get("snapshots", 0):  # or it was saved before a stop
+        save(job, observers, point, number, columns)
     if job.summary.outcome.motionless:
         job.log.say("the steady state is motionless")
-
-
-def _follow_onset(
-    job: Job, observers: Observers, start: Array, name: str, vary: Variation, count: int
-) -> None:
-    rows: dict[float, dict[str, Any]] = {}
-    places = spaced(*sorted(vary.values)) if vary.is_range else sorted(set(vary.values))
-    columns = [column_of(job, parameter) for parameter in (vary.name, name)]
-    job.summary.outcome.parameter = vary.name
-
-    def note(place: float, kind: str) -> None:
-        value, spectrum = curve.onset(place), curve.found[place].spectrum
-        frequency = spectrum.frequency(spectrum.leading)
-        with curve.state_at(place) as point:
-            warn_of_data(point.model, job.log)
-            if warning := judge(Linearisation(point), spectrum)[1]:
-                job.log.warn(f"at {vary.name} = {place:.8g}: {warning}", topic=Verdict)
-            row = {
-                columns[0]: place,
-                columns[1]: value,
-                "kind": kind,
-                "angular_frequency": frequency,
-            }
-            rows[place] = row | measure(point)[0]
-        job.log.say(
-            f"{place:16.9g} {value:16.10g} {frequency:18.8g}{'  minimum' * (kind == 'minimum')}"
-        )
-
-    job.log.say(f"{vary.name:>16} {name:>16} {'angular frequency':>18}")
-    with closing(Family(job.model, vary.name, start, not job.request.start_from)) as along:
-        curve, failure = NeutralCurve(along, name, count, job.log.record), ""
-        own = job.model.case.parameters[vary.name]
-        try:  # outwards from the case's own value, where its guess of the onset is best
-            for place in sorted(places, key=lambda place: (place < own, abs(place - own))):
-                try:
-                    note(place, "regular")
-                except SolverError as error:
-                    job.log.warn(failure := f"at {vary.name} = {place:g}, {error}")
-            if not rows:
-                raise SolverError(failure)
-            places = sorted(rows)
-            job.log.say("locating the minimum")
-            least = curve.minimum(places)
-            note(least, "minimum")
-        finally:
-            table = Series(observers.context)
-            for number, place in enumerate(sorted(rows)):
-                table.add({"point": number} | rows[place])
-            table.flush(to_disk=True)
-        if least in (places[0], places[-1]):
-            job.log.warn(
-                f"the least {name} lies at an end of the values of {vary.name}, and may fall "
-                "beyond it"
-            )
-        with curve.state_at(least) as point:
-            _save_state(job, observers, point, 0, None)
-            _save_onset(job, observers, name, curve.found[least], point, count, {vary.name: least})
 
 
 def _save_onset(
@@ -203,11 +201,11 @@ def _save_modes(context: Context, linear: Linearisation, spectrum: Spectrum, cou
         [mode.eigenvalue.real, mode.eigenvalue.imag] for mode in modes
     ]
     context.log.say(f"{'growth rate':>18} {'angular frequency':>18}")
-    for number, mode in enumerate(modes):
+    for number, (mode, whole) in enumerate(zip(modes, whole_modes(linear, modes), strict=True)):
         rate = mode.eigenvalue
         freedom = f"  ({mode.freedom.value})" if mode.freedom else ""
         context.log.say(f"{rate.real:18.9g} {rate.imag:18.9g}{freedom}")
-        real, imaginary = mode_fields(linear, mode)
+        real, imaginary = mode_fields(linear, whole)
         is_still = linear.grid.largest(abs(real.velocity)) <= _STILL * drive
         with writing_output():
             context.writer.write(

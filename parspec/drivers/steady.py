@@ -1,5 +1,7 @@
 """`steady`, and the first half of `stability` and `sweep`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,41 +15,57 @@ from parspec.diagnostics.resolution import spectral_tail
 from parspec.diagnostics.sizes import Sizes
 from parspec.diagnostics.variables import View
 from parspec.drivers.convergence import finer_grids, grid_error
+from parspec.drivers.keeper import Keeper
 from parspec.drivers.prepare import Job, prepared, starting_fields
 from parspec.drivers.report import can_estimate, conclude
 from parspec.drivers.request import Request
 from parspec.drivers.results import finish, take_over
 from parspec.errors import InputError, SolverError
+from parspec.model.initial import given_state, require_drag
 from parspec.observers.observer import Frame
 from parspec.observers.registry import Observers
 from parspec.observers.snapshots import Snapshots
+from parspec.parallel import signals
+from parspec.parallel.deadlines import Stop
+from parspec.parallel.progress import Interrupted
 from parspec.parallel.runtime import setting_up, stage
 from parspec.physics import well_posedness
 from parspec.physics.gradients import Gradients
-from parspec.physics.initial import given_state, require_drag
 from parspec.physics.state import State
-from parspec.steady_state.conserved import conserved_amounts
+from parspec.steady_state.conserved import Amount, conserved_amounts
 from parspec.steady_state.problem import Evaluation, SteadyProblem
 from parspec.steady_state.search import find_steady, on_other_grid, regrid
 
 
-def steady_case(case: Case, request: Request, estimate_error: bool) -> None:
+def steady_case(case: Case, request: Request, estimate_error: bool) -> Stop | None:
+    """Returns why it stopped early, if it did."""
     require_steady(case)
     workload = Workload(steady=True, finer=finer(case) if estimate_error else None)
-    with prepared("steady", case, request, workload) as job, stage("parspec steady"):
+    with (
+        signals.catching(),
+        prepared("steady", case, request, workload) as job,
+        stage("parspec steady"),
+    ):
         problem, start = starting_state(job)
         observers = take_over(job)
-        point = first_steady_state(job, observers, problem, start)
-        save(job, observers, point, 0, {"point": 0})
-        if job.summary.outcome.motionless and case.scalars:
-            job.log.warn(
-                "found only the motionless state. It may be unstable ('parspec stability' tells); "
-                "to look for a moving one, disturb the initial field, as by adding 0.1*noise(1)"
-            )
-        if estimate_error:
-            _estimate_errors(job, point)
-        conclude(job, point.model, point.state)
-        finish(job, observers)
+        with (keeper := Keeper(job, observers)).stopping():
+            point = first_steady_state(job, observers, keeper, problem, start)
+            with kept_on_a_stop(keeper, point):
+                found = (
+                    _finer_diagnostics(job, point) if estimate_error and can_estimate(job) else []
+                )
+            save(job, observers, point, 0, {"point": 0})
+            if job.summary.outcome.motionless and case.scalars:
+                job.log.warn(
+                    "found only the motionless state. It may be unstable ('parspec stability' "
+                    "tells); to look for a moving one, disturb the initial field, as by adding "
+                    "0.1*noise(1)"
+                )
+            if found:
+                _estimate_errors(job, [job.summary.outcome.diagnostics, *found])
+            conclude(job, point.model, point.state)
+            finish(job, observers)
+        return keeper.stop
 
 
 def require_steady(case: Case, with_modes: bool = False) -> None:
@@ -65,14 +83,20 @@ def require_steady(case: Case, with_modes: bool = False) -> None:
 
 
 def starting_state(job: Job) -> tuple[SteadyProblem, State]:
-    model = job.model
+    """A search that was stopped goes on from its last iterate, with the amounts that it had."""
+    model, checkpoint = job.model, job.checkpoint
+    search = checkpoint.record["progress"].get("search") if checkpoint else None
     with setting_up():
-        state = given_state(model, starting_fields(job))
+        state = given_state(
+            model, checkpoint.states[0].named() if checkpoint and search else starting_fields(job)
+        )
         try:
             require_drag(model, state)
         except well_posedness.IllPosed as error:
             raise InputError(f"a steady flow has no inertia, and {error}") from None
         amounts = conserved_amounts(model, state.scalars)
+        if search:
+            amounts = [Amount(*map(np.array, own[:2]), own[2]) for own in search["amounts"]]
     for amount in amounts:
         members = [model.transport.equations[i] for i in amount.members]
         held = (
@@ -86,12 +110,34 @@ def starting_state(job: Job) -> tuple[SteadyProblem, State]:
     return SteadyProblem(model, amounts), state
 
 
+def _keep_search(keeper: Keeper, problem: SteadyProblem, state: State, is_close: bool) -> None:
+    amounts = [[own.weights.tolist(), own.data.tolist(), own.value] for own in problem.amounts]
+    keeper.progress["search"] = {"amounts": amounts, "is_close": is_close}
+    keeper.keep([state])
+
+
+@contextmanager
+def kept_on_a_stop(keeper: Keeper, point: Evaluation) -> Iterator[None]:
+    """If this block is interrupted, a resumed command need not search for that state again."""
+    try:
+        yield
+    except Interrupted:
+        _keep_search(keeper, point.steady, point.state, True)
+        raise
+
+
 def first_steady_state(
-    job: Job, observers: Observers, problem: SteadyProblem, start: State
+    job: Job, observers: Observers, keeper: Keeper, problem: SteadyProblem, start: State
 ) -> Evaluation:
     """Solve the case as it stands. If that fails, keep the last iterate."""
+    search = keeper.progress.pop("search", {"is_close": bool(job.request.start_from)})
     try:
-        return find_steady(problem, start.scalars, job.log.say, bool(job.request.start_from))
+        return find_steady(problem, start, job.log.say, search["is_close"])
+    except Interrupted:
+        _keep_search(
+            keeper, problem, problem.last.state if problem.last else start, search["is_close"]
+        )
+        raise
     except SolverError as error:
         kept = ""
         if problem.last and np.isfinite(problem.grid.norms(problem.last.state.fields)).all():
@@ -133,18 +179,20 @@ def save(
     observers.observe(frame)
 
 
-def _estimate_errors(job: Job, point: Evaluation) -> None:
-    """From each diagnostic's changes at two higher degrees."""
-    model, found = point.model, [job.summary.outcome.diagnostics]
-    if not can_estimate(job):
-        return
-    for case in finer_grids(model.case):
-        with on_other_grid(model, case.domain.degrees) as fine:
-            problem = SteadyProblem(fine, point.problem.amounts)
-            guess = regrid(point.state.scalars, model, fine)
-            found.append(measure(find_steady(problem, guess, job.log.say, is_close=True))[0])
+def _finer_diagnostics(job: Job, point: Evaluation) -> list[dict[str, float]]:
+    """At two higher degrees."""
+    found = []
+    for case in finer_grids(job.model.case):
+        with on_other_grid(job.model, case.domain.degrees) as fine:
+            problem = SteadyProblem(fine, point.steady.amounts)
+            found.append(measure(find_steady(problem, regrid(point, fine), job.log.say, True))[0])
+    return found
+
+
+def _estimate_errors(job: Job, found: list[dict[str, float]]) -> None:
+    """From each diagnostic's changes with the degree."""
     job.summary.outcome.error_estimates = {
-        name: abs(grid_error(model.case, [own[name] for own in found]))
+        name: abs(grid_error(job.model.case, [own[name] for own in found]))
         for name in found[0]
         if name != "spectral_tail"
     }

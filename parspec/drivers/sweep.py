@@ -4,32 +4,36 @@ from contextlib import closing
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from parspec.arrays import Array
 from parspec.case.load import with_parameter
 from parspec.case.schema import Case
 from parspec.checks.memory import Workload
 from parspec.continuation.arclength import Arclength, Vector
 from parspec.continuation.branch import FIRST_STEP, Branch, Point, deciding_spectrum
 from parspec.continuation.family import Family, require_parameter
+from parspec.drivers.keeper import Keeper
 from parspec.drivers.points import Points
 from parspec.drivers.prepare import Job, prepared
 from parspec.drivers.request import Request
 from parspec.drivers.results import finish, name_the_modes, take_over
-from parspec.drivers.steady import first_steady_state, require_steady, starting_state
+from parspec.drivers.steady import (
+    first_steady_state,
+    kept_on_a_stop,
+    require_steady,
+    starting_state,
+)
 from parspec.drivers.vary import Variation
 from parspec.errors import InputError, SolverError
 from parspec.linear_stability.eigensolver import require_eigensolver
 from parspec.parallel import signals
 from parspec.parallel.runtime import stage
+from parspec.physics.state import State
 from parspec.steady_state.linearisation import Linearisation
-from parspec.steady_state.problem import Evaluation
+from parspec.steady_state.problem import Evaluation, Solvers, SteadyProblem
 from parspec.steady_state.search import find_steady
 
 MAX_POINTS = 1000
 #: Where the branch does not reach the first value, it is taken up at this part of the range.
 _BESIDE_THE_START = 1e-3
-#: A part of the range at which no parameter is likely to be special, as 0 is.
-_ORDINARY = 0.382
 
 
 @dataclass
@@ -73,23 +77,23 @@ def sweep_case(
         asked = {"vary": [vary.name, list(vary.values), vary.is_range], "stability": stability}
         progress = _progress(job, asked | {"switch": switch})
         # A branch goes on from its checkpoint alone.
-        start = None if job.checkpoint and vary.is_range else starting_state(job)
+        is_started = job.checkpoint and "search" not in job.checkpoint.record["progress"]
+        start = None if is_started and vary.is_range else starting_state(job)
         observers = take_over(job)
         if stability:
             name_the_modes(job)
         points = Points(job, observers, vary.name)
         if job.checkpoint:
             job.log.say(f"resuming after {points.count} points")
-        if start and not vary.is_range:
-            is_complete = _tabulate(job, points, start[1].scalars, vary, stability, progress)
-        else:
-            first = start and first_steady_state(job, observers, *start)
-            is_complete = _follow(job, points, first, vary, stability, progress)
-        if not is_complete:
-            job.log.say("stopped early. The same command with --resume goes on from here")
-            return False
-        finish(job, observers)
-        return True
+        with (keeper := Keeper(job, observers)).stopping():
+            keeper.progress |= asdict(progress)
+            if start and not vary.is_range:
+                _tabulate(job, keeper, points, *start, vary, stability)
+            else:
+                first = start and first_steady_state(job, observers, keeper, *start)
+                _follow(job, keeper, points, first, vary, stability, progress)
+            finish(job, observers)
+        return not keeper.stop
 
 
 def _progress(job: Job, asked: dict[str, Any]) -> SweepState:
@@ -104,7 +108,7 @@ def _progress(job: Job, asked: dict[str, Any]) -> SweepState:
     return progress
 
 
-def _solved(job: Job, family: Family, value: float, guess: Array) -> Evaluation:
+def _solved(job: Job, family: Family, value: float, guess: State) -> Evaluation:
     try:
         return find_steady(family.at(value), guess, job.log.record)
     except SolverError as error:
@@ -114,11 +118,20 @@ def _solved(job: Job, family: Family, value: float, guess: Array) -> Evaluation:
 
 
 def _tabulate(
-    job: Job, points: Points, start: Array, vary: Variation, stability: bool, progress: SweepState
-) -> bool:
+    job: Job,
+    keeper: Keeper,
+    points: Points,
+    problem: SteadyProblem,
+    start: State,
+    vary: Variation,
+    stability: bool,
+) -> None:
     """Each value starts from the state before it, unless that is motionless."""
-    previous = job.checkpoint.states[0].scalars if job.checkpoint else start
-    with closing(Family(job.model, vary.name, start, progress.from_case)) as family:
+    previous, from_case = (
+        job.checkpoint.states[0] if job.checkpoint else start,
+        keeper.progress["from_case"],
+    )
+    with closing(Family(job.model, vary.name, start.scalars, from_case, problem.solvers)) as family:
         for value in vary.values[points.count :]:
             point = _solved(
                 job, family, value, start if job.summary.outcome.motionless else previous
@@ -126,51 +139,49 @@ def _tabulate(
             points.save(
                 point, value, deciding_spectrum(Linearisation(point)) if stability else None
             )
-            previous = point.state.scalars
-            stop = points.checkpoint([previous], asdict(progress))
-            if stop and points.count < len(vary.values):
-                return False
-    return True
+            previous = point.state
+            keeper.reach([previous], points.count - 1, points.count < len(vary.values))
 
 
 def _follow(
     job: Job,
+    keeper: Keeper,
     points: Points,
     first: Evaluation | None,
     vary: Variation,
     stability: bool,
     progress: SweepState,
-) -> bool:
-    ends = vary.values[0], vary.values[1]
-    arrays = [state.scalars for state in job.checkpoint.states] if job.checkpoint else []
-    scalars = first.state.scalars if first else arrays[0]
-    family = Family(job.model, vary.name, scalars, progress.from_case)
-    scales = progress.scales or [0.0] * len(scalars)
-    with closing(family), closing(Arclength(family, ends, scales)) as arclength:
-        family.usual_amounts = len(family.at(arclength.value(_ORDINARY)).amounts)
+) -> None:
+    ends, states = (vary.values[0], vary.values[1]), job.checkpoint.states if job.checkpoint else []
+    scalars, solvers = (
+        (first.state.scalars, first.steady.solvers)
+        if first
+        else (states[0].scalars, Solvers(job.model))
+    )
+    with closing(Family(job.model, vary.name, scalars, progress.from_case, solvers)) as family:
+        arclength = Arclength(family, ends, progress.scales or [0.0] * len(scalars))
         branch = Branch(arclength, stability, progress.step_size)
         if first:
-            last = branch.start(_start_of_branch(job, points, arclength, first, stability))
+            with kept_on_a_stop(keeper, first):
+                last = branch.start(_start_of_branch(job, points, arclength, first, stability))
             _save(points, arclength, last)
         else:
-            place, tangent = Vector(scalars, progress.position), Vector(arrays[1], progress.heading)
+            place, tangent = arclength.resumed(states, progress.position, progress.heading)
             arclength.rescale(place)
             last = branch.with_modes(Point(place, tangent, progress.kind))
         while not (points.count > 1 and last.place.position in (0, 1)):
-            if _checkpoint(points, progress, branch, arclength, last):
-                return False
+            keeper.reach(_kept(keeper, progress, branch, arclength, last), points.count - 1)
             if points.count >= MAX_POINTS:
                 raise SolverError(
                     f"the branch has not left the range after {MAX_POINTS} points; it may be a "
                     "closed loop"
                 )
             last = _advance(job, points, branch, arclength, last, progress)
-        _checkpoint(points, progress, branch, arclength, last)
+        keeper.keep(_kept(keeper, progress, branch, arclength, last), points.count - 1)
     if progress.switch:
         raise SolverError(
             "there is no steady onset in this range to switch at. The branch itself is saved"
         )
-    return True
 
 
 def _start_of_branch(
@@ -178,12 +189,13 @@ def _start_of_branch(
 ) -> Vector:
     """A first value that conserves more than the others, as an insulated box does, stands alone."""
     family = arclength.family
-    if len(first.problem.amounts) == family.usual_amounts:
-        return Vector(first.state.scalars, 0.0)
-    spectrum = deciding_spectrum(Linearisation(first)) if stability else None
-    points.save(first, arclength.value(0.0), spectrum)
-    beside = _solved(job, family, arclength.value(_BESIDE_THE_START), first.state.scalars)
-    return Vector(beside.state.scalars, _BESIDE_THE_START)
+    if arclength.is_regular(0.0):
+        return arclength.place_of(first, 0.0)
+    if not points.count:
+        spectrum = deciding_spectrum(Linearisation(first)) if stability else None
+        points.save(first, arclength.value(0.0), spectrum)
+    beside = _solved(job, family, arclength.value(_BESIDE_THE_START), first.state)
+    return arclength.place_of(beside, _BESIDE_THE_START)
 
 
 def _advance(
@@ -209,11 +221,16 @@ def _save(points: Points, arclength: Arclength, point: Point) -> None:
     points.save(arclength.at(point.place), value, point.spectrum, point.kind, point.crossing)
 
 
-def _checkpoint(
-    points: Points, progress: SweepState, branch: Branch, arclength: Arclength, last: Point
-) -> bool:
+def _kept(
+    keeper: Keeper, progress: SweepState, branch: Branch, arclength: Arclength, last: Point
+) -> list[State]:
+    """The states of a checkpoint at the last point, whose record it brings up to date."""
     progress.position, progress.heading = last.place.position, last.tangent.position
-    progress.kind = last.kind
-    progress.scales = arclength.scales
-    progress.step_size = branch.step_size
-    return points.checkpoint([last.place.scalars, last.tangent.scalars], asdict(progress))
+    progress.kind, progress.scales, progress.step_size = (
+        last.kind,
+        arclength.scales,
+        branch.step_size,
+    )
+    keeper.progress |= asdict(progress)
+    model, vectors = arclength.family.model, (last.place, last.tangent)
+    return [arclength.unknowns.to_state(own.fields, model.new_state()) for own in vectors]

@@ -59,23 +59,40 @@ def _template(text: str) -> Formula:
 
 def derivative(formula: Formula, name: str) -> Formula:
     """∂ formula / ∂ name. Raises Opaque if it cannot be known."""
-    if name not in formula.variables or (formula.function and formula.name in STEPS):
-        return ZERO
-    if formula.function is None:
-        return ONE
-    if formula.name == "where":
-        test, *branches = formula.arguments
-        slopes = [derivative(branch, name) for branch in branches]
-        if all(slope.is_zero for slope in slopes):
+    return Derivative(name)(formula)
+
+
+class Derivative:
+    """With respect to one variable. A part that several formulas share is differentiated once."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._known = name, dict[Formula, Formula]()
+
+    def __call__(self, formula: Formula) -> Formula:
+        if self._name not in formula.variables or (formula.function and formula.name in STEPS):
             return ZERO
-        return call("where", FUNCTIONS["where"][0], test, *slopes)
-    if formula.name not in _PARTIALS:
-        raise Opaque
-    arguments = dict(zip("ab", formula.arguments, strict=False))
-    return plus(
-        *(
-            times(substituted(_template(partial), arguments.__getitem__), inner)
-            for partial, argument in zip(_PARTIALS[formula.name], formula.arguments, strict=True)
-            if not (inner := derivative(argument, name)).is_zero
+        if formula.function is None:
+            return ONE
+        if formula not in self._known:
+            self._known[formula] = self._of_call(formula)
+        return self._known[formula]
+
+    def _of_call(self, formula: Formula) -> Formula:
+        name, arguments = formula.name, formula.arguments
+        if not (formula.rule or name == "where" or name in _PARTIALS):
+            raise Opaque
+        inner = list(map(self, arguments[name == "where" :]))
+        if all(slope.is_zero for slope in inner):
+            return ZERO
+        if formula.rule:
+            return formula.rule(arguments, inner)
+        if name == "where":
+            return call("where", FUNCTIONS["where"][0], arguments[0], *inner)
+        named = dict(zip("ab", arguments, strict=False))
+        return plus(
+            *(
+                times(substituted(_template(partial), named.__getitem__), slope)
+                for partial, slope in zip(_PARTIALS[name], inner, strict=True)
+                if not slope.is_zero
+            )
         )
-    )

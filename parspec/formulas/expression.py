@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, TypeAlias
@@ -25,12 +25,14 @@ class Formula:
     arguments: tuple[Formula, ...] = ()
     #: For a field of cells, whose arguments are coordinates: where along each its value changes.
     jumps: tuple[Array, ...] | None = None
+    #: For a function that the language lacks: its differential, from those of its arguments.
+    rule: Callable[[Sequence[Formula], Sequence[Formula]], Formula] | None = None
 
     @cached_property
     def variables(self) -> frozenset[str]:
         if self.function is None:
             return frozenset([self.name] if self.name else [])
-        return frozenset().union(*(argument.variables for argument in self.arguments))
+        return frozenset().union(*[argument.variables for argument in self.arguments])
 
     def parts(self) -> Iterator[Formula]:
         """Itself, and every formula within it."""
@@ -56,6 +58,29 @@ class Formula:
             return variables[self.name] if self.name else self.value
         result = np.asarray(self.function(*[part(variables) for part in self.arguments]), float)
         return result if result.ndim else float(result)
+
+    def __add__(self, other: Formula | float) -> Formula:
+        return plus(self, _as_formula(other))
+
+    def __mul__(self, other: Formula | float) -> Formula:
+        return times(self, _as_formula(other))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __sub__(self, other: Formula | float) -> Formula:
+        return minus(self, _as_formula(other))
+
+    def __rsub__(self, other: float) -> Formula:
+        return minus(number(other), self)
+
+    def __neg__(self) -> Formula:
+        return minus(ZERO, self)
+
+    def __truediv__(self, other: Formula | float) -> Formula:
+        return over(self, _as_formula(other))
+
+    def __rtruediv__(self, other: float) -> Formula:
+        return over(number(other), self)
 
     def bind(self, known: Variables) -> Formula:
         """Work out now all that `known` settles; parts of time alone, once for each time."""
@@ -84,6 +109,10 @@ def number(value: float) -> Formula:
     return Formula(value=float(value))
 
 
+def _as_formula(value: Formula | float) -> Formula:
+    return value if isinstance(value, Formula) else number(value)
+
+
 def call(name: str, function: Callable[..., Any], *arguments: Formula) -> Formula:
     return Formula(name, None, function, arguments)
 
@@ -105,7 +134,9 @@ def times(*factors: Formula) -> Formula:
 
 
 def minus(a: Formula, b: Formula) -> Formula:
-    return plus(a, times(number(-1), b))
+    if a.is_zero or b.is_zero:
+        return plus(a, times(number(-1), b))
+    return _operate("Sub", np.subtract, a, b)
 
 
 def over(a: Formula, b: Formula) -> Formula:

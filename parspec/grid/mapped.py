@@ -132,7 +132,13 @@ class MappedGrid(Grid):
         return _products(*((areas[a][c], inverse, *slope) for a, slope in slopes.items()))
 
     def box_slope(self, a: int, c: int) -> Value:
-        return summed(_products((self._areas_of[a][c], self.inverse_jacobian)))
+        return self._box_slopes[a][c]
+
+    @cached_property
+    def _box_slopes(self) -> list[list[Value]]:
+        return [
+            [summed(_products((n, self.inverse_jacobian))) for n in own] for own in self._areas_of
+        ]
 
     def tangent(self, a: int) -> Sequence[Value]:
         return self._tangents[a]

@@ -10,6 +10,7 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.linear.krylov import Krylov, shell_matrix
+from parspec.parallel.progress import PROGRESS
 from parspec.parallel.runtime import Comm
 
 #: A lagged convective term can take hundreds of iterations, and a restart would lose them.
@@ -42,6 +43,7 @@ class FixedPoint:
 
     def _multiply(self, vector: Array, out: Array) -> None:
         assert self._krylov
+        PROGRESS.beat(f"sweep {self._krylov.iterations} for the viscous flow")
         image = self._product(vector / self._weights, self._krylov.leeway())
         np.subtract(vector, image * self._weights, out=out)
 

@@ -10,16 +10,18 @@ import numpy as np
 from parspec.arrays import Array
 from parspec.errors import ParspecError, SolverError
 from parspec.parallel.options import has_options, petsc_options, petsc_reason
+from parspec.parallel.progress import Interrupted
 from parspec.parallel.runtime import Comm, PETSc
 
 _GRAM_SCHMIDT = "orthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "gmres"
+MOST_ITERATIONS = 2500
 #: Rough coefficients need a long memory. PETSc allocates the vectors only as it needs them.
 _GMRES = {
     "ksp_type": "gmres",
     "ksp_gmres_restart": 250,
     "ksp_gmres_breakdown_tolerance": 1e30,
     f"ksp_{_GRAM_SCHMIDT}_cgs_refinement_type": "refine_ifneeded",
-    "ksp_max_it": 2500,
+    "ksp_max_it": MOST_ITERATIONS,
     "ksp_divtol": 1e30,
 }
 _HUGE = 1e300
@@ -39,12 +41,12 @@ class Shell:
 
     def __init__(self, action: Action, shape: tuple[int, ...]) -> None:
         self._action, self._shape = action, shape
-        self.failure: SolverError | None = None
+        self.failure: SolverError | Interrupted | None = None
 
     def mult(self, owner: Any, source: Any, target: Any) -> None:
         try:
             self._action(source.array_r.reshape(self._shape), target.array.reshape(self._shape))
-        except SolverError as error:  # an inner solve failed: NaN makes PETSc stop in good order
+        except (SolverError, Interrupted) as error:  # NaN makes PETSc stop in good order
             # Its frames hold PETSc's objects, which must not be left to the garbage collector.
             self.failure, error.__context__ = error.with_traceback(None), None
             target.array[:] = np.nan
@@ -87,8 +89,14 @@ class Krylov:
     """GMRES, unless the options under `prefix` say otherwise."""
 
     def __init__(
-        self, prefix: str, matrix: Any, preconditioner: Shell | None, defaults: dict[str, Any]
+        self,
+        prefix: str,
+        matrix: Any,
+        preconditioner: Shell | None,
+        defaults: dict[str, Any],
+        is_wrapper: bool = False,
     ) -> None:
+        """If the preconditioner `is_wrapper` of one of PETSc's, the options are for that."""
         self._prefix, self._is_customised = prefix, has_options(prefix)
         self._shell = matrix.getPythonContext() if matrix.getType() == "python" else None
         self.ksp = PETSc.KSP().create(matrix.comm)
@@ -97,10 +105,12 @@ class Krylov:
         if preconditioner:
             self.ksp.pc.setType("python")
             self.ksp.pc.setPythonContext(preconditioner)
+        if is_wrapper:
+            self.ksp.pc.setOptionsPrefix(f"{prefix}wrapper_")
         defaults = _GMRES | defaults
         self._defaults = {prefix + name: value for name, value in defaults.items()}
         given = PETSc.Options(prefix)
-        self._pinned = {name for name in ("rtol", "atol") if given.hasName(f"ksp_{name}")}
+        self._pinned = {name for name in ("rtol", "atol", "max_it") if given.hasName(f"ksp_{name}")}
         with petsc_options(self._defaults):
             set_from_options(self.ksp)
         self._right, self._left = matrix.createVecs()
@@ -129,6 +139,12 @@ class Krylov:
                 rtol, floor = (max(rtol, floor / error), 0.0) if error > floor else (rtol, _HUGE)
         tolerances = {"rtol": min(rtol, 0.5), "atol": max(floor, 1 / _HUGE)}
         self.ksp.setTolerances(**{k: v for k, v in tolerances.items() if k not in self._pinned})
+
+    def limit(self, iterations: int) -> bool:
+        """Returns whether that holds, since the user has set no limit."""
+        if is_free := "max_it" not in self._pinned:
+            self.ksp.setTolerances(max_it=iterations)
+        return is_free
 
     def solve(self, right: Array, rtol: float, floor: float = 0.0) -> Array:
         """The solution. It stays valid until the next solve."""

@@ -9,7 +9,7 @@ from parspec.arrays import Array
 from parspec.linear.operator import Operator
 
 #: In the units chosen, no field moves another by more than this for each unit of its own.
-_MOST_GAIN = 100.0
+MOST_GAIN = 100.0
 
 
 class Units(NamedTuple):
@@ -42,7 +42,7 @@ def balanced(scales: Array, gains: Array) -> Array:
     units, gains = np.array(scales, float), gains * (1 - np.eye(len(scales)))
     while True:
         for _ in units:
-            units = np.maximum(units, (gains * units).max(axis=1) / _MOST_GAIN)
+            units = np.maximum(units, (gains * units).max(axis=1) / MOST_GAIN)
         if units.all():
             return units
         limits = np.full(gains.shape, np.inf)

@@ -17,6 +17,7 @@ from parspec.linear.assembled import AssembledMatrix
 from parspec.linear.direct import DirectSolver
 from parspec.linear.krylov import Krylov, KrylovFailure, Shell, shell_matrix
 from parspec.linear.operator import Change, Fixed, Operator
+from parspec.linear.options import ILU, has_mumps, lu_options
 from parspec.linear.preconditioner import Preconditioner
 from parspec.linear.scaling import balanced, sizes_of_blocks, units_for
 from parspec.linear.splitting import Split
@@ -27,7 +28,6 @@ from parspec.parallel.timers import TIMERS
 _ROUGH = (
     '. If a coefficient jumps, put edges there (domain.edges), or set solver.preconditioner = "ilu"'
 )
-_ILU = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_shift_type": "nonzero"}
 #: An error of this part of the tolerance, in a field's own scale, is not worth an iteration.
 NEGLIGIBLE = 1e-4
 #: Reactions change fast between Newton iterations. After this many, the preconditioner is rebuilt.
@@ -78,7 +78,7 @@ class LinearSolver:
         self._fields, self._shape = fields, (len(fields), *grid.shape)
         self._prefix = f"{name}_"
         self._customised = has_options(self._prefix)
-        self._factorises = settings.preconditioner in ("ilu", "block")
+        self._factorises = settings.preconditioner in ("ilu", "block", "lu")
         self._may_be_direct = (
             settings.operator == "matrix-free"
             and settings.preconditioner != "low-order"
@@ -206,7 +206,8 @@ class LinearSolver:
         if preconditioner == "python":
             preconditioner = self._preconditioner.name
         elif not self._customised:
-            preconditioner = "block" if preconditioner == "fieldsplit" else "ilu"
+            is_lone = self._settings.preconditioner == "block" and preconditioner != "fieldsplit"
+            preconditioner = "ilu" if is_lone else self._settings.preconditioner
         return f"{krylov.ksp.getType()} with {preconditioner}"
 
     def _prepared(self, operator: Operator, scales: Array, defects: Array) -> Krylov:
@@ -262,9 +263,11 @@ class LinearSolver:
             matrix.setNullSpace(self._owned[-1])
         if not self._factorises:
             return Krylov(self._prefix, matrix, Shell(self._precondition, self._shape), {})
+        if self._settings.preconditioner == "lu":
+            return Krylov(self._prefix, matrix, None, lu_options(comm.size, has_mumps()))
         if self._settings.preconditioner == "ilu" or operator.count == 1:
-            return Krylov(self._prefix, matrix, None, _ILU)
-        defaults = {f"fieldsplit_{name}_{key}": _ILU[key] for name in self._fields for key in _ILU}
+            return Krylov(self._prefix, matrix, None, ILU)
+        defaults = {f"fieldsplit_{name}_{key}": ILU[key] for name in self._fields for key in ILU}
         krylov = Krylov(self._prefix, matrix, None, defaults | {"pc_type": "fieldsplit"})
         first, size = matrix.getOwnershipRange()[0], self._grid.size
         splits = [

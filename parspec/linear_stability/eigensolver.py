@@ -14,14 +14,13 @@ import numpy as np
 from parspec.arrays import Array
 from parspec.errors import SolverError
 from parspec.linear.krylov import set_from_options, shell_matrix
-from parspec.parallel.collective import agreed, total
+from parspec.linear_stability.resolvent import Resolvent
+from parspec.parallel.collective import agreed
 from parspec.parallel.options import petsc_options
 from parspec.parallel.runtime import PETSc
 from parspec.parallel.timers import TIMERS
 from parspec.stack import require
-from parspec.steady_state.jacobian import Jacobian
 from parspec.steady_state.linearisation import Linearisation
-from parspec.steady_state.newton import JacobianSolver
 
 
 class Effort(NamedTuple):
@@ -45,8 +44,6 @@ _NOT_A_MODE = 1e-8
 #: Below so many unknowns the Krylov space may run out, and SLEPc then reports pairs that are none.
 #: Each is tested, and must have a residual below the second number.
 _TINY, _MOST_RESIDUAL = 1000, 1e-6
-#: A flow alone has fewer modes than nodes, for its walls and its balance. This errs low.
-_NODES_A_MODE = 4
 #: An estimate this many shifts away is beyond every rate of the problem, and stems from rounding.
 _OUT_OF_REACH = 10.0
 #: So many starts are tried while PETSc fails with this code, PETSC_ERR_LIB.
@@ -55,8 +52,10 @@ _STARTS, _LIBRARY_ERROR = 4, 76
 
 class Pair(NamedTuple):
     eigenvalue: complex
-    #: Complex scalars, and then the fields of the flow that have a time derivative.
+    #: The complex fields that have a time derivative, in the order of `dynamic_unknowns`.
     vector: Array
+    #: That of the search which found it.
+    shift: float
 
 
 class Found(NamedTuple):
@@ -67,74 +66,6 @@ class Found(NamedTuple):
 
 def require_eigensolver() -> Any:
     return require("slepc4py.SLEPc")
-
-
-def flow_units(linear: Linearisation, rate: float) -> list[float]:
-    """Of the flow's fields that have a time derivative: the speed that crosses the box at a rate,
-    and the pressure that drives it.
-    """
-    model, grid, terms = linear.model, linear.grid, linear.point.terms
-    speed = rate * grid.shortest_side * (grid.mean(terms[0].capacity) if terms else 1.0)
-    drag = model.darcy.shift(rate) + grid.mean(linear.point.flow.diagonal[0])
-    pressure = [speed * grid.shortest_side * drag] * model.fluid.stores
-    return pressure + [speed] * grid.dimension * bool(model.darcy.inertia)
-
-
-class _Resolvent:
-    """(J + s M)⁻¹ M − centre, on dimensionless vectors."""
-
-    def __init__(self, linear: Linearisation, shift: float, centre: float, rtol: float) -> None:
-        model, grid = linear.model, linear.grid
-        self._linear, self._shift, self._centre, self._rtol = linear, shift, centre, rtol
-        self._count, self._closing = len(linear.point.terms), ExitStack()
-        units, free = list[float](), 0.0
-        self._coasting = model.flow.coasting(linear.law) if model.darcy.inertia else []
-        if self._count:
-            self._jacobian = jacobian = Jacobian(model).update(linear, shift, inertial=True)
-            self._solver = JacobianSolver(
-                grid.comm, jacobian.shape, "stability_", model.counts["stability"], "GMRES"
-            )
-            self._solver.use(jacobian, scaling := jacobian.scaling())
-            for thing in (jacobian, self._solver):
-                self._closing.callback(thing.close)
-            units += scaling.columns.ravel().tolist()
-            free = jacobian.clear_fixed(grid.gather_scatter.drop(np.ones(jacobian.shape))).sum()
-        if model.fluid.stores:
-            stores = grid.gather_scatter.drop(np.ones(grid.shape) * (model.fluid.storage > 0))
-            model.fluid.pressure.fixed.put(stores, 0.0)
-            free += stores.sum()
-        self.units = np.reshape(units + flow_units(linear, shift), (-1, *[1] * grid.dimension))
-        self.shape, self.close = (len(self.units), *grid.shape), self._closing.close
-        room = int(total(grid.comm, free or grid.size // _NODES_A_MODE))
-        #: About how many eigenvalues there are.
-        self.room = room * (2 if model.darcy.inertia else 1)
-
-    def invert(self, vector: Array, out: Array) -> None:
-        linear, count, source = self._linear, self._count, vector * self.units
-        fluid, past = linear.model.fluid, source[count:]
-        if fluid.stores:  # the fluid in a closed region is conserved, and so gives no mode
-            fluid.pressure.fixed.put(past[0], 0.0)
-            fluid.regions.remove_means(past[0], linear.closed_stores, fluid.storage)
-        for axis in self._coasting:
-            along = past[axis - linear.grid.dimension]  # nor does a momentum that is conserved
-            along -= linear.grid.mean(along)
-        if count:
-            right = linear.point.times_capacity(source[:count])
-            if len(past):
-                pushed = np.empty_like(right)
-                self._jacobian.multiply(np.zeros_like(right), pushed, past_flow=past)
-                right -= pushed
-            out[:count] = self._solver.solve(self._jacobian.clear_fixed(right), self._rtol)
-        if len(past):
-            change = linear.flow_change(out[:count], self._shift, past)
-            out[count:] = change.fields[linear.model.flow.remembered]
-        out *= self._shift / self.units
-
-    def __call__(self, vector: Array, out: Array) -> None:
-        """Times s, so that it is dimensionless too."""
-        self.invert(vector, out)
-        if self._centre:
-            out -= self._centre * vector
 
 
 def nearest(linear: Linearisation, shift: float, wanted: int, effort: Effort) -> list[Pair]:
@@ -191,12 +122,11 @@ def _search_from(
         return int(reasons.DIVERGED_ITS if done >= most else reasons.CONVERGED_ITERATING)
 
     with ExitStack() as stack, TIMERS.timing("solves"):
-        resolvent = _Resolvent(linear, shift, centre, effort.inner_rtol)
+        resolvent = Resolvent(linear, shift, effort.inner_rtol, 2 * wanted + _SPARE_VECTORS, centre)
         shape, room = resolvent.shape, resolvent.room
         matrix = shell_matrix(grid.comm, resolvent, shape)
         real, imaginary = matrix.createVecs()
         solver = slepc.EPS().create(grid.comm)
-        stack.callback(resolvent.close)
         for thing in (matrix, real, imaginary, solver):
             stack.callback(thing.destroy)
         resolvent.invert(
@@ -231,5 +161,5 @@ def _search_from(
                 or agreed(grid.comm, solver.computeError(index)) < _MOST_RESIDUAL
             ):
                 vector = (real.array_r + 1j * imaginary.array_r).reshape(shape)
-                pairs.append(Pair(eigenvalue(image), vector * resolvent.units))
+                pairs.append(Pair(eigenvalue(image), vector * resolvent.units, shift))
     return Found(pairs, doubts)

@@ -47,6 +47,7 @@ class Mode(NamedTuple):
     eigenvalue: complex
     #: As in a `Pair`.
     vector: Array
+    shift: float
     freedom: Freedom | None
 
 
@@ -130,7 +131,7 @@ def _freedom(linear: Linearisation, pair: Pair, shift: float) -> Freedom | None:
     point, scalars = linear.point, pair.vector[: len(linear.point.terms)]
     if abs(pair.eigenvalue) > _CROWDED * shift or not len(scalars):
         return None
-    for amount in point.problem.amounts:  # every mode that is not neutral leaves it as it is
+    for amount in point.steady.amounts:  # every mode that is not neutral leaves it as it is
         change = [
             stored(linear.model, point.terms, amount.weights, p)
             for p in (scalars.real, scalars.imag)

@@ -11,13 +11,13 @@ _OVERLAP = 0.99
 
 
 def is_translation(linear: Linearisation, shape: Array) -> bool:
-    grid, scales = linear.grid, linear.point.scales
+    grid, scales, scalars = linear.grid, linear.point.scales, linear.point.state.scalars
     weights = np.divide(1, scales, out=np.zeros(len(scales)), where=scales > 0)
     weights = weights.reshape(-1, *[1] * grid.dimension)
     shape, overlap = shape * weights, 0.0
     for a, axis in enumerate(grid.axes):
-        if axis.periodic and data_are_uniform(linear.model, a, linear.point.state.scalars):
-            slide = np.array([gradient[a] for gradient in linear.gradients]) * weights * axis.length
+        if axis.periodic and data_are_uniform(linear.model, a, scalars):
+            slide = np.array([grid.derivative(a, f) for f in scalars]) * weights * axis.length
             if (size := grid.mean(slide**2)) > NO_PATTERN**2:
                 overlap += sum(grid.mean(slide * p) ** 2 for p in (shape.real, shape.imag)) / size
     return overlap > _OVERLAP * grid.mean(shape.real**2 + shape.imag**2)

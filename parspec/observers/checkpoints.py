@@ -28,7 +28,7 @@ class Checkpoints(Observer):
 
     def __init__(self, others: Observer, progress: Resumable, deadlines: Deadlines) -> None:
         super().__init__(others.context)
-        self._others, self._progress, self._deadlines = others, progress, deadlines
+        self._others, self._progress, self.deadlines = others, progress, deadlines
         self._saved_step = self.context.resumed.step if self.context.resumed else -1
         #: The states and the record from before the fields began to look wrong.
         self._kept: tuple[list[State], dict[str, Any]] | None = None
@@ -45,17 +45,18 @@ class Checkpoints(Observer):
             self._kept = copies, deepcopy(self._record())
 
     def observe(self, frame: Frame) -> None:
-        self.stop, is_due, may_flush = self._deadlines.poll()
+        self.stop, is_due, may_flush = self.deadlines.poll()
         if is_due:
             self.save()
         elif may_flush:
             self._others.flush(False)
 
-    def save(self) -> None:
+    def save(self, always: bool = False) -> None:
+        """Unless `always`, not if that step has been saved already."""
         states, start = self._progress.states, time.monotonic()
-        if states[0].step != self._saved_step:
+        if always or states[0].step != self._saved_step:
             self._write(states, self._record())
-            self._deadlines.saved(time.monotonic() - start)
+            self.deadlines.saved(time.monotonic() - start)
 
     def rescue(self) -> tuple[Path, float]:
         """After a failure, save the last sound state. Returns its file and its time."""

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from parspec.diagnostics.variables import View
+from parspec.model.model import Model
 from parspec.output.hdf5 import Writer
 from parspec.output.log import Log
 from parspec.output.summary import Summary
-from parspec.physics.model import Model
 from parspec.physics.state import State
 from parspec.physics.transport import Balance
 from parspec.stepping.stabilisation import Status

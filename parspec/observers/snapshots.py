@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from parspec.diagnostics.measurement import profiles
+from parspec.model.model import Model
 from parspec.observers.observer import Context, Frame, Observer
 from parspec.output import files
 from parspec.output.format import Header
 from parspec.output.xdmf import Index
 from parspec.parallel.collective import on_root
 from parspec.parallel.runtime import writing_output
-from parspec.physics.model import Model
 from parspec.physics.state import State
 
 

@@ -13,12 +13,12 @@ from parspec.case.load import case_text
 from parspec.case.schema import Case, Domain
 from parspec.errors import InputError, ParspecError
 from parspec.grid.layout import layout_of
+from parspec.model.model import Model
 from parspec.output import files
 from parspec.output.format import Unreadable, reading
 from parspec.output.hdf5 import Writer, whole_sums
 from parspec.parallel.collective import on_all, on_root
 from parspec.parallel.runtime import Comm
-from parspec.physics.model import Model
 from parspec.physics.state import State
 
 _KEPT = 2

@@ -85,7 +85,7 @@ class Folder:
         if overwrite:
             return
         advice = "It has no checkpoint to resume from. Use" if resume else "Use"
-        if command in ("run", "sweep") and files.numbered(self.path / files.CHECKPOINTS):
+        if files.numbered(self.path / files.CHECKPOINTS):
             advice = "Go on with --resume, or use"
         raise InputError(
             f"{self.path} holds a result already. {advice} -o for another folder, or "
@@ -106,7 +106,7 @@ class Folder:
                     path.unlink()
             self._drop_partial_files()
 
-    def rewind(self, step: int, snapshots: int) -> None:
+    def rewind(self, step: int, snapshots: int, last_row: int) -> None:
         """Drop what was written after a checkpoint: it will be written again."""
         with files.writing(self.path):
             for path in files.numbered(self.path / files.CHECKPOINTS):
@@ -117,7 +117,7 @@ class Folder:
                     if int(path.stem) >= snapshots:
                         path.unlink()
             self._drop_partial_files()
-        series.truncate(self.path / files.SERIES, step)
+        series.truncate(self.path / files.SERIES, last_row)
 
     def _drop_partial_files(self) -> None:
         for name in (".", files.DATA, files.RECORDS, *_NUMBERED):

@@ -13,7 +13,7 @@ from parspec.datasets import opened, read_verified
 from parspec.errors import InputError, ParspecError
 from parspec.version import VERSION
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Unreadable(InputError):

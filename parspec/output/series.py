@@ -1,7 +1,7 @@
 """series.csv: a row for each step, or for each point of a sweep."""
 
 import csv
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +51,12 @@ class SeriesWriter:
             if to_disk:
                 file.flush()
                 files.sync(file.fileno())
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """In place of what the file holds."""
+    lines = [rows[0], *(map(str, row.values()) for row in rows)]
+    files.write_whole(path, "".join(",".join(line) + "\n" for line in lines))
 
 
 def truncate(path: Path, last: int) -> None:

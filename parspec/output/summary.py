@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from parspec.errors import ParspecError
+from parspec.model.model import Model
 from parspec.output import files
 from parspec.output.log import Log
 from parspec.parallel import machine, threads
 from parspec.parallel.collective import largest, on_root
 from parspec.parallel.runtime import versions, writing_output
 from parspec.parallel.timers import TIMERS
-from parspec.physics.model import Model
 
 
 @dataclass

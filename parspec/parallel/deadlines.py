@@ -11,6 +11,7 @@ from typing import NamedTuple
 from parspec.case.reader import to_seconds
 from parspec.errors import InputError
 from parspec.parallel import signals
+from parspec.parallel.collective import largest
 from parspec.parallel.reductions import Reductions
 from parspec.parallel.runtime import Comm
 
@@ -32,6 +33,10 @@ class Decision(NamedTuple):
 
 
 _GO_ON = Decision(None, False, False)
+
+
+def _stop(number: float, is_late: float) -> Stop | None:
+    return Stop[signal.Signals(int(number)).name] if number else Stop.WALL_TIME if is_late else None
 
 
 def _ask_slurm() -> float | None:
@@ -71,7 +76,7 @@ class Deadlines:
     ) -> None:
         """The votes travel with the messages of a `carrier`, if it sends any."""
         self._reductions, self._interval = carrier or Reductions(comm), checkpoint_every
-        self._votes: list[float] = []
+        self._comm, self._votes = comm, list[float]()
         if carrier:
             carrier.on_sending = self._vote
         now = time.monotonic()
@@ -83,9 +88,12 @@ class Deadlines:
     def _is_late(self, now: float) -> bool:
         """Whether there is no time for another step and a checkpoint, with some to spare."""
         needed = 1.5 * self._longest_step + 3 * self._longest_save + 0.5
+        return now + needed > self._end(now, needed)
+
+    def _end(self, now: float, needed: float) -> float:
         if now + needed + _SLURM_MARGIN > self._job_end and (left := _ask_slurm()):
             self._job_end = now + left
-        return now + needed > min(self._deadline, self._job_end - _SLURM_MARGIN)
+        return min(self._deadline, self._job_end - _SLURM_MARGIN)
 
     def _time_step(self, now: float) -> None:
         if signals.was_suspended():
@@ -111,10 +119,14 @@ class Deadlines:
             return _GO_ON
         if flush:
             self._flushed = self._polled
-        stop = (
-            Stop[signal.Signals(int(number)).name] if number else Stop.WALL_TIME if late else None
-        )
-        return Decision(stop, bool(save), bool(flush))
+        return Decision(_stop(number, late), bool(save), bool(flush))
+
+    def must_stop(self, may_stop: bool) -> Stop | None:
+        """Within a step: whether a signal has come or the time is up, once some rank `may_stop`."""
+        now = time.monotonic()
+        is_late = now + 3 * self._longest_save + 0.5 > self._end(now, 0.0)
+        number, late, may = largest(self._comm, [signals.received(), is_late, may_stop]).tolist()
+        return _stop(number, late) if may else None
 
     def saved(self, seconds: float) -> None:
         if not signals.was_suspended():

@@ -1,1 +1,1 @@
-"""The Darcy and transport problems, and their boundary conditions."""
+"""A case's data on a grid: its coefficients, walls, wells and states. It has no solver."""

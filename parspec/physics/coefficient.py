@@ -1,6 +1,6 @@
 """One formula of a case at this rank's nodes, and its slopes with respect to the scalars."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from parspec.case.schema import Case, Face, Tensor, motion_names
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.discontinuities import sided
 from parspec.formulas.expression import Formula, call, number
+from parspec.formulas.program import Program
 from parspec.grid.grid import Grid
 from parspec.parallel.collective import agreed
 from parspec.physics.curves import Curve
@@ -46,8 +47,9 @@ class Coefficient:
         self.follows = sorted(formula.variables.difference(scalars, AXES, INDICES, "t"))
         self.is_nonlinear = bool(self.depends or self.follows)
         self._bound = sided(formula).bind(grid.face_variables(face) if face else grid.variables)
-        #: Whether it depends on time, the scalars or the flow.
-        self.changes = bool(self._bound.variables)
+        #: What it takes of the time, the scalars and the flow.
+        self.inputs = sorted(self._bound.variables)
+        self.changes = bool(self.inputs)
         self._time: float | None = None
         if not self.changes:
             self._value = self._settled(self._bound.value)
@@ -84,8 +86,16 @@ class Coefficient:
     def restrict(self, field: Value) -> Any:
         return self._grid.on(self.face, field) if self.face else field
 
-    def _evaluate(self, time: float, fields: dict[str, Value]) -> Value:
-        value = self._settled(self._bound(fields | {"t": time}))
+    def at(self, time: float, fields: Mapping[str, Value]) -> Value:
+        """From the fields that it takes, by name, which are on its face if it has one."""
+        return self._evaluate(time, fields) if self.is_nonlinear else self(time)
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program([self._bound])
+
+    def _evaluate(self, time: float, fields: Mapping[str, Value]) -> Value:
+        value = self._settled(self._program({**fields, "t": time})[0])
         # The formula "T" gives the field itself, which a solve is about to change.
         is_view = isinstance(value, np.ndarray) and value.base is not None
         return np.array(value) if is_view else value
@@ -130,10 +140,11 @@ class Coefficient:
         exactly: bool = False,
     ) -> dict[int, Value]:
         """∂/∂f_j at each node, by j. Unless `exactly`, a Python function's is only rough."""
+        fields = self._own(scalars, motion) if self.depends else {}
         return {
-            j: self._slope(time, scalars, motion, name, partial(_item, scales, j), exactly)
+            j: self.slope_at(time, fields, name, partial(_item, scales, j), exactly)
             for j in self.depends
-            if (name := self._scalars[j]) in self._derivatives
+            if self.varies_with(name := self._scalars[j])
         }
 
     def slope(
@@ -148,7 +159,7 @@ class Coefficient:
         name = self._scalars[j]
         if name not in self._derivatives:
             return 0.0
-        return self._slope(time, scalars, motion, name, partial(_item, scales, j), True)
+        return self.slope_at(time, self._own(scalars, motion), name, partial(_item, scales, j))
 
     def flow_slopes(self, time: float, scalars: Array, motion: Motion) -> dict[str, Value]:
         """The same for what it takes from the flow, by name."""
@@ -159,7 +170,7 @@ class Coefficient:
             )
 
         return {
-            name: self._slope(time, scalars, motion, name, partial(scale, name), True)
+            name: self.slope_at(time, self._own(scalars, motion), name, partial(scale, name))
             for name in self.follows
             if name in self._derivatives
         }
@@ -172,22 +183,26 @@ class Coefficient:
         terms += [slope * moved(name, self.face) for name, slope in flow_slopes.items()]
         return sum(terms[1:], terms[0]) if terms else 0.0
 
-    def _slope(
+    def varies_with(self, name: str) -> bool:
+        """Otherwise its slope with respect to that field is zero."""
+        return name in self._derivatives
+
+    def slope_at(
         self,
         time: float,
-        scalars: Array,
-        motion: Motion | None,
+        fields: Mapping[str, Value],
         name: str,
         scale: Callable[[], float],
-        exactly: bool,
+        exactly: bool = True,
     ) -> Value:
+        """With respect to one of the `fields`, whose `scale` sets the step of any difference."""
         known = self._derivatives[name]
-        slope = known(time, scalars, motion) if known else np.nan
+        slope = known.at(time, fields) if known else np.nan
         if known and (not known.is_nonlinear or self._is_finite(slope)):
             return slope
         # As for sqrt(C) at C = 0, which is the edge of the formula's range.
         find = self._best_difference if exactly and known is None else self._difference
-        difference = find(time, self._own(scalars, motion), name, _STEP * (scale() or 1.0))
+        difference = find(time, dict(fields), name, _STEP * (scale() or 1.0))
         return np.where(np.isfinite(slope), slope, difference)
 
     def _is_finite(self, value: Value) -> bool:

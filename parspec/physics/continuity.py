@@ -5,7 +5,7 @@ pressure and the scalars, and a well's rate their readings. Rock without flow ta
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -152,23 +152,26 @@ class Continuity:
 
     def outflows(self, motion: Motion) -> dict[Face, Value]:
         """u·n as the weak form has it, which balances the fluid exactly."""
-        grid, masks, velocity = self.grid, self.pressure.masks, motion.velocity
-        speeds = motion.supplied.u_normal
-        if not masks:
+        grid, is_open, speeds = self.grid, self.pressure.given, motion.supplied.u_normal
+        if not is_open:
             return speeds
+        # A node has one residual for all its faces and copies. Each takes its own u·n, and they
+        # share the rest.
+        own = {face: mask * grid.outward(face, motion.velocity) for face, mask in is_open.items()}
         rest = self.residual(motion)
-        # A node on two faces has one residual. Each takes its component, and shares the rest.
-        own = {f: mask * grid.outward(f, velocity) for f, mask in masks.items()}
         for face, speed in own.items():
             grid.add_flux(face, -speed, rest)
-        grid.gather_scatter.average(rest).ravel()[self.pressure.fixed.nodes] /= (
-            self.pressure.sharing
-        )
-        found = {f: own[f] + masks[f] * grid.on(f, rest) * grid.thickness(f) for f in masks}
+        grid.gather_scatter.average(rest).ravel()[self.pressure.fixed.nodes] /= self._openings
         return speeds | {
-            f: self.pressure.within_patch(f, speed) + speeds.get(f, 0.0)
-            for f, speed in found.items()
+            f: own[f] + mask * grid.on(f, rest) * grid.thickness(f) + speeds.get(f, 0.0)
+            for f, mask in is_open.items()
         }
+
+    @cached_property
+    def _openings(self) -> Array:
+        """At each node whose pressure is given: how many faces give it, in the mean of its copies."""
+        counts = self.grid.gather_scatter.average(self.pressure.scattered(self.pressure.given))
+        return counts.ravel()[self.pressure.fixed.nodes]
 
     def residual(self, motion: Motion) -> Array:
         """The weak form of q − storage ∂t p − ∇·u."""

@@ -7,8 +7,7 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import Term
-from parspec.linear.advection import Advection
+from parspec.grid.pointwise import Term, combine
 from parspec.physics.gradients import Gradients
 
 
@@ -17,18 +16,38 @@ class Convection:
 
     def __init__(self, grid: Grid, factor: float, velocity: Array) -> None:
         self._grid, self._scaled = grid, factor * velocity
-        self._advection = Advection(grid.box, grid.flux(self._scaled), factor=grid.inverse_jacobian)
+        self._flux = grid.flux(self._scaled)
+
+    def _slope(self, a: int, field: Array, known: Array | None = None) -> list[Term]:
+        """Along a grid line. The highest Fourier mode has none, or a mean flow would feed it."""
+        grid, nyquist = self._grid, self._grid.axes[a].nyquist
+        slope = grid.derivative(a, field) if known is None else known
+        if nyquist is None:
+            return [(slope,)]
+        return [
+            (slope,),
+            (grid.contract(a, nyquist / -len(nyquist), slope), grid.spread(a, nyquist)),
+        ]
 
     @cached_property
     def shear(self) -> list[list[Array]]:
         """convective ∂U_i/∂x_c, indexed [i][c]."""
-        gradients, axes = Gradients(self._grid, self._scaled), range(self._grid.dimension)
-        return [[gradients(i, c) for c in axes] for i in axes]
+        grid, axes = self._grid, range(self._grid.dimension)
+        lines = [
+            [combine(np.empty(grid.shape), self._slope(a, own)) for a in axes]
+            for own in self._scaled
+        ]
+        return [[grid.gradient(c, own.__getitem__) for c in axes] for own in lines]
 
     def carried(self, component: Array, known: Sequence[Array | None] = ()) -> Array:
         """convective (U·∇)u_i, given those derivatives that are known."""
-        self._advection.apply(component, out := np.empty(self._grid.shape), known)
-        return out
+        grid = self._grid
+        terms: list[Term] = [
+            (self._flux[a], grid.inverse_jacobian, *term)
+            for a, slope in enumerate(known or [None] * grid.dimension)
+            for term in self._slope(a, component, slope)
+        ]
+        return combine(np.empty(grid.shape), terms)
 
     def force(self, velocity: Array, gradients: Gradients) -> list[list[Term]]:
         """The two terms that are linear in u, on the side of the force."""

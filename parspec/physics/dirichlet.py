@@ -44,30 +44,19 @@ class Dirichlet:
         nodes = np.flatnonzero(counts)
         self._counts = counts[nodes]
         #: For each fixed node, the number of faces that fix it.
-        self.sharing = self._scattered(self.masks).ravel()[nodes]
+        self.sharing = self.scattered(self.masks).ravel()[nodes]
         self.fixed = Fixed(nodes, frozenset(conditions.keys() - partial), frozenset(partial))
         self.is_steady = not any(datum.changes for datum in self.data.values())
         self._last: tuple[float, Array] | None = None
 
-    def _scattered(self, values: dict[Face, Array]) -> Array:
+    def scattered(self, values: dict[Face, Array]) -> Array:
         field = np.zeros(self._grid.shape)
         for face, value in values.items():
             self._grid.on(face, field)[...] += value
         return field
 
     def _summed(self, values: dict[Face, Array]) -> Array:
-        return self._grid.gather_scatter.summed(self._scattered(values))
-
-    def within_patch(self, face: Face, flux: Array) -> Array:
-        """The same flux in total, with none through the copies of nodes just outside a patch."""
-        grid, given = self._grid, self.given[face]
-        if face not in self.fixed.partial_faces or not grid.gather_scatter:
-            return flux
-        outside, inside = (
-            grid.on(face, grid.gather_scatter.average(self._scattered({face: values})))
-            for values in (flux * ~given, given)
-        )
-        return given * (flux + outside / np.where(given, inside, 1))
+        return self._grid.gather_scatter.summed(self.scattered(values))
 
     def sampled(self, time: float) -> dict[Face, Array]:
         """Each face's values, and 0 where it gives none."""

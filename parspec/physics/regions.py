@@ -117,6 +117,18 @@ class Regions:
         nodes = np.ravel_multi_index((plane, *others), grid.shape, mode="clip")
         return np.where((plane >= 0) & (plane < grid.shape[0]), nodes, -1)
 
+    def anchors(self, floating: Array, resistance: Value) -> Array:
+        """One node in each `floating` region. In a whole box it lies where the rock is most
+        permeable, so that rounding errors of the fluid's balance move the level least.
+        """
+        grid = self._grid
+        if not self.is_whole:
+            return self._inner_nodes[floating & (self._inner_nodes >= 0)]
+        ends = [grid.at_element_ends(a) for a, axis in enumerate(grid.axes) if axis.elements > 1]
+        keys = np.where(sum(ends), np.inf, np.zeros(grid.shape) + resistance)
+        is_here = np.argmin(grid.comm.allgather(keys.min())) == grid.comm.rank
+        return np.array([np.argmin(keys)] * bool(is_here and floating[0]), int)
+
     def held(self, walls: Fixed, floating: Array) -> Fixed:
         """The nodes whose pressure a solve keeps: those of the `walls`, those that no fluid
         reaches, and one in each region that would otherwise be `floating`.
@@ -124,8 +136,8 @@ class Regions:
         if self.is_whole:  # the solvers know the null space of a whole box
             return walls
         if (key := floating.tobytes()) not in self._held:
-            ties = self._inner_nodes[floating]
-            nodes = [walls.nodes, np.flatnonzero(self.labels == self.count), ties[ties >= 0]]
+            sealed = np.flatnonzero(self.labels == self.count)
+            nodes = [walls.nodes, sealed, self.anchors(floating, 0.0)]
             self._held = {
                 key: Fixed(np.unique(np.concatenate(nodes)), walls.faces, walls.partial_faces, True)
             }

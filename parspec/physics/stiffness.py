@@ -18,7 +18,7 @@ from parspec.physics.equation import Terms
 from parspec.physics.transport import Transport
 
 #: A lagged supply is stable, and converges fast, while its rate is below this part of the step's.
-_STIFF = 0.25
+STIFF = 0.25
 
 
 class Slopes(NamedTuple):
@@ -71,9 +71,9 @@ def is_stiff(grid: Grid, terms: list[Terms], slopes: Slopes, rate: float) -> boo
                 return True
             # In one step, a change of the wall's value by 1 draws this flux from within.
             uptake = np.sqrt(grid.on(face, rate * terms[i].capacity * terms[i].diffusion[i]))
-            if grid.largest(-slope - _STIFF * uptake) > 0:
+            if grid.largest(-slope - STIFF * uptake) > 0:
                 return True
-    return bool(slopes.sources) and reaction_rate(grid, terms, slopes, True) > _STIFF * rate
+    return bool(slopes.sources) and reaction_rate(grid, terms, slopes, True) > STIFF * rate
 
 
 def linearised(

@@ -32,20 +32,20 @@ class ViscousWalls:
     def __init__(self, case: Case, grid: Grid, pressure: Dirichlet, is_sealed: Array) -> None:
         self._grid, self._axes, flow = grid, range(grid.dimension), case.flow
         self._viscosity, self._open = flow.viscosity, pressure.masks
-        self._slipping = [face for face, given in flow.tangential.items() if given.slip]
+        self.slipping = [face for face, given in flow.tangential.items() if given.slip]
         #: The faces that leave some component free.
-        self._loose = [f for f in grid.domain.faces if f in self._open or f in self._slipping]
+        self.loose = [f for f in grid.domain.faces if f in self._open or f in self.slipping]
         #: Whether the solves are for the components w_b, since Cartesian ones would mix there.
-        self.is_turned = grid.box is not grid and bool(self._loose)
+        self.is_turned = grid.box is not grid and bool(self.loose)
         is_slanted = grid.box is not grid and len(grid.metric) > grid.dimension
         #: Those whose ends act as re-entrant corners, once the flow is mirrored in them.
-        self.slanted = self._loose if is_slanted else []
+        self.slanted = self.loose if is_slanted else []
         still = grid.gather_scatter.summed(np.zeros(grid.shape) + is_sealed) > 0
         self._is_inside = bool(grid.largest(float(still.any())))
         #: By component, the nodes at which it is 0 whatever the faces say.
         self._still = [still | grid.on_axis, *[still] * (grid.dimension - 1)]
         self.fixed = [self._fixed(0)] * grid.dimension
-        if self._loose or grid.domain.axisymmetric:
+        if self.loose or grid.domain.axisymmetric:
             self.fixed[1:] = map(self._fixed, self._axes[1:])
         self._last: tuple[list[object], list[Value], list[Value]] | None = None
         #: The unit vectors e_b, and those that give w_b from u, indexed [b][c].
@@ -61,7 +61,7 @@ class ViscousWalls:
     def _holds(self, face: Face, b: int) -> Array | bool:
         """Where the face fixes a component."""
         if b != face.axis:
-            return face not in self._slipping
+            return face not in self.slipping
         return ~self._open[face] if face in self._open else True
 
     def _fixed(self, b: int) -> Fixed:
@@ -74,11 +74,15 @@ class ViscousWalls:
             (partial if others else whole).update([face] if some else [])
         return Fixed(np.flatnonzero(held), frozenset(whole), frozenset(partial), self._is_inside)
 
+    def moving(self, tangential: Mapping[Face, list[Value]]) -> dict[Face, list[Value]]:
+        """The velocities of the faces that drag the fluid along."""
+        return {face: vector for face, vector in tangential.items() if face not in self.slipping}
+
     def values(
         self, tangential: Mapping[Face, list[Value]], outflows: Mapping[Face, Value]
     ) -> list[Value]:
         """Of each component at its fixed nodes: the same arrays as long as the data stay."""
-        moving = {f: vector for f, vector in tangential.items() if f not in self._slipping}
+        moving = self.moving(tangential)
         faces: list[object] = [*moving, *outflows]
         data = [*chain(*moving.values()), *outflows.values()]
         if all(map(is_zero, data)):
@@ -90,7 +94,15 @@ class ViscousWalls:
     def _values(
         self, moving: Mapping[Face, list[Value]], outflows: Mapping[Face, Value]
     ) -> list[Value]:
-        """Where two faces meet, each has its way across itself. So a lid drives none through."""
+        parts = self._grid.gather_scatter.average(self.velocity(moving, outflows))
+        pairs = zip(parts, self.fixed, self._grid.extremes(abs(parts))[1], strict=True)
+        return [part.ravel()[own.nodes] if size else 0.0 for part, own, size in pairs]
+
+    def velocity(self, moving: Mapping[Face, list[Value]], outflows: Mapping[Face, Value]) -> Array:
+        """The components that are solved for, as each copy of a node on the walls would have them.
+
+        Where two faces meet, each has its way across itself. So a lid drives none through.
+        """
         grid = self._grid
         along, across, counts, crossed = np.zeros((4, len(self._axes), *grid.shape))
         for face in grid.domain.faces:
@@ -105,11 +117,9 @@ class ViscousWalls:
         parts = np.where(crossed > 0, across, along / np.maximum(counts, 1)) * ~np.array(
             self._still
         )
-        grid.gather_scatter.average(parts)
-        if not self.is_turned:
-            parts = np.array([dot([e[c] for e in self.frame], parts) for c in self._axes])
-        pairs = zip(parts, self.fixed, grid.extremes(abs(parts))[1], strict=True)
-        return [part.ravel()[own.nodes] if size else 0.0 for part, own, size in pairs]
+        if self.is_turned:
+            return parts
+        return np.array([dot([e[c] for e in self.frame], parts) for c in self._axes])
 
     def add_fluxes(
         self,
@@ -124,13 +134,13 @@ class ViscousWalls:
         is  viscosity (expansion − the divergence within the face).
         """
         grid, axes, viscosity = self._grid, self._axes, self._viscosity
-        for face in self._loose:
+        for face in self.loose:
             normal = grid.normal(face)
             slopes = [[grid.on(face, gradients(i, c)) for c in axes] for i in axes]
             flux = [viscosity * dot(row, normal) for row in slopes]
             missing = grid.on(face, expansion) - self.divergence(face, gradients)
             across = dot(flux, normal) + viscosity * missing
-            if face in self._slipping:
+            if face in self.slipping:
                 stress = tangential.get(face, [0.0] * len(axes))
                 turned = (dot([row[c] for row in slopes], normal) for c in axes)
                 flux = [given - viscosity * own for given, own in zip(stress, turned, strict=True)]

@@ -139,6 +139,19 @@ class Wells:
 
         return call("the wells", at_nodes, *map(Formula, ("x", *stack.variables)))
 
+    def shapes(self) -> tuple[Array, Array, Array]:
+        """The entries of the matrix that `field` applies: their nodes, wells and values."""
+        return self._nodes, self._each(np.arange(self.count)), self._shapes
+
+    def sampler(self, place: int) -> tuple[Array, Array]:
+        """This rank's nodes and weights of the value at a probe, or of the mean over a well."""
+        if place < len(self._probes):
+            weights = reduce(np.multiply.outer, self._probes[place][::-1]).ravel()
+            return np.flatnonzero(weights), weights[weights != 0]
+        well = place - len(self._probes)
+        own = slice(first := self._counts[:well].sum(), first + self._counts[well])
+        return self._nodes[own], self._weights[own]
+
     def shares_of_means(self, fields: Array) -> Array:
         """This rank's part of each field's value at each probe, and its mean over each well."""
         found = [reduce(np.matmul, weights, fields) for weights in self._probes]

@@ -7,9 +7,10 @@ import numpy as np
 from parspec.arrays import Array
 from parspec.case.schema import NORMAL_SPEED, motion_names
 from parspec.linear.blocks import coupled_groups
+from parspec.model.model import Model
 from parspec.parallel.collective import agreed, total
 from parspec.physics.equation import Terms
-from parspec.physics.model import Model
+from parspec.system.unknowns import Unknowns
 
 #: Sources cancel if, as unit vectors, a combination of them has a square below this.
 _CANCELLED = 1e-13
@@ -29,14 +30,44 @@ class Amount(NamedTuple):
     def members(self) -> list[int]:
         return np.flatnonzero(self.weights).tolist()
 
-    def excess(self, model: Model, terms: list[Terms], scalars: Array) -> float:
+    def excess(self, model: Model, scalars: Array) -> float:
         def held(i: int) -> Array:
             storage = model.transport.equations[i].storage
             if storage.is_nonlinear and storage.has_amount:
                 return storage.amount(0.0, scalars, self.data[i])
-            return terms[i].capacity * scalars[i]
+            return storage.capacity(0.0, scalars) * scalars[i]
 
         return model.grid.mean(sum(self.weights[i] * held(i) for i in self.members)) - self.value
+
+
+class Level:
+    """A conserved amount is steady at any level. A uniform sink, which takes its excess away at some
+    rate, picks the given one.
+    """
+
+    def __init__(
+        self, model: Model, unknowns: Unknowns, amount: Amount, terms: list[Terms], rate: float
+    ) -> None:
+        self._model, self._scalars, self._amount = model, unknowns.scalars, amount
+        self.sink = np.zeros((unknowns.count, *model.grid.shape))
+        for i in amount.members:
+            share = 1 / (
+                len(amount.members) * amount.weights[i] * model.grid.mean(terms[i].capacity)
+            )
+            self.sink[self._scalars][i] = rate * share * terms[i].capacity
+
+    def excess(self, fields: Array) -> float:
+        return self._amount.excess(self._model, fields[self._scalars])
+
+    def slopes(self, fields: Array) -> Array:
+        grid, slopes = self._model.grid, np.zeros(self.sink.shape)
+        for i in self._amount.members:
+            storage = self._model.transport.equations[i].storage
+            for j, slope in {i: storage.capacity, **storage.cross}.items():
+                slopes[self._scalars][j] += self._amount.weights[i] * slope(
+                    0.0, fields[self._scalars]
+                )
+        return slopes * (grid.weights / grid.volume)
 
 
 def taken_up(terms: list[Terms], i: int, changes: Array) -> Array:
@@ -114,7 +145,6 @@ def _responses(model: Model, scalars: Array, closed: list[int]) -> Array:
 
 def conserved_amounts(model: Model, scalars: Array) -> list[Amount]:
     """With the values that they have in `scalars`."""
-    terms = model.transport.terms(0.0, scalars, None)
     data = np.array([model.grid.mean(field) for field in scalars])
     amounts = [Amount(weights, data) for weights in conserved_weights(model, scalars)]
-    return [own._replace(value=own.excess(model, terms, scalars)) for own in amounts]
+    return [own._replace(value=own.excess(model, scalars)) for own in amounts]

@@ -5,38 +5,63 @@ that ends. A phase condition holds it instead: the equations gain ρ ⟨f − f�
 which the pattern f₀ slides. That term vanishes at a true solution.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.diagnostics.resolution import spectral_tail
+from parspec.errors import SolverError
+from parspec.model.model import Model
 from parspec.parallel.collective import largest
-from parspec.physics.model import Model
+from parspec.physics.drag import mobility_of
 from parspec.physics.scales import ROUNDING
+from parspec.steady_state.conserved import taken_up
+from parspec.steady_state.problem import Evaluation
 
 #: A state that changes by less than this part of its scale along an axis has no pattern there.
 NO_PATTERN = 1e-6
 
 
-class Pin(NamedTuple):
-    pattern: Array
-    slide: Array
-    #: Its mean product with a change is the multiple of `slide` in that.
-    dual: Array
+class Pin:
+    """The phase condition of one axis."""
+
+    def __init__(self, point: Evaluation, slide: Array, dual: Array) -> None:
+        """The mean product of `dual` with a change is the multiple of `slide` in that."""
+        self._grid, self._scalars = point.grid, point.unknowns.scalars
+        self._pattern, self.slide, self._dual = point.state.scalars, slide, dual
+        self.sink = np.zeros((point.unknowns.count, *point.grid.shape))
+        stored = [taken_up(point.terms, i, slide) for i in range(len(slide))]
+        self.sink[self._scalars] = np.multiply(point.diffusive_rate, stored)
+
+    def excess(self, fields: Array) -> float:
+        return self._grid.mean(self._dual * (fields[self._scalars] - self._pattern))
+
+    def slopes(self, fields: Array) -> Array:
+        slopes = np.zeros(self.sink.shape)
+        slopes[self._scalars] = self._dual * (self._grid.weights / self._grid.volume)
+        return slopes
 
 
-def pins_for(model: Model, scalars: Array, scales: Array) -> list[Pin]:
-    grid, pins = model.grid, []
+def pins_for(point: Evaluation) -> list[Pin]:
+    grid, scalars, scales, pins = point.grid, point.state.scalars, point.scales, []
     weights = np.divide(1, scales**2, out=np.zeros(len(scales)), where=scales > 0)
     for a, axis in enumerate(grid.axes):
-        if axis.periodic and data_are_uniform(model, a, scalars):
+        if axis.periodic and len(scalars):
             # The highest mode cannot slide, and the derivative and its adjoint agree on it alone.
             halves = [grid.derivative(a, f) - grid.adjoint(a, f) for f in scalars]
             slide = np.array(halves) * (axis.length / 2)
             dual = slide * weights.reshape(-1, *[1] * grid.dimension)
-            if (size := grid.mean(dual * slide)) > NO_PATTERN**2:
-                pins.append(Pin(scalars.copy(), slide, dual / size))
+            size = grid.mean(dual * slide)
+            if size > NO_PATTERN**2 and data_are_uniform(point.model, a, scalars):
+                pins.append(Pin(point, slide, dual / size))
     return pins
+
+
+def require_still(point: Evaluation, pins: list[Pin]) -> None:
+    """A pattern that has pushed its pin further than the grid's error explains truly travels."""
+    drift = sum(point.relative_size(pin.excess(point.fields) * pin.slide) for pin in pins)
+    tolerance = point.model.case.solver.tolerance
+    if drift > tolerance and drift > spectral_tail(point.model, point.state, False).size:
+        raise SolverError("the pattern travels")
 
 
 def data_are_uniform(model: Model, a: int, scalars: Array) -> bool:
@@ -49,7 +74,9 @@ def data_are_uniform(model: Model, a: int, scalars: Array) -> bool:
     values: list[Value] = [c(0.0, level) for c in coefficients if c not in forces]
     # In the box, so that a ring with a radial force counts, and one under gravity does not.
     force = np.array([np.zeros(grid.shape) + c(0.0, level) for c in forces])
-    mobility = model.flow.box_mobility.matrix(0) if grid.box is not grid else {}
+    alpha = {place: c(0.0, level) for place, c in model.darcy.alpha.items()}
+    mobility = mobility_of(alpha, model.darcy.friction, grid.dimension)
+    mobility = grid.tensor(mobility) if grid.box is not grid else {}
     values += [grid.jacobian, *grid.flux(force), *mobility.values()]
     for held in (model.fluid.pressure, *(e.dirichlet for e in model.transport.equations)):
         values += held.sampled(0.0).values()

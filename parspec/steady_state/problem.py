@@ -1,98 +1,168 @@
-"""The steady equations as R(f) = 0 for the scalars f. Each evaluation solves for the flow."""
+"""The steady equations of a case, and what is known of them at one point."""
 
 import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.errors import SolverError
-from parspec.grid.pointwise import add
-from parspec.physics.model import Model
+from parspec.equations.symbols import Part
+from parspec.equations.term import Role
+from parspec.model.model import Model
+from parspec.nonlinear.equations import SystemEquations, coasting, flow_masses
+from parspec.physics.drag import FlowTerms
+from parspec.physics.equation import Terms
 from parspec.physics.scales import relative
+from parspec.physics.state import State
 from parspec.physics.stiffness import reaction_rate
-from parspec.steady_state.conserved import Amount, taken_up
-from parspec.steady_state.drift import Pin
+from parspec.physics.transport import Balance
+from parspec.steady_state.conserved import Amount, Level
+from parspec.system.jacobian import Jacobian
+from parspec.system.problem import Penalty, Point, Problem
+from parspec.system.system import System
+from parspec.system_solvers.solver import JacobianSolver
 
-#: Solves for the flow within a residual or a Jacobian are as exact as rounding allows.
-INNER_RTOL = 1e-12
 #: A flow below this part of what diffusion or the force would carry is no flow.
 _MOTIONLESS = 1e-7
+#: The unknowns by name. Those of a nearby case serve as a guess.
+Named = Mapping[str, Array]
+
+
+class Solvers:
+    """The linear solvers of steady states and of eigenvalues. Problems on grids of one shape share
+    them, and so their factors. They are closed with the model.
+    """
+
+    def __init__(self, model: Model) -> None:
+        comm, settings, counts = model.comm, model.case.solver, model.counts
+        self.steady = JacobianSolver(comm, settings, "steady_", counts["steady"], "Newton-GMRES")
+        self.stability = JacobianSolver(comm, settings, "stability_", counts["stability"], "GMRES")
+        model.also_close(self.close)
+
+    def close(self) -> None:
+        self.steady.close()
+        self.stability.close()
+
+
+def diffusive_rates(model: Model, state: State, terms: list[Terms]) -> Array:
+    """For each scalar, how fast it evens out across the box's shortest side.
+
+    One that does not diffuse has the fastest rate that there is, of diffusion or else reaction.
+    """
+    grid = model.grid
+    rates = [grid.mean(own.diffusion[i] / own.capacity) for i, own in enumerate(terms)]
+    rates = np.multiply(rates, (math.pi / grid.shortest_side) ** 2)
+    if len(rates) and not rates.any():
+        return np.full(len(rates), reaction_rate(grid, terms, model.slopes(state)) or 1.0)
+    return np.where(rates > 0, rates, rates.max(initial=0))
 
 
 class SteadyProblem:
-    """A conserved amount is steady at any level. A term ρ (amount − its given value) picks the
-    level, and vanishes at the solution.
-    """
-
-    def __init__(self, model: Model, amounts: list[Amount]) -> None:
-        self.model, self.grid, self.amounts = model, model.grid, amounts
-        self.shape = (len(model.case.scalars), *model.grid.shape)
-        #: The latest. Its flow is the first guess of the next.
+    def __init__(
+        self,
+        model: Model,
+        amounts: list[Amount],
+        solvers: Solvers | None = None,
+        given: State | None = None,
+    ) -> None:
+        """With a `given` state, only the flow that goes with its scalars is unknown."""
+        self.model, self.grid, self.amounts, self.given = model, model.grid, amounts, given
+        self.solvers = solvers or Solvers(model)
+        self.system = System(model, Part.FLOW if given else Part.WHOLE, given)
+        #: The latest iterate of a search.
         self.last: Evaluation | None = None
-        #: While Newton's method runs, what holds the patterns in place.
-        self.pins: list[Pin] = []
-        #: The fields whose flow is the guess of the first.
-        self.first: Value = 0.0
+        self._problem: Problem | None = None
 
-    def at(self, scalars: Array) -> "Evaluation":
-        try:
-            self.last = Evaluation(self, scalars)
-        except SolverError:
-            if self.last or isinstance(self.first, float):
-                raise
-            self.first = 0.0  # from rest, the convective term is raised in steps
-            self.last = Evaluation(self, scalars)
-        return self.last
+    def state_of(self, fields: Array) -> State:
+        state, given = self.model.new_state(), self.given
+        state.time, state.is_steady = given.time if given else 0.0, True
+        state.scalars[...] = given.scalars if given else 0.0
+        return (self._problem or self.system).unknowns.to_state(fields, state)
+
+    def prepare(self, state: State) -> None:
+        """Find out at a first guess what holds each level. It may move the state's flow."""
+        model, unknowns, state.is_steady = self.model, self.system.unknowns, True
+        floating = model.flow.leakage.free_regions(state)
+        model.flow.start_moving(state)
+        self.coasting = coasting(model, unknowns, state)
+        #: Those of `Jacobian.masses`.
+        self.masses, levels = dict[int, Value](), list[Penalty]()
+        if unknowns.of(Role.SCALAR):
+            terms = model.transport.terms(0.0, state.scalars, None)
+            rates = diffusive_rates(model, state, terms)
+            levels += [Level(model, unknowns, own, terms, rates.max()) for own in self.amounts]
+            slowest = rates * (self.grid.shortest_side / self.grid.longest_side) ** 2
+            pairs = zip(unknowns.of(Role.SCALAR), slowest.tolist(), terms, strict=True)
+            self.masses = {i: rate * own.capacity for i, rate, own in pairs}
+        penalties = [*levels, *self.coasting]
+        self._problem = Problem(model, self.system, floating, state.time, (), penalties, self.given)
+
+    def from_state(self, state: State) -> "Evaluation":
+        state = replace(state, fields=state.fields.copy(), time=state.time * bool(self.given))
+        self.prepare(state)
+        return self.at(self.system.unknowns.of_state(state).ravel())
+
+    def from_named(self, named: Named) -> "Evaluation":
+        return self.at(self.system.unknowns.of_named(named).ravel())
+
+    def at(self, vector: Array, pins: Sequence[Penalty] = ()) -> "Evaluation":
+        if not self._problem:
+            self.prepare(self.state_of(vector.reshape(self.system.unknowns.shape)))
+        assert self._problem
+        own = self._problem
+        if pins:
+            own = Problem(
+                self.model, self.system, own.unknowns.floating, penalties=[*own.penalties, *pins]
+            )
+        return Evaluation(self, own, vector)
 
 
-class Evaluation:
-    """Some scalars, with their flow and their residual."""
+class Evaluation(Point):
+    """A point of a steady problem."""
 
-    def __init__(self, problem: SteadyProblem, scalars: Array) -> None:
-        self.problem, self.model, self.grid = problem, problem.model, problem.grid
-        model = problem.model
-        self.state = state = model.new_state()
-        state.fields[...] = problem.last.state.fields if problem.last else problem.first
-        state.scalars[...] = scalars
-        model.transport.impose(0.0, self.grid.gather_scatter.average(state.scalars))
-        model.refresh()
-        # A first solve from p = 0 is accurate only beside the hydrostatic pressure.
-        for _ in range(1 if problem.last or model.flow.is_direct else 2):
-            self.flow = model.flow.solve_for(state, 0.0, None, INNER_RTOL)
-        self.balance = model.steady_balance(state)
-        self.terms, operator = self.balance.terms, self.balance.operator
-        self.residual = operator.apply(state.scalars)
-        self.residual -= self.balance.load
-        for amount in problem.amounts:
-            excess = amount.excess(model, self.terms, state.scalars)
-            self.add_level(amount, self.diffusive_rate * excess, self.residual)
-        #: How far the pins have given way.
-        self.drift = sum(
-            self.add_pin(pin, state.scalars - pin.pattern, self.residual) for pin in problem.pins
-        )
-        operator.clear_fixed(self.grid.gather_scatter.average(self.residual))
+    def __init__(self, steady: SteadyProblem, problem: Problem, vector: Array) -> None:
+        super().__init__(problem, vector)
+        self.steady = steady
+
+    @property
+    def named(self) -> Named:
+        return self.unknowns.named(self.fields)
+
+    @cached_property
+    def state(self) -> State:
+        return self.steady.state_of(self.fields)
+
+    @cached_property
+    def flow(self) -> FlowTerms:
+        return self.model.darcy.terms(self.problem.time, self.state.scalars)
+
+    @cached_property
+    def terms(self) -> list[Terms]:
+        return [] if self.steady.given else self.model.terms(self.state)
+
+    def require_well_posed(self) -> "Evaluation":
+        """Raises IllPosed if a coefficient has left its range."""
+        self.flow, self.terms  # noqa: B018
+        return self
+
+    @cached_property
+    def balance(self) -> Balance:
+        return self.model.balance_of(self.state, self.terms, 0.0, self.defects)
 
     @cached_property
     def scales(self) -> Array:
+        """Of the scalars."""
         return self.model.scales(self.model.case.solver.tolerance, self.state.scalars)
 
     def relative_size(self, change: Array) -> float:
+        """Of a change of the scalars."""
         return float(relative(self.grid.norms(change), self.scales).max(initial=0))
 
     @cached_property
     def diffusive_rates(self) -> Array:
-        """For each scalar, how fast it evens out across the box's shortest side.
-
-        One that does not diffuse has the fastest rate that there is, of diffusion or else reaction.
-        """
-        grid = self.grid
-        rates = [grid.mean(own.diffusion[i] / own.capacity) for i, own in enumerate(self.terms)]
-        rates = np.multiply(rates, (math.pi / grid.shortest_side) ** 2)
-        if len(rates) and not rates.any():
-            slopes = self.model.slopes(self.state)
-            return np.full(len(rates), reaction_rate(grid, self.terms, slopes) or 1.0)
-        return np.where(rates > 0, rates, rates.max(initial=0))
+        return diffusive_rates(self.model, self.state, self.terms)
 
     @property
     def diffusive_rate(self) -> float:
@@ -117,24 +187,6 @@ class Evaluation:
             rates.append(across * self.model.hydraulic_rate(self.flow, 0.0))
         return float(min(rates or [self.diffusive_rate]))
 
-    def add_level(self, amount: Amount, rate: float, out: Array) -> None:
-        """Add a uniform sink that takes `rate` of an amount away in unit time."""
-        members = amount.members
-        capacities = [self.grid.mean(self.terms[i].capacity) for i in members]
-        for i, capacity in zip(members, capacities, strict=True):
-            share = 1 / (len(members) * amount.weights[i] * capacity)
-            add(out[i], float(rate * share), self.terms[i].capacity)
-
-    def add_pin(self, pin: Pin, change: Array, out: Array) -> float:
-        """Push back the part of a change that slides the pattern. Returns its relative size."""
-        slid = self.grid.mean(pin.dual * change) * pin.slide
-        out += self.diffusive_rate * self.times_capacity(slid)
-        return self.relative_size(slid)
-
-    def times_capacity(self, fields: Array) -> Array:
-        stored = [taken_up(self.terms, i, fields) for i in range(len(fields))]
-        return self.grid.gather_scatter.average(np.array(stored))
-
     def is_motionless(self) -> bool:
         """Whether the speed is negligible beside diffusion, or is a rounding error."""
         grid, state = self.grid, self.state
@@ -143,3 +195,18 @@ class Evaluation:
         diffusivity = min(diffusivities, default=0.0)
         slow = diffusivity * math.pi**2 / grid.shortest_side + driven
         return bool(grid.largest(np.abs(state.velocity)) <= _MOTIONLESS * slow)
+
+
+class SteadyEquations(SystemEquations):
+    """For Newton's method, with some patterns held in place."""
+
+    def __init__(self, start: Evaluation, pins: Sequence[Penalty] = ()) -> None:
+        super().__init__(start.problem)
+        self._steady, self._pins = start.steady, pins
+
+    def at(self, vector: Array) -> Evaluation:
+        return self._steady.at(vector, self._pins)
+
+    def jacobian(self, point: Point) -> Jacobian:
+        linear = point.linearised()
+        return replace(linear.jacobian(0.0, {}), masses=self._steady.masses | flow_masses(linear))

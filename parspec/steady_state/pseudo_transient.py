@@ -2,18 +2,24 @@
 
 The steps are as long as they can safely be. One is too long if the linearisation fails over it, or
 if it would jump over an instability and so head for a state where the flow itself would not go.
+The flow follows at once, unless it has the convective term. It then has a momentum to match.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from parspec.arrays import Array
+from parspec.equations.term import Role
 from parspec.errors import SolverError
-from parspec.steady_state.jacobian import Jacobian
+from parspec.nonlinear.equations import flow_masses
+from parspec.nonlinear.newton import ABOVE_NOISE, rounding_errors
 from parspec.steady_state.linearisation import Linearisation
-from parspec.steady_state.newton import ABOVE_NOISE, JacobianSolver, rounding_errors
-from parspec.steady_state.problem import Evaluation
+from parspec.steady_state.problem import Evaluation, SteadyEquations
 from parspec.steady_state.rates import rates_of
+from parspec.system.problem import MassOperator
+from parspec.system.units import units_of
 
 #: A step follows a disturbance that grows as e^{g t} if g τ is this, and misses it if it is more
 #: than the second.
@@ -29,25 +35,34 @@ _RTOL = 1e-2
 #: A residual that would move the fields by less than this in a diffusion time is a rounding error.
 #: The steps then grow by this factor, so that Newton's method takes over.
 _STEADY, _LEAP = 1e-13, 100.0
-#: Nothing bends over a smaller move than this, so a misfit is the error of iterating for the flow.
-_LINEAR = 1e-9
 #: In so many steps of this g τ, transients die down and what grows comes to the fore. A distance
 #: below the third has nothing left to grow from.
 _PROBATION, _PROBATION_STEP, _ARRIVED = 30, 2.0, 1e-11
 
 
 class PseudoTransient:
-    def __init__(self, point: Evaluation, jacobian: Jacobian, solver: JacobianSolver) -> None:
-        self.point, self._jacobian, self._solver = point, jacobian, solver
+    def __init__(self, point: Evaluation) -> None:
+        self.point, self._solver, darcy = point, point.steady.solvers.steady, point.model.darcy
+        self._equations, self._linear = SteadyEquations(point), Linearisation(point)
+        self._momentum = darcy.convective
+        #: The slowest at which anything evens out by diffusion, in the sense of `diffusive_rate`.
+        self.rate = point.diffusive_rate if point.terms else darcy.friction / self._momentum
         self.step_size = _FOLLOWS / self._fastest_rate()
         self._shortest = _SHORTEST * self.step_size
-        problem, scalars = point.problem, point.state.scalars
-        self._noise = rounding_errors(
-            lambda f: problem.at(f).residual, scalars, point.grid.noise(0)
-        )[1]
+        self._noise = rounding_errors(self._equations, point)
+        #: How far the fields would move in a diffusion time, as parts of their scales.
+        self.residual = math.inf
+
+    def _linearised(self) -> Linearisation:
+        if self._linear.point is not self.point:
+            self._linear = Linearisation(self.point)
+        return self._linear
 
     def _fastest_rate(self) -> float:
-        return rates_of(Linearisation(self.point), inertia=0).typical
+        if self.point.terms:
+            return rates_of(self._linearised(), self._momentum).typical
+        grid = self.point.grid
+        return self.rate + grid.largest(abs(self.point.state.unprojected)) / grid.shortest_side
 
     def moves_away_from(self, root: Evaluation) -> bool:
         """Whether the distance from `root` stops falling within some short steps."""
@@ -64,38 +79,45 @@ class PseudoTransient:
 
     def advance(self) -> bool:
         """Returns whether more than rounding errors were left to follow."""
-        point, grid, shift = self.point, self.point.grid, 1 / self.step_size
-        jacobian = self._jacobian.update(Linearisation(point), shift)
-        scaling = jacobian.scaling(point.residual)
+        point, equations, solver, shift = (
+            self.point,
+            self._equations,
+            self._solver,
+            1 / self.step_size,
+        )
+        linear = self._linearised()
+        mass = linear.mass({Role.VISCOUS_VELOCITY: self._momentum})
+        jacobian = replace(linear.jacobian(shift, mass), masses=flow_masses(linear))
+        scales = equations.scales(point)
+        solver.use(jacobian, units_of(jacobian, scales))
+        scales = equations.scales(point, first := solver.estimate(-point.residual))
+        solver.scale(units_of(jacobian, scales))
 
-        def size(residual: np.ndarray) -> float:
-            return float(grid.norms(jacobian.smoothed(residual) / scaling.columns).max())
+        def size(residual: Array) -> float:
+            return equations.size(point, solver.estimate(residual), scales)
 
-        before, diffusion_times = size(point.residual), self.step_size * point.diffusive_rate
-        if before < max(_STEADY * diffusion_times, ABOVE_NOISE * size(self._noise)):
+        before, diffusion_times = equations.size(point, first, scales), self.step_size * self.rate
+        if before < math.sqrt(_STEADY) and before < max(
+            _STEADY * diffusion_times, ABOVE_NOISE * size(self._noise)
+        ):
             self.step_size *= _LEAP
             return False
         try:
-            self._solver.use(jacobian, scaling)
-            change = self._solver.solve(-point.residual, _RTOL)
-            stored = point.times_capacity(change)
-            # The growth rate along the step, −⟨δ, J δ⟩ / ⟨δ, M δ⟩, with each scalar in its units.
-            capacities = [grid.mean(own.capacity) for own in point.terms]
-            dual = change / (scaling.columns**2 * np.reshape(capacities, scaling.columns.shape))
-            growth = shift + grid.mean(dual * point.residual) / (
-                grid.mean(dual * stored) or math.inf
-            )
-            moved = point.problem.at(point.state.scalars + change)
+            turn, change = solver.turn, solver.solve(-point.residual, _RTOL)
+            before = before if solver.turn == turn else equations.size(point, change, scales)
+            stored = MassOperator(point.unknowns, mass)(change.reshape(point.fields.shape))
+            growth = shift + self._growth_beyond_shift(change, stored)
+            moved = equations.at(point.vector + change).require_well_posed()
             misfit = size(moved.residual + shift * stored) / before
             reason = "the equations are too nonlinear"
         except SolverError as error:
             growth, misfit, reason = 0.0, math.inf, str(error)
         if misfit < _MOST_MISFIT and growth < _JUMPS * shift:
-            self.point = moved
+            self.point, self.residual = (
+                moved,
+                equations.size(point, change, scales) / diffusion_times,
+            )
             self.step_size *= max(_MISFIT / max(misfit, _MISFIT / _MOST_FACTOR), _LEAST_FACTOR)
-        elif misfit >= _MOST_MISFIT and before < _LINEAR * min(diffusion_times, 1):
-            self.step_size *= _LEAP
-            return False
         else:
             self.step_size /= _CUT
         if growth > 0:
@@ -103,3 +125,17 @@ class PseudoTransient:
         if self.step_size < self._shortest:
             raise SolverError(f"no pseudo-time step succeeds: {reason}")
         return True
+
+    def _growth_beyond_shift(self, change: Array, stored: Array) -> float:
+        """The scalars grow along the step at −⟨δ, J δ⟩ / ⟨δ, M δ⟩, with each in its units."""
+        point, own = self.point, self.point.unknowns.scalars
+        if not point.terms:
+            return -math.inf
+        change, stored, residual = (
+            v.reshape(point.fields.shape)[own] for v in (change, stored, point.residual)
+        )
+        sizes = self._solver.units.columns[own] ** 2 * [
+            point.grid.mean(t.capacity) for t in point.terms
+        ]
+        dual, box = change / np.reshape(sizes, (-1, *[1] * point.grid.dimension)), point.grid.box
+        return box.mean(dual * residual) / (box.mean(dual * stored) or math.inf)

@@ -1,6 +1,6 @@
 """How fast a disturbance of a steady state could grow or oscillate, from each term on its own.
 
-These are local estimates, which place the shifts of the eigenvalue search and pseudo-time steps.
+These are local estimates from the Jacobian's coefficients, which place the shifts of the eigenvalue search and pseudo-time steps.
 """
 
 import math
@@ -9,11 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import SPEED, velocity_names
-from parspec.case.terms import TINY_SPEED
+from parspec.equations.term import Role
 from parspec.linear.blocks import coupled_groups, eigenvalues, least_eigenvalue
-from parspec.physics.coefficient import Coefficient
-from parspec.physics.drag import resistance
+from parspec.physics.convection import Convection
 from parspec.steady_state.linearisation import Linearisation
 
 
@@ -47,7 +45,10 @@ def rates_of(linear: Linearisation, inertia: float) -> Rates:
     # With viscosity, finer flows stop faster, and so their rates do not crowd together.
     is_crowded = inertia and drag > 0 and not linear.model.darcy.viscosity
     drag_rate = float(drag / inertia) if is_crowded else math.inf
-    if inertia and (convection := linear.law.convection):  # a shear feeds the flow's disturbances
+    if inertia and (
+        factor := linear.model.darcy.convective
+    ):  # a shear feeds the flow's disturbances
+        convection = Convection(grid, factor, point.state.unprojected)
         shear = np.linalg.norm(np.array(convection.shear), axis=(0, 1)) / inertia
         typical, utmost = typical + grid.mean(shear), utmost + grid.largest(shear)
     return Rates(float(typical), float(max(typical, utmost, *frequencies)), drag_rate)
@@ -73,7 +74,7 @@ def _of_walls(linear: Linearisation) -> float:
     grid, rates = linear.grid, [0.0]
     for face, slopes in linear.supplies.walls.items():
         for i, own in enumerate(linear.point.terms):
-            gain = slopes.get((i, i), 0.0) - own.transfer.get(face, 0.0)
+            gain = slopes.get((i, i), 0.0)
             layer = np.maximum(gain, 0) ** 2 / grid.on(face, own.diffusion[i] * own.capacity)
             rates.append(np.max(layer, initial=0, where=np.isfinite(layer)))
     return grid.largest(float(max(rates)))
@@ -85,22 +86,11 @@ def _of_buoyancy(linear: Linearisation, j: int, inertia: float) -> tuple[Array, 
     """
     darcy, point, grid = linear.model.darcy, linear.point, linear.grid
 
-    def slope(coefficient: Coefficient) -> Value:
-        return linear.slopes[coefficient].get(j, 0.0)
-
-    velocity, equation = point.state.velocity, linear.model.transport.equations[j]
-    drags = resistance(
-        {k: slope(c) for k, c in darcy.alpha.items()}, slope(darcy.forchheimer), velocity
-    )
-    push = np.zeros_like(velocity)
-    gradient = linear.real_gradient(j) * equation.scalar.advected
-    feeds = linear.flow_slopes[equation.source]  # a source that the flow feeds acts as −∇f does
-    for a, name in enumerate(velocity_names(grid.dimension)):
-        push[a] += slope(darcy.force[a]) - drags[a]
-        direction = (
-            velocity[a] / (np.linalg.norm(velocity, axis=0) + TINY_SPEED) if SPEED in feeds else 0
-        )
-        gradient[a] -= feeds.get(name, 0.0) + feeds.get(SPEED, 0.0) * direction
+    unknowns, own = point.unknowns, (point.unknowns.scalars.start + j, 0)
+    speeds, pushed = unknowns.of(Role.VELOCITY), unknowns.of(Role.VISCOUS_VELOCITY)
+    push = linear.vector([((k, 0), own) for k in pushed or speeds], -1.0)
+    # A source that the flow feeds acts as −∇f does. The skew form has half of that here.
+    gradient = linear.vector([(own, (k, 0)) for k in speeds], 1.0 + linear.is_skew)
     either = np.linalg.norm(push, axis=0) * np.linalg.norm(gradient, axis=0)
     rising = np.maximum(either - np.sum(push * gradient, axis=0), 0) / 2
     alpha = least_eigenvalue(point.flow.alpha, grid.dimension) + darcy.friction
@@ -117,10 +107,9 @@ def _of_diffusivity(linear: Linearisation, j: int) -> Value:
     """A diffusivity that depends on the scalar carries it at v = ∂λ/∂f ∇f. That can feed a
     disturbance at up to v² / (4 λ capacity).
     """
-    own, equation = linear.point.terms[j], linear.model.transport.equations[j]
-    drift = np.zeros_like(linear.point.state.velocity)
-    for column, coefficient in equation.diffusion.items():
-        if j in linear.slopes[coefficient]:
-            drift += linear.slopes[coefficient][j] * linear.real_gradient(column)
+    own, row = linear.point.terms[j], linear.point.unknowns.scalars.start + j
+    drift = linear.vector([((row, 1 + a), (row, 0)) for a in range(linear.grid.dimension)])
+    if linear.is_skew and linear.model.case.scalars[j].advected:
+        drift += linear.point.state.velocity / 2
     rate = np.sum(drift**2, axis=0) / (4 * own.diffusion[j] * own.capacity)
     return np.where(np.isfinite(rate), rate, 0)

@@ -4,28 +4,26 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from time import monotonic
 
 import numpy as np
 
-from parspec.arrays import Array
 from parspec.case.load import with_degrees
-from parspec.case.schema import Case
 from parspec.diagnostics.resolution import spectral_tail
 from parspec.errors import SolverError
 from parspec.grid.resample import resample
-from parspec.physics.model import Model
+from parspec.model.model import Model
+from parspec.nonlinear.newton import Newton, Settings
+from parspec.nonlinear.options import with_options
+from parspec.parallel.progress import PROGRESS
+from parspec.physics.state import State
+from parspec.physics.well_posedness import IllPosed
 from parspec.steady_state.conserved import largest_stored
-from parspec.steady_state.drift import pins_for
-from parspec.steady_state.jacobian import Jacobian
-from parspec.steady_state.linearisation import Linearisation
-from parspec.steady_state.newton import Newton, Scaling
-from parspec.steady_state.problem import Evaluation, SteadyProblem
+from parspec.steady_state.drift import pins_for, require_still
+from parspec.steady_state.problem import Evaluation, Named, SteadyEquations, SteadyProblem
 from parspec.steady_state.pseudo_transient import PseudoTransient
 
 Report = Callable[[str], None]
-#: A search that has said nothing for so long tells where it is.
-QUIET_SECONDS = 10.0
+
 #: Below this degree a state says little about the one at the next.
 _COARSEST = 16
 #: A coarse state with a larger spectral tail than this is no guess for a finer grid.
@@ -36,20 +34,26 @@ _NEWTON_EVERY = 20
 _PATIENCE = 4.0
 #: A conserved amount that has moved by this part of its scale is not conserved at all.
 _DRIFT = 1e-6
+#: From a good guess Newton's method needs half as many iterations. If it must cut an update to less
+#: than the second number, pseudo-time steps or a shorter step along a branch do better.
+_NEWTON_ITERATIONS, _LEAST_DAMPING = 16, 0.1
+#: The same for a flow without the convective term, whose solution is unique.
+_FLOW_ITERATIONS, _FLOW_DAMPING, _FLOW_LEAPS = 100, 1e-10, 5
 
 
-def regrid(scalars: Array, source: Model, target: Model) -> Array:
-    fields = [resample(field, source.case.domain, target.grid) for field in scalars]
-    return np.reshape(fields, (-1, *target.grid.shape))
+def newton_settings(model: Model) -> Settings:
+    settings = Settings(model.case.solver.tolerance, _NEWTON_ITERATIONS, _LEAST_DAMPING, 0)
+    return with_options(settings, "steady_")
+
+
+def regrid(point: Evaluation, target: Model) -> Named:
+    domain = point.model.case.domain
+    return {name: resample(own, domain, target.grid) for name, own in point.named.items()}
 
 
 def on_other_grid(model: Model, degrees: tuple[int, ...]) -> Model:
-    return _with_case(model, with_degrees(model.case, degrees))
-
-
-def _with_case(model: Model, case: Case) -> Model:
     """Another model, which has this one's scales and adds to its counts."""
-    other = Model(case, model.comm, model.counts)
+    other = Model(with_degrees(model.case, degrees), model.comm, model.counts)
     other.scales.restore(model.scales.record())
     return other
 
@@ -67,25 +71,23 @@ def _coarser_degrees(model: Model) -> Iterator[tuple[int, ...]]:
 
 
 def find_steady(
-    problem: SteadyProblem, start: Array, report: Report, is_close: bool = False
+    problem: SteadyProblem, start: State | Named, report: Report, is_close: bool = False
 ) -> Evaluation:
-    """If `is_close`, Newton's method is tried at once."""
+    """If `is_close`, Newton's method is tried at once. Of a state, only the scalars need be."""
     model, guess = problem.model, start
-    if not len(start):  # each evaluation solves for the flow
-        return problem.at(start)
-    for degrees in () if is_close else _coarser_degrees(model):
+    for degrees in () if is_close or not isinstance(start, State) else _coarser_degrees(model):
         with on_other_grid(model, degrees) as coarse:
-            level = SteadyProblem(coarse, problem.amounts)
             try:
-                found = _settle(level, regrid(guess, model, coarse), report, is_close).state
-                is_close = spectral_tail(coarse, found, with_velocity=False).size < _USELESS_TAIL
+                level = SteadyProblem(coarse, problem.amounts)
+                found = _settle(level, _resampled(guess, model, coarse), report, is_close)
+                is_close = spectral_tail(coarse, found.state, False).size < _USELESS_TAIL
             except SolverError as error:
                 report(f"degree {list(degrees)}: {error}; going on at a higher degree")
                 is_close = False
-            guess = regrid(found.scalars, coarse, model) if is_close else start
+            guess = regrid(found, model) if is_close else start
     point = _settle(problem, guess, report, is_close)
     for amount in problem.amounts:
-        drift = amount.excess(model, point.terms, point.state.scalars)
+        drift = amount.excess(model, point.state.scalars)
         sizes = np.multiply.outer(point.scales, np.ones(model.grid.shape))
         if abs(drift) > _DRIFT * largest_stored(model, point.terms, amount.weights, sizes):
             names = [model.transport.names[i] for i in amount.members]
@@ -96,97 +98,103 @@ def find_steady(
     return point
 
 
-class _System:
-    """The steady equations, as Newton's method needs them."""
-
-    def __init__(self, problem: SteadyProblem, jacobian: Jacobian) -> None:
-        self._problem, self._jacobian = problem, jacobian
-
-    def residual(self, unknowns: Array) -> Array:
-        self.point = self._problem.at(unknowns)
-        return self.point.residual
-
-    def linearised(self) -> Jacobian:
-        return self._jacobian.update(Linearisation(self.point))
-
-    def scaling(self, linear: Jacobian) -> Scaling:
-        return linear.scaling(self.point.residual)
-
-    def relative_size(self, change: Array) -> float:
-        return self.point.relative_size(change)
+def _resampled(guess: State | Named, source: Model, target: Model) -> State | Named:
+    domain, grid = source.case.domain, target.grid
+    if isinstance(guess, State):
+        return State(np.array([resample(own, domain, grid) for own in guess.fields]), guess.names)
+    return {name: resample(own, domain, grid) for name, own in guess.items()}
 
 
-def _solve_in_place(newton: Newton, system: _System, start: Evaluation) -> None:
-    """Newton's method, with each pattern held where it is. One that truly travels is not steady."""
-    problem, model, scalars = start.problem, start.model, start.state.scalars
-    problem.pins = pins_for(model, scalars, start.scales)
-    try:
-        newton.solve(system, scalars, model.grid.noise(0))
-    finally:
-        problem.pins = []
-    drift, tolerance = system.point.drift, model.case.solver.tolerance
-    if drift > tolerance and drift > spectral_tail(model, system.point.state, False).size:
-        raise SolverError("the pattern travels")
-
-
-def _settle(problem: SteadyProblem, guess: Array, report: Report, is_close: bool) -> Evaluation:
-    model = problem.model
-    if model.darcy.convective and not is_close:
-        # A flow that has no pseudo-time would be far too fast for the first scalars.
-        flow = replace(model.case.flow, convective=0.0)
-        with _with_case(model, replace(model.case, flow=flow)) as creeping:
-            found = _settle(
-                SteadyProblem(creeping, problem.amounts),
-                guess,
-                lambda line: report(f"without the convective term, {line}"),
-                False,
-            )
-        guess, is_close = found.state.scalars, True
-    jacobian = Jacobian(model)
-    system = _System(problem, jacobian)
-    label, settings = f"degree {list(model.case.domain.degrees)}", model.case.solver
-    limit, patience = 3 * settings.max_iterations, 1.0
-    last_word = monotonic()
-
-    def progress(text: str) -> None:
-        nonlocal last_word
-        if monotonic() >= last_word + QUIET_SECONDS:
-            last_word = monotonic()
-            report(f"{label}: {text}")
-
-    newton = Newton(model.comm, problem.shape, settings.tolerance, model.counts["steady"])
-    newton.linear.krylov.ksp.setMonitor(
-        lambda ksp, count, norm: progress(
-            f"iteration {count} of a linear solve, after {model.counts['steady'].solves} others"
-        )
+def with_flow(problem: SteadyProblem, state: State) -> Evaluation:
+    """The state's scalars, with the steady flow that they drive."""
+    model, state = problem.model, replace(state, fields=state.fields.copy(), time=0.0)
+    model.transport.impose(0.0, model.grid.gather_scatter.average(state.scalars))
+    named = steady_flow(model, state).named
+    return problem.from_named(
+        {**named, **dict(zip(model.transport.names, state.scalars, strict=True))}
     )
-    with closing(newton), closing(jacobian):
-        march = PseudoTransient(problem.at(guess), jacobian, newton.linear)
-        try:
-            for steps in range(limit + 1):
-                is_settled = march.step_size * march.point.diffusive_rate > patience
-                if is_settled or (is_close if steps == 0 else steps % _NEWTON_EVERY == 0):
-                    try:
-                        _solve_in_place(newton, system, march.point)
-                    except SolverError:
-                        patience *= _PATIENCE if is_settled else 1
-                    else:
-                        root = system.point
-                        # Newton's method also finds a state of rest that the flow would leave.
-                        if steps == 0 or not (root.is_motionless() and march.moves_away_from(root)):
-                            report(
-                                f"{label}: steady after {steps} pseudo-time steps and "
-                                f"{newton.iterations} Newton iterations"
-                            )
-                            march.point = root
-                            return root
-                march.advance()
-                progress(
-                    f"{steps + 1} of at most {limit} pseudo-time steps, which are now "
-                    f"{march.step_size * march.point.diffusive_rate:.2g} diffusion times long"
-                )
-        finally:
-            problem.last = march.point
+
+
+def steady_flow(model: Model, state: State) -> Evaluation:
+    """That of the state's scalars and time. Its own flow is the first guess."""
+    problem = SteadyProblem(model, [], given=state)
+    with closing(problem.solvers):
+        return _settle(problem, state, lambda line: None, True)
+
+
+def solve_in_place(start: Evaluation, settings: Settings) -> tuple[Evaluation, int]:
+    """By Newton's method, with each pattern held where it is. Also returns the iterations."""
+    model, pins = start.model, [] if start.steady.given else pins_for(start)
+    equations = SteadyEquations(start, pins)
+    newton = Newton(equations, start.steady.solvers.steady, settings)
+    root = newton.solve(equations.at(start.vector) if pins else start).require_well_posed()
+    require_still(root, pins)
+    model.flow.require_balance(root.state, root.flow)
+    if model.fluid.follows_state:
+        state = replace(root.state, fields=root.state.fields.copy())
+        if not np.array_equal(model.flow.leakage.free_regions(state), root.unknowns.floating):
+            return solve_in_place(root.steady.from_state(state), settings)
+    return root.steady.at(root.vector) if pins else root, newton.iterations
+
+
+def _settle(
+    problem: SteadyProblem, guess: State | Named, report: Report, is_close: bool
+) -> Evaluation:
+    model, settings = problem.model, newton_settings(problem.model)
+    label = f"degree {list(model.case.domain.degrees)}"
+    has_scalars = bool(model.case.scalars) and not problem.given
+    if not isinstance(guess, State):
+        point = problem.from_named(guess)
+    elif has_scalars and (is_close or not model.darcy.convective):
+        point = with_flow(problem, guess)
+    else:  # a flow that had no time to speed up would be far too fast for the first scalars
+        point = problem.from_state(guess)
+    problem.last = point.require_well_posed()
+    if not (has_scalars or model.darcy.convective):
+        settings = settings._replace(
+            iterations=_FLOW_ITERATIONS, least_damping=_FLOW_DAMPING, leaps=_FLOW_LEAPS
+        )
+        return solve_in_place(point, settings)[0]
+    is_close = is_close or not has_scalars
+    steps, patience, march = 0, 1.0, None
+    limit = 3 * model.case.solver.max_iterations
+
+    def where() -> str:
+        if not (march and steps):
+            return label
+        return (
+            f"{label}: {steps} of at most {limit} pseudo-time steps, which are now "
+            f"{march.step_size * march.rate:.2g} diffusion times long; residual {march.residual:.2g}"
+        )
+
+    with PROGRESS.stage(where):
+        for steps in range(limit + 1):
+            is_settled = march is not None and march.step_size * march.rate > patience
+            if is_settled or (is_close if steps == 0 else steps % _NEWTON_EVERY == 0):
+                try:
+                    root, iterations = solve_in_place(point, settings)
+                except SolverError as error:
+                    if isinstance(error, IllPosed) and not has_scalars:
+                        raise
+                    patience *= _PATIENCE if is_settled else 1
+                else:
+                    # Newton's method also finds a state of rest that the flow would leave.
+                    if not (
+                        march
+                        and has_scalars
+                        and root.is_motionless()
+                        and march.moves_away_from(root)
+                    ):
+                        report(
+                            f"{label}: steady after {steps} pseudo-time steps and "
+                            f"{iterations} Newton iterations"
+                        )
+                        problem.last = root
+                        return root
+            march = march or PseudoTransient(point)
+            march.advance()
+            problem.last = point = march.point
+            PROGRESS.beat()
     raise SolverError(
         f"no steady state was found in {limit} pseudo-time steps (3 * solver.max_iterations)"
     )

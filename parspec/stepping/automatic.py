@@ -21,6 +21,7 @@ from parspec.errors import SolverError
 from parspec.grid.pointwise import Term
 from parspec.parallel.collective import on_root
 from parspec.parallel.portable import root
+from parspec.parallel.progress import PROGRESS
 from parspec.physics.equation import Terms
 from parspec.physics.gradients import Gradients
 from parspec.physics.scales import ROUNDING, relative
@@ -132,6 +133,7 @@ class AutomaticSteps:
                 allowed = min(_SAFETY * accurate, (1 - _CFL_MARGIN) * stable)
             memory.rejected += 1
             size = max(allowed, size / _MAX_CUT)
+            PROGRESS.beat(f"trying again with a step of {size:.2g}")
         else:
             raise SolverError(f"no step succeeds, down to {size:.2g}: {reason}")
         raise SolverError(f"the automatic step fell to {size:.2g}: the solution may blow up here")

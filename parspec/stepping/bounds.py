@@ -5,7 +5,7 @@ but on a side where a source or a wall flux pushes it outwards. There the bound 
 """
 
 from parspec.arrays import Array
-from parspec.physics.model import Model
+from parspec.model.model import Model
 from parspec.physics.transport import Levels
 
 

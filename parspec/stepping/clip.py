@@ -11,8 +11,8 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.grid.clipping import ElementSums, Limits, cut, refill
+from parspec.model.model import Model
 from parspec.parallel.collective import largest
-from parspec.physics.model import Model
 from parspec.physics.state import State
 
 #: A deficit below this part of the amount is a rounding error of its sum.

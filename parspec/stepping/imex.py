@@ -14,20 +14,22 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.case.sections.time import STABLE_CFL
-from parspec.errors import SolverError
+from parspec.equations.catalogue import unsegregated_terms
+from parspec.errors import InputError, SolverError
 from parspec.grid.pointwise import aligned
 from parspec.linear.blocks import coupled_groups
 from parspec.linear.operator import Operator
 from parspec.linear.separable import plan_for
 from parspec.linear.solver import Accuracy
+from parspec.model.model import Model
+from parspec.nonlinear.conservation import restore_amounts
+from parspec.parallel.progress import PROGRESS
 from parspec.physics.equation import Terms
 from parspec.physics.gradients import Gradients
-from parspec.physics.model import Model
 from parspec.physics.scales import relative
 from parspec.physics.state import Past, State
 from parspec.physics.transport import Balance, Levels
-from parspec.stepping.conservation import restore_amounts
-from parspec.stepping.newton import Linearised
+from parspec.stepping.nodal import NodalTerms
 from parspec.stepping.scheme import Scheme, Step, Weights
 from parspec.stepping.stabilisation import REVIEW_EVERY, Status
 
@@ -57,6 +59,11 @@ class Imex(Scheme):
     ) -> None:
         self.model, transport, first = model, model.transport, states[0]
         self.order, self._is_controlled = order, is_controlled
+        if names := unsegregated_terms(model):
+            raise InputError(
+                f"the IMEX schemes lack the term '{names[0]}', which this case has. "
+                'Use time.scheme = "bdf2"'
+            )
         operator = transport.operator(model.terms(first, True), 1.0, None).boxed
         self._groups = self._order_of_solves(operator)
         turn = {i: k for k, group in enumerate(self._groups) for i in group}
@@ -236,11 +243,11 @@ class Imex(Scheme):
             np.copyto(new.scalars, self.latest.scalars)
             transport.impose(new.time, new.scalars)
 
-        def linearised() -> Linearised:
-            self.widen_ramps(new.scalars)
+        def linearised() -> NodalTerms:
+            model.widen_ramps(new.scalars)
             values = transport.values(new.time, new.scalars, levels.motion, kept)
             terms = transport.terms_of(values, levels.replaced)
-            return Linearised(model, terms, new.scalars, levels, past, is_stiff)
+            return NodalTerms(model, terms, new.scalars, levels, past, is_stiff)
 
         iterate, count = linearised(), len(new.scalars)
         groups = coupled_groups(count, [*transport.cross, *iterate.couplings])
@@ -258,6 +265,7 @@ class Imex(Scheme):
                 return balance, iteration
             if is_limited:
                 model.refresh()
+            PROGRESS.beat(f"iteration {iteration} on the amounts and the stiff sources")
         raise SolverError(
             f"Newton's method on the amounts and the stiff sources did not converge in "
             f"{iteration} iterations (solver.max_iterations)"

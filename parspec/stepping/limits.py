@@ -7,9 +7,9 @@ from functools import partial
 from parspec.arrays import Value
 from parspec.case.sections.time import STABLE_CFL
 from parspec.grid.pointwise import Term, extremes
+from parspec.model.model import Model
 from parspec.physics.equation import Terms
 from parspec.physics.gradients import Gradients
-from parspec.physics.model import Model
 from parspec.physics.state import State
 
 #: Each IMEX scheme is stable for decay at up to 2.7 and 3.2 times its default CFL number a step.

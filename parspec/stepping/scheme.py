@@ -14,7 +14,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,21 +22,17 @@ from parspec.arrays import Array
 from parspec.diagnostics.budgets import PER_BUDGET, SOURCES, TAKEN_UP, WALLS, BudgetRates, summed
 from parspec.diagnostics.sizes import Sizes
 from parspec.grid.pointwise import Term, aligned, combine, statistics
+from parspec.model.model import Model
 from parspec.physics.equation import Terms
 from parspec.physics.gradients import Gradients
-from parspec.physics.model import Model
-from parspec.physics.scales import ROUNDING
 from parspec.physics.state import Past, State
-from parspec.physics.stiffness import is_stiff, reaction_rate
+from parspec.physics.stiffness import is_stiff
 from parspec.physics.transport import Balance
 from parspec.stepping.limits import ExplicitLimits
 from parspec.stepping.stabilisation import Stabiliser, Status
 
 #: A time within this fraction of a step of its target has reached it.
 NEAR = 1e-6
-#: A switch on a scalar in a supply becomes a ramp, whose width is this part of the scalar's scale.
-#: That is far below the error of a step, and far above the solver's.
-_RAMP = 1e-6
 
 
 class Weights(NamedTuple):
@@ -234,6 +230,14 @@ class Scheme(ABC):
         rates = self.limits.crossing_rates(self.advecting(new), terms)
         return [new.step_size * rate for rate in rates]
 
+    def extra_states(self) -> list[State]:
+        """What a checkpoint keeps besides the earlier states."""
+        return []
+
+    def memory(self) -> dict[str, Any]:
+        """Its entries in a checkpoint's record."""
+        return {}
+
     def advecting(self, new: State) -> State:
         return new
 
@@ -249,16 +253,6 @@ class Scheme(ABC):
         slopes = self.model.slopes(self.latest, new.time)
         return is_stiff(self.model.grid, self._storage(), slopes, rate)
 
-    def widen_ramps(self, scalars: Array) -> None:
-        """A width holds for the rest of the step, once its scalar has a scale."""
-        model, widths = self.model, self.model.transport.ramp_widths
-        if model.transport.has_ramps and not widths.all():
-            np.copyto(
-                widths,
-                _RAMP * model.scales(model.case.solver.tolerance, scalars),
-                where=widths == 0,
-            )
-
     def _storage(self) -> list[Terms]:
         """The terms at the latest state, which say how fast a scalar can take a change up."""
         time, scalars = self.latest.time, self.latest.scalars
@@ -266,12 +260,6 @@ class Scheme(ABC):
             Terms(e.capacity(time, scalars), {i: e.diffusion[i](time, scalars)}, 0.0, {}, {})
             for i, e in enumerate(self.model.transport.equations)
         ]
-
-    def stiff_rounding(self, new: State, rate: float) -> float:
-        """How much a stiff source, a small difference of large terms, magnifies rounding."""
-        model = self.model
-        fastest = reaction_rate(model.grid, self._storage(), model.slopes(new))
-        return max(1.0, fastest / rate * float(np.finfo(float).eps) / ROUNDING)
 
     @abstractmethod
     def _solve(self, new: State, weights: Weights, past: Past) -> tuple[Balance, int]:

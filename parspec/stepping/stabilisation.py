@@ -18,9 +18,9 @@ from parspec.diagnostics.resolution import COARSE, scalar_tail
 from parspec.errors import SolverError
 from parspec.grid.clipping import Limits
 from parspec.grid.pointwise import combine, extremes
+from parspec.model.model import Model
 from parspec.physics.coefficient import nodal
 from parspec.physics.equation import Terms
-from parspec.physics.model import Model
 from parspec.physics.scales import ROUNDING
 from parspec.physics.state import State
 from parspec.physics.transport import Balance, Levels

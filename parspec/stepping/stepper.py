@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parspec.errors import InputError
-from parspec.physics.initial import fit_velocity
-from parspec.physics.model import Model
+from parspec.model.initial import fit_velocity
+from parspec.model.model import Model
 from parspec.physics.scales import relative
 from parspec.physics.state import State
 from parspec.stepping.automatic import AutomaticSteps
 from parspec.stepping.control_state import ControlState
 from parspec.stepping.given import GivenSteps
 from parspec.stepping.imex import Imex
-from parspec.stepping.implicit import Implicit
+from parspec.stepping.implicit import Implicit, Tally
 from parspec.stepping.scheme import NEAR, Scheme, Step
 from parspec.stepping.stabilisation import Status
 
@@ -44,7 +44,7 @@ class Stepper:
         self._scheme: Scheme = (
             Imex(model, states, statuses, settings.order, is_controlled=settings.step is None)
             if settings.is_imex
-            else Implicit(model, states, statuses, settings.order)
+            else Implicit(model, states, statuses, settings.order, memory.get("implicit", {}))
         )
         self._memory = ControlState(**memory.get("control", {}))
         self._control = (
@@ -57,8 +57,8 @@ class Stepper:
 
     @property
     def states(self) -> list[State]:
-        """The latest first."""
-        return self._scheme.states
+        """The latest first. Those that the scheme keeps for another end follow."""
+        return [*self._scheme.states, *self._scheme.extra_states()]
 
     @property
     def is_done(self) -> bool:
@@ -105,7 +105,7 @@ class Stepper:
             "control": asdict(self._memory),
             "statuses": [status._asdict() for status in self._scheme.statuses],
             "iterations": self._iterations,
-        }
+        } | self._scheme.memory()
 
     def time_errors(self) -> dict[str, float]:
         """Of automatic steps: the sum of their estimated errors, as a part of each scale."""
@@ -117,8 +117,11 @@ class Stepper:
 
     def work(self) -> dict[str, Any]:
         """For the summary."""
+        newton = self._scheme.tally if isinstance(self._scheme, Implicit) else Tally()
         return {
             "scheme": self.settings.scheme,
-            "picard_iterations": self._iterations,
+            "picard_iterations": self._iterations - newton.iterations,
+            "newton_iterations": newton.iterations,
+            "newton_steps": newton.steps,
             "rejected_steps": self._memory.rejected,
         }

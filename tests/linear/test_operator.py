@@ -13,8 +13,8 @@ from parspec.linear.operator import Change
 from parspec.linear.scaling import Units
 from parspec.linear.separable import SeparableInverse, plan_for
 from parspec.linear.solver import SolveCounts
-from parspec.physics.initial import initial_state
-from parspec.physics.model import Model
+from parspec.model.initial import initial_state
+from parspec.model.model import Model
 
 pytestmark = any_ranks
 SHAPES = [

@@ -2,12 +2,11 @@ import math
 
 import numpy as np
 import pytest
-from support import any_ranks, box, example, slow
+from support import any_ranks, box, example, segregated_residual, slow
 
 from parspec.case.load import load_case
-from parspec.physics.initial import given_state
-from parspec.physics.model import Model
-from parspec.steady_state.problem import SteadyProblem
+from parspec.model.initial import given_state
+from parspec.model.model import Model
 
 
 def verdict(solve, case, changes=None, **options):
@@ -57,18 +56,19 @@ def random_case(seed):
 
 
 def dense_eigenvalues(case, snapshot, comm):
-    """From central differences of the residual, which share no code with the Jacobian."""
+    """From central differences of an IMEX step's operators, which share no code with the system."""
     with Model(load_case(case), comm) as model:
-        state = given_state(model, {name: snapshot[name] for name in "TC"}).scalars
-        problem = SteadyProblem(model, [])
-        point = problem.at(state)
-        free = np.flatnonzero(point.balance.operator.clear_fixed(np.ones(state.shape)))
+        state = given_state(model, {name: snapshot[name] for name in "TC"})
+        scalars, balance = state.scalars.copy(), model.steady_balance(state)
+        free = np.flatnonzero(balance.operator.clear_fixed(np.ones(scalars.shape)))
         columns = []
-        for change in 1e-6 * np.eye(state.size)[free].reshape(-1, *state.shape):
-            ahead, behind = (problem.at(state + s * change).residual for s in (1, -1))
+        for change in 1e-6 * np.eye(scalars.size)[free].reshape(-1, *scalars.shape):
+            ahead, behind = (
+                segregated_residual(model, state, scalars + s * change) for s in (1, -1)
+            )
             columns.append((ahead - behind).ravel()[free] / 2e-6)
-        capacity = point.times_capacity(np.ones(state.shape)).ravel()[free]
-        return np.linalg.eigvals(-np.transpose(columns) / capacity[:, None])
+        capacity = np.array([np.full(scalars[0].shape, own.capacity) for own in balance.terms])
+        return np.linalg.eigvals(-np.transpose(columns) / capacity.ravel()[free, None])
 
 
 @pytest.mark.sampled

@@ -16,6 +16,7 @@ SOLVES = (
     "solute",
     "A",
     "coupled",
+    "step",
     "steady",
     "stability",
 )

@@ -8,7 +8,7 @@ from support import SCHEMES, any_ranks, box, example, worst_budget
 
 from parspec import InputError
 from parspec.case.load import load_case
-from parspec.physics.model import Model
+from parspec.model.model import Model
 
 
 def doublet(**sections):

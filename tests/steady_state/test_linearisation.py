@@ -1,16 +1,16 @@
 import math
-from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import any_ranks, example
+from support import any_ranks, example, segregated_residual
 
 from parspec.case.load import load_case
-from parspec.physics.initial import given_state
-from parspec.physics.model import Model
-from parspec.steady_state.jacobian import Jacobian
+from parspec.model.initial import given_state
+from parspec.model.model import Model
 from parspec.steady_state.linearisation import Linearisation
 from parspec.steady_state.problem import SteadyProblem
+from parspec.steady_state.search import with_flow
 
 NONLINEAR = {
     "domain": {"x": [0, 1.3], "y": [0, 1], "degree": [9, 7]},
@@ -68,13 +68,23 @@ LEAKY = {
 def test_the_jacobian_agrees_with_finite_differences(comm, advection, changes):
     changes = changes | {"solver.advection": advection, "solver.tolerance": 1e-13}
     with Model(load_case(NONLINEAR, changes.items()), comm) as model:
-        state = given_state(model, {})
-        problem = SteadyProblem(model, [])
-        change, product = np.random.default_rng(comm.rank).normal(size=(2, *problem.shape))
-        model.grid.gather_scatter.average(change)
-        ahead, behind = (problem.at(state.scalars + h * change).residual for h in (1e-5, -1e-5))
-        with closing(Jacobian(model)) as jacobian:
-            jacobian.update(Linearisation(problem.at(state.scalars))).multiply(change, product)
+        state, problem = given_state(model, {}), SteadyProblem(model, [])
+        point = with_flow(problem, state)
+        scalars, own = point.state.scalars, point.unknowns.scalars
+        change = np.random.default_rng(comm.rank).normal(size=point.fields.shape)
+        change = point.unknowns.joined(change)[own]
+        sides = [scalars + h * change for h in (1e-5, -1e-5)]
+        ahead, behind = (segregated_residual(model, state, side) for side in sides)
+        moved = [
+            with_flow(problem, replace(state, fields=np.array([*side, *state.fields[2:]])))
+            for side in sides
+        ]
+        product = (
+            Linearisation(point)
+            .jacobian(0.0, {})
+            .multiply((moved[0].vector - moved[1].vector) / 2e-5)
+        )
+        product = product.reshape(point.fields.shape)[own]
         assert all(
             model.grid.norms((ahead - behind) / 2e-5 - product) < 1e-8 * model.grid.norms(product)
         )

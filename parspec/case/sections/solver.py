@@ -9,6 +9,7 @@ from parspec.case.schema import Solver
 _OPERATOR_OF = {
     "ilu": "assembled",
     "block": "assembled",
+    "lu": "assembled",
     "tensor": "matrix-free",
     "low-order": "matrix-free",
 }
@@ -34,7 +35,7 @@ def read_solver(table: Table) -> Solver:
         operator,
         preconditioner,
         tolerance,
-        iteration=table.choice("iteration", ("anderson", "picard")),
+        iteration=table.choice("iteration", ("auto", "anderson", "picard", "newton")),
         max_iterations=table.read("max_iterations", iterations, 100, 1),
         advection=table.choice("advection", ("auto", "convective", "skew", "filtered")),
         converged=table.optional("converged", to_switch, False),

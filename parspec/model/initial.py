@@ -7,13 +7,13 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.case.schema import velocity_names
 from parspec.errors import InputError
+from parspec.flow.flow_solver import LinearFlow
+from parspec.flow.leakage import Losses
 from parspec.formulas.expression import ZERO
+from parspec.model.model import Model
 from parspec.physics import well_posedness
 from parspec.physics.coefficient import nodal
 from parspec.physics.drag import FlowTerms, resistance
-from parspec.physics.flow_solver import LinearFlow
-from parspec.physics.leakage import Losses
-from parspec.physics.model import Model
 from parspec.physics.state import State
 
 #: The times at which data are looked at before a run. A prime, so that few periods fit.

@@ -17,6 +17,9 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.case.schema import Case
 from parspec.errors import InputError, SolverError
+from parspec.flow.flow_solver import NOTHING, FlowSolver, LinearFlow, Slack
+from parspec.flow.viscous_force import viscous_force, work_fields
+from parspec.flow.viscous_sweep import ViscousSweep
 from parspec.grid.grid import Grid, Matrix
 from parspec.grid.pointwise import Term, combine, is_zero, statistics, summed
 from parspec.linear.fixed_point import FixedPoint
@@ -26,14 +29,10 @@ from parspec.physics.continuity import Continuity
 from parspec.physics.convection import Convection
 from parspec.physics.darcy import Darcy
 from parspec.physics.drag import FlowTerms
-from parspec.physics.flow_solver import NOTHING, FlowSolver, LinearFlow, Slack
 from parspec.physics.gradients import Gradients
-from parspec.physics.reentrant import corner_friction
+from parspec.physics.physics import Viscous
 from parspec.physics.scales import ROUNDING
 from parspec.physics.state import Past, State
-from parspec.physics.viscous_force import viscous_force, work_fields
-from parspec.physics.viscous_sweep import ViscousSweep
-from parspec.physics.viscous_walls import ViscousWalls
 from parspec.physics.well_posedness import IllPosed
 
 #: One sweep is enough while no more than this part of what it changes has a divergence. A true
@@ -66,13 +65,12 @@ class BrinkmanSolver(FlowSolver):
         grid: Grid,
         darcy: Darcy,
         fluid: Continuity,
+        viscous: Viscous,
         solver: LinearSolver,
         velocity_solvers: Sequence[LinearSolver],
         counts: SolveCounts,
     ) -> None:
-        walls = ViscousWalls(case, grid, fluid.pressure, darcy.rock.is_sealed)
-        resistance = darcy.rock.first_resistance()
-        self._corners = corner_friction(grid, darcy.viscosity, resistance, fluid.pressure, walls)
+        walls, self._corners = viscous
         super().__init__(case, grid, darcy, fluid, solver)
         self._counts, self._convective = counts, darcy.convective
         friction = darcy.friction + self._corners
@@ -89,20 +87,24 @@ class BrinkmanSolver(FlowSolver):
         self.close = self._fixed_point.close
         if darcy.is_linear and self.leakage.is_linear:
             self._most_steps = _MOST_NEWTON_STEPS
-        #: The axes along which every wall slips.
-        self._unheld = [
+        self.unheld = [
             b
             for b in range(grid.domain.axisymmetric, grid.dimension)
             if not walls.fixed[b].anywhere
         ]
-        if self._unheld and grid.box is not grid and grid.largest(resistance) == darcy.friction:
+        is_mapped = grid.box is not grid
+        if (
+            self.unheld
+            and is_mapped
+            and grid.largest(darcy.rock.first_resistance()) == darcy.friction
+        ):
             raise InputError(
-                f"nothing holds the flow along {grid.domain.coordinates[self._unheld[0]]}, since "
+                f"nothing holds the flow along {grid.domain.coordinates[self.unheld[0]]}, since "
                 "flow.alpha is 0 and every wall slips. With a map, one wall must be without slip"
             )
 
     def coasting(self, terms: FlowTerms) -> list[int]:
-        return [b for b in self._unheld if not self._grid.largest(terms.alpha[b, b])]
+        return [b for b in self.unheld if not self._grid.largest(terms.alpha[b, b])]
 
     def _with_friction(self, alpha: Matrix) -> Matrix:
         if is_zero(self._corners):
@@ -158,15 +160,10 @@ class BrinkmanSolver(FlowSolver):
         if rate * self._inertia:
             return solve()
         # Without inertia the flow is a steady one, which is harder to find from rest.
-        may_coast = bool(self._unheld) and not self._darcy.is_linear
-        is_at_rest = (self._convective or may_coast) and not self._grid.largest(
-            abs(state.unprojected)
-        )
-        if is_at_rest and may_coast:
-            self._start_moving(state)
-        terms = self._in_stages(solve, state) if is_at_rest and self._convective else solve()
-        for b in self.coasting(terms) if is_zero(terms.forchheimer) else ():
-            self._require_balance(b, terms, state.pressure)
+        is_at_rest = self._convective and not self._grid.largest(abs(state.unprojected))
+        self.start_moving(state)
+        terms = self._in_stages(solve, state) if is_at_rest else solve()
+        self.require_balance(state, terms)
         return terms
 
     def _in_stages(self, solve: Callable[[], FlowTerms], state: State) -> FlowTerms:
@@ -191,22 +188,27 @@ class BrinkmanSolver(FlowSolver):
     def _net_force(self, b: int, terms: FlowTerms, pressure: Array) -> float:
         return self._grid.mean(terms.force[b] - self._grid.derivative(b, pressure))
 
-    def _start_moving(self, state: State) -> None:
+    def start_moving(self, state: State) -> None:
         """Forchheimer's drag has no slope at rest, so Newton's method could not leave that."""
-        grid, terms = self._grid, self._darcy.terms(state.time, state.scalars)
+        grid = self._grid
+        if self._darcy.is_linear or not self.unheld or grid.largest(abs(state.unprojected)):
+            return
+        terms = self._darcy.terms(state.time, state.scalars)
         for b in self.coasting(terms):
             if drag := grid.mean(terms.forchheimer):
                 net = self._net_force(b, terms, state.pressure)
                 state.unprojected[b] = math.copysign(math.sqrt(abs(net) / drag), net)
 
-    def _require_balance(self, b: int, terms: FlowTerms, pressure: Array) -> None:
-        grid, net = self._grid, self._net_force(b, terms, pressure)
-        size = self._darcy.force_scale(terms, pressure, _UNBALANCED, grid.shortest_side)
-        if abs(net) > _UNBALANCED * size:
-            raise IllPosed(
-                f"a mean force of {net:.6g} along {grid.domain.coordinates[b]} would speed the "
-                "fluid up for ever, since flow.alpha is 0 and every wall along it slips"
-            )
+    def require_balance(self, state: State, terms: FlowTerms) -> None:
+        grid, pressure = self._grid, state.pressure
+        for b in self.coasting(terms) if is_zero(terms.forchheimer) else ():
+            net = self._net_force(b, terms, pressure)
+            size = self._darcy.force_scale(terms, pressure, _UNBALANCED, grid.shortest_side)
+            if abs(net) > _UNBALANCED * size:
+                raise IllPosed(
+                    f"a mean force of {net:.6g} along {grid.domain.coordinates[b]} would speed the "
+                    "fluid up for ever, since flow.alpha is 0 and every wall along it slips"
+                )
 
     # One linear problem
 

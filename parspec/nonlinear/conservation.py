@@ -10,8 +10,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.model.model import Model
 from parspec.parallel.collective import agreed, total
-from parspec.physics.model import Model
 from parspec.physics.transport import Balance
 
 

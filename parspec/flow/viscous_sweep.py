@@ -15,15 +15,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.flow.flow_solver import LinearFlow, Slack
+from parspec.flow.helmholtz import Helmholtz
+from parspec.flow.viscous_force import copies_by, viscous_force, work_fields
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine
 from parspec.linear.solver import LinearSolver
 from parspec.physics.darcy import Darcy
-from parspec.physics.flow_solver import LinearFlow, Slack
 from parspec.physics.gradients import Gradients
-from parspec.physics.helmholtz import Helmholtz
 from parspec.physics.state import State
-from parspec.physics.viscous_force import copies_by, viscous_force, work_fields
 from parspec.physics.viscous_walls import ViscousWalls
 
 DarcySolve = Callable[[LinearFlow, State, float, Slack], None]

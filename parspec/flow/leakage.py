@@ -137,6 +137,10 @@ class Leakage:
         speeds = {face: speed - slope.u_normal[face] for face, speed in speeds.items()}
         return motion, Supplied(speeds, source - slope.source), losses
 
+    def free_regions(self, state: State) -> Array:
+        """Those whose level of the pressure nothing holds. It may move the state's level."""
+        return self._free(self.linearised(state)[2])
+
     def _require_finite(self, motion: Motion) -> None:
         fluid, (speeds, source) = self._fluid, motion.supplied
         values = {fluid.u_normal[face]: speed for face, speed in speeds.items()}

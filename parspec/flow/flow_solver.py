@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,9 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.case.schema import Case
 from parspec.errors import SolverError
+from parspec.flow.feedback import Feedback
+from parspec.flow.leakage import Leakage, Losses
+from parspec.flow.projection import project
 from parspec.grid.grid import Grid, Matrix
 from parspec.grid.mapped import congruent
 from parspec.grid.pointwise import Term, combine, is_zero, summed
@@ -20,10 +24,7 @@ from parspec.physics.continuity import Continuity
 from parspec.physics.corners import scaling
 from parspec.physics.darcy import Darcy
 from parspec.physics.drag import FlowTerms, mobility_of, tangent
-from parspec.physics.feedback import Feedback
-from parspec.physics.leakage import Leakage, Losses
 from parspec.physics.motion import Supplied
-from parspec.physics.projection import project
 from parspec.physics.state import Past, State
 
 #: Gives the relative error that a split solve may leave in the velocity.
@@ -70,6 +71,8 @@ class FlowSolver:
         #: The fields of the flow that have a time derivative, among all those of a state.
         self.remembered = [*[first] * fluid.stores, *moving]
         self._most_steps = _MOST_NEWTON_STEPS
+        #: The axes along which every wall lets a viscous flow slip.
+        self.unheld: list[int] = []
         #: Whether the drag is known without the fields.
         self._is_given = darcy.is_linear and not any(c.depends for c in darcy.drags)
         self._mobilities: dict[tuple[float, float], Matrix] = {}
@@ -86,10 +89,24 @@ class FlowSolver:
 
     def _set_operator(self, operator: Operator) -> Row:
         """Returns its row in the box."""
-        #: Its diffusion is the K of the latest solve. The second is the same in the box.
-        self.mobility, self.box_mobility = operator.rows[0], operator.boxed.rows[0]
+        self._mobility: Callable[[], Row] = lambda: operator.rows[0]
         self._solver.set_operator(operator.boxed)
-        return self.box_mobility
+        return operator.boxed.rows[0]
+
+    @property
+    def mobility(self) -> Row:
+        """Its diffusion is the K of the latest flow."""
+        return self._mobility()
+
+    def take_flow(self, state: State, terms: FlowTerms, rate: float) -> None:
+        """The latest flow is this one, which has been found elsewhere."""
+
+        def mobility() -> Row:
+            alpha = self._with_friction(tangent(terms, state.unprojected).alpha)
+            found = self.mobility_for(alpha, self._darcy.shift(rate))
+            return self.operator_for(found, 0.0, Losses(self._fluid.floating(False))).rows[0]
+
+        self._mobility = cache(mobility)
 
     def operator(self, alpha: Matrix, time: float, rate: float, losses: Losses) -> Operator:
         """That of the pressure, for the case's own alpha or the tangent of its drag."""
@@ -138,6 +155,12 @@ class FlowSolver:
     def coasting(self, terms: FlowTerms) -> list[int]:
         """The axes along which nothing resists a slow uniform flow."""
         return []
+
+    def start_moving(self, state: State) -> None:
+        """Along those axes, where the fluid is at rest."""
+
+    def require_balance(self, state: State, terms: FlowTerms) -> None:
+        """Raises IllPosed if there is a net force along one of them."""
 
     def _is_linear(self, is_foreseen: bool) -> bool:
         """Whether one solve of that law is enough."""
@@ -222,7 +245,10 @@ class FlowSolver:
             if self._is_linear(False) or self._drag_has_settled(
                 state, before, terms, 0.0, rtol**2, rtol
             ):
-                break
+                return
+        raise SolverError(
+            "Newton's method does not find the velocity that flow.initial_pressure drives"
+        )
 
     def _follow(self, flow: LinearFlow, state: State) -> None:
         """Solve for the velocity alone."""
@@ -359,7 +385,7 @@ class FlowSolver:
             self._solver.split.envelopes[0],
         )
         count, is_done = project(
-            grid.box, self.box_mobility, envelope, load_of, velocity, pressure, allowed
+            grid.box, flow.operator.boxed.rows[0], envelope, load_of, velocity, pressure, allowed
         )
         self._solver.count_split(count)
         return is_done

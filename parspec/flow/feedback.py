@@ -13,11 +13,11 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.errors import SolverError
+from parspec.flow.leakage import Gains, Losses
 from parspec.linear.operator import Operator
 from parspec.parallel.collective import agreed
 from parspec.physics.balance import outflow_of
 from parspec.physics.continuity import Continuity
-from parspec.physics.leakage import Gains, Losses
 from parspec.physics.motion import Supplied
 from parspec.physics.scales import ROUNDING
 

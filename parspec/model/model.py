@@ -9,46 +9,37 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.case.schema import Case, velocity_names
-from parspec.grid.mapped import make_grid
+from parspec.flow.brinkman import INNER, BrinkmanSolver
+from parspec.flow.extension import Extension
+from parspec.flow.flow_solver import FlowSolver
+from parspec.flow.projection import LOWERED
 from parspec.linear.solver import Accuracy, LinearSolver, SolveCounts
 from parspec.parallel.runtime import Comm
-from parspec.physics.brinkman import INNER, BrinkmanSolver
-from parspec.physics.continuity import Continuity
-from parspec.physics.darcy import Darcy
 from parspec.physics.drag import FlowTerms
 from parspec.physics.equation import Terms
-from parspec.physics.extension import Extension
-from parspec.physics.flow_solver import FlowSolver
 from parspec.physics.motion import Motion
-from parspec.physics.projection import LOWERED
-from parspec.physics.scales import Scales
+from parspec.physics.physics import Physics
 from parspec.physics.state import State
 from parspec.physics.stiffness import Slopes, slopes_of
-from parspec.physics.transport import Balance, Levels, Transport
-from parspec.physics.wells import Wells
+from parspec.physics.transport import Balance, Levels
 
 CountsBySolve = defaultdict[str, SolveCounts]
+#: A switch on a scalar in a supply becomes a ramp, whose width is this part of the scalar's scale.
+#: That is far below the error of a step, and far above the solver's.
+_RAMP = 1e-6
 
 
-class Model:
+class Model(Physics):
     """It owns PETSc and MPI objects, which `close` frees on all ranks together."""
 
     def __init__(self, case: Case, comm: Comm, counts: CountsBySolve | None = None) -> None:
-        self.case, self.comm = case, comm
-        self.grid = make_grid(case.domain, comm)
+        super().__init__(case, comm)
         self.counts: CountsBySolve = defaultdict(SolveCounts) if counts is None else counts
         #: By the places of their fields in a state. The pressure's has none.
         self._solvers: dict[tuple[int, ...], LinearSolver] = {}
         self._closing = [self.grid.close]
-        self.scales = Scales(self.grid, [scalar.scale for scalar in case.scalars])
-        self.darcy = Darcy(case, self.grid)
-        self.wells = Wells(case, self.grid, self.darcy.rock)
-        self.fluid = Continuity(case, self.grid, self.darcy.rock.regions, self.wells, self.scales)
-        #: All that the flow depends on.
-        self.flow_coefficients = [*self.darcy.coefficients, *self.fluid.coefficients]
         pressure = self._new_solver((), "pressure", ["p"], LOWERED)
         self.flow = self._flow_solver(pressure)
-        self.transport = Transport(case, self.grid, self.fluid, self.scales)
         #: Whether the flow stays as it starts: it has no memory, and follows no time or scalar.
         self.is_frozen = self.fluid.pressure.is_steady and not (
             self.flow.remembered
@@ -63,12 +54,12 @@ class Model:
         self.rtol = max(1e-2 * case.solver.tolerance, 1e-13)
 
     def _flow_solver(self, pressure: LinearSolver) -> FlowSolver:
-        parts = self.case, self.grid, self.darcy, self.fluid, pressure
-        if not self.darcy.viscosity:
-            return FlowSolver(*parts)
+        parts = self.case, self.grid, self.darcy, self.fluid
+        if not self.viscous:
+            return FlowSolver(*parts, pressure)
         names = enumerate(velocity_names(self.grid.dimension), len(self.case.scalars) + 1)
         solvers = [self._new_solver([row], "velocity", [name]) for row, name in names]
-        flow = BrinkmanSolver(*parts, solvers, self.counts["brinkman"])
+        flow = BrinkmanSolver(*parts, self.viscous, pressure, solvers, self.counts["brinkman"])
         self.also_close(flow.close)
         return flow
 
@@ -119,6 +110,13 @@ class Model:
             return found[0]
 
         return scales
+
+    def widen_ramps(self, scalars: Array) -> None:
+        """A width holds for the rest of the step, once its scalar has a scale."""
+        widths = self.transport.ramp_widths
+        if self.transport.has_ramps and not widths.all():
+            scales = self.scales(self.case.solver.tolerance, scalars)
+            np.copyto(widths, _RAMP * scales, where=widths == 0)
 
     def slopes(self, state: State, time: float | None = None) -> Slopes:
         time, scales = state.time if time is None else time, self.scales_with(state.scalars)
@@ -187,6 +185,16 @@ class Model:
         operator = self.transport.operator(terms, 0.0, self.flow.advection(state.velocity))
         load = self.transport.load(terms, [], np.empty_like(state.scalars))
         return Balance(terms, operator, load, levels)
+
+    def balance_of(self, state: State, terms: list[Terms], rate: float, defects: Array) -> Balance:
+        """The transport equations at a root of the whole system, which has those `defects` in the box."""
+        levels, operator = (
+            Levels(state.time, self.motion(state)),
+            self.transport.operator(terms, rate, None),
+        )
+        return Balance(
+            terms, operator, defects, levels, dict(enumerate(self.grid.unboxed(defects.copy())))
+        )
 
     def driven_speed(self, state: State, tolerance: float) -> float:
         """The size of the terms that the state's velocity is a difference of."""

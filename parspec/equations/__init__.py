@@ -1,0 +1,1 @@
+"""The equations as pointwise formulas. They know no solver."""

@@ -1,0 +1,103 @@
+"""The operator (J + s M)⁻¹ M of a steady state, on the fields that have a time derivative."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parspec.arrays import Array
+from parspec.equations.term import Role
+from parspec.nonlinear.equations import flow_masses
+from parspec.parallel.collective import total
+from parspec.parallel.progress import PROGRESS
+from parspec.steady_state.conserved import Level
+from parspec.steady_state.linearisation import Linearisation
+from parspec.system.jacobian import Jacobian
+from parspec.system.problem import MassOperator
+from parspec.system.units import Units, units_of
+from parspec.system.unknowns import PRESSURES
+
+#: A lone conserved amount decays this much faster than the shift, out of sight.
+_BANISHED = 100.0
+#: A flow alone has fewer modes than nodes, for its walls and its balance. This errs low.
+_NODES_A_MODE = 4
+
+
+def dynamic_unknowns(linear: Linearisation) -> list[int]:
+    """The scalars, and then those of the flow that have a time derivative."""
+    each = linear.unknowns.each
+    columns = {j for own in linear.mass().values() for j, _ in own}
+    return sorted(columns, key=lambda j: (each[j].role is not Role.SCALAR, j))
+
+
+def shifted(linear: Linearisation, shift: float) -> tuple[Jacobian, Units, Array]:
+    """J + s M with its units, and the unit of each unknown.
+
+    The flow's are the speed that crosses the box at that rate, and the pressure that drives it.
+    """
+    point, model, grid, steady = linear.point, linear.model, linear.grid, linear.point.steady
+    unknowns = steady.system.anchored(point.unknowns.floating & model.fluid.floating(False))
+    lone = (amount for amount in steady.amounts if len(amount.members) == 1)
+    levels = [Level(model, unknowns, amount, point.terms, _BANISHED * shift) for amount in lone]
+    penalties = [*levels, *steady.coasting * (not model.darcy.inertia)]
+    jacobian = replace(
+        linear.jacobian(shift, linear.mass(), unknowns, penalties), masses=flow_masses(linear)
+    )
+    speed = (
+        shift * grid.shortest_side * (grid.mean(point.terms[0].capacity) if point.terms else 1.0)
+    )
+    drag = model.darcy.shift(shift) + grid.mean(point.flow.diagonal[0])
+    scales = np.full(len(unknowns.names), speed)
+    scales[unknowns.of(*PRESSURES)] *= grid.shortest_side * drag
+    scales[unknowns.scalars] = point.scales
+    units = units_of(jacobian, scales)
+    scales[: unknowns.count] = units.columns
+    return jacobian, units, scales
+
+
+class Resolvent:
+    """s (J + s M)⁻¹ M − centre, on dimensionless vectors. It takes the solver of eigenvalues over."""
+
+    def __init__(
+        self, linear: Linearisation, shift: float, rtol: float, solves: int, centre: float = 0.0
+    ) -> None:
+        """It is set up for about so many solves."""
+        model, grid, point = linear.model, linear.grid, linear.point
+        self._shift, self._centre, self._rtol = shift, centre, rtol
+        self._grid, self._fluid, self._solver = grid, model.fluid, point.steady.solvers.stability
+        jacobian, units, scales = shifted(linear, shift)
+        self._solver.use(jacobian, units, solves)
+        self._unknowns = unknowns = jacobian.unknowns
+        self._mass, self._rows = MassOperator(unknowns, linear.mass()), dynamic_unknowns(linear)
+        self.units = scales[self._rows].reshape(-1, *[1] * grid.dimension)
+        self.shape = (len(self._rows), *grid.shape)
+        #: The regions that store fluid, and can neither gain any nor lose it.
+        self._closed = point.unknowns.floating & ~unknowns.floating
+        self._stores = [j for j in unknowns.of(*PRESSURES) if j in self._rows]
+        axes = model.flow.coasting(point.flow) if model.darcy.inertia else []
+        self._coasting = [unknowns.of(Role.VISCOUS_VELOCITY)[a] for a in axes]
+        is_free = grid.gather_scatter.drop(unknowns.clear(np.ones(unknowns.shape)))
+        free = is_free[unknowns.scalars].sum()
+        free += sum((is_free[j] * (model.fluid.storage > 0)).sum() for j in self._stores[-1:])
+        room = int(total(grid.comm, free) or total(grid.comm, grid.size // _NODES_A_MODE))
+        #: About how many eigenvalues there are.
+        self.room = room * (2 if model.darcy.inertia else 1)
+
+    def whole(self, fields: Array) -> Array:
+        """(J + s M)⁻¹ M of the dynamic fields, with all the unknowns."""
+        unknowns, source = self._unknowns, np.zeros(self._unknowns.shape)
+        source[self._rows] = fields
+        unknowns.clear(source)
+        for j in self._stores:  # the fluid in a closed region is conserved, and so gives no mode
+            self._fluid.regions.remove_means(source[j], self._closed, self._fluid.storage)
+        for j in self._coasting:  # nor does a momentum that is conserved
+            source[j] -= self._grid.mean(source[j])
+        return self._solver.solve(self._mass(source), self._rtol).reshape(unknowns.shape)
+
+    def invert(self, vector: Array, out: Array) -> None:
+        PROGRESS.beat(f"eigenvalues near {self._shift:.4g}")
+        np.multiply(self.whole(vector * self.units)[self._rows], self._shift / self.units, out=out)
+
+    def __call__(self, vector: Array, out: Array) -> None:
+        self.invert(vector, out)
+        if self._centre:
+            out -= self._centre * vector

@@ -1,0 +1,205 @@
+"""Newton's method for an implicit step, with factors that are kept from step to step.
+
+A resumed run must repeat exactly. So factors that outlive their step are made of the Jacobian at a
+state alone, the `anchor`. A checkpoint keeps that, and the same factors are made again from it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from parspec.arrays import Array, Value
+from parspec.equations.symbols import Part
+from parspec.equations.term import Role
+from parspec.errors import SolverError
+from parspec.model.model import Model
+from parspec.nonlinear.equations import SystemEquations, coasting, flow_masses
+from parspec.nonlinear.limiter import Limiter, is_curved, least_capacity
+from parspec.nonlinear.newton import Newton, Settings
+from parspec.nonlinear.options import with_options
+from parspec.physics.equation import Terms
+from parspec.physics.state import Past, State
+from parspec.physics.stiffness import STIFF
+from parspec.physics.transport import Balance, Levels
+from parspec.system.jacobian import Jacobian
+from parspec.system.problem import Linearised, Point, Problem
+from parspec.system.system import System
+from parspec.system.units import Units, scales_of, units_of
+from parspec.system_solvers.solver import JacobianSolver
+
+#: A step that is given cannot be shortened, so its updates may be cut far, and leap past kinks.
+_LEAST_DAMPING, _LEAPS = 1e-4, 8
+#: An automatic step does better to give up, and be tried again at a part of its length.
+_AUTOMATIC_ITERATIONS = 25
+#: Factors are kept for later steps if they cost more than so many iterations with them.
+_WORTH_KEEPING = 12.0
+
+
+def _without_growth(linear: Linearised, rate: float) -> None:
+    """Where supplies make the scalars grow fast, they stay explicit. A step that is too long for
+    them should fail, and not turn the growth round.
+    """
+    scalars, grid = linear.unknowns.of(Role.SCALAR), linear.grid
+    for face, terms in linear.partials.by_place.items():
+        growth: Value = 0.0
+        for i in (i for i in scalars if (i, 0) in terms.get((i, 0), ())):
+            capacity = linear.capacities[i, 0][i, 0]
+            growth = growth - terms[i, 0][i, 0] / (grid.on(face, capacity) if face else capacity)
+        is_kept = growth <= (0.0 if face else STIFF * rate)
+        if grid.largest(1.0 - is_kept) > 0:
+            for own in (terms[i, 0] for i in scalars if (i, 0) in terms):
+                own |= {(j, 0): own[j, 0] * is_kept for j in scalars if (j, 0) in own}
+
+
+class StepEquations(SystemEquations):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        transport, self._first = problem.model.transport, problem.unknowns.scalars.start
+        self._curved = [own for own in transport.equations if is_curved(own, True)]
+        #: By scalar with a nonlinear amount: how much more a change counts where that is steep.
+        self._weights: dict[int, Value] = {}
+
+    def at(self, vector: Array) -> Point:
+        unknowns = self.problem.unknowns
+        self.problem.model.widen_ramps(vector.reshape(unknowns.shape)[unknowns.scalars])
+        return self.problem.at(vector)
+
+    def jacobian(self, point: Point) -> Jacobian:
+        model, linear, rate = point.model, point.linearised(), self.problem.rate
+        if model.transport.reacting:
+            _without_growth(linear, rate)
+        self._jacobian = jacobian = linear.jacobian(rate, linear.mass())
+        self._least = {}
+        for equation in self._curved:
+            capacity = linear.capacities[own := (self._first + equation.index, 0)][own]
+            self._least[equation.index] = least = least_capacity(model, capacity)
+            if equation.storage.is_nonlinear:
+                self._weights[own[0]] = np.maximum(capacity / least, 1)
+        return replace(jacobian, masses=masses) if (masses := flow_masses(linear)) else jacobian
+
+    def size(self, point: Point, change: Array, scales: Array) -> float:
+        if self._weights:
+            change = change.reshape(point.fields.shape).copy()
+            for i, weight in self._weights.items():
+                change[i] *= weight
+        return super().size(point, change, scales)
+
+    def limit(self, point: Point, change: Array, scales: Array) -> bool:
+        if not self._curved:
+            return False
+        model, problem, is_limited = point.model, self.problem, False
+        motion = model.motion(state_at(point)) if model.transport.reacting else None
+        limiter = Limiter(model, point.scalars, Levels(problem.time, motion), problem.rate, True)
+        for equation in self._curved:
+            own = self._first + equation.index, 0
+            slope = np.broadcast_to(self._jacobian.coefficients[own][own], point.grid.shape)
+            update, amount = change.reshape(point.fields.shape)[own[0]], self._least[equation.index]
+            is_limited |= limiter.limit(equation, update, slope, amount * scales[own[0]])
+        return is_limited
+
+
+def state_at(point: Point) -> State:
+    """Without its time derivatives."""
+    given = point.problem.given
+    state = replace(given, fields=given.fields.copy()) if given else point.model.new_state()
+    state.time = point.problem.time
+    return point.unknowns.to_state(point.fields, state)
+
+
+class NewtonSteps:
+    def __init__(self, model: Model, latest: State, is_whole: bool) -> None:
+        """Unless it `is_whole`, the flow stays that of the latest state."""
+        self._model, solver = model, model.case.solver
+        self._given = None if is_whole else replace(latest, fields=latest.fields.copy())
+        self._system = System(model, Part.WHOLE if is_whole else Part.SCALARS, self._given)
+        self.solver = JacobianSolver(
+            model.comm, solver, "step_", model.counts["step"], "Newton-GMRES"
+        )
+        model.also_close(self.solver.close)
+        self.solver.stand_in = self._at_new_anchor
+        most = solver.max_iterations
+        most = most if model.case.timing("a run").step else min(most, _AUTOMATIC_ITERATIONS)
+        self._settings = with_options(
+            Settings(solver.tolerance, most, _LEAST_DAMPING, _LEAPS), "step_"
+        )
+        self.anchor: State | None = None
+        self._of_anchor: dict[str, Any] = {}
+        self.iterations = 0
+
+    def _problem(self, state: State, floating: Array, past: Past) -> Problem:
+        model, system = self._model, self._system
+        penalties = [] if model.darcy.inertia else coasting(model, system.unknowns, state)
+        return Problem(model, system, floating, state.time, past, penalties, self._given)
+
+    def solve(self, new: State, past: Past) -> Balance:
+        """From the guess in `new`."""
+        model, floating = self._model, self._system.unknowns.floating
+        if not self._given:
+            floating = model.flow.leakage.free_regions(new)
+            model.flow.start_moving(new)
+        if self.anchor is None:
+            self.solver.forget_factors()
+        problem = self._problem(new, floating, past)
+        equations = StepEquations(problem)
+        self._newton = Newton(equations, self.solver, self._settings)
+        try:
+            root = self._newton.solve(equations.at(problem.unknowns.of_state(new).ravel()))
+        except SolverError:
+            self._terms(
+                state_at(self._newton.point), problem.rate
+            )  # whose fault is the better reason
+            raise
+        finally:
+            self.iterations = self._newton.iterations
+        problem.unknowns.to_state(root.fields, new)
+        is_held_anew = model.fluid.follows_state and not self._given
+        if is_held_anew and not np.array_equal(model.flow.leakage.free_regions(new), floating):
+            return self.solve(new, past)  # a drain has opened, or run dry
+        return model.balance_of(new, self._terms(new, problem.rate), problem.rate, root.defects)
+
+    def _terms(self, state: State, rate: float) -> list[Terms]:
+        """Raises IllPosed if a coefficient has left its range."""
+        model = self._model
+        if not self._given:
+            model.flow.take_flow(state, flow := model.darcy.terms(state.time, state.scalars), rate)
+            if not model.darcy.inertia:
+                model.flow.require_balance(state, flow)
+        return model.terms(state)
+
+    # The factors
+
+    def _at_new_anchor(self) -> tuple[Jacobian, Units] | None:
+        cost, model, point = self.solver.cost, self._model, self._newton.point
+        self.anchor = None
+        if not (self.solver.is_exact and cost.factorisation > _WORTH_KEEPING * cost.iteration):
+            return None
+        self.anchor = state_at(point)
+        self._of_anchor = {
+            "rate": point.problem.rate,
+            "floating": point.unknowns.floating.tolist(),
+            "widths": model.transport.ramp_widths.tolist(),
+            "scales": model.scales.record(),
+        }
+        return self._at_anchor(self.anchor)
+
+    def _at_anchor(self, anchor: State) -> tuple[Jacobian, Units]:
+        model, own, scales = self._model, self._of_anchor, self._model.scales.record()
+        model.transport.ramp_widths[:] = own["widths"]
+        model.scales.restore(own["scales"])
+        problem = self._problem(anchor, np.array(own["floating"], bool), [(own["rate"], anchor)])
+        point = problem.at(problem.unknowns.of_state(anchor).ravel())
+        jacobian = StepEquations(problem).jacobian(point)
+        units = units_of(jacobian, scales_of(point))
+        model.scales.restore(scales)
+        return jacobian, units
+
+    def memory(self) -> dict[str, Any]:
+        return self.solver.memory() | ({"anchor": self._of_anchor} if self.anchor else {})
+
+    def restore(self, memory: Mapping[str, Any], anchor: State | None) -> None:
+        self.solver.restore(memory)
+        if anchor and self.solver.is_exact:
+            self.anchor, self._of_anchor = anchor, memory["anchor"]
+            self.solver.factorise(*self._at_anchor(anchor))
