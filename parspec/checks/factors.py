@@ -27,8 +27,8 @@ MUMPS, PETSC = Package(3e-11, 8e-9, 1.3e-6, 7e-10, 3e-7), Package(2.5e-10, 4e-9,
 _ASSEMBLED, _LAID_OUT = 2e-8, 1.5e-7
 #: Measured: the seconds of a product with the Jacobian, for each field and for each of its nodes.
 _PRODUCT = 3e-5, 1e-8
-#: An iteration of GMRES with a field split takes about so many products.
-_SPLIT = 4.0
+#: Measured: an iteration of GMRES takes these seconds, and with a field split so many products.
+_GMRES, _SPLIT = 1e-4, 3.0
 #: Measured: the bytes for each entry of the factors, and at most for each value of the matrix.
 _FACTOR_BYTES, _MATRIX_BYTES = 12.0, 56.0
 
@@ -48,7 +48,7 @@ class Cost(NamedTuple):
     @property
     def split_iteration(self) -> float:
         """The seconds of an iteration with a field split."""
-        return _SPLIT * self.product
+        return _GMRES + _SPLIT * self.product
 
 
 def fields_of(case: Case) -> int:
@@ -94,7 +94,7 @@ def cost_of(domain: Domain, fields: int, per_node: float, ranks: int, has_mumps:
             package,
             _LAID_OUT * values / ranks + seconds / gain,
             _ASSEMBLED * values / ranks + seconds / gain,
-            2 * product + solve / gain,
+            _GMRES + 2 * product + solve / gain,
             product,
             (_FACTOR_BYTES * entries + _MATRIX_BYTES * values) / sharing,
         )

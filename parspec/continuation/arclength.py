@@ -116,7 +116,11 @@ class Arclength:
     ) -> tuple[Vector, Vector]:
         """The place and the tangent, from the scalars of each and their μ."""
         place = self.place_of(with_flow(self.family.at(self.value(position)), states[0]), position)
-        return place, Vector(self.unknowns.of_state(states[1]), heading)
+        self.rescale(place)
+        tangent = Vector(self.unknowns.of_state(states[1]), heading)
+        if self.is_regular(position) and self.family.model.viscous:  # a state lacks its potential
+            place = self.place_of(solve_in_place(self.at(place), self._settings)[0], position)
+        return place, tangent
 
     def correct(self, guess: Vector, tangent: Vector) -> tuple[Vector, int]:
         """The point of the branch, and the Newton iterations that it took."""
@@ -156,7 +160,7 @@ class _Iterate(NamedTuple):
 class _Bordered:
     """The steady equations and ⟨t, z − guess⟩ = 0, as Newton's method needs them."""
 
-    is_linear = False
+    is_linear, is_tangent = False, True
 
     def __init__(self, arclength: Arclength, guess: Vector, tangent: Vector) -> None:
         self._arclength, self._guess, self._tangent = arclength, guess, tangent

@@ -167,7 +167,6 @@ def _follow(
             _save(points, arclength, last)
         else:
             place, tangent = arclength.resumed(states, progress.position, progress.heading)
-            arclength.rescale(place)
             last = branch.with_modes(Point(place, tangent, progress.kind))
         while not (points.count > 1 and last.place.position in (0, 1)):
             keeper.reach(_kept(keeper, progress, branch, arclength, last), points.count - 1)

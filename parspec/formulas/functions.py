@@ -17,6 +17,13 @@ def _special(name: str) -> Callable[[Value], Value]:
     return function
 
 
+def power(base: Value, exponent: Value) -> Value:
+    """A square takes a small part of the time of a general power, and is the same to the bit."""
+    if isinstance(exponent, float) and exponent in (1, 2):
+        return np.square(base) if exponent == 2 else np.positive(base)
+    return np.power(base, exponent)
+
+
 def noise(seed: float, *indices: Array) -> Array:
     """Uniform in (−1, 1): a hash (SplitMix64's finaliser) of the seed and the node's indices."""
     state = np.array([seed], dtype=np.float64).view(np.uint64)
@@ -58,7 +65,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "Sub": np.subtract,
     "Mult": np.multiply,
     "Div": np.divide,
-    "Pow": np.power,
+    "Pow": power,
     "UAdd": np.positive,
     "USub": np.negative,
     "Lt": np.less,

@@ -7,9 +7,10 @@ import numpy as np
 
 from parspec.arrays import Value
 from parspec.formulas.expression import Formula, Variables
+from parspec.formulas.functions import power
 
 #: These give floats for floats, so their results need no conversion.
-_ARITHMETIC = (np.add, np.subtract, np.multiply, np.divide, np.power, np.sqrt, np.exp)
+_ARITHMETIC = (np.add, np.subtract, np.multiply, np.divide, power, np.sqrt, np.exp)
 
 
 def _giving_floats(function: Callable[..., Any]) -> Callable[..., Value]:

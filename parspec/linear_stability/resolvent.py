@@ -66,6 +66,7 @@ class Resolvent:
         self._grid, self._fluid, self._solver = grid, model.fluid, point.steady.solvers.stability
         jacobian, units, scales = shifted(linear, shift)
         self._solver.use(jacobian, units, solves)
+        self._is_trusted: bool | None = None
         self._unknowns = unknowns = jacobian.unknowns
         self._mass, self._rows = MassOperator(unknowns, linear.mass()), dynamic_unknowns(linear)
         self.units = scales[self._rows].reshape(-1, *[1] * grid.dimension)
@@ -91,7 +92,23 @@ class Resolvent:
             self._fluid.regions.remove_means(source[j], self._closed, self._fluid.storage)
         for j in self._coasting:  # nor does a momentum that is conserved
             source[j] -= self._grid.mean(source[j])
-        return self._solver.solve(self._mass(source), self._rtol).reshape(unknowns.shape)
+        return self._solve(self._mass(source)).reshape(unknowns.shape)
+
+    def _solve(self, right: Array) -> Array:
+        """New factors need no GMRES, once that has agreed with them."""
+        solver = self._solver
+        if not solver.is_direct or self._is_trusted is False:
+            return solver.solve(right, self._rtol)
+        estimate = solver.estimate(right)
+        if self._is_trusted:
+            return solver.solve(right, self._rtol, estimate)
+        found = solver.solve(right, self._rtol)
+        error, size = (
+            self._grid.norms(own.reshape(self._unknowns.shape)[self._rows] / self.units).max()
+            for own in (found - estimate, found)
+        )
+        self._is_trusted = bool(error <= self._rtol * size)
+        return found
 
     def invert(self, vector: Array, out: Array) -> None:
         PROGRESS.beat(f"eigenvalues near {self._shift:.4g}")

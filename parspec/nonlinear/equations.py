@@ -54,6 +54,8 @@ def flow_masses(linear: Linearised) -> dict[int, Value]:
 
 
 class SystemEquations:
+    is_tangent = True
+
     def __init__(self, problem: Problem) -> None:
         self.problem, transport = problem, problem.model.transport
         is_curved = transport.has_ramps or (problem.rate and transport.has_nonlinear_storage)

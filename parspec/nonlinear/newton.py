@@ -22,8 +22,14 @@ from parspec.system_solvers.solver import JacobianSolver
 _LEFT = 1e-2
 #: The fall of the error that a linear solve is asked for, while the equations are nonlinear.
 _FORCING = 1e-3
+#: No solve is rougher than this.
+_ROUGHEST = 0.1
+#: If a rough preconditioner says that an update has raised the error by this, it surely has.
+_HOPELESS = 10.0
 #: The Jacobian is kept while an update leaves less than this part of the correction.
 _CHORD = 1e-2
+#: One that leaves less than this part has overshot nowhere, and needs no limiter.
+_STRAIGHT = 0.03
 #: An update that has failed is cut by a factor between these.
 _CUTS = 2.0, 10.0
 #: A correction within so many times that of the residual's rounding errors is one itself.
@@ -43,6 +49,8 @@ Own = TypeVar("Own", bound=Iterate)
 class Equations(Protocol[Own]):
     #: Whether one exact solve gives the root.
     is_linear: bool
+    #: Whether the latest Jacobian was the true one. Otherwise its updates are not damped.
+    is_tangent: bool
 
     def at(self, vector: Array) -> Own: ...
     def jacobian(self, point: Own) -> Jacobian: ...
@@ -71,6 +79,13 @@ class Settings(NamedTuple):
     is_reported: bool = False
 
 
+class _Correction(NamedTuple):
+    """What the preconditioner makes of a residual."""
+
+    change: Array
+    size: float
+
+
 class NewtonFailure(SolverError):
     """The iteration has not converged."""
 
@@ -92,17 +107,15 @@ class Newton(Generic[Own]):
         self.iterations, self._leaps = 0, settings.leaps
         #: The size of the latest correction.
         self.error = math.inf
+        #: The most by which the preconditioner has been seen to understate an error.
+        self._hidden = 1.0
 
     def solve(self, guess: Own) -> Own:
         self.point, correction = guess, None
-        with PROGRESS.stage(
-            lambda: f"Newton iteration {self.iterations}, residual {self.error:.2g}"
-        ):
+        with PROGRESS.stage(self._where):
             while self.iterations < self._settings.iterations:
                 self.iterations += 1
-                correction, is_done = self._iterate(
-                    self._linearise() if correction is None else correction
-                )
+                correction, is_done = self._iterate(correction or self._linearise())
                 if self._settings.is_monitored:
                     self._print(f"{self.iterations:3d} SNES relative change {self.error:.6e}")
                 if is_done:
@@ -115,67 +128,75 @@ class Newton(Generic[Own]):
             f"change is still {self.error:.2g}"
         )
 
+    def _where(self) -> str:
+        return f"Newton iteration {self.iterations}" + f", residual {self.error:.2g}" * (self.iterations > 1)
+
     def _print(self, line: str) -> None:
         PETSc.Sys.Print(line, comm=self._solver.jacobian.unknowns.grid.comm)
 
     def _size(self, change: Array) -> float:
-        return self._equations.size(self.point, change, self._scales)
+        size = self._equations.size(self.point, change, self._scales)
+        return size if math.isfinite(size) else math.inf
 
-    def _linearise(self) -> Array:
-        """Returns the preconditioner's correction."""
+    def _correction(self, point: Own) -> _Correction:
+        change = self._solver.estimate(-point.residual)
+        return _Correction(change, self._size(change))
+
+    def _linearise(self) -> _Correction:
         equations, solver, point = self._equations, self._solver, self.point
         jacobian, self._scales = equations.jacobian(point), equations.scales(point)
         solver.use(jacobian, units_of(jacobian, self._scales))
-        correction = solver.estimate(-point.residual)
-        if not (self._scales.all() and self._size(correction) < 1):  # a field may be leaving rest
-            self._scales = equations.scales(point, correction)
-            solver.scale(units_of(jacobian, self._scales))
-        return correction
+        change, size = self._correction(point)
+        if self._scales.all() and size < 1:
+            return _Correction(change, size)
+        self._scales = equations.scales(point, change)  # a field may be leaving rest
+        solver.scale(units_of(jacobian, self._scales))
+        return _Correction(change, self._size(change))
 
-    def _iterate(self, correction: Array) -> tuple[Array | None, bool]:
+    def _iterate(self, correction: _Correction) -> tuple[_Correction | None, bool]:
         """Returns the next correction if the Jacobian is to be kept, and whether it is done."""
         equations, solver, tolerance = self._equations, self._solver, self._settings.tolerance
-        aim, before, turn = _LEFT * tolerance, self._size(correction), solver.turn
-        if not math.isfinite(before):
+        aim, before, turn = _LEFT * tolerance, correction.size, solver.turn
+        if before == math.inf:
             raise NewtonFailure("Newton's method met values that are not finite (NaN)")
-        if before <= aim * (1 if solver.is_exact else _LEFT):
-            self.point, self.error = equations.at(self.point.vector + correction), before
+        if before * self._hidden <= aim * (1 if solver.is_exact else _LEFT):
+            self.point, self.error = equations.at(self.point.vector + correction.change), before
             return None, True
-        rtol = max(aim / before / 2, _FORCING * (not equations.is_linear))
-        update = solver.solve(-self.point.residual, min(rtol, 0.1))
-        if not self._scales.all() or solver.turn != turn:
+        rtol = max(aim / (2 * before * self._hidden), _FORCING * (not equations.is_linear))
+        rtol = min(rtol, _ROUGHEST) / self._hidden
+        update = solver.solve(-self.point.residual, rtol, correction.change)
+        if solver.turn != turn or not self._scales.all():
             self._scales = equations.scales(self.point, update)
-            before = self._size(correction if solver.turn == turn else update)
-        self.error = self._size(update)
-        if is_limited := equations.limit(self.point, update, self._scales):
-            trial, after, part = self._damped(update, math.inf)
-        else:
-            trial, after, part = self._damped(
-                update, math.inf if self.error <= tolerance else before
-            )
-        left = self._size(after) / before if before else 0.0
-        is_whole = part == 1 and not is_limited
-        is_done = not part or (is_whole and (self.error <= tolerance or left * self.error <= aim))
-        self.point = trial
-        return after if is_whole and left < _CHORD else None, is_done
+            before = self._correction(self.point).size
+        self.error = before if solver.is_direct else self._size(update)
+        self._hidden = 1.0 if solver.is_exact else max(self._hidden, self.error / before)
+        self.point, after, is_whole = self._damped(update, before)
+        left = after.size * max(self._hidden, self.error / before)
+        import os; os.environ.get('DBG') and print('  newton', self.iterations, is_whole, 'before %.3g upd %.3g left %.3g'%(before, self.error, left), solver._preconditioner.name, solver._krylov and solver._krylov.iterations)
+        is_done = not left or (is_whole and (self.error <= tolerance or left <= aim))
+        return after if is_whole and left < _CHORD * self.error else None, is_done
 
-    def _damped(self, update: Array, before: float) -> tuple[Own, Array, float]:
-        """The next iterate, its correction, and the part of the update that it has taken. That is 0
-        if only rounding errors were left.
-        """
-        equations, solver, part, leap = self._equations, self._solver, 1.0, None
+    def _damped(self, update: Array, before: float) -> tuple[Own, _Correction, bool]:
+        """The next iterate, its correction, and whether it has taken the whole update."""
+        equations, solver, point, part, leap = self._equations, self._solver, self.point, 1.0, None
         while part >= self._settings.least_damping:
-            trial = equations.at(self.point.vector + part * update)
-            after = solver.estimate(-trial.residual)
-            if (size := self._size(after)) < (1 - part / 4) * before:
-                return trial, after, part
-            if part == 1 and before < ABOVE_NOISE * self._noise(before):
-                return self.point, 0 * after, 0.0
-            if math.isfinite(size):
-                leap = leap or (trial, after, min(part, np.nextafter(1, 0)))
-            # The least of a parabola through the sizes
-            excess = 2 * (size / before - 1 + part) / part
-            part /= min(max(excess, _CUTS[0]), _CUTS[1]) if excess > 0 else _CUTS[1]
+            trial = equations.at(point.vector + part * update)
+            after = self._correction(trial)
+            ratio, downhill = after.size / before, 1 - part / 4
+            if part == 1 and ratio > _STRAIGHT and self.error > self._settings.tolerance:
+                if equations.limit(point, update, self._scales):
+                    return (trial := equations.at(point.vector + update)), self._correction(trial), False
+                if ratio >= downhill and before < ABOVE_NOISE * self._noise(before):
+                    return point, _Correction(update, 0.0), False
+            if downhill <= ratio < _HOPELESS * self._hidden and not solver.is_exact:
+                # The preconditioner weighs the errors otherwise than the Jacobian does.
+                ratio = self._size(solver.solve(-trial.residual, _ROUGHEST / self._hidden)) / self.error
+            is_safe = self.error <= self._settings.tolerance or not equations.is_tangent
+            if ratio < (math.inf if is_safe else downhill):
+                return trial, after, part == 1
+            leap = leap or ((trial, after, False) if ratio < math.inf else None)
+            excess = 2 * (ratio - 1 + part) / part  # for the least of a parabola through the sizes
+            part /= min(max(excess, _CUTS[0]), _CUTS[1])
         if not (leap and self._leaps):
             raise NewtonFailure(
                 f"Newton's method makes no progress at a relative change of {self.error:.2g}"

@@ -19,6 +19,8 @@ from parspec.nonlinear.equations import SystemEquations, coasting, flow_masses
 from parspec.nonlinear.limiter import Limiter, is_curved, least_capacity
 from parspec.nonlinear.newton import Newton, Settings
 from parspec.nonlinear.options import with_options
+from parspec.grid.pointwise import statistics
+from parspec.parallel.collective import agreed, total
 from parspec.physics.equation import Terms
 from parspec.physics.state import Past, State
 from parspec.physics.stiffness import STIFF
@@ -29,10 +31,18 @@ from parspec.system.system import System
 from parspec.system.units import Units, scales_of, units_of
 from parspec.system_solvers.solver import JacobianSolver
 
-#: A step that is given cannot be shortened, so its updates may be cut far, and leap past kinks.
-_LEAST_DAMPING, _LEAPS = 1e-4, 8
+#: An update that must be cut to less than this part shows that the guess is too far off. On the last
+#: try, the second number holds, and so many updates may leap past a kink.
+_LEAST_DAMPING, _LAST_DAMPING, _LEAPS = 0.05, 1e-6, 8
 #: An automatic step does better to give up, and be tried again at a part of its length.
 _AUTOMATIC_ITERATIONS = 25
+#: A given step is approached through shorter ones, which grow and shrink by this factor. It fails
+#: after so many tries.
+_STRIDE, _MOST_TRIES = 4.0, 40
+#: It fails sooner if it could add less than this part to the length that it has reached.
+_LEAST_STRIDE = 1e-2
+#: Diffusivities that have been lagged stay so while the iterates change by more than this.
+_FAR = 1e-2
 #: Factors are kept for later steps if they cost more than so many iterations with them.
 _WORTH_KEEPING = 12.0
 
@@ -53,6 +63,19 @@ def _without_growth(linear: Linearised, rate: float) -> None:
                 own |= {(j, 0): own[j, 0] * is_kept for j in scalars if (j, 0) in own}
 
 
+def _with_lagged_diffusivities(linear: Linearised) -> bool:
+    """At a front that has yet to find its place, their slopes mislead. Returns whether any has one."""
+    scalars, terms = linear.unknowns.of(Role.SCALAR), linear.partials.by_place[None]
+    equations, axes = linear.point.model.transport.equations, range(linear.grid.dimension)
+    slopes = [
+        terms.get((i, 1 + a), {}).pop((scalars[j], 0), None)
+        for i, equation in zip(scalars, equations, strict=True)
+        for j in equation.diffusion[equation.index].depends
+        for a in axes
+    ]
+    return any(slope is not None for slope in slopes)
+
+
 class StepEquations(SystemEquations):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -60,6 +83,8 @@ class StepEquations(SystemEquations):
         self._curved = [own for own in transport.equations if is_curved(own, True)]
         #: By scalar with a nonlinear amount: how much more a change counts where that is steep.
         self._weights: dict[int, Value] = {}
+        #: Whether the latest update was limited, or large.
+        self._is_far = False
 
     def at(self, vector: Array) -> Point:
         unknowns = self.problem.unknowns
@@ -70,6 +95,8 @@ class StepEquations(SystemEquations):
         model, linear, rate = point.model, point.linearised(), self.problem.rate
         if model.transport.reacting:
             _without_growth(linear, rate)
+        self.is_tangent = not (self._is_far and _with_lagged_diffusivities(linear))
+        self._is_far = False
         self._jacobian = jacobian = linear.jacobian(rate, linear.mass())
         self._least = {}
         for equation in self._curved:
@@ -97,7 +124,27 @@ class StepEquations(SystemEquations):
             slope = np.broadcast_to(self._jacobian.coefficients[own][own], point.grid.shape)
             update, amount = change.reshape(point.fields.shape)[own[0]], self._least[equation.index]
             is_limited |= limiter.limit(equation, update, slope, amount * scales[own[0]])
+        self._is_far = is_limited or (not self.is_tangent and self.size(point, change, scales) > _FAR)
         return is_limited
+
+    def keep_amounts(self, root: Point) -> None:
+        """Shift each scalar that no wall fixes by a constant, so that its integral equation holds.
+
+        The shifts are below the solver's error, which would otherwise add up over the steps.
+        """
+        unknowns, terms = root.unknowns, self._jacobian.coefficients
+        free = [i for i in unknowns.of(Role.SCALAR) if not unknowns.fixed[i].anywhere]
+        if not free:
+            return
+        # In the integral of an equation, the terms that take the derivative of its test cancel.
+        slopes = [[terms.get((i, 0), {}).get((j, 0), 0.0) for j in free] for i in free]
+        sums = [[statistics([(own,)], root.grid.weights).sum for own in row] for row in slopes]
+        residual = root.residual.reshape(root.fields.shape)
+        misses = [statistics([(residual[i],)], unknowns.box.weights).sum for i in free]
+        matrix = total(root.grid.comm, np.column_stack([sums, misses]))
+        shifts = agreed(root.grid.comm, np.linalg.solve(matrix[:, :-1], matrix[:, -1]))
+        for i, shift in zip(free, shifts.tolist(), strict=True):
+            root.fields[i] -= shift
 
 
 def state_at(point: Point) -> State:
@@ -122,7 +169,7 @@ class NewtonSteps:
         most = solver.max_iterations
         most = most if model.case.timing("a run").step else min(most, _AUTOMATIC_ITERATIONS)
         self._settings = with_options(
-            Settings(solver.tolerance, most, _LEAST_DAMPING, _LEAPS), "step_"
+            Settings(solver.tolerance, most, _LEAST_DAMPING, 0), "step_"
         )
         self.anchor: State | None = None
         self._of_anchor: dict[str, Any] = {}
@@ -135,29 +182,65 @@ class NewtonSteps:
 
     def solve(self, new: State, past: Past) -> Balance:
         """From the guess in `new`."""
+        model, self.iterations = self._model, 0
+        if self.anchor is None:
+            self.solver.forget_factors()
+        try:
+            root = self._try(new, past, self._settings)
+        except SolverError as error:
+            if not model.case.timing("a run").step:
+                raise
+            root = self._by_shorter_steps(new, past, error)
+        rate = root.problem.rate
+        return model.balance_of(new, self._terms(new, rate), rate, root.defects)
+
+    def _try(self, new: State, past: Past, settings: Settings) -> Point:
+        """On success, the root takes the place of the guess."""
         model, floating = self._model, self._system.unknowns.floating
         if not self._given:
             floating = model.flow.leakage.free_regions(new)
             model.flow.start_moving(new)
-        if self.anchor is None:
-            self.solver.forget_factors()
         problem = self._problem(new, floating, past)
         equations = StepEquations(problem)
-        self._newton = Newton(equations, self.solver, self._settings)
+        self._newton = Newton(equations, self.solver, settings)
         try:
             root = self._newton.solve(equations.at(problem.unknowns.of_state(new).ravel()))
         except SolverError:
-            self._terms(
-                state_at(self._newton.point), problem.rate
-            )  # whose fault is the better reason
+            self._terms(state_at(self._newton.point), problem.rate)  # a fault there is the better reason
             raise
         finally:
-            self.iterations = self._newton.iterations
+            self.iterations += self._newton.iterations
+        equations.keep_amounts(root)
         problem.unknowns.to_state(root.fields, new)
         is_held_anew = model.fluid.follows_state and not self._given
         if is_held_anew and not np.array_equal(model.flow.leakage.free_regions(new), floating):
-            return self.solve(new, past)  # a drain has opened, or run dry
-        return model.balance_of(new, self._terms(new, problem.rate), problem.rate, root.defects)
+            return self._try(new, past, settings)  # a drain has opened, or run dry
+        return root
+
+    def _by_shorter_steps(self, new: State, past: Past, failure: SolverError) -> Point:
+        """Continuation in the step's length. A short enough one ends near the latest state, and
+        each gives the guess for a longer one. Only the whole step counts in the result.
+        """
+        model, reached, stride = self._model, 0.0, 1.0
+        new.fields[...] = past[0][1].fields
+        if not (self._given or model.darcy.inertia or model.viscous):
+            new.velocity[...] = 0  # in a long step, a stratified flow is far slower than at its start
+        model.transport.impose(new.time, new.scalars)
+        patient = self._settings._replace(least_damping=_LAST_DAMPING, leaps=_LEAPS)
+        for _ in range(_MOST_TRIES):
+            part = min(reached + stride, 1.0)
+            # What has no time derivative is no easier in a short step.
+            settings = patient if stride < _STRIDE**-2 else self._settings
+            try:
+                root = self._try(new, [(weight / part, state) for weight, state in past], settings)
+            except SolverError:
+                if (stride := (part - reached) / _STRIDE) < _LEAST_STRIDE * (reached or _LEAST_STRIDE):
+                    break
+            else:
+                if part == 1:
+                    return root
+                reached, stride = part, _STRIDE * stride
+        raise failure
 
     def _terms(self, state: State, rate: float) -> list[Terms]:
         """Raises IllPosed if a coefficient has left its range."""

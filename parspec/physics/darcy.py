@@ -85,8 +85,14 @@ class Darcy:
         variation, rounding = self._force_sizes(terms, pressure, tolerance, grid.shortest_side)
         distinct = {id(alpha): alpha for alpha in terms.diagonal}.values()
         typical = shift + min(map(grid.mean, distinct))
-        least = shift + min(a if isinstance(a, float) else -grid.largest(-a) for a in distinct)
+        least = self.least_drag(terms, rate)
         return max(variation / typical, rounding / least) if least > 0 else math.inf
+
+    def least_drag(self, terms: FlowTerms, rate: float) -> float:
+        """Anywhere, and along any axis."""
+        distinct = {id(alpha): alpha for alpha in terms.diagonal}.values()
+        lows = (a if isinstance(a, float) else -self._grid.largest(-a) for a in distinct)
+        return self.shift(rate) + min(lows)
 
     def force_scale(
         self, terms: FlowTerms, pressure: Array, tolerance: float, length: float

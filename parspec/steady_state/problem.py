@@ -102,7 +102,18 @@ class SteadyProblem:
     def from_state(self, state: State) -> "Evaluation":
         state = replace(state, fields=state.fields.copy(), time=state.time * bool(self.given))
         self.prepare(state)
-        return self.at(self.system.unknowns.of_state(state).ravel())
+        return self.completed(self.system.unknowns.of_state(state))
+
+    def completed(self, fields: Array) -> "Evaluation":
+        """With the derived fields that follow from the others. Each is linear in itself alone."""
+        if derived := self.system.unknowns.of(Role.DERIVED, Role.OUTFLOW):
+            sides = []
+            for value in (1.0, 0.0):
+                fields[derived] = value
+                sides.append(self.at(fields.ravel()).residual.reshape(fields.shape)[derived])
+            slopes = sides[0] - sides[1]
+            fields[derived] = np.divide(-sides[1], slopes, out=0 * slopes, where=slopes != 0)
+        return self.at(fields.ravel())
 
     def from_named(self, named: Named) -> "Evaluation":
         return self.at(self.system.unknowns.of_named(named).ravel())

@@ -35,6 +35,8 @@ _RTOL = 1e-2
 #: A residual that would move the fields by less than this in a diffusion time is a rounding error.
 #: The steps then grow by this factor, so that Newton's method takes over.
 _STEADY, _LEAP = 1e-13, 100.0
+#: Nothing bends over a smaller move than this, so a misfit is a rounding error.
+_LINEAR = 1e-9
 #: In so many steps of this g τ, transients die down and what grows comes to the fore. A distance
 #: below the third has nothing left to grow from.
 _PROBATION, _PROBATION_STEP, _ARRIVED = 30, 2.0, 1e-11
@@ -93,11 +95,15 @@ class PseudoTransient:
         scales = equations.scales(point, first := solver.estimate(-point.residual))
         solver.scale(units_of(jacobian, scales))
 
+        # What follows at once has no part in how long a step may be.
+        follows = set(range(len(scales))) - {j for own in mass.values() for j, _ in own}
+        scales[list(follows)] = 0
+
         def size(residual: Array) -> float:
             return equations.size(point, solver.estimate(residual), scales)
 
         before, diffusion_times = equations.size(point, first, scales), self.step_size * self.rate
-        if before < math.sqrt(_STEADY) and before < max(
+        if before < math.sqrt(_STEADY) and before <= max(
             _STEADY * diffusion_times, ABOVE_NOISE * size(self._noise)
         ):
             self.step_size *= _LEAP
@@ -109,6 +115,7 @@ class PseudoTransient:
             growth = shift + self._growth_beyond_shift(change, stored)
             moved = equations.at(point.vector + change).require_well_posed()
             misfit = size(moved.residual + shift * stored) / before
+            import os; os.environ.get('DBG') and print('ptc', self.step_size*self.rate, before, misfit, growth/shift)
             reason = "the equations are too nonlinear"
         except SolverError as error:
             growth, misfit, reason = 0.0, math.inf, str(error)
@@ -118,6 +125,9 @@ class PseudoTransient:
                 equations.size(point, change, scales) / diffusion_times,
             )
             self.step_size *= max(_MISFIT / max(misfit, _MISFIT / _MOST_FACTOR), _LEAST_FACTOR)
+        elif misfit >= _MOST_MISFIT and before < _LINEAR * min(diffusion_times, 1):
+            self.step_size *= _LEAP
+            return False
         else:
             self.step_size /= _CUT
         if growth > 0:
@@ -127,15 +137,14 @@ class PseudoTransient:
         return True
 
     def _growth_beyond_shift(self, change: Array, stored: Array) -> float:
-        """The scalars grow along the step at −⟨δ, J δ⟩ / ⟨δ, M δ⟩, with each in its units."""
-        point, own = self.point, self.point.unknowns.scalars
+        """The fields grow along the step at −⟨δ, J δ⟩ / ⟨δ, M δ⟩, with each in its units."""
+        point, unknowns, box = self.point, self.point.unknowns, self.point.grid.box
         if not point.terms:
             return -math.inf
-        change, stored, residual = (
-            v.reshape(point.fields.shape)[own] for v in (change, stored, point.residual)
-        )
-        sizes = self._solver.units.columns[own] ** 2 * [
-            point.grid.mean(t.capacity) for t in point.terms
-        ]
-        dual, box = change / np.reshape(sizes, (-1, *[1] * point.grid.dimension)), point.grid.box
+        moving = unknowns.of(Role.VISCOUS_VELOCITY) if self._momentum else []
+        own = [*moving, *unknowns.of(Role.SCALAR)]
+        capacities = [self._momentum] * len(moving) + [point.grid.mean(t.capacity) for t in point.terms]
+        change, stored, residual = (v.reshape(point.fields.shape)[own] for v in (change, stored, point.residual))
+        sizes = self._solver.units.columns[own] ** 2 * capacities
+        dual = change / sizes.reshape(-1, *[1] * box.dimension)
         return box.mean(dual * residual) / (box.mean(dual * stored) or math.inf)

@@ -109,17 +109,19 @@ def with_flow(problem: SteadyProblem, state: State) -> Evaluation:
     """The state's scalars, with the steady flow that they drive."""
     model, state = problem.model, replace(state, fields=state.fields.copy(), time=0.0)
     model.transport.impose(0.0, model.grid.gather_scatter.average(state.scalars))
-    named = steady_flow(model, state).named
-    return problem.from_named(
-        {**named, **dict(zip(model.transport.names, state.scalars, strict=True))}
-    )
+    find_flow(model, state)
+    return problem.from_state(state)
 
 
-def steady_flow(model: Model, state: State) -> Evaluation:
-    """That of the state's scalars and time. Its own flow is the first guess."""
+def find_flow(model: Model, state: State) -> None:
+    """The steady one of the state's scalars and time. Its own is the first guess."""
+    if model.flow.is_direct and not model.darcy.convective:
+        model.flow.solve_for(state, 0.0, None, model.rtol)
+        return
     problem = SteadyProblem(model, [], given=state)
     with closing(problem.solvers):
-        return _settle(problem, state, lambda line: None, True)
+        state.fields[...] = _settle(problem, state, lambda line: None, True).state.fields
+    state.storing, state.is_steady = [], True
 
 
 def solve_in_place(start: Evaluation, settings: Settings) -> tuple[Evaluation, int]:
@@ -145,7 +147,7 @@ def _settle(
     has_scalars = bool(model.case.scalars) and not problem.given
     if not isinstance(guess, State):
         point = problem.from_named(guess)
-    elif has_scalars and (is_close or not model.darcy.convective):
+    elif (has_scalars and is_close) or (not model.darcy.convective and (has_scalars or model.flow.is_direct)):
         point = with_flow(problem, guess)
     else:  # a flow that had no time to speed up would be far too fast for the first scalars
         point = problem.from_state(guess)

@@ -95,8 +95,9 @@ class Implicit(Scheme):
         try:
             return self._by_picard(picard, new, weights.rate, past)
         except SolverError as error:
-            # A shorter step keeps to the paper's method.
-            may_retry = self._asked == "picard" and not self.model.case.timing("a run").step
+            # A shorter step keeps to the paper's method, and to the limit on its iterations.
+            is_spent = picard.iterations == self.model.case.solver.max_iterations
+            may_retry = (self._asked == "picard" or is_spent) and not self.model.case.timing("a run").step
             if may_retry or (self._is_tuned and isinstance(error, KrylovFailure)):
                 raise
             first = error

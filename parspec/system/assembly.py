@@ -114,10 +114,10 @@ class Assembly:
 
     def _lay_out(self, box: Grid, numbers: Array, size: int) -> None:
         shapes = [(*box.shape, *(box.axes[a].block for a in axes)) for *_, axes in self._couplings]
-        ends = np.cumsum([np.prod(shape) for shape in shapes])
+        ends = np.cumsum([0, *(np.prod(shape) for shape in shapes)])
         keys, self._values = np.empty(ends[-1], np.int64), np.empty(ends[-1])
         self._entries, beyond = {}, size * size
-        for (i, j, axes), shape, end in zip(self._couplings, shapes, ends, strict=True):
+        for (i, j, axes), shape, end in zip(self._couplings, shapes, ends[1:], strict=True):
             own = slice(end - np.prod(shape), end)
             self._entries[i, j, axes] = self._values[own].reshape(shape)
             rows = np.where(numbers[i] < 0, beyond, size * numbers[i])
@@ -125,7 +125,7 @@ class Assembly:
             np.add(_widened(rows, len(axes)), columns, out=keys[own].reshape(shape))
         order = np.argsort(np.minimum(keys, beyond, out=keys), kind="stable")
         keys = keys[order]
-        is_new = np.append(True, keys[1:] != keys[:-1])
+        is_new = np.diff(keys, prepend=-1) > 0
         #: For each value, its entry in the matrix. Those of fixed nodes share one beyond the last.
         self._targets = np.empty(len(keys), np.intp)
         self._targets[order] = np.cumsum(is_new) - 1

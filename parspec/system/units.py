@@ -38,7 +38,7 @@ def scales_of(point: Point, change: Array | None = None, tolerance: float = 0.0)
         scales[unknowns.of(Role.VELOCITY, Role.VISCOUS_VELOCITY)] = speed + driven
         (low,), (high,) = grid.extremes([pressure])
         force = model.darcy.force_scale(terms, pressure, tolerance, grid.shortest_side)
-        scales[pressures] = high - low + grid.shortest_side * force
+        scales[pressures] = high - low + grid.shortest_side * (force + speed * model.darcy.least_drag(terms, 0.0))
     return scales
 
 

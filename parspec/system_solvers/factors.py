@@ -28,7 +28,8 @@ def assembled_terms(jacobian: Jacobian, kind: str) -> Coefficients:
         is_straight = len(axes_of(grid, test, trial)) < 2
         return is_straight or (kind == "lu" and max(test, trial) <= grid.dimension)
 
-    found = added(jacobian.condensed.operator.coefficients, boxed(grid, masses))
+    found = jacobian.condensed.operator.coefficients
+    found = added(found, boxed(grid, masses)) if masses else found
     return {
         row: {column: c for column, c in own.items() if is_kept(row[1], column[1])}
         for row, own in found.items()
@@ -48,8 +49,8 @@ class Factors:
         """Whether it has the same unknowns."""
         return bool(self._assembly and self._assembly.serves(jacobian.unknowns, []))
 
-    def factorise(self, jacobian: Jacobian, units: Units, levels: int) -> None:
-        """`levels` are those of fill, for `ilu` and `block`."""
+    def factorise(self, jacobian: Jacobian, units: Units, levels: int) -> bool:
+        """`levels` are those of fill, for `ilu` and `block`. Returns whether no term was changed."""
         unknowns, terms = jacobian.unknowns, assembled_terms(jacobian, self.name)
         couplings, defaults = couplings_of(unknowns, terms), dict[str, Any]()
         if not (self._assembly and self._assembly.serves(unknowns, couplings)):
@@ -66,11 +67,13 @@ class Factors:
             if defaults:
                 self._pc.setFromOptions()
             self._pc.setUp()
-            # PETSc sets inner solvers up, and reads their options, only in a solve.
+            # PETSc sets inner solvers up, and tells of a zero pivot, only in a solve.
             self._solver.solve(self._right, self._left)
         if unknowns.grid.largest(float(self._solver.getConvergedReason() < 0)):
             self.close()
             raise KrylovFailure(f"the Jacobian is singular, and so has no {self.name} factors")
+        whole = jacobian.condensed.operator.coefficients
+        return not jacobian.masses and all(len(own) == len(terms[row]) for row, own in whole.items())
 
     def _make_preconditioner(self, assembly: Assembly, names: list[str]) -> dict[str, Any]:
         """Returns its default options."""

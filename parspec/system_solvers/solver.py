@@ -21,6 +21,7 @@ from parspec.linear.krylov import MOST_ITERATIONS, Krylov, KrylovFailure, Shell,
 from parspec.linear.options import has_mumps
 from parspec.linear.solver import SolveCounts
 from parspec.parallel.collective import agreed, total
+from parspec.parallel.options import has_options
 from parspec.parallel.progress import PROGRESS
 from parspec.parallel.runtime import Comm, require_countable
 from parspec.parallel.timers import TIMERS
@@ -56,7 +57,7 @@ class JacobianSolver:
         self._choice = settings.preconditioner
         self._split = FieldSplit(prefix, self._choice)
         self._factors: Factors | None = None
-        self._is_spent = False
+        self._is_spent, self._is_tuned = False, has_options(f"{prefix}ksp_") or has_options(f"{prefix}pc_")
         self._krylov: Krylov | None = None
         self._shape: object = None
         #: Whether it has turned to factors, and the seconds by which new ones would have been faster.
@@ -74,14 +75,14 @@ class JacobianSolver:
         """For about so many solves."""
         self._take(jacobian, units)
         self._solves, self._is_fresh, self._coupling = solves, False, None
+        #: Whether the factors are of this very Jacobian, so that `estimate` is the solution.
+        self.is_direct = False
         self._base = self.cost.iteration * (_FRESH if self.has_factors or solves > 1 else _KEPT)
         is_usable = self._factors and not self._is_spent and self._factors.fits(jacobian)
-        if (
-            self._choice in ("ilu", "block")
-            or (self.has_factors and not is_usable)
-            or (self._budget(self.cost.split_iteration) < _LEAST_SPLIT and not self.has_factors)
-            or (self.has_factors and self._budget(self.cost.iteration) < _LEAST_KEPT)
-        ):
+        least, iteration = _LEAST_SPLIT, self.cost.split_iteration
+        if self.has_factors:
+            least, iteration = _LEAST_KEPT if is_usable else math.inf, self.cost.iteration
+        if self._choice in ("ilu", "block") or self._budget(iteration) < least:
             self._factorise()
         elif not self.has_factors:
             self._split.set_up(jacobian, units)
@@ -133,17 +134,19 @@ class JacobianSolver:
         self.has_factors, self.debt, self._is_fresh, self._coupling = True, 0.0, True, None
         self._base, self.turn = _FRESH * self.cost.iteration, self.turn + 1
         self.work += self.cost.factorisation
-        self.factorise(*(self.stand_in() or (self.jacobian, self.units)))
+        stand_in = self.stand_in()
+        is_whole = self.factorise(*(stand_in or (self.jacobian, self.units)))
+        self.is_direct = is_whole and self.is_exact and not (stand_in or self._is_tuned)
 
-    def factorise(self, jacobian: Jacobian, units: Units) -> None:
-        """The factors of this Jacobian become the ones at hand."""
+    def factorise(self, jacobian: Jacobian, units: Units) -> bool:
+        """The factors of this Jacobian become those at hand. Returns whether they have all of it."""
         if self._shape is None:
             self._take(jacobian, units)
         kind = "lu" if self._choice == "auto" else self._choice
         self._is_spent = False
         self._factors = self._factors or Factors(kind, self._prefix, self.cost.package)
         with TIMERS.timing("solves"):
-            self._factors.factorise(jacobian, units, self._levels)
+            return self._factors.factorise(jacobian, units, self._levels)
 
     def forget_factors(self) -> None:
         """The next Jacobian gets its own."""
@@ -266,8 +269,13 @@ class JacobianSolver:
             )
         return self._krylov
 
-    def solve(self, right: Array, rtol: float) -> Array:
-        """The error of `estimate` is to fall by `rtol`."""
+    def solve(self, right: Array, rtol: float, estimate: Array | None = None) -> Array:
+        """The error of `estimate` is to fall by `rtol`. A caller that has it, and will look at the
+        residual anyway, gets it back if it is direct.
+        """
+        if self.is_direct and estimate is not None:
+            self._counts.count("direct (lu)", 0)
+            return estimate.copy()
         with TIMERS.timing("solves"):
             condensed = self._condensed.reduced(right)
             while (found := self._try(condensed, rtol)) is None:

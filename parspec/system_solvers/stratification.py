@@ -36,7 +36,7 @@ class Stratification:
         for p in unknowns.of(Role.PRESSURE):
             rows = jacobian.condensed.operator.coefficients
             for a in range(self._box.dimension):
-                pushes = {j: c for (j, trial), c in rows[p, 1 + a].items() if not trial}
+                pushes = {j: c for (j, trial), c in rows.get((p, 1 + a), {}).items() if not trial}
                 if pushes := {j: pushes[j] for j in unknowns.of(Role.SCALAR) if j in pushes}:
                     self._examine(jacobian, p, a, pushes)
 
