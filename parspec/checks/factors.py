@@ -101,3 +101,10 @@ def cost_of(domain: Domain, fields: int, per_node: float, ranks: int, has_mumps:
 
     options = [by(PETSC, 1.0, 1), *[by(MUMPS, math.sqrt(ranks), ranks)] * has_mumps]
     return min(options, key=lambda own: own.factorisation + 4 * own.iteration)
+
+
+def case_cost(case: Case, ranks: int, has_mumps: bool, fields: int | None = None) -> Cost:
+    """From the case alone, before its system has been formed."""
+    fields = fields or fields_of(case)
+    per_node = values_per_node(case.domain, fields, is_oblique(case))
+    return cost_of(case.domain, fields, per_node, ranks, has_mumps)

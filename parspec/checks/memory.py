@@ -7,6 +7,7 @@ from typing import NamedTuple
 from parspec.arrays import AXES
 from parspec.case.schema import Case
 from parspec.case.terms import own_source
+from parspec.checks.factors import case_cost, fields_of, values_per_node
 from parspec.grid.axes import make_axes
 from parspec.grid.layout import layout_of, size_of
 
@@ -22,6 +23,8 @@ _STEP_VECTORS, _NEWTON_VECTORS = 18, 40
 _SWEEPS = 20
 #: A sweep holds the LU factors of its branch and of its eigenvalues. The rest is a margin.
 _SETS_OF_FACTORS = 2.5
+#: Measured: the bytes for each value of the whole system's matrix, with its incomplete factors.
+_ILU_BYTES = 56.0
 
 
 class Workload(NamedTuple):
@@ -33,6 +36,7 @@ class Workload(NamedTuple):
     problems: int = 1
     #: The case on the grid of an error estimate.
     finer: Case | None = None
+    has_mumps: bool = True
 
 
 STEPPING = Workload()
@@ -78,6 +82,20 @@ def spare_memory(case: Case, ranks: int, limit: float) -> float:
     """What one set of LU factors may take of a rank's `limit`, whatever the command."""
     needed = STARTED_BYTES + memory_needed(case, ranks, Workload(True, 6, 3))
     return (limit - needed) / _SETS_OF_FACTORS
+
+
+def _asked_for(case: Case, ranks: int, workload: Workload) -> float:
+    """The bytes of the whole system's matrices and factors, where the case insists on them."""
+    is_implicit = bool(case.time and not case.time.is_imex)
+    if not (workload.steady or (is_implicit and case.solver.iteration == "newton")):
+        return 0.0
+    sets = 1 + bool(workload.eigenvalues)
+    if case.solver.preconditioner == "lu":
+        return sets * case_cost(case, ranks, workload.has_mumps).bytes
+    if case.solver.preconditioner not in ("ilu", "block"):
+        return 0.0
+    values = values_per_node(case.domain, fields_of(case), False) * largest_slab(case, ranks)
+    return sets * _ILU_BYTES * values
 
 
 def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> float:
@@ -151,6 +169,7 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     fields += sum(5.5 * count * slots for count in matrices)
     fields += max((1.0 * count * slots for count in matrices), default=0)
     own = 8 * (fields * largest_slab(case, ranks) + 16 * sum(n**2 for n in _dense_axes(case)))
+    own += _asked_for(case, ranks, workload)
     if workload.finer:
         return own + memory_needed(workload.finer, ranks, workload._replace(finer=None))
     return own + _LIBRARY_BYTES + _DATA_BYTES * bool(case.data_files)

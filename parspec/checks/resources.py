@@ -14,6 +14,7 @@ from parspec.checks.memory import (
     spare_memory,
 )
 from parspec.errors import InputError
+from parspec.linear.options import has_mumps
 from parspec.parallel import machine, threads
 from parspec.parallel.runtime import MOST_INDEX, MPI, Comm, require_countable
 
@@ -74,11 +75,14 @@ def room_for_factors(case: Case, comm: Comm) -> float:
 
 def require_resources(case: Case, comm: Comm, workload: Workload) -> None:
     require_indices(case, comm.size, workload)
+    workload = workload._replace(has_mumps=has_mumps())
     needs = on_this_host(comm, machine.private_memory() + memory_needed(case, comm.size, workload))
     hosts = comm.allgather((sum(needs), *machine.memory_limit(len(needs))))
     needed, present, holder = max(hosts, key=lambda host: host[0] / host[1])
     if needed > present:
         assembled = 'solver.operator = "matrix-free", ' if matrix_sizes(case) else ""
+        if case.solver.preconditioner == "lu":
+            assembled = 'solver.preconditioner = "auto", '
         raise InputError(
             f"this case needs about {needed / 1e9:.3g} GB of memory on one machine, but {holder} "
             f"{present / 1e9:.3g} GB. Use {assembled}a lower degree, more memory or more machines"

@@ -8,10 +8,12 @@ from parspec.case.describe import describe
 from parspec.case.load import with_degrees
 from parspec.case.schema import Case
 from parspec.checks.cost import Network
+from parspec.checks.factors import case_cost
 from parspec.checks.features import unresolved_features
-from parspec.checks.memory import memory_needed
+from parspec.checks.memory import Workload, memory_needed, spare_memory
 from parspec.checks.planning import forecast_lines, plural, slab_lines
 from parspec.checks.resources import require_indices
+from parspec.linear.options import has_mumps
 from parspec.model.initial import given_state
 from parspec.model.model import Model
 from parspec.parallel import machine
@@ -21,10 +23,23 @@ from parspec.parallel.runtime import MPI
 _MOST_NODES = 300_000
 
 
+def _of_factors(case: Case, ranks: int, limit: float) -> str:
+    needed = case_cost(case, ranks, has_mumps()).bytes
+    line = f"LU factors of the whole system: about {needed / 1e6:.0f} MB more on each rank"
+    if case.solver.preconditioner == "lu":
+        return line.replace(" more", "")
+    if case.solver.preconditioner != "auto":
+        return f'{line}, with solver.preconditioner = "lu"'
+    if needed < spare_memory(case, ranks, limit):
+        return f"{line}, should they turn out faster"
+    return f"{line}, which is too much to be used here"
+
+
 def check_case(case: Case, ranks: int, threads: int, network: Network) -> str:
     case.domain.require_planes(ranks)
     require_indices(case, ranks)
-    memory = machine.peak_memory() + memory_needed(case, ranks)
+    memory = machine.peak_memory() + memory_needed(case, ranks, Workload(has_mumps=has_mumps()))
+    limit, holder = machine.memory_limit(ranks)
     domain = case.domain
     shrink = min(1.0, (_MOST_NODES / math.prod(domain.nodes)) ** (1 / domain.dimension))
     sample = with_degrees(
@@ -42,6 +57,7 @@ def check_case(case: Case, ranks: int, threads: int, network: Network) -> str:
         f"On {plural(ranks, 'rank')}{each} (at most {domain.nodes[-1]}{' ranks' * bool(each)})",
         *(f"  {line}" for line in slab_lines(case, ranks)),
         f"  memory: about {memory / 1e6:.0f} MB on the largest rank, for 'parspec run'",
+        f"  {_of_factors(case, ranks, limit / ranks)}",
         *(f"  {line}" for line in forecast_lines(case, ranks, threads, network)),
         "",
         *(
@@ -50,7 +66,6 @@ def check_case(case: Case, ranks: int, threads: int, network: Network) -> str:
         ),
         *(f"warning: {note}" for note in (*case.notes, *unseen.values())),
     ]
-    limit, holder = machine.memory_limit(ranks)
     if ranks * memory > limit:
         lines.append(f"warning: that does not fit here, since {holder} {limit / 1e9:.3g} GB")
     return "\n".join([*lines, "The case is valid."])

@@ -52,6 +52,4 @@ class Keeper:
         except Interrupted as interruption:
             self.stop = interruption.stop
             job.summary.write("interrupted")
-            job.log.say(
-                f"stopped early by {self.stop.value}. The same command with --resume goes on from here"
-            )
+            job.log.say(f"stopped early by {self.stop.value}. Add --resume to go on from here")

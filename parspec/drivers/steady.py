@@ -96,7 +96,7 @@ def starting_state(job: Job) -> tuple[SteadyProblem, State]:
             raise InputError(f"a steady flow has no inertia, and {error}") from None
         amounts = conserved_amounts(model, state.scalars)
         if search:
-            amounts = [Amount(*map(np.array, own[:2]), own[2]) for own in search["amounts"]]
+            amounts = [Amount(np.array(w), np.array(d), value) for w, d, value in search["amounts"]]
     for amount in amounts:
         members = [model.transport.equations[i] for i in amount.members]
         held = (

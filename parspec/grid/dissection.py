@@ -31,7 +31,9 @@ def _cut(counts: list[int], degrees: tuple[int, ...]) -> int | None:
 
 
 def elimination_order(domain: Domain) -> Array:
-    """Indexed [z, y, x], where 2e + 1 stands for the inside of element e, and 2e for its lower edge."""
+    """Indexed [z, y, x], where 2e + 1 stands for the inside of element e, and 2e for its lower
+    edge.
+    """
     order = np.zeros([2 * count + 1 for count in domain.elements], int)
     turn = 0
 

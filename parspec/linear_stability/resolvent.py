@@ -55,7 +55,7 @@ def shifted(linear: Linearisation, shift: float) -> tuple[Jacobian, Units, Array
 
 
 class Resolvent:
-    """s (J + s M)⁻¹ M − centre, on dimensionless vectors. It takes the solver of eigenvalues over."""
+    """s (J + s M)⁻¹ M − centre, on vectors without units. It takes over the modes' solver."""
 
     def __init__(
         self, linear: Linearisation, shift: float, rtol: float, solves: int, centre: float = 0.0

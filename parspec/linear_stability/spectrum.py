@@ -82,7 +82,6 @@ def spectrum_of(linear: Linearisation, count: int) -> Spectrum:
     point, wanted = linear.point, count + _EXTRA
     rates = rates_of(linear, linear.model.darcy.inertia)
     shift = smallest = _BEYOND * rates.typical
-    import os; os.environ.get('DBG') and print('rates', rates)
 
     def classified(pairs: Sequence[Pair | Mode]) -> list[Mode]:
         modes = (p if isinstance(p, Mode) else Mode(*p, _freedom(linear, p, shift)) for p in pairs)

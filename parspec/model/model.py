@@ -187,7 +187,9 @@ class Model(Physics):
         return Balance(terms, operator, load, levels)
 
     def balance_of(self, state: State, terms: list[Terms], rate: float, defects: Array) -> Balance:
-        """The transport equations at a root of the whole system, which has those `defects` in the box."""
+        """The transport equations at a root of the whole system, which has those `defects` in the
+        box.
+        """
         levels, operator = (
             Levels(state.time, self.motion(state)),
             self.transport.operator(terms, rate, None),

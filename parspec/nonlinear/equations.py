@@ -16,7 +16,7 @@ from parspec.system.unknowns import PRESSURES, Unknowns
 
 
 class Coasting:
-    """A viscous flow that nothing resists along an axis is steady at any mean speed. This picks 0."""
+    """A viscous flow that nothing resists along an axis is steady at any speed. This picks 0."""
 
     def __init__(self, unknowns: Unknowns, a: int) -> None:
         self._grid, self._row = unknowns.grid, unknowns.of(Role.VISCOUS_VELOCITY)[a]

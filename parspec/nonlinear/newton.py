@@ -8,8 +8,6 @@ preconditioner, is smaller than its own.
 import math
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-import numpy as np
-
 from parspec.arrays import Array
 from parspec.errors import SolverError
 from parspec.parallel.progress import PROGRESS
@@ -39,8 +37,10 @@ _JITTER = 1e-11
 
 
 class Iterate(Protocol):
-    vector: Array
-    residual: Array
+    @property
+    def vector(self) -> Array: ...
+    @property
+    def residual(self) -> Array: ...
 
 
 Own = TypeVar("Own", bound=Iterate)
@@ -129,7 +129,9 @@ class Newton(Generic[Own]):
         )
 
     def _where(self) -> str:
-        return f"Newton iteration {self.iterations}" + f", residual {self.error:.2g}" * (self.iterations > 1)
+        return f"Newton iteration {self.iterations}" + f", residual {self.error:.2g}" * (
+            self.iterations > 1
+        )
 
     def _print(self, line: str) -> None:
         PETSc.Sys.Print(line, comm=self._solver.jacobian.unknowns.grid.comm)
@@ -172,7 +174,6 @@ class Newton(Generic[Own]):
         self._hidden = 1.0 if solver.is_exact else max(self._hidden, self.error / before)
         self.point, after, is_whole = self._damped(update, before)
         left = after.size * max(self._hidden, self.error / before)
-        import os; os.environ.get('DBG') and print('  newton', self.iterations, is_whole, 'before %.3g upd %.3g left %.3g'%(before, self.error, left), solver._preconditioner.name, solver._krylov and solver._krylov.iterations)
         is_done = not left or (is_whole and (self.error <= tolerance or left <= aim))
         return after if is_whole and left < _CHORD * self.error else None, is_done
 
@@ -185,12 +186,18 @@ class Newton(Generic[Own]):
             ratio, downhill = after.size / before, 1 - part / 4
             if part == 1 and ratio > _STRAIGHT and self.error > self._settings.tolerance:
                 if equations.limit(point, update, self._scales):
-                    return (trial := equations.at(point.vector + update)), self._correction(trial), False
+                    return (
+                        (trial := equations.at(point.vector + update)),
+                        self._correction(trial),
+                        False,
+                    )
                 if ratio >= downhill and before < ABOVE_NOISE * self._noise(before):
                     return point, _Correction(update, 0.0), False
             if downhill <= ratio < _HOPELESS * self._hidden and not solver.is_exact:
                 # The preconditioner weighs the errors otherwise than the Jacobian does.
-                ratio = self._size(solver.solve(-trial.residual, _ROUGHEST / self._hidden)) / self.error
+                ratio = (
+                    self._size(solver.solve(-trial.residual, _ROUGHEST / self._hidden)) / self.error
+                )
             is_safe = self.error <= self._settings.tolerance or not equations.is_tangent
             if ratio < (math.inf if is_safe else downhill):
                 return trial, after, part == 1

@@ -14,12 +14,12 @@ from parspec.arrays import Array, Value
 from parspec.equations.symbols import Part
 from parspec.equations.term import Role
 from parspec.errors import SolverError
+from parspec.grid.pointwise import statistics
 from parspec.model.model import Model
 from parspec.nonlinear.equations import SystemEquations, coasting, flow_masses
 from parspec.nonlinear.limiter import Limiter, is_curved, least_capacity
 from parspec.nonlinear.newton import Newton, Settings
 from parspec.nonlinear.options import with_options
-from parspec.grid.pointwise import statistics
 from parspec.parallel.collective import agreed, total
 from parspec.physics.equation import Terms
 from parspec.physics.state import Past, State
@@ -31,8 +31,8 @@ from parspec.system.system import System
 from parspec.system.units import Units, scales_of, units_of
 from parspec.system_solvers.solver import JacobianSolver
 
-#: An update that must be cut to less than this part shows that the guess is too far off. On the last
-#: try, the second number holds, and so many updates may leap past a kink.
+#: An update that must be cut to less than this part shows that the guess is too far off. On the
+#: last try, the second number holds, and so many updates may leap past a kink.
 _LEAST_DAMPING, _LAST_DAMPING, _LEAPS = 0.05, 1e-6, 8
 #: An automatic step does better to give up, and be tried again at a part of its length.
 _AUTOMATIC_ITERATIONS = 25
@@ -64,7 +64,7 @@ def _without_growth(linear: Linearised, rate: float) -> None:
 
 
 def _with_lagged_diffusivities(linear: Linearised) -> bool:
-    """At a front that has yet to find its place, their slopes mislead. Returns whether any has one."""
+    """At a front that is not yet in place, their slopes mislead. Returns whether any has one."""
     scalars, terms = linear.unknowns.of(Role.SCALAR), linear.partials.by_place[None]
     equations, axes = linear.point.model.transport.equations, range(linear.grid.dimension)
     slopes = [
@@ -124,7 +124,9 @@ class StepEquations(SystemEquations):
             slope = np.broadcast_to(self._jacobian.coefficients[own][own], point.grid.shape)
             update, amount = change.reshape(point.fields.shape)[own[0]], self._least[equation.index]
             is_limited |= limiter.limit(equation, update, slope, amount * scales[own[0]])
-        self._is_far = is_limited or (not self.is_tangent and self.size(point, change, scales) > _FAR)
+        self._is_far = is_limited or (
+            not self.is_tangent and self.size(point, change, scales) > _FAR
+        )
         return is_limited
 
     def keep_amounts(self, root: Point) -> None:
@@ -168,9 +170,7 @@ class NewtonSteps:
         self.solver.stand_in = self._at_new_anchor
         most = solver.max_iterations
         most = most if model.case.timing("a run").step else min(most, _AUTOMATIC_ITERATIONS)
-        self._settings = with_options(
-            Settings(solver.tolerance, most, _LEAST_DAMPING, 0), "step_"
-        )
+        self._settings = with_options(Settings(solver.tolerance, most, _LEAST_DAMPING, 0), "step_")
         self.anchor: State | None = None
         self._of_anchor: dict[str, Any] = {}
         self.iterations = 0
@@ -206,7 +206,9 @@ class NewtonSteps:
         try:
             root = self._newton.solve(equations.at(problem.unknowns.of_state(new).ravel()))
         except SolverError:
-            self._terms(state_at(self._newton.point), problem.rate)  # a fault there is the better reason
+            self._terms(
+                state_at(self._newton.point), problem.rate
+            )  # a fault there is the better reason
             raise
         finally:
             self.iterations += self._newton.iterations
@@ -224,7 +226,9 @@ class NewtonSteps:
         model, reached, stride = self._model, 0.0, 1.0
         new.fields[...] = past[0][1].fields
         if not (self._given or model.darcy.inertia or model.viscous):
-            new.velocity[...] = 0  # in a long step, a stratified flow is far slower than at its start
+            new.velocity[...] = (
+                0  # in a long step, a stratified flow is far slower than at its start
+            )
         model.transport.impose(new.time, new.scalars)
         patient = self._settings._replace(least_damping=_LAST_DAMPING, leaps=_LEAPS)
         for _ in range(_MOST_TRIES):
@@ -234,7 +238,9 @@ class NewtonSteps:
             try:
                 root = self._try(new, [(weight / part, state) for weight, state in past], settings)
             except SolverError:
-                if (stride := (part - reached) / _STRIDE) < _LEAST_STRIDE * (reached or _LEAST_STRIDE):
+                if (stride := (part - reached) / _STRIDE) < _LEAST_STRIDE * (
+                    reached or _LEAST_STRIDE
+                ):
                     break
             else:
                 if part == 1:

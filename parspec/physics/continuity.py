@@ -169,7 +169,7 @@ class Continuity:
 
     @cached_property
     def _openings(self) -> Array:
-        """At each node whose pressure is given: how many faces give it, in the mean of its copies."""
+        """At each node with a given pressure: how many faces give it, averaged over its copies."""
         counts = self.grid.gather_scatter.average(self.pressure.scattered(self.pressure.given))
         return counts.ravel()[self.pressure.fixed.nodes]
 

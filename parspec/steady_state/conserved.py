@@ -41,8 +41,8 @@ class Amount(NamedTuple):
 
 
 class Level:
-    """A conserved amount is steady at any level. A uniform sink, which takes its excess away at some
-    rate, picks the given one.
+    """A conserved amount is steady at any level. A uniform sink, which takes its excess away at
+    some rate, picks the given one.
     """
 
     def __init__(

@@ -8,8 +8,6 @@ The flow follows at once, unless it has the convective term. It then has a momen
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from parspec.arrays import Array
 from parspec.equations.term import Role
 from parspec.errors import SolverError
@@ -115,7 +113,6 @@ class PseudoTransient:
             growth = shift + self._growth_beyond_shift(change, stored)
             moved = equations.at(point.vector + change).require_well_posed()
             misfit = size(moved.residual + shift * stored) / before
-            import os; os.environ.get('DBG') and print('ptc', self.step_size*self.rate, before, misfit, growth/shift)
             reason = "the equations are too nonlinear"
         except SolverError as error:
             growth, misfit, reason = 0.0, math.inf, str(error)
@@ -143,8 +140,12 @@ class PseudoTransient:
             return -math.inf
         moving = unknowns.of(Role.VISCOUS_VELOCITY) if self._momentum else []
         own = [*moving, *unknowns.of(Role.SCALAR)]
-        capacities = [self._momentum] * len(moving) + [point.grid.mean(t.capacity) for t in point.terms]
-        change, stored, residual = (v.reshape(point.fields.shape)[own] for v in (change, stored, point.residual))
+        capacities = [self._momentum] * len(moving) + [
+            point.grid.mean(t.capacity) for t in point.terms
+        ]
+        change, stored, residual = (
+            v.reshape(point.fields.shape)[own] for v in (change, stored, point.residual)
+        )
         sizes = self._solver.units.columns[own] ** 2 * capacities
         dual = change / sizes.reshape(-1, *[1] * box.dimension)
         return box.mean(dual * residual) / (box.mean(dual * stored) or math.inf)

@@ -1,6 +1,7 @@
 """How fast a disturbance of a steady state could grow or oscillate, from each term on its own.
 
-These are local estimates from the Jacobian's coefficients, which place the shifts of the eigenvalue search and pseudo-time steps.
+These are local estimates from the Jacobian's coefficients, which place the shifts of the eigenvalue
+search and pseudo-time steps.
 """
 
 import math

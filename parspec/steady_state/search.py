@@ -147,7 +147,9 @@ def _settle(
     has_scalars = bool(model.case.scalars) and not problem.given
     if not isinstance(guess, State):
         point = problem.from_named(guess)
-    elif (has_scalars and is_close) or (not model.darcy.convective and (has_scalars or model.flow.is_direct)):
+    elif (has_scalars and is_close) or (
+        not model.darcy.convective and (has_scalars or model.flow.is_direct)
+    ):
         point = with_flow(problem, guess)
     else:  # a flow that had no time to speed up would be far too fast for the first scalars
         point = problem.from_state(guess)
@@ -166,7 +168,8 @@ def _settle(
             return label
         return (
             f"{label}: {steps} of at most {limit} pseudo-time steps, which are now "
-            f"{march.step_size * march.rate:.2g} diffusion times long; residual {march.residual:.2g}"
+            f"{march.step_size * march.rate:.2g} diffusion times long; "
+            f"residual {march.residual:.2g}"
         )
 
     with PROGRESS.stage(where):

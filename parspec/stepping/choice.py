@@ -8,7 +8,7 @@ counted work at fixed prices, so the choice never depends on a clock.
 import math
 from dataclasses import dataclass
 
-from parspec.checks.factors import cost_of, fields_of, is_oblique, values_per_node
+from parspec.checks.factors import case_cost, fields_of
 from parspec.checks.resources import room_for_factors
 from parspec.linear.options import has_mumps
 from parspec.model.model import Model
@@ -40,11 +40,13 @@ class Choice:
     def __init__(self, model: Model, standing: Standing, is_linear: bool) -> None:
         self._model, self.standing, case = model, standing, model.case
         self._fields = fields = max(len(case.scalars), 1) if model.is_frozen else fields_of(case)
-        per_node = values_per_node(case.domain, fields, is_oblique(case))
-        self._cost = cost = cost_of(case.domain, fields, per_node, model.comm.size, has_mumps())
+        self._cost = cost = case_cost(case, model.comm.size, has_mumps(), fields)
+        room = room_for_factors(case, model.comm)
+        #: Otherwise Newton's method is only for a step on which Picard's iteration fails.
+        self._fits = room > 0
         solves = _SPLIT_ITERATIONS * cost.split_iteration
         kind = case.solver.preconditioner
-        if kind == "lu" or (kind == "auto" and cost.bytes < room_for_factors(case, model.comm)):
+        if kind == "lu" or (kind == "auto" and cost.bytes < room):
             solves = min(
                 solves,
                 _KEPT_ITERATIONS * cost.iteration + cost.factorisation / _LIFE / _NEWTON_ITERATIONS,
@@ -69,7 +71,7 @@ class Choice:
     def _excess(self, iterations: int) -> float:
         """The seconds of this step beyond those of Newton's method."""
         products = (self._solves() - self._before) / self._fields + _PICARD_REST * iterations
-        return products * self._cost.product - self._newton()
+        return (products * self._cost.product - self._newton()) * self._fits
 
     def _price(self) -> float:
         return 0.0 if self.standing.newton else _COMPILING + min(self._cost.first, self._predicted)

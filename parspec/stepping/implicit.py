@@ -97,7 +97,9 @@ class Implicit(Scheme):
         except SolverError as error:
             # A shorter step keeps to the paper's method, and to the limit on its iterations.
             is_spent = picard.iterations == self.model.case.solver.max_iterations
-            may_retry = (self._asked == "picard" or is_spent) and not self.model.case.timing("a run").step
+            may_retry = (self._asked == "picard" or is_spent) and not self.model.case.timing(
+                "a run"
+            ).step
             if may_retry or (self._is_tuned and isinstance(error, KrylovFailure)):
                 raise
             first = error

@@ -202,8 +202,8 @@ class Assembly:
     def fill(
         self, unknowns: Unknowns, coefficients: Coefficients, rows: Array, columns: Array
     ) -> None:
-        """With the weak form of coefficients in the box. Each field has a factor for its `rows`, and
-        one for its `columns`.
+        """With the weak form of coefficients in the box. Each field has a factor for its `rows`,
+        and one for its `columns`.
         """
         box, self._factors = unknowns.box, (rows[self._fields], columns[self._fields])
         self._values.fill(0)

@@ -3,8 +3,8 @@
     J = A + Σ columns @ rows
 
 A is a differential operator. The terms of low rank come from numbers that are sums over the nodes:
-wells' readings, conserved amounts, the phases of patterns. A border adds a number that is an unknown
-of its own, such as the parameter along a branch, with one more equation.
+wells' readings, conserved amounts, the phases of patterns. A border adds a number that is an
+unknown of its own, such as the parameter along a branch, with one more equation.
 """
 
 from collections.abc import Mapping, Sequence
@@ -138,7 +138,8 @@ class Condensed:
         unknowns, self.jacobian = jacobian.unknowns, jacobian
         self.unknowns, self._local = unknowns, range(unknowns.count, len(unknowns.names))
         rows = {row: dict(own) for row, own in jacobian.coefficients.items()}
-        # Gauss-Jordan elimination, which puts each row's right-hand side in the place of its unknown
+        # Gauss-Jordan elimination, which puts each row's right-hand side in the place of its
+        # unknown
         for k in self._local:
             pivot = -1 / rows[k, 0].pop((k, 0))
             solved = rows[k, 0] = {slot: c * pivot for slot, c in rows[k, 0].items()} | {

@@ -59,7 +59,7 @@ class Problem:
         """Of a scalar with a formula for its amount, that; and else the field."""
         found: dict[int, Value] = {}
         for j in self.system.stored.values():
-            own, terms = self.unknowns.each[j], []
+            own, terms = self.unknowns.each[j], list[tuple[Value, ...]]()
             assert own.row is not None
             stored = (
                 own.role is Role.SCALAR and self.model.transport.equations[own.row].storage.stored

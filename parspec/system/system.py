@@ -1,7 +1,7 @@
 """One system of equations: the terms of `equations/`, summed and compiled for a grid."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -121,17 +121,20 @@ class System:
                 lines[j, trial] = tried(grid.box, trial, cartesian[j], np.empty(grid.shape))
             return lines[j, trial]
 
+        def slopes(j: int) -> Callable[[int], Array]:
+            return lambda a: along(j, 1 + a)
+
         found: dict[str, Value] = {"t": moment.time, RATE.name: moment.rate}
         for name, (j, trial) in self._operands.items():
             if 0 < trial <= grid.dimension:
-                found[name] = grid.gradient(trial - 1, lambda a, j=j: along(j, 1 + a))
+                found[name] = grid.gradient(trial - 1, slopes(j))
             else:
                 found[name] = along(j, trial) if trial else cartesian[j]
         found |= {name: moment.storing.get(j, 0.0) for name, j in self.stored.items()}
         return found | (self._readings.strengths(moment.time, fields) if self._readings else {})
 
     def residual(self, variables: Mapping[str, Value]) -> Array:
-        """In the box, for each copy of each node. At a fixed node it is the flux through the wall."""
+        """In the box, for each copy of each node. At a fixed node it is the wall's flux."""
         grid, unknowns, axes = self.grid, self.unknowns, range(self.grid.dimension)
         parts = defaultdict[int, dict[int, list[pointwise.Term]]](dict)
         walls = defaultdict[int, list[tuple[Face, Value]]](list)

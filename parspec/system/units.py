@@ -38,12 +38,14 @@ def scales_of(point: Point, change: Array | None = None, tolerance: float = 0.0)
         scales[unknowns.of(Role.VELOCITY, Role.VISCOUS_VELOCITY)] = speed + driven
         (low,), (high,) = grid.extremes([pressure])
         force = model.darcy.force_scale(terms, pressure, tolerance, grid.shortest_side)
-        scales[pressures] = high - low + grid.shortest_side * (force + speed * model.darcy.least_drag(terms, 0.0))
+        scales[pressures] = (
+            high - low + grid.shortest_side * (force + speed * model.darcy.least_drag(terms, 0.0))
+        )
     return scales
 
 
 def size_of(unknowns: Unknowns, change: Array, scales: Array) -> float:
-    """The root mean square of a change, as a part of the scales, over the fields that a state has."""
+    """The root mean square of a change, as a part of the scales, over the fields of a state."""
     own = [i for i, unknown in enumerate(unknowns.each) if unknown.row is not None and scales[i]]
     return math.hypot(*relative(unknowns.grid.norms_of([[(change[i],)] for i in own]), scales[own]))
 

@@ -145,7 +145,11 @@ class Unknowns:
         for own, field in zip(self.each, fields, strict=True):
             if own.row is not None:
                 is_viscous = own.role is Role.VISCOUS_VELOCITY  # which the state may not be
-                field[...] = state.unprojected[own.row - len(state.names)] if is_viscous else state.fields[own.row]
+                field[...] = (
+                    state.unprojected[own.row - len(state.names)]
+                    if is_viscous
+                    else state.fields[own.row]
+                )
         self.grid.gather_scatter.scatter(fields[: self.count])
         if self.to_terms and (viscous := self.physics.viscous):
             parts = self.of(Role.VISCOUS_VELOCITY)

@@ -50,7 +50,7 @@ class Factors:
         return bool(self._assembly and self._assembly.serves(jacobian.unknowns, []))
 
     def factorise(self, jacobian: Jacobian, units: Units, levels: int) -> bool:
-        """`levels` are those of fill, for `ilu` and `block`. Returns whether no term was changed."""
+        """`levels` are those of fill, for `ilu` and `block`. Returns whether all terms are kept."""
         unknowns, terms = jacobian.unknowns, assembled_terms(jacobian, self.name)
         couplings, defaults = couplings_of(unknowns, terms), dict[str, Any]()
         if not (self._assembly and self._assembly.serves(unknowns, couplings)):
@@ -73,7 +73,9 @@ class Factors:
             self.close()
             raise KrylovFailure(f"the Jacobian is singular, and so has no {self.name} factors")
         whole = jacobian.condensed.operator.coefficients
-        return not jacobian.masses and all(len(own) == len(terms[row]) for row, own in whole.items())
+        return not jacobian.masses and all(
+            len(own) == len(terms[row]) for row, own in whole.items()
+        )
 
     def _make_preconditioner(self, assembly: Assembly, names: list[str]) -> dict[str, Any]:
         """Returns its default options."""

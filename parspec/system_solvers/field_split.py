@@ -1,7 +1,8 @@
 """The field split: block Gauss-Seidel over the unknowns, in the order of their roles.
 
-Each block is inverted by `tensor`, which is a direct solve wherever there is one, or by `low-order`.
-For a viscous flow, this is one sweep of `flow/viscous_sweep.py`, and then the projection.
+Each block is inverted by `tensor`, which is a direct solve wherever there is one, or by
+`low-order`. For a viscous flow, this is one sweep of `flow/viscous_sweep.py`, and then the
+projection.
 """
 
 from collections.abc import Callable

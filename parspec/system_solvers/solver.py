@@ -36,10 +36,11 @@ from parspec.system_solvers.field_split import FieldSplit
 _FRESH, _KEPT = 2.0, 5.0
 #: A field split, or old factors, is not worth trying with fewer iterations than this.
 _LEAST_SPLIT, _LEAST_KEPT = 20, 4
-#: `ilu` and `block` get one more level of fill whenever GMRES needs more iterations than this, up to
-#: the second number. The first level already fills each element in 2D.
+#: `ilu` and `block` get one more level of fill whenever GMRES needs more iterations than this, up
+#: to the second number. The first level already fills each element in 2D.
 _SLOW_ILU, _MOST_LEVELS = 250, 3
-#: Up to so many numbers keep their responses. With more, memory counts for more than a second solve.
+#: Up to so many numbers keep their responses. With more, memory counts for more than a second
+#: solve.
 _MOST_RESPONSES = 8
 #: Rounding lets the error of a solve fall no further.
 _LEAST_RTOL = 1e-12
@@ -48,7 +49,7 @@ _BEAT_EVERY = 10
 
 
 class JacobianSolver:
-    """It owns PETSc objects, which `close` frees. They read the options that start with `prefix`."""
+    """It owns PETSc objects, which `close` frees. Their options start with `prefix`."""
 
     def __init__(
         self, comm: Comm, settings: Solver, prefix: str, counts: SolveCounts, label: str
@@ -57,10 +58,15 @@ class JacobianSolver:
         self._choice = settings.preconditioner
         self._split = FieldSplit(prefix, self._choice)
         self._factors: Factors | None = None
-        self._is_spent, self._is_tuned = False, has_options(f"{prefix}ksp_") or has_options(f"{prefix}pc_")
+        self._is_spent, self._is_tuned = (
+            False,
+            has_options(f"{prefix}ksp_") or has_options(f"{prefix}pc_"),
+        )
         self._krylov: Krylov | None = None
         self._shape: object = None
-        #: Whether it has turned to factors, and the seconds by which new ones would have been faster.
+        self._coupling: tuple[Array, Array | None] | None = None
+        #: Whether it has turned to factors, and the seconds by which new ones would have been
+        #: faster.
         self.has_factors, self.debt = self._choice in ("lu", "ilu", "block"), 0.0
         #: The levels of fill of `ilu` and `block`.
         self._levels = 0
@@ -79,7 +85,7 @@ class JacobianSolver:
         self.is_direct = False
         self._base = self.cost.iteration * (_FRESH if self.has_factors or solves > 1 else _KEPT)
         is_usable = self._factors and not self._is_spent and self._factors.fits(jacobian)
-        least, iteration = _LEAST_SPLIT, self.cost.split_iteration
+        least, iteration = float(_LEAST_SPLIT), self.cost.split_iteration
         if self.has_factors:
             least, iteration = _LEAST_KEPT if is_usable else math.inf, self.cost.iteration
         if self._choice in ("ilu", "block") or self._budget(iteration) < least:
@@ -120,7 +126,9 @@ class JacobianSolver:
         return self.cost.split_iteration * (2 if "low-order" in self._split.name else 1)
 
     def _budget(self, iteration: float) -> int:
-        """The iterations, of so many seconds each, after which it would be better to make new factors."""
+        """The iterations, of so many seconds each, after which it would be better to make new
+        factors.
+        """
         if self._choice in ("ilu", "block"):
             return _SLOW_ILU if self._levels < _MOST_LEVELS else MOST_ITERATIONS
         if self._is_fresh or not self._fits:
@@ -139,7 +147,7 @@ class JacobianSolver:
         self.is_direct = is_whole and self.is_exact and not (stand_in or self._is_tuned)
 
     def factorise(self, jacobian: Jacobian, units: Units) -> bool:
-        """The factors of this Jacobian become those at hand. Returns whether they have all of it."""
+        """This Jacobian's factors become those at hand. Returns whether they have all of it."""
         if self._shape is None:
             self._take(jacobian, units)
         kind = "lu" if self._choice == "auto" else self._choice
@@ -175,7 +183,9 @@ class JacobianSolver:
         return out
 
     def _responses(self, numbers: Array) -> Array:
-        """The change of the fields that some values of the terms of low rank, and the borders, ask for."""
+        """The change of the fields that some values of the terms of low rank, and the borders, ask
+        for.
+        """
         jacobian, unknowns, first = self.jacobian, self.jacobian.unknowns, 0
         equations = np.zeros((unknowns.count, *unknowns.grid.shape))
         for own in jacobian.low_rank:

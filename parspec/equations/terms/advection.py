@@ -1,6 +1,7 @@
 """Advection,  u·∇f.
 
-The skew-symmetric form is the mean of that and  ∇·(u f) − f ∇·u,  with ∇·u from the fluid's balance.
+The skew-symmetric form is the mean of that and  ∇·(u f) − f ∇·u,  with ∇·u from the fluid's
+balance.
 """
 
 from collections.abc import Iterator

@@ -2,12 +2,17 @@
 
 from collections.abc import Iterator
 
+from parspec.arrays import Array
 from parspec.equations.symbols import Symbols
 from parspec.equations.term import Role, Term, Unknown
+from parspec.physics.dirichlet import Dirichlet
 
 
 def terms(s: Symbols) -> Iterator[Unknown | Term]:
     for own in s.physics.transport.equations:
-        values = own.dirichlet.values
-        yield Unknown(own.name, Role.SCALAR, own.fixed, lambda t, _, at=values: at(t), own.index)
+
+        def on_walls(time: float, _: object, walls: Dirichlet = own.dirichlet) -> Array:
+            return walls.values(time)
+
+        yield Unknown(own.name, Role.SCALAR, own.fixed, on_walls, own.index)
         yield Term(own.name, source=-s.storing(own.name))

@@ -132,8 +132,8 @@ def _momentum(
 
 
 def _traction(s: Symbols, walls: ViscousWalls, face: Face, names: list[str], p: str) -> Vector:
-    """viscosity ∂v/∂n. With slip, its part along the face is  stress − viscosity (∇v)ᵀ n.  Across an
-    open face it is  viscosity (e − the divergence within the face).
+    """viscosity ∂v/∂n. With slip, its part along the face is  stress − viscosity (∇v)ᵀ n.  Across
+    an open face it is  viscosity (e − the divergence within the face).
     """
     darcy, n = s.physics.darcy, s.normal(face)
     slopes = [[darcy.viscosity * s.on(face, own) for own in s.gradient(name)] for name in names]
