@@ -67,7 +67,9 @@ def prepared(
     TIMERS.reset()
     options = on_root(comm, lambda: petsc.parse_options(request.petsc_options))
     solves = ["heat", "solute", "velocity", *(scalar.label for scalar in case.scalars)]
-    on_root(comm, lambda: check_options(options, case.solver.operator == "assembled", solves))
+    oblique = [own.label for own in case.scalars if own.dispersivity and not workload.steady]
+    is_assembled = case.solver.operator == "assembled"
+    on_root(comm, lambda: check_options(options, is_assembled, solves, oblique))
     with ExitStack() as stack:
         stack.callback(folder.unlock)
         stack.enter_context(threads.using(request.threads))
@@ -81,6 +83,8 @@ def prepared(
                 log.warn(doubt)
             checkpoint = _earlier_result(command, case, request, comm, folder, log)
             model = stack.enter_context(Model(case, comm))
+            if case.solver.preconditioner == "tensor" and not model.fluid.regions.is_whole:
+                log.warn('"tensor" cannot leave out sealed rock, so the flow uses "low-order"')
             for record in case.records:  # its formulas may fail, and must not cost a result
                 Sampler(model.grid, record)
             if checkpoint:

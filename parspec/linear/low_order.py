@@ -92,9 +92,12 @@ class LowOrderInverse:
             entries *= units.columns[row]
             for out, j in zip(entries[first:], self.couplings[row], strict=True):
                 operator.add_local(row, j, np.full(grid.shape, units.columns[j]), out)
-            entries *= units.rows[row] * grid.weights  # PETSc's test for a zero pivot is absolute
+            entries *= units.rows[row] * grid.weights
         self._sparse.fill(operator)
         options = _default_options(operator)
+        # PETSc's test for a zero pivot is absolute, and a capacity may span any range.
+        factorised = [key.removesuffix("type") for key, kind in options.items() if kind == "lu"]
+        options |= {f"{key}factor_zeropivot": 0 for key in factorised}
         defaults = {self._prefix + name: value for name, value in options.items()}
         with blaming_options(self._prefix), petsc_options(defaults):
             # Multigrid remembers its earlier set-ups, which a resumed run would not share.

@@ -44,8 +44,22 @@ def lu_options(ranks: int, by_mumps: bool, is_ordered: bool = False) -> dict[str
     return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
 
 
-def check_options(options: dict[str, str | None], assembled: bool, fields: list[str]) -> None:
-    """`fields` are the names of the solves of the scalars and the velocity."""
+def incomplete_solve(prefix: str) -> InputError:
+    return InputError(
+        f"-{prefix}ksp_type preonly would leave out the off-diagonal terms of a tensor, which are "
+        "not in the assembled matrix. Use gmres or richardson"
+    )
+
+
+def check_options(
+    options: dict[str, str | None], assembled: bool, fields: list[str], oblique: list[str]
+) -> None:
+    """`fields` are the names of the solves of the scalars and the velocity. Those that are
+    `oblique` are known to have terms between two axes.
+    """
+    for name in oblique:
+        if assembled and options.get(f"{name}_ksp_type") == "preonly":
+            raise incomplete_solve(f"{name}_")
     solves = ["pressure", "coupled", "brinkman", *_WHOLE, *sorted(fields, key=len)[::-1]]
     pattern = re.compile(rf"({'|'.join(map(re.escape, solves))})_(low_)?")
     for prefix in sorted({match.group() for name in options if (match := pattern.match(name))}):

@@ -10,14 +10,14 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case.schema import Solver
-from parspec.errors import ParspecError, SolverError
+from parspec.errors import SolverError
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import add, combine
 from parspec.linear.assembled import AssembledMatrix
 from parspec.linear.direct import DirectSolver
 from parspec.linear.krylov import Krylov, KrylovFailure, Shell, shell_matrix
 from parspec.linear.operator import Change, Fixed, Operator
-from parspec.linear.options import ILU, has_mumps, lu_options
+from parspec.linear.options import ILU, has_mumps, incomplete_solve, lu_options
 from parspec.linear.preconditioner import Preconditioner
 from parspec.linear.scaling import balanced, sizes_of_blocks, units_for
 from parspec.linear.splitting import Split
@@ -237,10 +237,7 @@ class LinearSolver:
         """Oblique terms would fill the matrix, so it only preconditions the whole operator."""
         matrix, assembled = ksp.getOperators()
         if ksp.getType() == "preonly":
-            raise ParspecError(
-                f"-{self._prefix}ksp_type preonly would leave out the off-diagonal terms of a "
-                "tensor, which are not in the assembled matrix. Use gmres or richardson"
-            )
+            raise incomplete_solve(self._prefix)
         if matrix.getType() != "python":
             self._owned.append(shell := shell_matrix(self._grid.comm, self._multiply, self._shape))
             if self.operator.is_singular:

@@ -111,6 +111,8 @@ class PseudoTransient:
             before = before if solver.turn == turn else equations.size(point, change, scales)
             stored = MassOperator(point.unknowns, mass)(change.reshape(point.fields.shape))
             growth = shift + self._growth_beyond_shift(change, stored)
+            if growth > _FOLLOWS * shift:  # or the step may only have brought the flow up to date
+                growth = min(growth, rates_of(linear, self._momentum).utmost)
             moved = equations.at(point.vector + change).require_well_posed()
             misfit = size(moved.residual + shift * stored) / before
             reason = "the equations are too nonlinear"

@@ -32,6 +32,9 @@ _USELESS_TAIL = 0.1
 _NEWTON_EVERY = 20
 #: Each time that Newton's method fails, the steps must grow this much longer before it is retried.
 _PATIENCE = 4.0
+#: The search gives up if its residual has changed by less than this factor in `max_iterations`
+#: steps, which are at least the second number. A spectral tail above the third is then suspect.
+_PROGRESS, _LEAST_WINDOW, _COARSE_TAIL = 4.0, 100, 1e-3
 #: A conserved amount that has moved by this part of its scale is not conserved at all.
 _DRIFT = 1e-6
 #: From a good guess Newton's method needs half as many iterations. If it must cut an update to less
@@ -160,7 +163,7 @@ def _settle(
         )
         return solve_in_place(point, settings)[0]
     is_close = is_close or not has_scalars
-    steps, patience, march = 0, 1.0, None
+    steps, patience, march, residuals = 0, 1.0, None, list[float]()
     limit = 3 * model.case.solver.max_iterations
 
     def where() -> str:
@@ -200,6 +203,26 @@ def _settle(
             march.advance()
             problem.last = point = march.point
             PROGRESS.beat()
+            residuals.append(march.residual)
+            if _has_stalled(residuals, model.case.solver.max_iterations):
+                break
+    tail = spectral_tail(model, point.state, False).size if has_scalars else 0.0
     raise SolverError(
-        f"no steady state was found in {limit} pseudo-time steps (3 * solver.max_iterations)"
+        f"no steady state was found in {min(len(residuals), limit)} pseudo-time steps, of at most "
+        f"{limit} (3 * solver.max_iterations): the residual "
+        + ("has stopped falling" if len(residuals) <= limit else "is still")
+        + f" at {min(residuals[-_NEWTON_EVERY:]):.2g}"
+        + (f". The grid is likely too coarse: the highest modes hold {tail:.0e} of a field")
+        * (tail > _COARSE_TAIL)
     )
+
+
+def _has_stalled(residuals: list[float], window: int) -> bool:
+    """Whether the latest of them have only gone round the range of those before."""
+    window = max(window, _LEAST_WINDOW)
+    if len(residuals) < 3 * window // 2:
+        return False
+    earlier, latest = residuals[-3 * window // 2 : -window], residuals[-window:]
+    is_falling = min(latest[window // 2 :]) < min(earlier) / _PROGRESS
+    is_growing = min(latest[window // 2 :]) > max(earlier) * _PROGRESS  # an instability, as yet
+    return not (is_falling or is_growing)
