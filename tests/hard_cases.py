@@ -96,6 +96,8 @@ def reacting(draw):
 
 
 KINDS = [stratified, opposed, contrast, dispersive, viscous, thinning, reacting]
+#: So many seeds are the set.
+COUNT = 15 * len(KINDS)
 
 
 def hard_case(seed):

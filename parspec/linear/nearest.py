@@ -66,18 +66,32 @@ class NearestSeparable:
         if self.fit(operator, lambda value: value):
             return
         if _is_diffusion_alone(operator):
-            if profiles := _layer_profiles(grid, operator.rows[0].diffusion[0][0]):
+            profiles = _layer_profiles(grid, (along := operator.rows[0].diffusion[0])[0])
+            a = min(profiles) if len(profiles) == 1 else None
+            is_layered = a is not None and _anisotropy_varies(grid, along, a)
+            if is_layered and self.fit(operator, partial(_element_means, grid, a)):
+                return
+            if profiles:
                 self.layers = reduce(np.multiply, (grid.spread(*p) for p in profiles.items()))
                 self.fit(operator, lambda c: grid.mean(c / self.layers), Plan(profiles=profiles))
                 return
-        elif operator.count == 1 and self.fit(operator, partial(_element_means, grid)):
+        elif operator.count == 1 and self.fit(
+            operator, partial(_element_means, grid, grid.domain.condensed_axis)
+        ):
             return
         if not self.fit(operator, grid.mean):
             self.fit(operator, grid.mean, Plan())
 
 
-def _element_means(grid: Grid, value: Array) -> Value:
-    if (a := grid.domain.condensed_axis) is None:
+def _anisotropy_varies(grid: Grid, along: Sequence[Value], a: int) -> bool:
+    """From one element along `a` to another. One profile for all directions would miss that."""
+    ratios = [np.log(c / along[0]) for c in along[1:] if c is not along[0]]
+    spreads = [np.ptp(grid.whole_profile(a, own)) for own in ratios if np.ndim(own)]
+    return grid.domain.elements[a] > 1 and max(spreads, default=0) > math.log(_ALIKE)
+
+
+def _element_means(grid: Grid, a: int | None, value: Array) -> Value:
+    if a is None:
         return grid.mean(value)
     axis = grid.axes[a]
     sums = (axis.weights * grid.whole_profile(a, value)).reshape(-1, axis.block).sum(axis=1)

@@ -15,6 +15,7 @@ from parspec.grid.grid import Grid
 from parspec.grid.pointwise import add, combine
 from parspec.linear.assembled import AssembledMatrix
 from parspec.linear.direct import DirectSolver
+from parspec.linear.incomplete import IncompleteSolver, suits
 from parspec.linear.krylov import Krylov, KrylovFailure, Shell, shell_matrix
 from parspec.linear.operator import Change, Fixed, Operator
 from parspec.linear.options import ILU, has_mumps, incomplete_solve, lu_options
@@ -40,6 +41,8 @@ class Accuracy(NamedTuple):
     rtol: float
     #: A direct solve does not ask for them.
     scales: Callable[[], Array]
+    #: Whether later solves will have the same flow, and differ at most in the mass.
+    is_repeated: bool = False
 
 
 @dataclass
@@ -98,6 +101,7 @@ class LinearSolver:
         self.is_direct = False
         self._assembled: AssembledMatrix | None = None
         self._krylov: Krylov | None = None
+        self._incomplete: IncompleteSolver | None = None
         self._owned: list[Any] = []
         self._stale = True
 
@@ -183,20 +187,46 @@ class LinearSolver:
         if not math.isfinite(sum(defects)):
             raise SolverError(f"the {self._name} equation has values that are not finite (NaN)")
         scales = accuracy.scales()
-        krylov = self._prepared(operator, scales, defects)
-        columns = self._units.columns
         floor = NEGLIGIBLE * self._settings.tolerance * math.sqrt(math.prod(grid.global_shape))
-        floor *= min(scales / columns.ravel())
-        try:
-            change = krylov.solve(self._weak(defect), accuracy.rtol, floor)
-        except KrylovFailure as error:
-            rough = "" if operator.is_uniform or self._factorises else _ROUGH
-            raise KrylovFailure(f"{error}{rough}") from None
-        for one, unit, part in zip(fields, columns.ravel().tolist(), change, strict=True):
-            add(one, -unit, part)
+        if not self._by_incomplete(fields, defect, accuracy, floor * min(scales)):
+            krylov = self._prepared(operator, scales, defects)
+            self._by_krylov(krylov, fields, defect, accuracy.rtol, floor * scales)
         operator.impose(values, grid.gather_scatter.scatter(fields))
         if operator.is_singular:
             fields -= grid.mean(fields)
+
+    def _by_incomplete(
+        self, fields: Array, defect: Array, accuracy: Accuracy, floor: float
+    ) -> bool:
+        """Returns whether that has solved it."""
+        operator, grid = self.operator, self._grid
+        is_free = self._may_be_direct and self._settings.preconditioner == "auto"
+        if not (is_free and accuracy.is_repeated and suits(operator)):
+            return False
+        if self._incomplete and not self._incomplete.serves(operator):
+            self._incomplete.close()
+            self._incomplete = None
+        self._incomplete = own = self._incomplete or IncompleteSolver(operator, self._prefix)
+        weak = grid.gather_scatter.gather(defect * grid.weights)
+        try:
+            fields -= own.solve(operator, weak, accuracy.rtol, floor)
+        except KrylovFailure:
+            return False
+        finally:
+            self._counts.count("gmres with ilu", own.iterations)
+        return True
+
+    def _by_krylov(
+        self, krylov: Krylov, fields: Array, defect: Array, rtol: float, floors: Array
+    ) -> None:
+        operator, columns = self.operator, self._units.columns.ravel()
+        try:
+            change = krylov.solve(self._weak(defect), rtol, min(floors / columns))
+        except KrylovFailure as error:
+            rough = "" if operator.is_uniform or self._factorises else _ROUGH
+            raise KrylovFailure(f"{error}{rough}") from None
+        for one, unit, part in zip(fields, columns.tolist(), change, strict=True):
+            add(one, -unit, part)
         self._counts.count(self._method(krylov), krylov.iterations)
         has_reaction = any(row.reaction for row in operator.rows)
         self._stale = has_reaction and krylov.iterations > _OUTDATED
@@ -301,8 +331,8 @@ class LinearSolver:
         self._grid.gather_scatter.drop(out)
 
     def close(self) -> None:
-        if self._krylov:
-            self._krylov.close()
+        for own in filter(None, (self._krylov, self._incomplete)):
+            own.close()
         self._preconditioner.close()
         for thing in self._owned:
             thing.destroy()

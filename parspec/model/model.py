@@ -151,7 +151,7 @@ class Model(Physics):
                 operator.add_block(group[k], j, state.scalars[j], known[k])
             load = np.subtract(load, known, out=known)
         values = [equations[i].dirichlet.values(state.time) for i in group]
-        own_accuracy = Accuracy(accuracy.rtol, lambda: accuracy.scales()[own])
+        own_accuracy = accuracy._replace(scales=lambda: accuracy.scales()[own])
         solver, load = self.scalar_solver(group), self.grid.boxed(load)
         solver.set_operator(operator.boxed.block(group))
         if slack and is_run and solver.splits():

@@ -49,6 +49,7 @@ class Picard:
         #: Whether one pass solves a step.
         self.is_linear = not scalars or (model.is_frozen and not is_coupled)
         self._advection = model.flow.advection(latest.velocity.copy()) if model.is_frozen else None
+        self._is_repeated = not any("t" in c.formula.variables for c in transport.coefficients)
         self.iterations = 0
 
     def solve(
@@ -105,7 +106,7 @@ class Picard:
         balance = Balance(terms, operator, transport.load(terms, past, self._load), levels)
         accuracy = Accuracy(self._rtol, lambda: self._scales)
         if self.is_linear:
-            accuracy = Accuracy(model.rtol, lambda: _LAST_SOLVE * self._scales)
+            accuracy = Accuracy(model.rtol, lambda: _LAST_SOLVE * self._scales, self._is_repeated)
         for group in self._groups:
             model.solve_scalars(group, balance, new, accuracy)
         return balance

@@ -34,7 +34,7 @@ _RTOL = 1e-2
 #: The steps then grow by this factor, so that Newton's method takes over.
 _STEADY, _LEAP = 1e-13, 100.0
 #: Nothing bends over a smaller move than this, so a misfit is a rounding error.
-_LINEAR = 1e-9
+_LINEAR = 1e-5
 #: In so many steps of this g τ, transients die down and what grows comes to the fore. A distance
 #: below the third has nothing left to grow from.
 _PROBATION, _PROBATION_STEP, _ARRIVED = 30, 2.0, 1e-11
@@ -94,6 +94,7 @@ class PseudoTransient:
         solver.scale(units_of(jacobian, scales))
 
         # What follows at once has no part in how long a step may be.
+        whole = equations.size(point, first, scales)
         follows = set(range(len(scales))) - {j for own in mass.values() for j, _ in own}
         scales[list(follows)] = 0
 
@@ -106,8 +107,9 @@ class PseudoTransient:
         ):
             self.step_size *= _LEAP
             return False
+        rtol = _RTOL * max(before / whole, _RTOL**3)  # for the fields that have a time derivative
         try:
-            turn, change = solver.turn, solver.solve(-point.residual, _RTOL)
+            turn, change = solver.turn, solver.solve(-point.residual, rtol)
             before = before if solver.turn == turn else equations.size(point, change, scales)
             stored = MassOperator(point.unknowns, mass)(change.reshape(point.fields.shape))
             growth = shift + self._growth_beyond_shift(change, stored)

@@ -12,7 +12,7 @@ from parspec.diagnostics.resolution import spectral_tail
 from parspec.errors import SolverError
 from parspec.grid.resample import resample
 from parspec.model.model import Model
-from parspec.nonlinear.newton import Newton, Settings
+from parspec.nonlinear.newton import Newton, NewtonFailure, Settings
 from parspec.nonlinear.options import with_options
 from parspec.parallel.progress import PROGRESS
 from parspec.physics.state import State
@@ -132,7 +132,13 @@ def solve_in_place(start: Evaluation, settings: Settings) -> tuple[Evaluation, i
     model, pins = start.model, [] if start.steady.given else pins_for(start)
     equations = SteadyEquations(start, pins)
     newton = Newton(equations, start.steady.solvers.steady, settings)
-    root = newton.solve(equations.at(start.vector) if pins else start).require_well_posed()
+    try:
+        root = newton.solve(equations.at(start.vector) if pins else start).require_well_posed()
+    except NewtonFailure:
+        if model.fluid.follows_state:  # a drain that would have to let fluid in is a better reason
+            last = newton.point.state
+            model.flow.leakage.free_regions(replace(last, fields=last.fields.copy()))
+        raise
     require_still(root, pins)
     model.flow.require_balance(root.state, root.flow)
     if model.fluid.follows_state:

@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from parspec.equations.catalogue import unsegregated_terms
 from parspec.errors import SolverError
@@ -19,6 +22,9 @@ from parspec.stepping.stabilisation import REVIEW_EVERY, Status
 
 if TYPE_CHECKING:
     from parspec.nonlinear.step import NewtonSteps
+
+#: A force is stratified if this part of its range lies along its own direction.
+_STRATIFIED = 1e-3
 
 
 class Tally(NamedTuple):
@@ -100,7 +106,8 @@ class Implicit(Scheme):
             may_retry = (self._asked == "picard" or is_spent) and not self.model.case.timing(
                 "a run"
             ).step
-            if may_retry or (self._is_tuned and isinstance(error, KrylovFailure)):
+            is_plain = self._asked == "picard" and not self._is_beyond_picard()
+            if may_retry or is_plain or (self._is_tuned and isinstance(error, KrylovFailure)):
                 raise
             first = error
         try:
@@ -109,6 +116,19 @@ class Implicit(Scheme):
             if isinstance(error, IllPosed) or isinstance(first, IllPosed):
                 raise (error if isinstance(error, IllPosed) else first) from None
             raise error if choice else type(error)(f"{first}; and {error}") from None
+
+    def _is_beyond_picard(self) -> bool:
+        """Whether there are sources that may be stiff, or light fluid lies on heavy."""
+        model, latest, grid = self.model, self.latest, self.model.grid
+        force = model.darcy.terms(latest.time, latest.scalars, False).force
+        fields = [np.zeros(grid.shape) + own for own in force]
+        lift = sum(
+            grid.mean(grid.gradient(a, partial(grid.box.derivative, field=own)))
+            for a, own in enumerate(fields)
+        )
+        lows, highs = grid.extremes(fields)
+        is_stratified = lift * grid.shortest_side > _STRATIFIED * (highs - lows).max()
+        return bool(model.transport.reacting) or is_stratified
 
     def _guess(self, new: State, is_smooth: bool) -> None:
         self.extrapolate(new, self.order + 1 if is_smooth else 1)

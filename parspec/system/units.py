@@ -9,7 +9,8 @@ from parspec.arrays import Array
 from parspec.equations.term import Role
 from parspec.linear.scaling import MOST_GAIN, balanced
 from parspec.parallel.collective import total
-from parspec.physics.scales import relative
+from parspec.physics.drag import FlowTerms
+from parspec.physics.scales import ROUNDING, relative
 from parspec.system.jacobian import Jacobian
 from parspec.system.problem import Point
 from parspec.system.unknowns import PRESSURES, Unknowns
@@ -34,14 +35,27 @@ def scales_of(point: Point, change: Array | None = None, tolerance: float = 0.0)
             fields[pressures[0]],
         )
         driven = model.darcy.driven_speed(terms, problem.rate, pressure, tolerance)
+        hidden = _cancelled_force(point, terms, tolerance)
+        driven += hidden and hidden / (model.darcy.least_drag(terms, problem.rate) or math.inf)
         speed = math.hypot(*grid.norms(fields[unknowns.count :]))
         scales[unknowns.of(Role.VELOCITY, Role.VISCOUS_VELOCITY)] = speed + driven
         (low,), (high,) = grid.extremes([pressure])
-        force = model.darcy.force_scale(terms, pressure, tolerance, grid.shortest_side)
+        force = hidden + model.darcy.force_scale(terms, pressure, tolerance, grid.shortest_side)
         scales[pressures] = (
             high - low + grid.shortest_side * (force + speed * model.darcy.least_drag(terms, 0.0))
         )
     return scales
+
+
+def _cancelled_force(point: Point, terms: FlowTerms, tolerance: float) -> float:
+    """Where heat and solute cancel, the force is their rounding errors. This is above those."""
+    if len(scalars := point.scalars) < 2:
+        return 0.0
+    shaken = scalars.copy()
+    shaken[0] *= 1 + ROUNDING
+    force = point.model.darcy.terms(point.problem.time, shaken, False).force
+    changes = (np.max(abs(a - b), initial=0) for a, b in zip(force, terms.force, strict=True))
+    return point.grid.largest(float(max(changes))) / tolerance
 
 
 def size_of(unknowns: Unknowns, change: Array, scales: Array) -> float:

@@ -15,8 +15,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import tomli_w
+from releases import RELEASE, ROOT, built
 
-RELEASE, BATCHES = "b39a5d1", 21
+BATCHES = 21
 
 
 @contextmanager
@@ -110,17 +111,11 @@ def start_up(tree):
 
 def compare(commit=RELEASE, only=""):
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # cores may differ in speed
-    root = Path(__file__).parents[2]
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(
-            f"git archive {commit} | tar -x -C {folder}", shell=True, cwd=root, check=True
-        )
-        build = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
-        subprocess.run(build, cwd=folder, check=True, capture_output=True)
+    with built(commit) as folder:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         servers = [
             subprocess.Popen([sys.executable, __file__, "--serve", tree], **pipes)
-            for tree in (folder, root)
+            for tree in (folder, ROOT)
         ]
 
         def seconds(server):
@@ -138,7 +133,7 @@ def compare(commit=RELEASE, only=""):
         for server in servers:
             server.communicate()
         if "start-up".startswith(only):
-            pairs = [[start_up(tree) for tree in (folder, root)] for _ in range(BATCHES)][1:]
+            pairs = [[start_up(tree) for tree in (folder, ROOT)] for _ in range(BATCHES)][1:]
             ratio = statistics.median(now / then for then, now in pairs)
             print(f"{'start-up':>36}: {ratio:.2f} times as long, {min(pairs)[1]:.2f} s")
 

@@ -1,7 +1,7 @@
 """Cases that are hard for an iteration, with default settings."""
 
 import pytest
-from hard_cases import KINDS, hard_case
+from hard_cases import COUNT, KINDS, hard_case
 from support import (
     any_ranks,
     assert_same_fields,
@@ -13,7 +13,7 @@ from support import (
 
 from parspec.errors import ParspecError
 
-SEEDS = [*first_on_any_ranks(*range(len(KINDS))), *map(slow, range(len(KINDS), 105))]
+SEEDS = [*first_on_any_ranks(*range(len(KINDS))), *map(slow, range(len(KINDS), COUNT))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
