@@ -16,6 +16,7 @@ from parspec.nonlinear.newton import ABOVE_NOISE, rounding_errors
 from parspec.steady_state.linearisation import Linearisation
 from parspec.steady_state.problem import Evaluation, SteadyEquations
 from parspec.steady_state.rates import rates_of
+from parspec.system.jacobian import Jacobian
 from parspec.system.problem import MassOperator
 from parspec.system.units import units_of
 
@@ -24,6 +25,8 @@ from parspec.system.units import units_of
 _FOLLOWS, _JUMPS = 0.5, 0.8
 #: The part of the residual that a step leaves, being linear: what is aimed at, and the most.
 _MISFIT, _MOST_MISFIT = 0.3, 0.8
+#: With lagged dispersion both may be so many times larger, since the next step makes that up.
+_LAG = 2.0
 #: The factors by which a step may change after a success, and does after a failure.
 _LEAST_FACTOR, _MOST_FACTOR, _CUT = 0.7, 2.5, 3.0
 #: The search ends when its step has fallen to this part of the first.
@@ -38,6 +41,15 @@ _LINEAR = 1e-5
 #: In so many steps of this g τ, transients die down and what grows comes to the fore. A distance
 #: below the third has nothing left to grow from.
 _PROBATION, _PROBATION_STEP, _ARRIVED = 30, 2.0, 1e-11
+
+
+def _with_lagged_dispersion(jacobian: Jacobian) -> Jacobian:
+    """Its slope by the velocity acts as a negative diffusion on the way, and follows |u| badly."""
+    terms, unknowns = dict(jacobian.by_place[None]), jacobian.unknowns
+    scalars, speeds = unknowns.of(Role.SCALAR), unknowns.of(Role.VELOCITY)
+    for row in [(i, test) for i, test in terms if test and i in scalars]:
+        terms[row] = {column: c for column, c in terms[row].items() if column[0] not in speeds}
+    return replace(jacobian, by_place=jacobian.by_place | {None: terms})
 
 
 class PseudoTransient:
@@ -88,6 +100,9 @@ class PseudoTransient:
         linear = self._linearised()
         mass = linear.mass({Role.VISCOUS_VELOCITY: self._momentum})
         jacobian = replace(linear.jacobian(shift, mass), masses=flow_masses(linear))
+        is_lagged = not linear.is_skew and any(s.dispersivity for s in point.model.case.scalars)
+        if is_lagged:
+            jacobian = _with_lagged_dispersion(jacobian)
         scales = equations.scales(point)
         solver.use(jacobian, units_of(jacobian, scales))
         scales = equations.scales(point, first := solver.estimate(-point.residual))
@@ -116,7 +131,7 @@ class PseudoTransient:
             if growth > _FOLLOWS * shift:  # or the step may only have brought the flow up to date
                 growth = min(growth, rates_of(linear, self._momentum).utmost)
             moved = equations.at(point.vector + change).require_well_posed()
-            misfit = size(moved.residual + shift * stored) / before
+            misfit = size(moved.residual + shift * stored) / (before * _LAG**is_lagged)
             reason = "the equations are too nonlinear"
         except SolverError as error:
             growth, misfit, reason = 0.0, math.inf, str(error)
