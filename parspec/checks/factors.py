@@ -80,8 +80,12 @@ def values_per_node(domain: Domain, fields: int, oblique: bool) -> int:
     return (3 * fields - 2) * sum(blocks) + oblique * (fields + 1) * planes
 
 
-def cost_of(domain: Domain, fields: int, per_node: float, ranks: int, has_mumps: bool) -> Cost:
-    """`per_node` values make the matrix. Without MUMPS, each rank factorises the whole of it."""
+def cost_of(
+    domain: Domain, fields: int, per_node: float, ranks: int, has_mumps: bool, solves: int = 1
+) -> Cost:
+    """`per_node` values make the matrix, whose factors are for so many `solves`. Without MUMPS,
+    each rank factorises the whole of it.
+    """
     nodes, (entries, flops) = math.prod(domain.nodes), factors_of(domain)
     entries, flops, unknowns = entries * fields**2, flops * fields**3, nodes * fields
     product = fields * (_PRODUCT[0] + _PRODUCT[1] * nodes / ranks * (1 + max(domain.degrees) / 50))
@@ -100,7 +104,7 @@ def cost_of(domain: Domain, fields: int, per_node: float, ranks: int, has_mumps:
         )
 
     options = [by(PETSC, 1.0, 1), *[by(MUMPS, math.sqrt(ranks), ranks)] * has_mumps]
-    return min(options, key=lambda own: own.factorisation + 4 * own.iteration)
+    return min(options, key=lambda own: own.factorisation + (3 + solves) * own.iteration)
 
 
 def case_cost(case: Case, ranks: int, has_mumps: bool, fields: int | None = None) -> Cost:

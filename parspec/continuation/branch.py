@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from parspec.continuation.arclength import Arclength, Vector
 from parspec.continuation.crossings import CROSSES, OVERSHOOT, secant_reach
 from parspec.errors import SolverError
+from parspec.linear_stability.eigensolver import effort_for
 from parspec.linear_stability.modes import whole_modes
 from parspec.linear_stability.spectrum import Mode, Spectrum, spectrum_of
 from parspec.steady_state.linearisation import Linearisation
@@ -60,7 +61,7 @@ class Point:
 def deciding_spectrum(linear: Linearisation) -> Spectrum:
     """With all the unstable modes, and some more."""
     for count in (2, 16, 64):
-        spectrum = spectrum_of(linear, count)
+        spectrum = spectrum_of(linear, count, effort_for(linear.model.case.solver.tolerance))
         decaying = sum(mode.eigenvalue.real <= 0 for mode in spectrum.decisive)
         if len(spectrum.decisive) < count or decaying >= _DECAYING:
             break

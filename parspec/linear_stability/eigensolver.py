@@ -37,6 +37,8 @@ BRIEF = FULL._replace(restarts=1)
 ROUGH = Effort(1e-4, 1e-6, 30)
 #: A quick look, as for so many eigenvalues. Its solves move them by at most this part of the shift.
 _QUICK, _GLANCE, _BLUR = BRIEF._replace(inner_rtol=1e-6), 15, 1e-5
+#: Sweeps tell neutral modes from growing ones, and so solve no more loosely than this.
+_LOOSEST = 1e-8
 #: The basis has twice the wanted vectors, and so many more.
 _SPARE_VECTORS = 20
 #: A θ this far below 1/s belongs to a fixed node or to a gradient flow.
@@ -62,21 +64,34 @@ class Found(NamedTuple):
     pairs: list[Pair]
     #: The estimates to the right of the line that have not converged.
     doubts: list[complex]
+    #: All the estimates from the first basis, which is as large as that of a quick look.
+    seen: list[complex]
 
 
 def require_eigensolver() -> Any:
     return require("slepc4py.SLEPc")
 
 
-def nearest(linear: Linearisation, shift: float, wanted: int, effort: Effort) -> list[Pair]:
-    return _search(linear, shift, wanted, None, effort).pairs
+def effort_for(tolerance: float) -> Effort:
+    """For eigenvalues that need be no more exact than their steady state."""
+    inner = min(max(tolerance, FULL.inner_rtol), _LOOSEST)
+    return Effort(inner * FULL.tolerance / FULL.inner_rtol, inner, FULL.restarts)
 
 
-def beyond(linear: Linearisation, shift: float, wanted: int, line: float) -> Found:
+def nearest(linear: Linearisation, shift: float, wanted: int, effort: Effort) -> Found:
+    return _search(linear, shift, wanted, None, effort)
+
+
+def beyond(
+    linear: Linearisation, shift: float, wanted: int, line: float, seen: list[complex] | None
+) -> Found:
     """Those to the right of a line. As a rule there is none, which a quick look is enough to show.
 
     The look's own errors would carry an eigenvalue on the line across it, so it keeps a distance.
+    What a search near this same shift has `seen` is such a look, since it spans the same space.
     """
+    if seen and max(value.real for value in seen) <= line + _BLUR * shift:
+        return Found([], [], seen)
     glance = _search(linear, shift, _GLANCE, line + _BLUR * shift, _QUICK)
     if not glance.pairs and not glance.doubts:
         return glance
@@ -101,7 +116,7 @@ def _search_from(
 ) -> Found:
     slepc, grid = require_eigensolver(), linear.grid
     centre = 0.0 if line is None else shift / (2 * (shift - line))
-    doubts: list[complex] = []
+    doubts, seen = list[complex](), list[complex]()
 
     def eigenvalue(image: complex) -> complex:
         return shift * (1 - 1 / (image + centre or np.finfo(float).tiny))
@@ -110,8 +125,9 @@ def _search_from(
         return line is None or (value.real > line and abs(value) < _OUT_OF_REACH * shift)
 
     def watch(solver: Any, done: int, converged: int, images: Any, errors: Any) -> None:
-        values = (eigenvalue(complex(image)) for image in images[converged:])
-        doubts[:] = agreed(grid.comm, list(filter(is_wanted, values)))
+        values = agreed(grid.comm, [eigenvalue(complex(image)) for image in images])
+        doubts[:] = filter(is_wanted, values[converged:])
+        seen[:] = seen or (value for value in values if abs(value) < _OUT_OF_REACH * shift)
 
     def decide(solver: Any, done: int, most: int, converged: int, enough: int) -> int:
         reasons = slepc.EPS.ConvergedReason
@@ -139,8 +155,8 @@ def _search_from(
         solver.setDimensions(wanted, max(2, min(2 * wanted + _SPARE_VECTORS, room - 1)))
         solver.setTolerances(effort.tolerance, effort.restarts)
         solver.setInitialSpace([real])
+        solver.setMonitor(watch)
         if line is not None:
-            solver.setMonitor(watch)
             solver.setStoppingTest(decide)
         # By default each rank solves the small dense problem itself, with its own LAPACK.
         with petsc_options({"stability_ds_parallel": "synchronized"}):
@@ -157,9 +173,9 @@ def _search_from(
                 continue
             if (
                 room > _TINY
-                or effort.inner_rtol > FULL.inner_rtol
-                or agreed(grid.comm, solver.computeError(index)) < _MOST_RESIDUAL
+                or effort.inner_rtol > _LOOSEST
+                or agreed(grid.comm, solver.computeError(index)) < _MOST_RESIDUAL + effort.tolerance
             ):
                 vector = (real.array_r + 1j * imaginary.array_r).reshape(shape)
                 pairs.append(Pair(eigenvalue(image), vector * resolvent.units, shift))
-    return Found(pairs, doubts)
+    return Found(pairs, doubts, seen)

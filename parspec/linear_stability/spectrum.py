@@ -12,7 +12,7 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.errors import SolverError
-from parspec.linear_stability.eigensolver import BRIEF, FULL, ROUGH, Pair, beyond, nearest
+from parspec.linear_stability.eigensolver import BRIEF, FULL, ROUGH, Effort, Pair, beyond, nearest
 from parspec.linear_stability.symmetry import is_translation
 from parspec.physics.stiffness import reaction_rate
 from parspec.steady_state.conserved import largest_stored, stored
@@ -23,6 +23,8 @@ from parspec.steady_state.rates import rates_of
 _EXTRA = 10
 #: A shift is this much above the rate that it must exceed.
 _BEYOND = 1.5
+#: One shift serves both searches if they would differ by less than this factor.
+_ONE_SHIFT = 1.6
 #: Eigenvalues below this part of the shift crowd together, and get a search with a smaller one.
 _CROWDED = 1e-3
 #: A shift of this part of the last is worth another search, where eigenvalues would not converge.
@@ -77,11 +79,12 @@ class Spectrum(NamedTuple):
         return abs(eigenvalue.imag) if abs(eigenvalue.imag) > _NEUTRAL * self.margin else 0.0
 
 
-def spectrum_of(linear: Linearisation, count: int) -> Spectrum:
+def spectrum_of(linear: Linearisation, count: int, full: Effort = FULL) -> Spectrum:
     """At least `count` modes, if they converge."""
     point, wanted = linear.point, count + _EXTRA
     rates = rates_of(linear, linear.model.darcy.inertia)
-    shift = smallest = _BEYOND * rates.typical
+    is_one = rates.utmost < _ONE_SHIFT * rates.typical
+    shift = smallest = _BEYOND * (rates.utmost if is_one else rates.typical)
 
     def classified(pairs: Sequence[Pair | Mode]) -> list[Mode]:
         modes = (p if isinstance(p, Mode) else Mode(*p, _freedom(linear, p, shift)) for p in pairs)
@@ -91,28 +94,30 @@ def spectrum_of(linear: Linearisation, count: int) -> Spectrum:
         return next((mode.eigenvalue for mode in modes if not mode.freedom), None)
 
     slowest = _BEYOND * min(point.slowest_rate, rates.drag_rate)
-    effort, modes = BRIEF if _BEYOND * rates.drag_rate < _NEARER * shift else FULL, list[Mode]()
+    effort, modes = BRIEF if _BEYOND * rates.drag_rate < _NEARER * shift else full, list[Mode]()
     while True:  # each round has a shift nearer to the leading eigenvalues
-        near = classified(nearest(linear, smallest, wanted, effort))
+        found = nearest(linear, smallest, wanted, effort)
+        near = classified(found.pairs)
         reach = max((abs(mode.eigenvalue - smallest) for mode in near), default=0) + _SAME * shift
         modes = classified([*near, *(m for m in modes if abs(m.eigenvalue - smallest) > reach)])
         first, is_cut_short = leading(modes), effort is BRIEF and len(modes) < wanted
         if is_cut_short or max(slowest, abs(first or 0)) < _CROWDED * smallest:
             nearer = max(slowest, _BEYOND * first.real if first else 0.0)
         elif first is None:  # a rough search may show what shift would part them
-            rough = classified(nearest(linear, smallest, wanted, ROUGH))
+            rough = classified(nearest(linear, smallest, wanted, ROUGH).pairs)
             nearer = _BEYOND * (abs(leading(rough) or smallest) + ROUGH.tolerance * smallest)
             if not _SAME * slowest < nearer < _NEARER * smallest:
                 effort, modes = ROUGH, rough
                 break
         else:
             break
-        smallest, effort = nearer, FULL
+        smallest, effort = nearer, full
     if (first := leading(modes)) is None:
         raise SolverError("no eigenvalue converged. Try -- -stability_eps_max_it 200")
 
     outer = _BEYOND * max(rates.utmost, first.real)
-    missed = beyond(linear, outer, wanted, line=first.real + _SAME * outer)
+    seen = found.seen if outer == smallest and effort is full else None
+    missed = beyond(linear, outer, wanted, first.real + _SAME * outer, seen)
 
     def is_new(value: complex) -> bool:
         return all(abs(value - mode.eigenvalue) > _SAME * outer for mode in modes)
@@ -121,7 +126,9 @@ def spectrum_of(linear: Linearisation, count: int) -> Spectrum:
         modes = classified([*new, *modes])
     # A stiff source is a small difference of large terms.
     rounding = np.finfo(float).eps * reaction_rate(linear.grid, point.terms, linear.supplies)
-    margin = _NEUTRAL * (effort.tolerance * smallest + rounding)
+    # The leading eigenvalues converge first, and so are as exact as the solves.
+    error = effort.tolerance if effort is ROUGH else max(FULL.tolerance, effort.inner_rtol / 10)
+    margin = _NEUTRAL * (error * smallest + rounding)
     growing = [value for value in missed.doubts if value.real > margin and is_new(value)]
     doubt = f"an eigenvalue near {growing[0]:.4g} would not converge" if growing else ""
     return Spectrum(modes, float(margin), doubt, effort is ROUGH, rates.drag_rate)

@@ -64,6 +64,7 @@ class JacobianSolver:
         )
         self._krylov: Krylov | None = None
         self._shape: object = None
+        self._solves = 1
         self._coupling: tuple[Array, Array | None] | None = None
         #: Whether it has turned to factors, and the seconds by which new ones would have been
         #: faster.
@@ -79,8 +80,8 @@ class JacobianSolver:
 
     def use(self, jacobian: Jacobian, units: Units, solves: int = 1) -> None:
         """For about so many solves."""
-        self._take(jacobian, units)
         self._solves, self._is_fresh, self._coupling = solves, False, None
+        self._take(jacobian, units)
         #: Whether the factors are of this very Jacobian, so that `estimate` is the solution.
         self.is_direct = False
         self._base = self.cost.iteration * (_FRESH if self.has_factors or solves > 1 else _KEPT)
@@ -113,7 +114,7 @@ class JacobianSolver:
         couplings = couplings_of(unknowns, assembled_terms(self.jacobian, "lu"))
         per_node = sum(math.prod(box.axes[a].block for a in axes) for *_, axes in couplings)
         fields = unknowns.count - len(unknowns.of(Role.OUTFLOW))
-        cost = cost_of(box.domain, fields, per_node, self._comm.size, has_mumps())
+        cost = cost_of(box.domain, fields, per_node, self._comm.size, has_mumps(), self._solves)
         is_free = self._choice == "auto" and cost.bytes < room_for_factors(
             unknowns.physics.case, self._comm
         )
