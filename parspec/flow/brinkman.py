@@ -17,7 +17,7 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.case.schema import Case
 from parspec.errors import InputError, SolverError
-from parspec.flow.flow_solver import NOTHING, FlowSolver, LinearFlow, Slack
+from parspec.flow.flow_solver import NOTHING, AllowedError, FlowSolver, LinearFlow
 from parspec.flow.viscous_force import viscous_force, work_fields
 from parspec.flow.viscous_sweep import ViscousSweep
 from parspec.grid.grid import Grid, Matrix
@@ -113,7 +113,9 @@ class BrinkmanSolver(FlowSolver):
         return {(a, b): sums[id(own)] if a == b else own for (a, b), own in alpha.items()}
 
     def _split_speed(self, flow: LinearFlow, state: State) -> float:
-        """A viscous flow is far slower than its mobility says, and two solves share its slack."""
+        """A viscous flow is far slower than its mobility says, and two solves share its
+        allowed_error.
+        """
         speed = math.hypot(*self._grid.norms(state.unprojected))
         return _SHARE * speed + _LEFT * super()._split_speed(flow, state)
 
@@ -130,19 +132,23 @@ class BrinkmanSolver(FlowSolver):
 
     # The convective term
 
-    def _is_explicit(self, is_foreseen: bool) -> bool:
+    def _is_explicit(self, is_extrapolation: bool) -> bool:
         """With inertia, an IMEX step takes the convective term from the extrapolated velocity."""
-        return is_foreseen and self._inertia > 0
+        return is_extrapolation and self._inertia > 0
 
-    def _is_linear(self, is_foreseen: bool) -> bool:
-        return self._darcy.is_linear and (self._is_explicit(is_foreseen) or not self._convective)
+    def _is_linear(self, is_extrapolation: bool) -> bool:
+        return self._darcy.is_linear and (
+            self._is_explicit(is_extrapolation) or not self._convective
+        )
 
-    def tangent(self, terms: FlowTerms, velocity: Array, is_foreseen: bool = False) -> FlowTerms:
+    def tangent(
+        self, terms: FlowTerms, velocity: Array, is_extrapolation: bool = False
+    ) -> FlowTerms:
         terms = super().tangent(terms, velocity)
         if not self._convective:
             return terms
         convection = Convection(self._grid, self._convective, velocity)
-        is_explicit, force = self._is_explicit(is_foreseen), list[Value]()
+        is_explicit, force = self._is_explicit(is_extrapolation), list[Value]()
         for given, own in zip(terms.force, map(convection.carried, velocity), strict=True):
             force.append(combine(own, [(-1.0 if is_explicit else 1.0, own), (given,)]))
         return replace(terms, force=force, convection=None if is_explicit else convection)
@@ -153,10 +159,10 @@ class BrinkmanSolver(FlowSolver):
         rate: float,
         past: Array | None,
         rtol: float,
-        slack: Slack = None,
-        foreseen: Past = (),
+        allowed_error: AllowedError = None,
+        extrapolation: Past = (),
     ) -> FlowTerms:
-        solve = partial(super().solve_for, state, rate, past, rtol, slack, foreseen)
+        solve = partial(super().solve_for, state, rate, past, rtol, allowed_error, extrapolation)
         if rate * self._inertia:
             return solve()
         # Without inertia the flow is a steady one, which is harder to find from rest.
@@ -212,23 +218,27 @@ class BrinkmanSolver(FlowSolver):
 
     # One linear problem
 
-    def solve(self, flow: LinearFlow, state: State, rtol: float, slack: Slack = None) -> None:
+    def solve(
+        self, flow: LinearFlow, state: State, rtol: float, allowed_error: AllowedError = None
+    ) -> None:
         expansion = self._expansion(flow, state.pressure)
-        aim = max(rtol, _LEFT) if flow.foreseen else rtol
-        is_single = bool(flow.foreseen) and self._may_lag and not flow.terms.convection
+        aim = max(rtol, _LEFT) if flow.extrapolation else rtol
+        is_single = bool(flow.extrapolation) and self._may_lag and not flow.terms.convection
         # Without Newton's method the guess is the extrapolation, which is seldom needed again.
         guess = None if is_single and self._darcy.is_linear else state.unprojected.copy()
         inner = aim if is_single else _inner(aim)
-        self._sweep(flow, state, expansion, inner, slack if is_single else None)
+        self._sweep(flow, state, expansion, inner, allowed_error if is_single else None)
         if is_single:
-            self._project_velocity(flow, state, rtol, slack)
-            if self._is_solenoidal(state, flow.foreseen):
+            self._project_velocity(flow, state, rtol, allowed_error)
+            if self._is_solenoidal(state, flow.extrapolation):
                 return self._counts.count("one sweep", 0)
             aim = _SHARE
         if guess is None:
-            guess = np.asarray(summed([(w, before.unprojected) for w, before in flow.foreseen]))
+            guess = np.asarray(
+                summed([(w, before.unprojected) for w, before in flow.extrapolation])
+            )
         if self._converge(self._sweep, flow, state, guess, expansion, aim, rtol) or not is_single:
-            self._project_velocity(flow, state, rtol, slack)
+            self._project_velocity(flow, state, rtol, allowed_error)
 
     def _expansion(self, flow: LinearFlow, pressure: Array) -> Value:
         """∇·u = q − storage ∂t p, made continuous."""
@@ -242,23 +252,25 @@ class BrinkmanSolver(FlowSolver):
             terms.append((self._feedback.source(flow.losses.gains, pressure),))
         return grid.gather_scatter.average(combine(np.empty(grid.shape), terms)) if terms else 0.0
 
-    def _project_velocity(self, flow: LinearFlow, state: State, rtol: float, slack: Slack) -> None:
+    def _project_velocity(
+        self, flow: LinearFlow, state: State, rtol: float, allowed_error: AllowedError
+    ) -> None:
         """Darcy's law for a change of the pressure, on top of the unprojected velocity."""
         flow, rtol = flow._replace(drift=state.unprojected), min(rtol, self._tolerance)
         if self._fluid.has_pressure_terms:
             terms = FlowTerms(flow.terms.alpha, list(self._sweep.gradient))
-            return self.solve_darcy(flow._replace(terms=terms), state, rtol, slack)
+            return self.solve_darcy(flow._replace(terms=terms), state, rtol, allowed_error)
         # The fluid's balance does not need that change, and so the pressure is spared it.
         terms, view = FlowTerms(flow.terms.alpha, [0.0] * len(state.velocity)), copy.copy(state)
         view.pressure = self._sweep.gradient[0]
         if not self._solver.is_direct:
             view.pressure.fill(0)
-        self.solve_darcy(flow._replace(terms=terms, walls=0.0), view, rtol, slack)
+        self.solve_darcy(flow._replace(terms=terms, walls=0.0), view, rtol, allowed_error)
 
-    def _is_solenoidal(self, state: State, foreseen: Past) -> bool:
+    def _is_solenoidal(self, state: State, extrapolation: Past) -> bool:
         """Whether the projection has left most of how the flow differs from its extrapolation."""
         grid, planes, squares = self._grid, self._sample, np.zeros(2)
-        parts, weights = [(-1.0, state), *foreseen], grid.weights[planes]
+        parts, weights = [(-1.0, state), *extrapolation], grid.weights[planes]
         for a in range(grid.dimension if len(weights) else 0):
             change: list[Term] = [(w, own.unprojected[a, planes]) for w, own in parts]
             removed = change + [(-w, own.velocity[a, planes]) for w, own in parts]

@@ -28,7 +28,7 @@ from parspec.physics.motion import Supplied
 from parspec.physics.state import Past, State
 
 #: Gives the relative error that a split solve may leave in the velocity.
-Slack = Callable[[], float] | None
+AllowedError = Callable[[], float] | None
 #: Far from the solution, Newton's method halves a speed that is too high in each iteration.
 _MOST_NEWTON_STEPS = 100
 NOTHING = Supplied({}, 0.0)
@@ -48,7 +48,7 @@ class LinearFlow(NamedTuple):
     walls: Value = 0.0
     rate: float = 0.0
     #: If the first guess has been extrapolated to the order of an IMEX scheme, from what.
-    foreseen: Past = ()
+    extrapolation: Past = ()
     #: By axis, more terms of the force.
     pushes: Sequence[list[Term]] = ()
     #: A velocity that is added to the one which Darcy's law gives.
@@ -144,7 +144,9 @@ class FlowSolver:
         row = Row(fixed, mass, {0: diffusion}, transfer=losses.walls, off_diagonal=others)
         return Operator(self._grid, [row])
 
-    def tangent(self, terms: FlowTerms, velocity: Array, is_foreseen: bool = False) -> FlowTerms:
+    def tangent(
+        self, terms: FlowTerms, velocity: Array, is_extrapolation: bool = False
+    ) -> FlowTerms:
         """The linear law that touches the true one at a velocity."""
         return tangent(terms, velocity)
 
@@ -162,7 +164,7 @@ class FlowSolver:
     def require_balance(self, state: State, terms: FlowTerms) -> None:
         """Raises IllPosed if there is a net force along one of them."""
 
-    def _is_linear(self, is_foreseen: bool) -> bool:
+    def _is_linear(self, is_extrapolation: bool) -> bool:
         """Whether one solve of that law is enough."""
         return self._darcy.is_linear
 
@@ -172,8 +174,8 @@ class FlowSolver:
         rate: float,
         past: Array | None,
         rtol: float,
-        slack: Slack = None,
-        foreseen: Past = (),
+        allowed_error: AllowedError = None,
+        extrapolation: Past = (),
     ) -> FlowTerms:
         """The flow that goes with the state's scalars. Its own is the first guess."""
         darcy, leakage, velocity, pressure = (
@@ -187,20 +189,20 @@ class FlowSolver:
             self._fluid.pressure.values(state.time),
         )
         state.storing, state.is_steady = self._fluid.storing(pressure, rate, past), not rate
-        is_curved, allowed = not self._is_linear(bool(foreseen)), rtol
-        if is_curved and slack:
-            allowed = max(slack(), rtol)
-            slack = allowed.__float__
+        is_curved, allowed = not self._is_linear(bool(extrapolation)), rtol
+        if is_curved and allowed_error:
+            allowed = max(allowed_error(), rtol)
+            allowed_error = allowed.__float__
         if not leakage.is_linear:
-            slack = None
+            allowed_error = None
             self._fluid.pressure.fixed.put(pressure, walls)
         for _ in range(self._most_steps):
             before = velocity.copy() if is_curved else None
-            law = self.tangent(terms, velocity, bool(foreseen))
+            law = self.tangent(terms, velocity, bool(extrapolation))
             motion, supplied, losses = leakage.linearised(state)
             operator = self.operator(law.alpha, state.time, rate, losses)
-            flow = LinearFlow(operator, losses, law, supplied, past, walls, rate, foreseen)
-            self.solve(flow, state, rtol, slack)
+            flow = LinearFlow(operator, losses, law, supplied, past, walls, rate, extrapolation)
+            self.solve(flow, state, rtol, allowed_error)
             if leakage.is_linear and not is_curved:
                 return terms
             is_settled = before is None or self._drag_has_settled(
@@ -255,14 +257,18 @@ class FlowSolver:
         self._apply_law(self._set_operator(flow.operator), self._driving(flow), state)
         self._grid.to_velocity(state.velocity)
 
-    def solve(self, flow: LinearFlow, state: State, rtol: float, slack: Slack = None) -> None:
+    def solve(
+        self, flow: LinearFlow, state: State, rtol: float, allowed_error: AllowedError = None
+    ) -> None:
         """The state's flow is the first guess."""
-        self.solve_darcy(flow, state, rtol, slack)
+        self.solve_darcy(flow, state, rtol, allowed_error)
 
-    def solve_darcy(self, flow: LinearFlow, state: State, rtol: float, slack: Slack = None) -> None:
+    def solve_darcy(
+        self, flow: LinearFlow, state: State, rtol: float, allowed_error: AllowedError = None
+    ) -> None:
         """Without the viscous and the convective term."""
         if not flow.losses.gains:
-            return self._solve(flow, state, rtol, slack)
+            return self._solve(flow, state, rtol, allowed_error)
         unforced = FlowTerms(flow.terms.alpha, [0.0] * self._grid.dimension)
 
         def solve(supplied: Supplied) -> Array:
@@ -305,7 +311,9 @@ class FlowSolver:
                     drag = [(-1.0, chunk.of(k), gradient[b]) for b, k in mobility.entries(0, a)]
                     combine(out, chunk.terms(driving[a]) + drag)
 
-    def _solve(self, flow: LinearFlow, state: State, rtol: float, slack: Slack = None) -> None:
+    def _solve(
+        self, flow: LinearFlow, state: State, rtol: float, allowed_error: AllowedError = None
+    ) -> None:
         """With K = (inertia · rate + alpha)⁻¹, eliminating the velocity at each node leaves
 
         (mass p, w) + (K ∇p, ∇w) = (K r, ∇w) + (q + storage · past, w) − ⟨u·n, w⟩
@@ -334,11 +342,16 @@ class FlowSolver:
                 force += grid.norms(flow.drift).max() / grid.mean(self.mobility.diffusion[0][-1])
             return np.array([length * force])
 
-        if slack and isinstance(mobility.mass, float) and not mobility.transfer and solver.splits():
+        if (
+            allowed_error
+            and isinstance(mobility.mass, float)
+            and not mobility.transfer
+            and solver.splits()
+        ):
             with solver:
                 mobility.fixed.put(grid.gather_scatter.scatter(pressure), values)
                 self._apply_law(mobility, driving, state)
-                if self._project(flow, stored, state, slack(), min(rtol, self._tolerance)):
+                if self._project(flow, stored, state, allowed_error(), min(rtol, self._tolerance)):
                     grid.to_velocity(velocity)
                     return
         driven = [a for a in range(grid.dimension) if driving[a]]
@@ -361,7 +374,9 @@ class FlowSolver:
             grid.to_velocity(velocity)
 
     def _split_speed(self, flow: LinearFlow, state: State) -> float:
-        """What a slack is a part of: the speed there is, and that which the force could drive."""
+        """What a allowed_error is a part of: the speed there is, and that which the force could
+        drive.
+        """
         grid, terms = self._grid, flow.terms
         force = self._darcy.force_scale(terms, state.pressure, self._tolerance, grid.shortest_side)
         # With inertia an error stays for many steps, so only the drag's part of the speed counts.
@@ -371,7 +386,7 @@ class FlowSolver:
         return typical * force + min(typical * drag, 1) * math.hypot(*speeds)
 
     def _project(
-        self, flow: LinearFlow, stored: list[Term], state: State, slack: float, rtol: float
+        self, flow: LinearFlow, stored: list[Term], state: State, allowed_error: float, rtol: float
     ) -> bool:
         grid, mobility, speed = self._grid, flow.operator.rows[0], self._split_speed(flow, state)
         velocity, pressure = state.velocity, state.pressure
@@ -381,7 +396,7 @@ class FlowSolver:
             return self._fluid.load(flow.supplied, range(grid.dimension), velocity, out, more)
 
         allowed, envelope = (
-            agreed(grid.comm, max(slack, rtol) * speed),
+            agreed(grid.comm, max(allowed_error, rtol) * speed),
             self._solver.split.envelopes[0],
         )
         count, is_done = project(

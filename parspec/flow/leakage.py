@@ -206,13 +206,17 @@ class Leakage:
             (s − 1) ⟨L δ, δ⟩ + ⟨q(p̂) + q′ δ − q(p̂ + s δ), δ⟩
         """
         grid, update = self._grid, state.pressure - before.pressure
-        foreseen = self._load(before.supplied) + self._load(self._change(before, state, update))
+        extrapolation = self._load(before.supplied) + self._load(
+            self._change(before, state, update)
+        )
 
         def misfit(part: float) -> Array:
-            return foreseen - self._load(self._at(state, before.pressure + part * update).supplied)
+            return extrapolation - self._load(
+                self._at(state, before.pressure + part * update).supplied
+            )
 
         noise = ROUNDING * self.size(state, before)
-        if grid.mean(abs(misfit(1.0))) <= rtol * grid.mean(abs(foreseen)) + noise:
+        if grid.mean(abs(misfit(1.0))) <= rtol * grid.mean(abs(extrapolation)) + noise:
             return True
         row = operator.rows[0]
         plain = Operator(grid, [replace(row, mass=row.mass - losses.volume, transfer={})])

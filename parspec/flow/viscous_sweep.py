@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.flow.flow_solver import LinearFlow, Slack
+from parspec.flow.flow_solver import AllowedError, LinearFlow
 from parspec.flow.helmholtz import Helmholtz
 from parspec.flow.viscous_force import copies_by, viscous_force, work_fields
 from parspec.grid.grid import Grid
@@ -26,7 +26,7 @@ from parspec.physics.gradients import Gradients
 from parspec.physics.state import State
 from parspec.physics.viscous_walls import ViscousWalls
 
-DarcySolve = Callable[[LinearFlow, State, float, Slack], None]
+DarcySolve = Callable[[LinearFlow, State, float, AllowedError], None]
 
 
 class ViscousSweep:
@@ -50,7 +50,12 @@ class ViscousSweep:
         self._lagged = Gradients(grid, self.gradient)
 
     def __call__(
-        self, flow: LinearFlow, state: State, expansion: Value, rtol: float, slack: Slack = None
+        self,
+        flow: LinearFlow,
+        state: State,
+        expansion: Value,
+        rtol: float,
+        allowed_error: AllowedError = None,
     ) -> None:
         grid, viscosity, lagged = self._grid, self._darcy.viscosity, state.unprojected
         convected = self._start(flow, lagged)
@@ -60,7 +65,7 @@ class ViscousSweep:
             for a, terms in enumerate(pushes):
                 terms += [*convected[a], (self._friction, lagged[a])]
                 terms += [] if slopes is None else [(viscosity, slopes[a])]
-            self._solve_darcy(flow._replace(pushes=pushes, moves=False), state, rtol, slack)
+            self._solve_darcy(flow._replace(pushes=pushes, moves=False), state, rtol, allowed_error)
         self._find_velocity(flow, state, convected, expansion, rtol)
 
     def with_given_pressure(

@@ -44,7 +44,7 @@ class FixedPoint:
     def _multiply(self, vector: Array, out: Array) -> None:
         assert self._krylov
         PROGRESS.beat(f"sweep {self._krylov.iterations} for the viscous flow")
-        image = self._product(vector / self._weights, self._krylov.leeway())
+        image = self._product(vector / self._weights, self._krylov.product_rtol())
         np.subtract(vector, image * self._weights, out=out)
 
     def close(self) -> None:

@@ -26,7 +26,7 @@ _GMRES = {
 }
 _HUGE = 1e300
 #: The errors of all the products together must stay below what a solve aims at.
-_LEEWAY = 0.03
+_RELAXATION = 0.03
 
 #: Writes the image of its first argument to its second.
 Action = Callable[[Array, Array], Any]
@@ -167,7 +167,7 @@ class Krylov:
             failure, self._shell.failure = self._shell.failure, None
             raise failure
 
-    def leeway(self) -> float:
+    def product_rtol(self) -> float:
         """Within a solve, the relative error that the next product may have. The further the
         residual has fallen, the less that product counts (Simoncini and Szyld, 2003).
         """
@@ -175,7 +175,7 @@ class Krylov:
         left = self.ksp.getResidualNorm()
         if not self.iterations:
             self._first = left
-        return float(_LEEWAY * min(max(rtol * self._first, floor) / left if left else rtol, 1))
+        return float(_RELAXATION * min(max(rtol * self._first, floor) / left if left else rtol, 1))
 
     @property
     def iterations(self) -> int:

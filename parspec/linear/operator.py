@@ -15,7 +15,7 @@ from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.linear.advection import Advection
 
 #: A field's derivatives, by axis.
-Slopes = Mapping[int, Array]
+Derivatives = Mapping[int, Array]
 
 
 class Change(IntEnum):
@@ -141,7 +141,7 @@ class Row:
                 found.append((b + c - a, value))
         return found
 
-    def leak(self, grid: Grid, row: int, column: int, face: Face, slopes: Slopes) -> Value:
+    def leak(self, grid: Grid, row: int, column: int, face: Face, slopes: Derivatives) -> Value:
         """What no condition gives of n·λ_j ∇f_j: all, or of its own field what the gradient along
         the face drives. Where grid lines meet the face at a slant, ∂f/∂n has a part of that.
         """
@@ -266,7 +266,7 @@ class Operator:
         return Operator(self.grid, rows, self.advection if any(r.advected for r in rows) else None)
 
     def along(
-        self, row: int, column: int, axis: int, field: Array, slopes: Slopes, work: list[Array]
+        self, row: int, column: int, axis: int, field: Array, slopes: Derivatives, work: list[Array]
     ) -> list[Term]:
         """The terms that take a derivative along one axis, from those derivatives that are given.
 

@@ -331,8 +331,10 @@ class LinearSolver:
         self._grid.gather_scatter.drop(out)
 
     def close(self) -> None:
-        for own in filter(None, (self._krylov, self._incomplete)):
-            own.close()
+        if self._krylov:
+            self._krylov.close()
+        if self._incomplete:
+            self._incomplete.close()
         self._preconditioner.close()
         for thing in self._owned:
             thing.destroy()

@@ -81,8 +81,11 @@ def _require_bounds(
         data |= {} if scalar.name in given else {scalar.key("initial"): [scalars[i]]}
         for name, values in data.items():
             lows, highs = model.grid.extremes(values)
-            slack = model.rtol * model.scales(model.rtol)[i]
-            if lows.min() < scalar.bounds[0] - slack or highs.max() > scalar.bounds[1] + slack:
+            allowed_error = model.rtol * model.scales(model.rtol)[i]
+            if (
+                lows.min() < scalar.bounds[0] - allowed_error
+                or highs.max() > scalar.bounds[1] + allowed_error
+            ):
                 raise InputError(
                     f"{scalar.key('bounds')} is {list(scalar.bounds)}, but {name} ranges from "
                     f"{lows.min():.6g} to {highs.max():.6g}"

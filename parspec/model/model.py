@@ -20,7 +20,7 @@ from parspec.physics.equation import Terms
 from parspec.physics.motion import Motion
 from parspec.physics.physics import Physics
 from parspec.physics.state import State
-from parspec.physics.stiffness import Slopes, slopes_of
+from parspec.physics.stiffness import SupplySlopes, slopes_of
 from parspec.physics.transport import Balance, Levels
 
 CountsBySolve = defaultdict[str, SolveCounts]
@@ -118,7 +118,7 @@ class Model(Physics):
             scales = self.scales(self.case.solver.tolerance, scalars)
             np.copyto(widths, _RAMP * scales, where=widths == 0)
 
-    def slopes(self, state: State, time: float | None = None) -> Slopes:
+    def slopes(self, state: State, time: float | None = None) -> SupplySlopes:
         time, scales = state.time if time is None else time, self.scales_with(state.scalars)
         scalars, motion = state.scalars, self.motion(state)
         return slopes_of(
@@ -131,11 +131,11 @@ class Model(Physics):
         balance: Balance,
         state: State,
         accuracy: Accuracy,
-        slack: Callable[[], Array] | None = None,
+        allowed_error: Callable[[], Array] | None = None,
     ) -> dict[int, Array]:
         """Solve for some scalars together, with the others as they stand.
 
-        `slack` gives the errors that a split solve may leave in those of the state. Returns
+        `allowed_error` gives the errors that a split solve may leave in those of the state. Returns
         the `Balance.defects` of such a solve.
         """
         equations, operator = self.transport.equations, balance.operator
@@ -154,10 +154,10 @@ class Model(Physics):
         own_accuracy = accuracy._replace(scales=lambda: accuracy.scales()[own])
         solver, load = self.scalar_solver(group), self.grid.boxed(load)
         solver.set_operator(operator.boxed.block(group))
-        if slack and is_run and solver.splits():
+        if allowed_error and is_run and solver.splits():
             with solver:
                 guess = solver.operator.impose(values, scalars)
-                count, defect = solver.split.solve(load, guess, slack)
+                count, defect = solver.split.solve(load, guess, allowed_error)
             solver.count_split(count)
             if defect is not None:
                 return dict(zip(group, self.grid.unboxed(defect), strict=True))

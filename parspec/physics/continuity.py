@@ -28,7 +28,7 @@ from parspec.physics.state import State
 from parspec.physics.wells import Wells
 
 #: The slopes of a coefficient by the scalars, and by what it takes from the flow.
-Slopes = tuple[dict[int, Value], dict[str, Value]]
+DatumSlopes = tuple[dict[int, Value], dict[str, Value]]
 
 
 class Continuity:
@@ -124,7 +124,7 @@ class Continuity:
         find = partial(self.wells.following[name].partials, motion.time, motion.readings)
         return Partials(*motion.once((Partials, name), lambda: agreed(self.grid.comm, find())))
 
-    def slopes(self, datum: Coefficient, motion: Motion) -> Slopes:
+    def slopes(self, datum: Coefficient, motion: Motion) -> DatumSlopes:
         at, scales = (motion.time, motion.scalars, motion), partial(self._scales, motion.scalars)
         return motion.once(datum, lambda: (datum.slopes(*at, scales, True), datum.flow_slopes(*at)))
 

@@ -21,7 +21,7 @@ from parspec.physics.transport import Transport
 STIFF = 0.25
 
 
-class Slopes(NamedTuple):
+class SupplySlopes(NamedTuple):
     #: ∂ source_i / ∂f_j by (i, j)
     sources: dict[tuple[int, int], Value]
     #: ∂ flux_i / ∂f_j by face and (i, j), but for the −transfer that the operator has already.
@@ -30,9 +30,9 @@ class Slopes(NamedTuple):
 
 def slopes_of(
     grid: Grid, transport: Transport, scalars: Array, of: Callable[[Coefficient], dict[int, Value]]
-) -> Slopes:
+) -> SupplySlopes:
     """`of` gives a coefficient's slopes at the `scalars`."""
-    slopes = Slopes({}, {})
+    slopes = SupplySlopes({}, {})
     for i, equation in enumerate(transport.equations):
         for supply in (supply for supply in equation.supplies if supply.depends):
             face = supply.face
@@ -44,7 +44,9 @@ def slopes_of(
     return slopes
 
 
-def reaction_rate(grid: Grid, terms: list[Terms], slopes: Slopes, damping: bool = False) -> float:
+def reaction_rate(
+    grid: Grid, terms: list[Terms], slopes: SupplySlopes, damping: bool = False
+) -> float:
     """The fastest rate at which a source changes its own scalar, directly or through another.
 
     With `damping`, one that makes its own scalar grow does not count.
@@ -62,7 +64,7 @@ def reaction_rate(grid: Grid, terms: list[Terms], slopes: Slopes, damping: bool 
     return grid.largest(float(max(rates)))
 
 
-def is_stiff(grid: Grid, terms: list[Terms], slopes: Slopes, rate: float) -> bool:
+def is_stiff(grid: Grid, terms: list[Terms], slopes: SupplySlopes, rate: float) -> bool:
     """For a step with ∂t f = rate · f − past."""
     for face, entries in slopes.walls.items():
         for (i, j), slope in entries.items():
@@ -77,7 +79,7 @@ def is_stiff(grid: Grid, terms: list[Terms], slopes: Slopes, rate: float) -> boo
 
 
 def linearised(
-    grid: Grid, terms: list[Terms], slopes: Slopes, scalars: Array
+    grid: Grid, terms: list[Terms], slopes: SupplySlopes, scalars: Array
 ) -> tuple[list[Terms], bool]:
     """Growth is left explicit: a step that is too long for it should fail, not turn it round.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.equations.term import Role
-from parspec.physics.stiffness import Slopes
+from parspec.physics.stiffness import SupplySlopes
 from parspec.steady_state.problem import Evaluation
 from parspec.system.differential import Slot
 from parspec.system.problem import Linearised
@@ -35,7 +35,7 @@ class Linearisation(Linearised):
         return found
 
     @cached_property
-    def supplies(self) -> Slopes:
+    def supplies(self) -> SupplySlopes:
         """Of all that is added to the scalars within the box, and through each face."""
         scalars = list(enumerate(self.unknowns.of(Role.SCALAR)))
         found = {
@@ -47,4 +47,4 @@ class Linearisation(Linearised):
             }
             for face, terms in self.partials.by_place.items()
         }
-        return Slopes(found[None], {face: own for face, own in found.items() if face})
+        return SupplySlopes(found[None], {face: own for face, own in found.items() if face})

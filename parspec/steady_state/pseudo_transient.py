@@ -49,7 +49,7 @@ def _with_lagged_dispersion(jacobian: Jacobian) -> Jacobian:
     scalars, speeds = unknowns.of(Role.SCALAR), unknowns.of(Role.VELOCITY)
     for row in [(i, test) for i, test in terms if test and i in scalars]:
         terms[row] = {column: c for column, c in terms[row].items() if column[0] not in speeds}
-    return replace(jacobian, by_place=jacobian.by_place | {None: terms})
+    return replace(jacobian, by_place={**jacobian.by_place, None: terms})
 
 
 class PseudoTransient:

@@ -174,11 +174,15 @@ class Imex(Scheme):
                 self.extrapolate(new, 2, self._scalars.stop)
             if model.darcy.viscosity:
                 self.extrapolate(new, self.order, slice(len(new.names), None))
-            slack = partial(self._flow_slack, new)
+            allowed_error = partial(self._flow_allowed_error, new)
             # The initial state may disagree with its walls, and is no part of a good guess.
-            is_foreseen = new.step > self.order and not model.case.solver.converged
-            foreseen = list(zip(weights.extrapolation, self.states, strict=False)) * is_foreseen
-            model.flow.solve_for(new, weights.rate, self._past_flow, model.rtol, slack, foreseen)
+            is_extrapolation = new.step > self.order and not model.case.solver.converged
+            extrapolation = (
+                list(zip(weights.extrapolation, self.states, strict=False)) * is_extrapolation
+            )
+            model.flow.solve_for(
+                new, weights.rate, self._past_flow, model.rtol, allowed_error, extrapolation
+            )
         new.carried = self._rates.carried(new)
 
     def advecting(self, new: State) -> State:
@@ -187,7 +191,7 @@ class Imex(Scheme):
     def is_too_long(self, courant: float) -> bool:
         return not self._is_controlled and courant > STABLE_CFL[f"imex{self.order}"]
 
-    def _flow_slack(self, new: State) -> float:
+    def _flow_allowed_error(self, new: State) -> float:
         """How far the scalars that drive the flow are from their extrapolation, in their scales."""
         if len(self.states) < self.order or not self._driving:
             return 0.0
@@ -195,7 +199,7 @@ class Imex(Scheme):
         scales = self.model.scales(self.model.case.solver.tolerance)[self._driving]
         return _FLOW_SHARE[self.order] * float(relative(errors, np.maximum(scales, errors)).max())
 
-    def _scalar_slack(self, new: State, group: list[int]) -> Array:
+    def _scalar_allowed_error(self, new: State, group: list[int]) -> Array:
         model = self.model
         least = model.rtol * model.scales(model.rtol)[group]
         if len(self.states) <= self.order:
@@ -224,8 +228,8 @@ class Imex(Scheme):
         accuracy = Accuracy(model.rtol, model.scales_with(self.latest.scalars))
         defects: dict[int, Array] = {}
         for group in groups:
-            slack = partial(self._scalar_slack, new, group) if may_split else None
-            defects |= model.solve_scalars(group, balance, new, accuracy, slack)
+            allowed_error = partial(self._scalar_allowed_error, new, group) if may_split else None
+            defects |= model.solve_scalars(group, balance, new, accuracy, allowed_error)
         return balance._replace(defects=defects) if defects else balance
 
     def _solve_nonlinear(

@@ -13,7 +13,7 @@ from parspec.parallel.collective import total
 from parspec.physics.equation import Equation, Terms
 from parspec.physics.scales import ROUNDING
 from parspec.physics.state import Past
-from parspec.physics.stiffness import Slopes, linearised, slopes_of
+from parspec.physics.stiffness import SupplySlopes, linearised, slopes_of
 from parspec.physics.transport import Levels
 
 
@@ -34,7 +34,7 @@ class NodalTerms:
         grid, transport, time = model.grid, model.transport, levels.time
         self.about = about = scalars.copy()
         self.with_supplies, self._rate = with_supplies, sum(weight for weight, _ in past)
-        scales, slopes = model.scales_with(about), Slopes({}, {})
+        scales, slopes = model.scales_with(about), SupplySlopes({}, {})
         if with_supplies:
             slopes = slopes_of(
                 grid, transport, about, lambda c: c.slopes(time, about, levels.motion, scales)
