@@ -374,9 +374,7 @@ class FlowSolver:
             grid.to_velocity(velocity)
 
     def _split_speed(self, flow: LinearFlow, state: State) -> float:
-        """What a allowed_error is a part of: the speed there is, and that which the force could
-        drive.
-        """
+        """The scale of an allowed error: the speed there is, and what the force could drive."""
         grid, terms = self._grid, flow.terms
         force = self._darcy.force_scale(terms, state.pressure, self._tolerance, grid.shortest_side)
         # With inertia an error stays for many steps, so only the drag's part of the speed counts.

@@ -21,7 +21,9 @@ from releases import RELEASE, ROOT, built
 from parspec import examples
 
 #: A case is repeated, in turns, until it has taken so many seconds or rounds.
-ENOUGH_SECONDS, MOST_ROUNDS = 20, 7
+ENOUGH_SECONDS, MOST_ROUNDS = 12, 5
+#: `measured` needs a file beside it. The others take minutes, in steps that `release` times.
+LEFT_OUT = "measured", "layer", "plumes"
 #: A seeded case that takes longer counts as unsolved.
 PATIENCE = 60
 
@@ -69,7 +71,7 @@ def difference(then, now):
 def examples_to_solve():
     for name in examples.paths():
         case = examples.document(name)
-        if not case.get("fields"):  # its data are in files beside it
+        if name not in LEFT_OUT:
             yield name, (case, "run" if "time" in case else "steady")
 
 
