@@ -41,15 +41,21 @@ def run_case(
         return stop
 
 
+def _first_state(job: Job) -> State:
+    if not job.model.darcy.convective:
+        return initial_state(job.model, starting_fields(job))
+    from parspec.steady_state.search import find_flow  # other runs start sooner without it
+
+    return initial_state(job.model, starting_fields(job), find_flow)
+
+
 class Run:
     """Hands each of the stepper's states to the observers."""
 
     def __init__(self, job: Job) -> None:
         self._job, model, checkpoint = job, job.model, job.checkpoint
         with setting_up():
-            states = (
-                checkpoint.states if checkpoint else [initial_state(model, starting_fields(job))]
-            )
+            states = checkpoint.states if checkpoint else [_first_state(job)]
             self.stepper = Stepper(model, states, checkpoint.record if checkpoint else {})
             self._diagnostics = Diagnostics(model)
             times = job.started, job.request.wall_time, model.case.output.checkpoint_every

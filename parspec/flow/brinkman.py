@@ -113,9 +113,7 @@ class BrinkmanSolver(FlowSolver):
         return {(a, b): sums[id(own)] if a == b else own for (a, b), own in alpha.items()}
 
     def _split_speed(self, flow: LinearFlow, state: State) -> float:
-        """A viscous flow is far slower than its mobility says, and two solves share its
-        allowed_error.
-        """
+        """A viscous flow is far slower than its mobility says, and two solves share its error."""
         speed = math.hypot(*self._grid.norms(state.unprojected))
         return _SHARE * speed + _LEFT * super()._split_speed(flow, state)
 

@@ -1,6 +1,6 @@
 """The state from which a command starts, and the checks of the data against it."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from parspec.physics.state import State
 _LOOKS_AHEAD = 17
 #: Of all that a later source could add to a scalar, this part is too little to matter.
 _NEGLIGIBLE_SUPPLY = 1e-6
+#: Writes the steady flow of a state's scalars into it.
+FindFlow = Callable[[Model, State], None]
 
 
 def given_state(model: Model, fields: Mapping[str, Array]) -> State:
@@ -121,8 +123,13 @@ def _find_scales(model: Model, scalars: Array, times: list[float]) -> None:
                 scales.least[i] = max(scales.least[i], _NEGLIGIBLE_SUPPLY * most)
 
 
-def initial_state(model: Model, fields: Mapping[str, Array]) -> State:
-    """The state at t = 0, with the pressure (and without inertia the flow) that fits it."""
+def initial_state(
+    model: Model, fields: Mapping[str, Array], find_flow: FindFlow | None = None
+) -> State:
+    """The state at t = 0, with the pressure (and without inertia the flow) that fits it.
+
+    `find_flow` finds a steady flow in place of the segregated solver.
+    """
     state, case, inertia = given_state(model, fields), model.case, model.darcy.inertia
     if model.fluid.stores and (case.flow.initial_pressure or "p" in fields):
         _start_from_pressure(model, state)
@@ -131,7 +138,7 @@ def initial_state(model: Model, fields: Mapping[str, Array]) -> State:
     elif inertia and not model.fluid.has_pressure_terms:
         _find_accelerating_pressure(model, state)
     else:
-        _find_steady_flow(model, state)
+        _find_steady_flow(model, state, find_flow)
     model.extend_pressure(state)
     if model.fluid.has_pressure_terms:
         state.is_steady = False
@@ -156,13 +163,15 @@ def _start_from_pressure(model: Model, state: State) -> None:
         model.flow.find_velocity(state)
 
 
-def _find_steady_flow(model: Model, state: State) -> None:
+def _find_steady_flow(model: Model, state: State, find_flow: FindFlow | None) -> None:
     """With inertia, only its pressure is taken."""
     given = state.velocity.copy() if model.darcy.inertia else None
     try:
         if given is not None:
             require_drag(model, state)
-        for _ in _solves(model):
+        if find_flow:
+            find_flow(model, state)
+        for _ in () if find_flow else _solves(model):
             model.flow.solve_for(state, 0.0, None, model.rtol)
     except well_posedness.IllPosed as error:
         start = "without flow.initial_pressure, a run starts from the steady flow, but "

@@ -51,7 +51,7 @@ def solved(tree, case, words, timeout=1800):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "c.toml").write_text(tomli_w.dumps(case))
         command, *options = words.split()
-        line = [sys.executable, "-m", "parspec", command, "c.toml", *options]
+        line = [sys.executable, "-m", "parspec", command, "c.toml", "-o", "c.out", *options]
         seconds, output = timed(line, folder, timeout, PYTHONPATH=str(tree))
         return seconds, output and json.loads(Path(folder, "c.out", "summary.json").read_text())
 
