@@ -1,5 +1,6 @@
 """The unknown fields of a system, as one stack, and the nodes at which each is fixed."""
 
+import copy
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
@@ -87,8 +88,8 @@ class Unknowns:
 
     def anchored(self, floating: Array) -> "Unknowns":
         """The same, with no pressure where there is no fluid, and none at an anchor."""
-        other, fluid = object.__new__(Unknowns), self.physics.fluid
-        vars(other).update(vars(self), floating=floating, fixed=[*self.fixed], held=[*self.held])
+        other, fluid = copy.copy(self), self.physics.fluid
+        other.floating, other.fixed, other.held = floating, [*self.fixed], [*self.held]
         if pressures := self.of(*PRESSURES):
             fixed: Fixed = fluid.regions.held(fluid.pressure.fixed, floating)
             if fluid.regions.is_whole and floating.any():

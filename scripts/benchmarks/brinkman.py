@@ -1,4 +1,4 @@
-"""A step with viscosity over one of Darcy's law, and the sweeps of a steady solve on finer grids.
+"""A step with viscosity over one of Darcy's law, and a steady solve's iterations on finer grids.
 
 Each flow is first developed on a coarse grid, and then takes automatic `imex2` steps.
 """
@@ -38,6 +38,7 @@ for label, nodes, periodic, changes in CASES:
 for degree in (16, 32, 64, 128):
     with tempfile.TemporaryDirectory() as folder:
         case, changes = examples.document("brinkman-cavity"), {"domain.degree": degree, "Ra": 100}
+        changes["solver.preconditioner"] = "tensor"
         solves = parspec.steady(case, folder, set=changes, quiet=True).summary["solver"]
-    flow, newton = (solves[n]["iterations"] / solves[n]["solves"] for n in ("brinkman", "steady"))
-    print(f"degree {degree}: {flow:.1f} iterations for a flow, {newton:.1f} for a Newton step")
+    each = solves["steady"]["iterations"] / solves["steady"]["solves"]
+    print(f"degree {degree}: {each:.1f} iterations for each solve with the Jacobian")
