@@ -1,5 +1,6 @@
 """Imports the compiled libraries, and says how to mend one that is missing. Starts no MPI."""
 
+import gc
 import glob
 import importlib
 import importlib.util
@@ -117,3 +118,19 @@ def _find_debian_build(package: str) -> None:
     if debian_python and importlib.util.find_spec(package) is None:
         builds = f"/usr/lib/{package.removesuffix('4py')}dir/*/*-real/lib/python3/dist-packages"
         sys.path.extend(sorted(glob.glob(builds))[-1:])
+
+
+#: Imports make many objects and no garbage, so until then Python is to look for it this seldom.
+_IMPORTING = (200_000, 10, 10)
+_USUAL = gc.get_threshold()
+
+
+def start_importing() -> None:
+    """For a process of our own. It spares a twentieth of a short command."""
+    gc.set_threshold(*_IMPORTING)
+
+
+def finish_importing() -> None:
+    if gc.get_threshold() == _IMPORTING:
+        gc.freeze()
+        gc.set_threshold(*_USUAL)

@@ -18,13 +18,15 @@ _DATA_BYTES = 30e6
 #: Measured: Python, MPI, PETSc and NumPy, before any case is read.
 STARTED_BYTES = 95e6
 #: Measured: GMRES vectors in a time step, and in a Newton step, which solves more exactly.
-_STEP_VECTORS, _NEWTON_VECTORS = 18, 40
+_STEP_VECTORS, _NEWTON_VECTORS = 18, 25
+#: Measured: Newton's iterates, with their residuals and gradients, and the Jacobian's coefficients.
+_ARRAYS_AN_UNKNOWN = 18
 #: And those of a viscous flow.
 _SWEEPS = 20
 #: A sweep holds the LU factors of its branch and of its eigenvalues. The rest is a margin.
 _SETS_OF_FACTORS = 2.5
-#: Measured: the bytes for each value of the whole system's matrix, with its incomplete factors.
-_ILU_BYTES = 56.0
+#: Measured: the bytes for each value of the whole system's matrix, with two levels of fill.
+_ILU_BYTES = 130.0
 
 
 class Workload(NamedTuple):
@@ -84,10 +86,15 @@ def spare_memory(case: Case, ranks: int, limit: float) -> float:
     return (limit - needed) / _SETS_OF_FACTORS
 
 
+def _takes_newton(case: Case) -> bool:
+    """Whether its steps are sure to. Otherwise `auto` turns to it only if there is room."""
+    is_asked = case.solver.iteration == "newton" or any(own.stored for own in case.scalars)
+    return bool(case.time and not case.time.is_imex and is_asked)
+
+
 def _asked_for(case: Case, ranks: int, workload: Workload) -> float:
     """The bytes of the whole system's matrices and factors, where the case insists on them."""
-    is_implicit = bool(case.time and not case.time.is_imex)
-    if not (workload.steady or (is_implicit and case.solver.iteration == "newton")):
+    if not (workload.steady or _takes_newton(case)):
         return 0.0
     sets = 1 + bool(workload.eigenvalues)
     if case.solver.preconditioner == "lu":
@@ -138,18 +145,19 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     if (a := case.domain.condensed_axis) is not None:  # the planes of each condensation
         elements = case.domain.elements[a] / (groups if a == last else 1)
         fields += (1 + scalars) * (8 + 8 / elements) / (case.domain.degrees[a] + 1)
+    whole = fields_of(case)
+    newton = _ARRAYS_AN_UNKNOWN * (whole + dimension) + _NEWTON_VECTORS * whole + 4 * varying
     if workload.steady:
-        # Two states, the slopes of each scalar, and Newton's own vectors.
-        fields += 2 * state + (dimension + 10) * scalars
-        fields *= workload.problems
-        fields += _NEWTON_VECTORS * scalars + _STEP_VECTORS * (varying > 0)
-        if workload.eigenvalues:  # SLEPc's basis, and the complex modes
+        fields = fields * workload.problems + newton
+        if workload.eigenvalues:  # another Jacobian, SLEPc's basis, and the complex modes
             unknowns = scalars + dimension * (case.flow.inertia > 0)
-            fields += unknowns * (20 + 4 * (workload.eigenvalues + 10))
+            fields += newton + unknowns * (20 + 4 * (workload.eigenvalues + 10))
     elif case.time and case.time.is_imex:
         fields += (
             state * (case.time.order + 1 + (automatic or varying > 0)) + case.time.order * scalars
         )
+    elif _takes_newton(case):
+        fields += state * (5 + (scheme == "bdf2")) + newton
     else:  # earlier states, the last iterate, and Anderson's history
         fields += state * (5 + (scheme == "bdf2")) + 10 * scalars
     if not workload.steady and (varying or not scheme.startswith("imex")):

@@ -13,7 +13,13 @@ from typing import Any, NoReturn
 from parspec.errors import EXIT_RESUMABLE, InputError, ParspecError, suggestion
 from parspec.parallel import signals
 from parspec.parallel.aborting import ending_all
-from parspec.stack import SLEEPING_BLAS, THREAD_VARIABLES, launched, start_alone_quickly
+from parspec.stack import (
+    SLEEPING_BLAS,
+    THREAD_VARIABLES,
+    launched,
+    start_alone_quickly,
+    start_importing,
+)
 from parspec.version import VERSION
 
 COMMANDS = "run steady stability sweep check new verify plot collect submit scaling doctor".split()
@@ -84,6 +90,8 @@ def _dispatch(words: list[str], rank: int) -> int:
 
 def main(words: Sequence[str] | None = None) -> int:
     size, rank = launched()
+    if words is None:
+        start_importing()
     if not any(name in os.environ for name in THREAD_VARIABLES):
         os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads, so that it starts no threads
     os.environ.update({k: v for k, v in SLEEPING_BLAS.items() if k not in os.environ})

@@ -213,7 +213,8 @@ def _crossings(
 
         ends = growth(low), growth(high)
         if ends[0] * ends[1] > 0:  # one of them is too near zero to count as growth
-            yield (low, high)[np.argmin(np.abs(ends))], index
+            root = ends[0] / (ends[0] - ends[1]) if ends[0] != ends[1] else 0.0
+            yield low + (high - low) * float(np.clip(root, -_SAME_POINT, 1 + _SAME_POINT)), index
             continue
         root = brentq(growth, low, high, xtol=_LOCATED * (high - low))
         if abs(growth(root)) <= CROSSES * abs(ends[1] - ends[0]) + at(root).margin:

@@ -38,6 +38,7 @@ from parspec.parallel.aborting import ending_all
 from parspec.parallel.collective import agreed, on_root
 from parspec.parallel.runtime import MPI, Comm, setting_up
 from parspec.parallel.timers import TIMERS
+from parspec.stack import finish_importing
 
 
 class Job(NamedTuple):
@@ -65,6 +66,7 @@ def prepared(
     case, log = _same_on_all(comm, case), Log(comm.rank == 0, request.quiet, request.warns)
     folder = Folder(request.output, log.warn)
     TIMERS.reset()
+    finish_importing()
     options = on_root(comm, lambda: petsc.parse_options(request.petsc_options))
     solves = ["heat", "solute", "velocity", *(scalar.label for scalar in case.scalars)]
     oblique = [own.label for own in case.scalars if own.dispersivity and not workload.steady]

@@ -36,7 +36,7 @@ BRIEF = FULL._replace(restarts=1)
 #: For eigenvalues that lie too close together to be told apart.
 ROUGH = Effort(1e-4, 1e-6, 30)
 #: A quick look, as for so many eigenvalues. Its solves move them by at most this part of the shift.
-_QUICK, _GLANCE, _BLUR = BRIEF._replace(inner_rtol=1e-6), 15, 1e-5
+_QUICK, _GLANCE, BLUR = BRIEF._replace(inner_rtol=1e-6), 15, 1e-5
 #: Sweeps tell neutral modes from growing ones, and so solve no more loosely than this.
 _LOOSEST = 1e-8
 #: The basis has twice the wanted vectors, and so many more.
@@ -90,9 +90,9 @@ def beyond(
     The look's own errors would carry an eigenvalue on the line across it, so it keeps a distance.
     What a search near this same shift has `seen` is such a look, since it spans the same space.
     """
-    if seen and max(value.real for value in seen) <= line + _BLUR * shift:
+    if seen and max(value.real for value in seen) <= line + BLUR * shift:
         return Found([], [], seen)
-    glance = _search(linear, shift, _GLANCE, line + _BLUR * shift, _QUICK)
+    glance = _search(linear, shift, _GLANCE, line + BLUR * shift, _QUICK)
     if not glance.pairs and not glance.doubts:
         return glance
     return _search(linear, shift, wanted, line, FULL)

@@ -12,7 +12,16 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.errors import SolverError
-from parspec.linear_stability.eigensolver import BRIEF, FULL, ROUGH, Effort, Pair, beyond, nearest
+from parspec.linear_stability.eigensolver import (
+    BLUR,
+    BRIEF,
+    FULL,
+    ROUGH,
+    Effort,
+    Pair,
+    beyond,
+    nearest,
+)
 from parspec.linear_stability.symmetry import is_translation
 from parspec.physics.stiffness import reaction_rate
 from parspec.steady_state.conserved import largest_stored, stored
@@ -119,8 +128,8 @@ def spectrum_of(linear: Linearisation, count: int, full: Effort = FULL) -> Spect
     seen = found.seen if outer == smallest and effort is full else None
     missed = beyond(linear, outer, wanted, first.real + _SAME * outer, seen)
 
-    def is_new(value: complex) -> bool:
-        return all(abs(value - mode.eigenvalue) > _SAME * outer for mode in modes)
+    def is_new(value: complex, part: float = _SAME) -> bool:
+        return all(abs(value - mode.eigenvalue) > part * outer for mode in modes)
 
     if new := [pair for pair in missed.pairs if is_new(pair.eigenvalue)]:
         modes = classified([*new, *modes])
@@ -129,7 +138,7 @@ def spectrum_of(linear: Linearisation, count: int, full: Effort = FULL) -> Spect
     # The leading eigenvalues converge first, and so are as exact as the solves.
     error = effort.tolerance if effort is ROUGH else max(FULL.tolerance, effort.inner_rtol / 10)
     margin = _NEUTRAL * (error * smallest + rounding)
-    growing = [value for value in missed.doubts if value.real > margin and is_new(value)]
+    growing = [value for value in missed.doubts if value.real > margin and is_new(value, BLUR)]
     doubt = f"an eigenvalue near {growing[0]:.4g} would not converge" if growing else ""
     return Spectrum(modes, float(margin), doubt, effort is ROUGH, rates.drag_rate)
 

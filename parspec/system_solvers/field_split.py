@@ -27,6 +27,8 @@ from parspec.system_solvers.stratification import Stratification
 
 #: Writes the solution for a block's equations, which it may change.
 Inverse = Callable[[Array, Array], None]
+#: A solve that errs by less than this part is a direct one.
+_DIRECT = 1e-10
 
 
 def _positive(value: Value) -> Value:
@@ -80,6 +82,9 @@ class FieldSplit:
     def set_up(self, jacobian: Jacobian, units: Units) -> None:
         self._jacobian, self._units, unknowns = jacobian, units, jacobian.unknowns
         self._layers, self._stages, terms = None, [], jacobian.condensed.operator.coefficients
+        self._of_scalars: Differential | None = None
+        #: Whether the flow's equations hold for each vector, and each right-hand side has none.
+        self.flow_follows, self._is_tried = False, False
         for role in sorted({own.role for own in unknowns.each[: unknowns.count]}):
             members = range(min(unknowns.of(role)), max(unknowns.of(role)) + 1)
             rows = {*members, *(k for i in members for k, _ in unknowns.from_terms.get(i, ()))}
@@ -190,12 +195,48 @@ class FieldSplit:
 
     def apply(self, jacobian: Jacobian, equations: Array, out: Array) -> None:
         out.fill(0)
-        for stage in self._stages:
+        if self.flow_follows:
+            own, _, inverse = self._stages[-1]
+            inverse(equations[own].copy(), out[own])
+        for stage in () if self.flow_follows else self._stages:
             self._solve(*stage, 0, equations, out)
         if self._layers and self._layers.overshoot:
             self._layers.correct(out[jacobian.unknowns.scalars])
+        if self.flow_follows or self.overshoot:
             for stage in self._stages[:-1]:  # the flow, with the push of the scalars
                 self._solve(*stage, 1, equations, out)
+
+    def scalars_alone(self, equations: Array) -> Differential | None:
+        """The scalars' rows, if GMRES needs no others for this right-hand side.
+
+        That is so if it has no part in the pressure's equation, and that has a direct solve. The
+        pressure can then follow the scalars exactly, as if it had been eliminated.
+        """
+        jacobian, unknowns = self._jacobian, self._jacobian.unknowns
+        roles = {own.role for own in unknowns.each[: unknowns.count]}
+        is_plain = roles == {Role.PRESSURE, Role.SCALAR} and not (
+            jacobian.low_rank or jacobian.borders
+        )
+        self.flow_follows = is_plain and not unknowns.grid.largest(abs(equations[0]))
+        if self.flow_follows and not self._is_tried:
+            self._is_tried, terms = True, jacobian.condensed.operator.coefficients
+            if self._solves_pressure():
+                own = block(terms, unknowns.of(Role.SCALAR), range(unknowns.count))
+                self._of_scalars = Differential(unknowns.box, own)
+        self.flow_follows = self.flow_follows and bool(self._of_scalars)
+        return self._of_scalars if self.flow_follows else None
+
+    def _solves_pressure(self) -> bool:
+        """Whether its block's inverse undoes its block, for a rough field."""
+        unknowns, grid = self._jacobian.unknowns, self._jacobian.unknowns.grid
+        if self._blocks[0][0].name != "tensor":
+            return False
+        fields, found = np.zeros((unknowns.count, *grid.shape)), np.empty((1, *grid.shape))
+        fields[0] = grid.noise(0)
+        image = self._jacobian.condensed.multiply(unknowns.joined(fields).ravel())
+        self._stages[0][2](image.reshape(fields.shape)[:1], found)
+        error, size = grid.norms(np.array([found[0] - fields[0], fields[0]]))
+        return bool(error < _DIRECT * size)
 
     def _solve(
         self,

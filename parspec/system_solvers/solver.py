@@ -264,7 +264,8 @@ class JacobianSolver:
         assert self._krylov
         if (count := self._krylov.iterations) % _BEAT_EVERY == _BEAT_EVERY - 1:
             PROGRESS.beat(f"iteration {count + 1} of a linear solve")
-        image = self._condensed.multiply(self._whole(vector) * self._columns)
+        operator, columns = self._part or self._condensed.operator, self._condensed.columns
+        image = self.jacobian.product(operator, columns, self._whole(vector) * self._columns)
         np.multiply(image[: len(out)], self._rows[: len(out)], out=out)
 
     def _precondition(self, vector: Array, out: Array) -> None:
@@ -304,6 +305,8 @@ class JacobianSolver:
         rtol = max(
             rtol / (1 + (0 if self.has_factors else self._split.overshoot)), min(rtol, _LEAST_RTOL)
         )
+        equations = self.jacobian.split(right)[0]
+        self._part = None if self.has_factors else self._split.scalars_alone(equations)
         try:
             found = krylov.solve((right * self._rows)[: self._matrix.local_size[0]], rtol)
         except KrylovFailure:
@@ -311,6 +314,7 @@ class JacobianSolver:
                 raise
             found = None
         finally:
+            self._split.flow_follows = False
             seconds = (krylov.iterations + 1) * self._iteration()
             self.work, self._solves = self.work + seconds, self._solves - 1
             self.debt = max(self.debt + seconds - self._base, 0.0)

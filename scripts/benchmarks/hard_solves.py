@@ -23,7 +23,7 @@ from parspec import examples
 #: A case is repeated, in turns, until it has taken so many seconds or rounds.
 ENOUGH_SECONDS, MOST_ROUNDS = 12, 5
 #: `measured` needs a file beside it. The others take minutes, in steps that `release` times.
-LEFT_OUT = "measured", "layer", "plumes"
+LEFT_OUT = "measured", "layer", "plumes", "porous-bed"
 #: A seeded case that takes longer counts as unsolved.
 PATIENCE = 60
 

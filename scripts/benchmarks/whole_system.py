@@ -37,7 +37,8 @@ for command in ("run", "steady"):
         predicted = memory_needed(load_case(cell(LARGE)), ranks, Workload(command == "steady"))
         print(
             f"{command} on {ranks} ranks: {added / 1e6:.0f} MB on the largest beyond start-up, "
-            f"{ranks * added / 1e6:.0f} MB in all. The peak is {large['peak_memory_bytes'] / 1e6:.0f} "
-            f"MB, and was predicted as {(STARTED_BYTES + predicted) / 1e6:.0f}",
+            f"{ranks * added / 1e6:.0f} MB in all. The peak is "
+            f"{large['peak_memory_bytes'] / 1e6:.0f} MB, and was predicted as "
+            f"{(STARTED_BYTES + predicted) / 1e6:.0f}",
             flush=True,
         )
