@@ -25,7 +25,7 @@ ENOUGH_SECONDS, MOST_ROUNDS = 12, 5
 #: `measured` needs a file beside it. The others take minutes, in steps that `release` times.
 LEFT_OUT = "measured", "layer", "plumes", "porous-bed"
 #: A seeded case that takes longer counts as unsolved.
-PATIENCE = 60
+PATIENCE = 30
 
 
 def timed(command, folder, timeout=1800, **variables):

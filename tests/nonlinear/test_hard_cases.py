@@ -33,14 +33,14 @@ def test_newtons_method_takes_the_steps_of_the_papers_iteration(solve, precondit
 
 
 @any_ranks
-def test_a_run_that_keeps_its_factors_resumes_exactly(solve):
+def test_a_run_that_keeps_its_factors_resumes_exactly(solve, comm):
     changes = {"solver.iteration": "newton", "solver.preconditioner": "lu", "domain.degree": 22}
     whole = solve(convecting("bdf2", end=0.02), changes)
     part = solve(convecting("bdf2", end=0.02), changes, wall_time=1e-3)
     assert part.summary["status"] == "interrupted"
     while part.summary["status"] == "interrupted":
         part = solve(convecting("bdf2", end=0.02), changes, output=part.folder, resume=True)
-    assert_same_fields(part, whole, 0)
+    assert_same_fields(part, whole, 1e-12 * (comm.size > 1))  # MUMPS sums as messages arrive
 
 
 @pytest.mark.parametrize("preconditioner", ["low-order", "auto"])
