@@ -110,6 +110,8 @@ class Assembly:
             nnz=self._room(box, len(nodes), sum(sizes)),
             comm=box.comm,
         )
+        # A rank without rows would lack this default, and so make other collective calls.
+        self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         self._tables: tuple[object, dict[tuple[int, bool], Array]] = None, {}
 
     def _lay_out(self, box: Grid, numbers: Array, size: int) -> None:
