@@ -252,8 +252,6 @@ class Time:
     cfl: float
     tolerance: float
     max_step: float
-    #: What the log of a run says about these settings.
-    remarks: tuple[str, ...] = ()
 
     @property
     def is_imex(self) -> bool:
@@ -338,6 +336,8 @@ class Role(Enum):
     """What a formula is for."""
 
     COEFFICIENT = auto()
+    #: It brings an amount in, and enters a step by its integral.
+    RATE = auto()
     #: Its value at t = 0 alone counts.
     INITIAL = auto()
     #: It is true on the part of a face that a condition holds on.
@@ -408,7 +408,7 @@ class Case:
         yield from (Datum("the slope of domain.map", part, role=Role.SHAPE) for part in shape)
         yield from _entries("flow.alpha", self.flow.alpha)
         yield Datum("flow.forchheimer", self.flow.forchheimer)
-        yield Datum("flow.source", self.flow.source)
+        yield Datum("flow.source", self.flow.source, role=Role.RATE)
         yield Datum("flow.storage", self.flow.storage, is_ratio=True)
         if self.flow.initial_pressure:
             yield Datum("flow.initial_pressure", self.flow.initial_pressure, role=Role.INITIAL)
@@ -436,13 +436,16 @@ class Case:
             yield from (
                 Datum(scalar.key("dispersivity"), d) for d in dict.fromkeys(scalar.dispersivity)
             )
-            yield Datum(scalar.key("injected"), scalar.injected)
-            yield Datum(scalar.key("source"), scalar.source)
+            yield Datum(scalar.key("injected"), scalar.injected, role=Role.RATE)
+            yield Datum(scalar.key("source"), scalar.source, role=Role.RATE)
             yield Datum(scalar.key("initial"), scalar.initial, role=Role.INITIAL)
             walls += [(scalar.name, face, c) for face, c in scalar.boundary.items()]
         for name, face, condition in walls:
             key = f"boundary.{face.name}.{name}"
-            yield from (Datum(key, part, face) for part in (condition.datum, condition.transfer))
+            role = Role.COEFFICIENT if condition.kind in ("value", "p", "transfer") else Role.RATE
+            yield from (
+                Datum(key, f, face, role=role) for f in (condition.datum, condition.transfer)
+            )
             if condition.where:
                 yield Datum(f"{key}.where", condition.where, face, role=Role.PATCH)
 

@@ -18,6 +18,12 @@ TINY_SPEED = 1e-80
 Inlet = tuple[Formula, Formula]
 #: Takes a strength for each well, and gives the sum of the strengths times the wells' Gaussians.
 Spread = Callable[[list[Formula]], Formula]
+#: Takes a rate, and gives its mean over a step.
+Mean = Callable[[Formula], Formula]
+
+
+def _as_it_is(rate: Formula) -> Formula:
+    return rate
 
 
 def own_diffusion(scalar: Scalar, dimension: int, flow: Lookup = Formula) -> Tensor:
@@ -75,10 +81,10 @@ def outflow(condition: Condition) -> Formula:
     return ZERO
 
 
-def whole_source(case: Case, scalar: Scalar, spread: Spread) -> Formula:
+def whole_source(case: Case, scalar: Scalar, spread: Spread, mean: Mean = _as_it_is) -> Formula:
     """With what the wells add without fluid."""
     added = spread([well.added.get(scalar.name, ZERO) for well in case.wells])
-    return plus(own_source(scalar), added)
+    return plus(mean(own_source(scalar)), added)
 
 
 def own_source(scalar: Scalar) -> Formula:
@@ -97,21 +103,21 @@ def well_inlets(case: Case, scalar: Scalar) -> list[Inlet]:
 
 
 def entering(
-    case: Case, scalar: Scalar, source: Formula, spread: Spread
+    case: Case, scalar: Scalar, source: Formula, spread: Spread, mean: Mean = _as_it_is
 ) -> tuple[Formula, Formula]:
     """The rate and the supply of all those inlets, which add  supply − rate · f."""
     (rate, value), wells = source_inlet(source, scalar), well_inlets(case, scalar)
     if not scalar.advected:
         return ZERO, ZERO
     return (
-        plus(rate, spread([own for own, _ in wells])),
-        plus(times(rate, value), spread([times(*inlet) for inlet in wells])),
+        plus(mean(rate), spread([own for own, _ in wells])),
+        plus(mean(times(rate, value)), spread([times(*inlet) for inlet in wells])),
     )
 
 
-def wall_inlet(value: Formula) -> tuple[Formula, Formula]:
+def wall_inlet(value: Formula, outflow: Formula | None = None) -> tuple[Formula, Formula]:
     """The same for Danckwerts' condition: the flux into the box is  max(−u·n, 0) (inflow − f)."""
-    rate = _positive(minus(ZERO, Formula(NORMAL_SPEED)))
+    rate = _positive(minus(ZERO, outflow or Formula(NORMAL_SPEED)))
     return rate, times(rate, value)
 
 

@@ -1,1 +1,1 @@
-"""What is found out before solving: jumps, narrow features, pulses, memory and cost."""
+"""What is found out before solving: jumps in space and time, narrow features, memory and cost."""

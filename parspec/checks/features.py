@@ -12,8 +12,8 @@ from parspec.case.schema import Case, Datum, Role, on_its_face
 from parspec.case.wall_layers import wall_layers
 from parspec.checks.jumps import jump_warning, off_the_edges
 from parspec.checks.narrow import feature_warning, layer_warning, narrowest_feature, well_warning
-from parspec.checks.pulses import missed_pulses
 from parspec.checks.sampling import telling_coordinates, telling_times, with_fields
+from parspec.checks.schedule import doubts_in_time
 from parspec.errors import tentatively
 from parspec.formulas.discontinuities import places_of
 from parspec.formulas.expression import Formula, with_values
@@ -26,12 +26,8 @@ def unresolved_features(case: Case, typical: Mapping[str, float]) -> dict[str, s
     for datum in (*case.formulas(), *_integrands(case)):
         if datum.key not in warnings and (warning := _about_datum(datum, case, typical)):
             warnings[datum.key] = warning
-    for pulse in missed_pulses(case):
-        warnings.setdefault(
-            pulse.key,
-            f"{pulse.key} has a pulse from t = {pulse.start:.6g} to {pulse.end:.6g} that is too "
-            'short for time.step, so the result may be far off. Shorten it, or set it to "auto"',
-        )
+    for key, warning in doubts_in_time(case):
+        warnings.setdefault(key, warning)
     for well in case.wells:
         if warning := well_warning(well, case.domain):
             warnings[f"wells.{well.name}"] = warning

@@ -10,14 +10,16 @@ import numpy as np
 from parspec.arrays import AXES, INDICES, INSIDE, Array
 from parspec.case.mapping import place_text
 from parspec.case.schema import Datum, Domain
-from parspec.checks.pulses import pulses_in
 from parspec.errors import tentatively
 from parspec.formulas.discontinuities import NEAR_EDGE, Places, sharp_arguments
 from parspec.formulas.expression import Formula, parts_of, with_values
 from parspec.formulas.minima import least_places
+from parspec.timeline.outline import outline
 
 #: Times that are always looked at, the most pulses, and the most times in all.
 _EVEN_TIMES, _MOST_PULSES, _MOST_TIMES = 4, 6, 14
+#: A polygon that deviates by this part of the range shows when a formula is on, off and extreme.
+_ROUGHLY = 1e-2
 #: The changes of a field that are tried, as parts of its typical value, nearest first.
 _CHANGES = np.outer(np.geomspace(1e-3, 1e2, 200), (1, -1)).ravel()
 _MOST_STATES = 4
@@ -46,17 +48,14 @@ def telling_times(formula: Formula, end: float) -> list[float]:
     if "t" not in formula.variables or not end:
         return [0.0]
     times = np.linspace(0, end, _EVEN_TIMES).tolist()
-    times += [pulse.peak for pulse in pulses_in(formula, end)[:_MOST_PULSES]]
     for part in parts_of(formula, {"t"}):
-        with tentatively():
-            times += _extremes(part, end)
-    return list(dict.fromkeys(times))[:_MOST_TIMES]
-
-
-def _extremes(part: Formula, end: float) -> list[float]:
-    """When it is nearest to zero, and furthest from it."""
-    sizes = (lambda at: np.abs(part(at)), lambda at: -np.abs(part(at)))
-    return [place["t"] for size in sizes for place in least_places(size, {"t": (0, end)}, 1)]
+        if own := outline(part, end, _ROUGHLY):
+            middles, values = (own.times[1:] + own.times[:-1]) / 2, own.values
+            is_level = (np.diff(values) == 0) & (np.diff(own.times) > 0)
+            nearest, furthest = np.argsort(abs(values), kind="stable")[[0, -1]]
+            crossing = middles[values[1:] * values[:-1] < 0][:1]
+            times += [*middles[is_level][:_MOST_PULSES], *own.times[[nearest, furthest]], *crossing]
+    return list(dict.fromkeys(map(float, times)))[:_MOST_TIMES]
 
 
 #: By dimension, the points along each axis but the one that is examined.

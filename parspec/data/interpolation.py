@@ -123,7 +123,10 @@ def interpolant(
     if not _ORDERS[method]:
         jumps = tuple(map(operator.getitem, between, values.changes()))
     label = f"the measured field {name}, {' x '.join(map(str, values.shape))} values"
-    return Formula(label, None, interpolate, tuple(Formula(own.name) for own in samples), jumps)
+    variables = tuple(Formula(own.name) for own in samples)
+    return Formula(
+        label, None, interpolate, variables, jumps, jumps or tuple(s.points for s in samples)
+    )
 
 
 def covers(samples: Samples, method: str, low: float, high: float) -> bool:

@@ -20,7 +20,7 @@ class Sizes(NamedTuple):
         """It settles all other reductions that wait."""
         ends, sums = [extremes([(u, u) for u in state.velocity])[1]], []
         for field in state.scalars:
-            low, high, integral, _ = statistics([(field,)], grid.weights)
+            low, high, integral, *_ = statistics([(field,)], grid.weights)
             ends += -low, high
             sums.append(integral / grid.volume)
         grid.reductions.largest(ends)

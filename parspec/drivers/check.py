@@ -60,10 +60,7 @@ def check_case(case: Case, ranks: int, threads: int, network: Network) -> str:
         f"  {_of_factors(case, ranks, limit / ranks)}",
         *(f"  {line}" for line in forecast_lines(case, ranks, threads, network)),
         "",
-        *(
-            f"note: {remark}"
-            for remark in (*case.remarks, *(case.time.remarks if case.time else ()))
-        ),
+        *(f"note: {remark}" for remark in case.remarks),
         *(f"warning: {note}" for note in (*case.notes, *unseen.values())),
     ]
     if ranks * memory > limit:

@@ -9,6 +9,10 @@ from parspec.drivers.prepare import Job
 from parspec.drivers.results import unresolved_data
 from parspec.model.model import Model
 from parspec.physics.state import State
+from parspec.stepping.errors import TimeErrors
+
+#: An error of the time steps above this part of a field's variation gets a warning.
+_LARGE = 0.05
 
 
 def headline(job: Job, diagnostics: dict[str, float]) -> list[str]:
@@ -33,17 +37,36 @@ def can_estimate(job: Job) -> bool:
     return not unseen
 
 
-def tell_time_errors(job: Job, errors: dict[str, float]) -> None:
-    """Each step meets the tolerance, but a transient keeps the errors of all."""
-    if name := max(errors, key=errors.__getitem__, default=None):
-        is_first_order = job.model.case.timing("a run").order == 1
-        job.log.say(
-            f"time error: the steps' errors add up to {100 * errors[name]:.2g}% of the range of "
-            f"{name}, in the mean over the box. Local values and fluxes may be off by much more, "
-            "which --estimate-error tells"
-            + '. For a transient, time.scheme = "bdf2" is far more accurate'
-            * is_first_order
+def tell_time_errors(job: Job, errors: TimeErrors) -> None:
+    """Each step errs little, but a transient keeps the errors of all."""
+    history, settings = errors.history, job.model.case.timing("a run")
+    worst, field, time = history.worst
+    if not worst:
+        return
+    i = max(range(errors.count), key=history.parts.__getitem__)
+    job.summary.entries["time_errors"] = dict(zip(errors.names, history.errors, strict=True))
+    earlier = f". At t = {time:.6g}, that of {errors.names[int(field)]} was {_percent(worst)}"
+    job.log.say(
+        f"time error: about {history.errors[i]:.1e} in {errors.names[i]} where it is largest, "
+        "which "
+        f"is {_percent(history.parts[i])} of its variation"
+        + earlier
+        * (worst > 2 * history.parts[i])
+    )
+    if worst > _LARGE:
+        cut = (_LARGE / 5 / min(worst, 1)) ** (1 / settings.order)
+        mend = 'time.step = "auto"'
+        if not settings.step:
+            mend = f"time.tolerance = {settings.tolerance * cut ** (settings.order + 1):.0e}"
+        mend += ' with time.scheme = "bdf2"' * (settings.order == 1)
+        job.log.warn(
+            f"the time steps are too long: at t = {time:.6g}, {errors.names[int(field)]} errs by "
+            f"about {_percent(worst)} of its variation. Try {mend}, or --accuracy 1e-2"
         )
+
+
+def _percent(part: float) -> str:
+    return f"{100 * min(part, 1):.2g}%".replace("1e+02", "100")
 
 
 def conclude(job: Job, model: Model, state: State) -> None:

@@ -65,8 +65,6 @@ class Run:
         self.checkpoints = Checkpoints(self._observers, self.stepper, deadlines)
         self._tail = job.summary.outcome.diagnostics.get("spectral_tail", 0.0)
         self._linear_iterations = self._all_linear_iterations() if checkpoint else 0
-        for remark in settings.remarks:
-            job.log.say(f"note: {remark}")
         kind = "given" if settings.step else "automatic"
         job.log.say(f"scheme: {settings.scheme}, {kind} steps to t = {settings.end:g}")
         if checkpoint:
@@ -161,6 +159,6 @@ class Run:
             )
         else:
             tell_iteration(job, self.stepper.work())
-            tell_time_errors(job, self.stepper.time_errors())
+            tell_time_errors(job, self.stepper.errors)
             conclude(job, job.model, state)
             finish(job, self._observers)

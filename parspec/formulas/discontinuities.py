@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parspec.arrays import AXES, INSIDE, Array
+from parspec.arrays import AXES, INSIDE, Array, Value
 from parspec.formulas.expression import Formula, call, minus, number, over, substituted, with_values
 from parspec.formulas.minima import SEARCH_POINTS, Point, least_places, mesh_of
 
@@ -55,12 +55,24 @@ def _switch(part: Formula) -> Switch | None:
     return None
 
 
+def _sharp_argument(part: Formula) -> Formula | None:
+    if part.function and part.name in _SHARP:
+        return part.arguments[_SHARP[part.name]]
+    if part.function and part.name in ("min", "max"):
+        return minus(*part.arguments)
+    return part if part.function and part.name == "hypot" else None
+
+
 def sharp_arguments(formula: Formula) -> list[Formula]:
     """Its peaks, fronts and kinks lie where one of these is nearest to zero."""
-    calls = [part for part in formula.parts() if part.function]
-    sharp = [part.arguments[_SHARP[part.name]] for part in calls if part.name in _SHARP]
-    sharp += [part for part in calls if part.name == "hypot"]
-    return sharp + [minus(*part.arguments) for part in calls if part.name in ("min", "max")]
+    return list(filter(None, map(_sharp_argument, formula.parts())))
+
+
+def switches_of(part: Formula) -> list[Switch]:
+    """Where this one call jumps, or may have a peak or a kink."""
+    sharp = [_sharp_argument(part), *part.arguments[: 1 * (part.name == "atan2")]]
+    signs = [Switch(own, call("Gt", np.greater, own, number(0))) for own in sharp if own]
+    return [*filter(None, [_switch(part)]), *signs]
 
 
 def switch_arguments(formula: Formula) -> list[Formula]:
@@ -145,7 +157,7 @@ def _search(switch: Switch, bounds: dict[str, tuple[float, float]]) -> Iterator[
             is_below = switch.level(point | {name: middle}) == start
             low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
         width = np.abs(bounds[name]).max()
-        yield Places(AXES.index(name), point | {name: _shortest(high, width)}, len(axes) == 1)
+        yield Places(AXES.index(name), point | {name: shortest(high, width)}, len(axes) == 1)
 
 
 def _planes(switch: Switch, axes: Point, levels: Array) -> Places | None:
@@ -174,7 +186,7 @@ def _planes(switch: Switch, axes: Point, levels: Array) -> Places | None:
     return None
 
 
-def _shortest(values: Array, size: float) -> Array:
+def shortest(values: Array, size: Value) -> Array:
     """Without the last digits, which bisection leaves by chance, as in 0.30000000000000004."""
     short = np.array([float(f"{value:.12g}") for value in values])
     short[np.abs(values) < 1e-15 * size] = 0

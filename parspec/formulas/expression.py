@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, TypeAlias
@@ -11,6 +11,7 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.formulas.functions import FUNCTIONS, OPERATORS
+from parspec.formulas.step_time import identity
 
 Variables: TypeAlias = Mapping[str, Any]
 
@@ -25,6 +26,8 @@ class Formula:
     arguments: tuple[Formula, ...] = ()
     #: For a field of cells, whose arguments are coordinates: where along each its value changes.
     jumps: tuple[Array, ...] | None = None
+    #: For any table: the places along each argument between which it is a polynomial.
+    knots: tuple[Array, ...] | None = None
     #: For a function that the language lacks: its differential, from those of its arguments.
     rule: Callable[[Sequence[Formula], Sequence[Formula]], Formula] | None = None
 
@@ -94,13 +97,13 @@ class Formula:
 
 
 def _remember_last(formula: Formula, known: Variables) -> Callable[[float], Value]:
-    memory: dict[float, Value] = {}
+    memory: dict[Hashable, Value] = {}
 
     def at(time: float) -> Value:
-        if time not in memory:
+        if (key := identity(time)) not in memory:
             memory.clear()
-            memory[time] = formula({**known, "t": time})
-        return memory[time]
+            memory[key] = formula({**known, "t": time})
+        return memory[key]
 
     return at
 

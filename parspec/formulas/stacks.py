@@ -12,6 +12,7 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.expression import Formula
+from parspec.formulas.step_time import for_formulas
 
 #: As a part of an input, this step balances the errors of a central difference.
 _STEP = 1e-5
@@ -73,7 +74,9 @@ class Stack:
     def _leaves(self, group: _Group, time: float, inputs: Array) -> dict[str, Value]:
         """A lone formula gets plain numbers, as a Python function may expect."""
         leaves = group.numbers | {name: inputs[places] for name, places in group.inputs.items()}
-        return {"t": time} | {n: v if len(v) > 1 else float(v[0]) for n, v in leaves.items()}
+        return {"t": for_formulas(time)} | {
+            n: v if len(v) > 1 else float(v[0]) for n, v in leaves.items()
+        }
 
     def __call__(self, time: float, inputs: Array) -> Array:
         values = np.empty(self._size)

@@ -22,6 +22,7 @@ class Statistics(NamedTuple):
     high: float
     sum: float  # Σ w f
     squares: float  # Σ w f²
+    magnitudes: float  # Σ w |f|
 
 
 def aligned(shape: tuple[int, ...]) -> Array:
@@ -68,6 +69,7 @@ def statistics(terms: list[Term], weights: Array) -> Statistics:
         float(field.max(initial=-np.inf)),
         float(weighted.sum()),
         float(np.sum(weighted * field)),
+        float(np.abs(weighted).sum()),
     )
 
 

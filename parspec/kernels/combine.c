@@ -7,7 +7,7 @@ enum { MOST_PIECES = 256, LEAST_PIECE = 8192 };
 typedef int64_t mask __attribute__((vector_size(32)));
 
 typedef struct {
-    four low, high, sum, squares;
+    four low, high, sum, squares, magnitudes;
     mask undefined;
 } Statistics;
 
@@ -91,16 +91,17 @@ INLINE void count_in(const int width, Statistics *all, four *sum, const double *
 {
     const mask inside = (mask){0, 1, 2, 3} < left;
     if (left < 4) sum[0] = chosen(inside, sum[0], sum[0][0] - (four){0});
-    four low = sum[0], high = sum[0], first = {0}, second = {0};
+    four low = sum[0], high = sum[0], first = {0}, second = {0}, sizes = {0};
     for (int v = 0; v < width; v++) {
         low = _mm256_min_pd(low, sum[v]), high = _mm256_max_pd(high, sum[v]);
         all->undefined |= sum[v] != sum[v];
         if (!weights) continue;
         const four weighted = chosen(inside, sum[v] * load(weights + 4 * v, left), (four){0});
         first += weighted, second += weighted * sum[v];
+        sizes += (four)((mask)weighted & INT64_MAX);
     }
     all->low = _mm256_min_pd(all->low, low), all->high = _mm256_max_pd(all->high, high);
-    all->sum += first, all->squares += second;
+    all->sum += first, all->squares += second, all->magnitudes += sizes;
 }
 
 INLINE void one_row(const int counts, const int absolute, const Job *job, double **rows, count n,
@@ -173,8 +174,8 @@ static count all_pieces(Job *job)
     return pieces;
 }
 
-/* Writes to `out`, or without one finds the least, the largest, Σ w f and Σ w f². Returns those or
- * True, and None if it cannot take these arrays. */
+/* Writes to `out`, or without one finds the least, the largest, Σ w f, Σ w f² and Σ w |f|. Returns
+ * those or True, and None if it cannot take these arrays. */
 TUNED PyObject *combine(PyObject *module, PyObject *arguments)
 {
     PyObject *out, *terms, *weights;
@@ -188,13 +189,13 @@ TUNED PyObject *combine(PyObject *module, PyObject *arguments)
     while (job.arrays--) PyBuffer_Release(job.views + job.arrays);
     if (pieces < 0 || PyErr_Occurred()) return PyErr_Clear(), Py_NewRef(Py_None);
     if (job.out >= 0) return Py_NewRef(Py_True);
-    double low = INFINITY, high = -INFINITY, sum = 0, squares = 0;
+    double low = INFINITY, high = -INFINITY, sum = 0, squares = 0, magnitudes = 0;
     for (const Statistics *own = found; own < found + pieces; own++)
         for (int k = 0; k < 4; k++) {
             low = own->low[k] < low ? own->low[k] : low;
             high = own->high[k] > high ? own->high[k] : high;
-            sum += own->sum[k], squares += own->squares[k];
+            sum += own->sum[k], squares += own->squares[k], magnitudes += own->magnitudes[k];
             if (own->undefined[k]) low = high = NAN;
         }
-    return Py_BuildValue("dddd", low, high, sum, squares);
+    return Py_BuildValue("ddddd", low, high, sum, squares, magnitudes);
 }

@@ -1,6 +1,7 @@
 """The state from which a command starts, and the checks of the data against it."""
 
 from collections.abc import Callable, Collection, Mapping
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from parspec.errors import InputError
 from parspec.flow.flow_solver import LinearFlow
 from parspec.flow.leakage import Losses
 from parspec.formulas.expression import ZERO
+from parspec.formulas.step_time import StepTime
 from parspec.model.model import Model
 from parspec.physics import well_posedness
 from parspec.physics.coefficient import nodal
@@ -52,6 +54,8 @@ def given_state(model: Model, fields: Mapping[str, Array]) -> State:
     times = [0.0]
     if case.time and case.unsteady_keys:
         times += np.linspace(0, case.time.end, 1 + _LOOKS_AHEAD)[1:].tolist()
+    # Their means in between show a pulse that none of those times does.
+    between = [StepTime.of(stop, ((1.0, start, stop),), stop) for start, stop in pairwise(times)]
     try:
         well_posedness.enforce(model.grid, 0.0, requirements)
         _make_continuous(model, state.scalars)
@@ -60,7 +64,7 @@ def given_state(model: Model, fields: Mapping[str, Array]) -> State:
             check_data(model, time)
     except well_posedness.IllPosed as error:
         raise InputError(str(error)) from None
-    _find_scales(model, state.scalars, times)
+    _find_scales(model, state.scalars, [*times, *between])
     _require_bounds(model, state.scalars, fields, times)
     return state
 

@@ -1,6 +1,6 @@
 """One formula of a case at this rank's nodes, and its slopes with respect to the scalars."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.discontinuities import sided
 from parspec.formulas.expression import Formula, call, number
 from parspec.formulas.program import Program
+from parspec.formulas.step_time import for_formulas, identity
 from parspec.grid.grid import Grid
 from parspec.parallel.collective import agreed
 from parspec.physics.curves import Curve
@@ -50,7 +51,7 @@ class Coefficient:
         #: What it takes of the time, the scalars and the flow.
         self.inputs = sorted(self._bound.variables)
         self.changes = bool(self.inputs)
-        self._time: float | None = None
+        self._time: Hashable = None
         if not self.changes:
             self._value = self._settled(self._bound.value)
             self._value = self._value if face else grid.compact(self._value)
@@ -61,8 +62,8 @@ class Coefficient:
         """Without a `motion`, the fluid is at rest."""
         if self.is_nonlinear:
             return self._evaluate(time, self._own(scalars, motion))
-        if self.changes and time != self._time:
-            self._time, self._value = time, self._evaluate(time, {})
+        if self.changes and identity(time) != self._time:
+            self._time, self._value = identity(time), self._evaluate(time, {})
         return self._value
 
     def _own(self, scalars: Array | None, motion: Motion | None) -> dict[str, Value]:
@@ -74,7 +75,7 @@ class Coefficient:
 
     def curve(self, j: int, time: float, scalars: Array, motion: Motion | None) -> Curve:
         """As a function of scalar j alone."""
-        others = self._own(scalars, motion) | {"t": time}
+        others = self._own(scalars, motion) | {"t": for_formulas(time)}
         others.pop(self._scalars[j], None)
         return Curve(self._bound.bind(others), self._grid.shape)
 
@@ -95,7 +96,7 @@ class Coefficient:
         return Program([self._bound])
 
     def _evaluate(self, time: float, fields: Mapping[str, Value]) -> Value:
-        value = self._settled(self._program({**fields, "t": time})[0])
+        value = self._settled(self._program({**fields, "t": for_formulas(time)})[0])
         # The formula "T" gives the field itself, which a solve is about to change.
         is_view = isinstance(value, np.ndarray) and value.base is not None
         return np.array(value) if is_view else value

@@ -11,15 +11,16 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case import terms
-from parspec.case.schema import FLUID_SOURCE, Case, Face
-from parspec.formulas.expression import Formula
+from parspec.case.schema import FLUID_SOURCE, NORMAL_SPEED, Case, Face
+from parspec.formulas.expression import Formula, call
 from parspec.formulas.stacks import Partials
+from parspec.formulas.step_time import identity
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.parallel.collective import agreed, total
 from parspec.physics import well_posedness
 from parspec.physics.balance import balanced
-from parspec.physics.coefficient import Coefficient
+from parspec.physics.coefficient import Coefficient, tabulated
 from parspec.physics.dirichlet import Dirichlet
 from parspec.physics.motion import Motion, Supplied
 from parspec.physics.regions import Regions
@@ -37,6 +38,7 @@ class Continuity:
     ) -> None:
         flow, sampled = case.flow, partial(Coefficient, grid, scalars=case.scalar_names)
         self.grid, self.regions, self.wells = grid, regions, wells
+        self.mean = wells.mean
         self._scales, self._is_timed = partial(scales, case.solver.tolerance), case.unsteady_keys
         self.pressure = Dirichlet(
             grid, "p", {f: c for f, c in flow.boundary.items() if c.kind == "p"}
@@ -46,10 +48,10 @@ class Continuity:
         for face, given in flow.boundary.items():
             key = f"boundary.{face.name}.{'p' if given.kind == 'transfer' else 'u_normal'}"
             if not (outflow := terms.outflow(given)).is_zero:
-                self.u_normal[face] = sampled(outflow, key, face=face)
+                self.u_normal[face] = sampled(self.mean(outflow), key, face=face)
             if given.kind == "transfer":
                 self.transfers.append(sampled(given.transfer, key, face=face))
-        self.source = sampled(flow.source, "flow.source")
+        self.source = sampled(self.mean(flow.source), "flow.source")
         self.pumped = sampled(terms.pumped(case, wells.spread), "the rate of each well")
         self._data = [c for c in (*self.u_normal.values(), self.source) if not c.formula.is_zero]
         self._supplies = [*self._data, *[self.pumped] * (not self.pumped.formula.is_zero)]
@@ -72,8 +74,11 @@ class Continuity:
         self._changes = any(c.changes for c in self._supplies)
         #: The source as the scalars' equations see it.
         self.source_formula = flow.source
-        if self.source.is_nonlinear or not (regions.is_whole or flow.source.is_zero):
+        if self.source.is_nonlinear:
             self.source_formula = Formula(FLUID_SOURCE)
+        elif not regions.is_whole:
+            self.source_formula *= tabulated(grid, "open rock", 1.0 * regions.is_open)
+        self._flow = flow
         held = [regions.shares(1.0 * mask, face) for face, mask in self.pressure.masks.items()]
         self._has_no_wall = total(grid.comm, sum(held, np.zeros(regions.count))) == 0
         self._stores_none = regions.integrals(self.storage) == 0 if self.stores else True
@@ -84,6 +89,18 @@ class Continuity:
         if self.regions.is_whole or is_zero(value):
             return value
         return value * (self.grid.on(face, is_open) if face else is_open)
+
+    def outflow_formula(self, face: Face) -> Formula:
+        """u·n as the scalars' inlets see it. Where it is given in time, they need its formula."""
+        given = self._flow.boundary[face]
+        if (
+            given.kind != "u_normal"
+            or "t" not in given.datum.variables
+            or self.u_normal[face].is_nonlinear
+        ):
+            return Formula(NORMAL_SPEED)
+        is_open = self.in_open_rock(1.0, face)
+        return given.datum * call("open rock", lambda x: is_open, Formula("x"))
 
     def floating(self, is_steady: bool) -> Array:
         """The regions whose level of the pressure neither a wall nor the storage holds."""
@@ -136,7 +153,7 @@ class Continuity:
         return value if datum is self.pumped else self.in_open_rock(value, datum.face)
 
     def supplied(self, motion: Motion) -> Supplied:
-        key = motion.time * self._changes, motion.is_steady and self.stores
+        key = self._changes and identity(motion.time), motion.is_steady and self.stores
         is_kept = not (self.follows_state or motion.base)
         if is_kept and self._last and self._last[0] == key:
             return self._last[1]

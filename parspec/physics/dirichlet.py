@@ -5,6 +5,7 @@ import numpy as np
 from parspec.arrays import Array
 from parspec.case.schema import Condition, Face
 from parspec.formulas.discontinuities import sided
+from parspec.formulas.step_time import identity
 from parspec.grid.grid import Grid
 from parspec.linear.operator import Fixed
 from parspec.parallel.collective import total
@@ -47,7 +48,7 @@ class Dirichlet:
         self.sharing = self.scattered(self.masks).ravel()[nodes]
         self.fixed = Fixed(nodes, frozenset(conditions.keys() - partial), frozenset(partial))
         self.is_steady = not any(datum.changes for datum in self.data.values())
-        self._last: tuple[float, Array] | None = None
+        self._last: tuple[object, Array] | None = None
 
     def scattered(self, values: dict[Face, Array]) -> Array:
         field = np.zeros(self._grid.shape)
@@ -64,7 +65,7 @@ class Dirichlet:
 
     def values(self, time: float) -> Array:
         """The value at each of `fixed.nodes`: the same array as long as it does not change."""
-        if self._last is None or not (self.is_steady or self._last[0] == time):
+        if self._last is None or not (self.is_steady or self._last[0] == identity(time)):
             sums = self._summed(self.sampled(time)).ravel()
-            self._last = time, sums[self.fixed.nodes] / self._counts
+            self._last = identity(time), sums[self.fixed.nodes] / self._counts
         return self._last[1]

@@ -76,9 +76,8 @@ class Equation:
         sampled = partial(Coefficient, grid, scalars=names)
         self.storage = Storage(grid, case, index, scales)
         self.capacity = self.storage.capacity
-        self.source = sampled(
-            with_ramps(whole_source(case, scalar, fluid.wells.spread), widths), scalar.key("source")
-        )
+        source = whole_source(case, scalar, fluid.wells.spread, mean := fluid.mean)
+        self.source = sampled(with_ramps(source, widths), scalar.key("source"))
         self.diffusion = {
             names.index(name): sampled(formula, scalar.diffusion_key(name))
             for name, formula in scalar.diffusion.items()
@@ -98,8 +97,8 @@ class Equation:
             whole = own_diffusion(scalar, grid.dimension)
             self.tensor = sample_tensor(grid, whole, f"the dispersion of {scalar.name}", names)
         self.entering: dict[Face | None, Entering] = {}
-        self.outside = Outside(grid, case, scalar, fluid.source_formula)
-        inlet = entering(case, scalar, fluid.source_formula, fluid.wells.spread)
+        self.outside = Outside(grid, case, scalar, fluid.source_formula, mean)
+        inlet = entering(case, scalar, fluid.source_formula, fluid.wells.spread, mean)
         if not inlet[0].is_zero:
             self.entering[None] = Entering(*(sampled(f, scalar.key("injected")) for f in inlet))
         values = {face: given for face, given in scalar.boundary.items() if given.kind == "value"}
@@ -119,10 +118,11 @@ class Equation:
                 flux, unknown = _flux_of_gradients(scalars, scalar, face, case.domain)
                 leaks |= {(names.index(name), face) for name in unknown}
             elif given.kind == "inflow":
-                inlet = wall_inlet(given.datum)
-                self.entering[face] = Entering(*(sampled(f, key, face=face) for f in inlet))
+                inlet = wall_inlet(given.datum, fluid.outflow_formula(face))
+                self.entering[face] = Entering(*(sampled(mean(f), key, face=face) for f in inlet))
                 flux = given.extra
             if given.kind != "value" and not flux.is_zero:
+                flux = flux if given.kind == "transfer" else mean(flux)
                 self.flux[face] = sampled(with_ramps(flux, widths), key, face=face)
         self.leaks = frozenset(leaks)
         #: Its source, and what its walls let in by diffusion.

@@ -4,7 +4,7 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.case.schema import Case, Scalar
-from parspec.case.terms import source_inlet, well_inlets
+from parspec.case.terms import Mean, source_inlet, well_inlets
 from parspec.formulas.expression import ONE, Formula
 from parspec.formulas.stacks import Stack
 from parspec.grid.grid import Grid
@@ -14,23 +14,24 @@ from parspec.physics.coefficient import Coefficient
 class Outside:
     """Those that depend on the fields are left out. Where only the rate does, they may enter."""
 
-    def __init__(self, grid: Grid, case: Case, scalar: Scalar, source: Formula) -> None:
+    def __init__(self, grid: Grid, case: Case, scalar: Scalar, source: Formula, mean: Mean) -> None:
         names, key = case.scalar_names, scalar.key("injected")
         #: Each is a rate, and the value where that is above 0.
         self._pairs: list[tuple[Coefficient, Coefficient]] = []
         for face, given in scalar.boundary.items():
             if given.kind in ("transfer", "inflow"):
-                value = Coefficient(grid, given.datum, key, names, face)
+                datum = mean(given.datum) if given.kind == "inflow" else given.datum
+                value = Coefficient(grid, datum, key, names, face)
                 self._pairs += [(Coefficient(grid, ONE, key), value)] * (not value.is_nonlinear)
         inlet, wells = source_inlet(source, scalar), well_inlets(case, scalar)
         if scalar.advected and not inlet[0].is_zero:
-            rate, value = (Coefficient(grid, formula, key, names) for formula in inlet)
+            rate, value = (Coefficient(grid, mean(formula), key, names) for formula in inlet)
             self._pairs.append((Coefficient(grid, ONE, key) if rate.is_nonlinear else rate, value))
         injecting = [(r, v) for r, v in wells if scalar.advected and not r.is_zero]
         known = [
             (r if r.variables <= {"t"} else ONE, v) for r, v in injecting if v.variables <= {"t"}
         ]
-        self._wells = Stack([formula for pair in known for formula in pair], {})
+        self._wells = Stack([mean(formula) for pair in known for formula in pair], {})
         #: Whether a well injects a value that follows readings.
         self.is_incomplete = len(known) < len(injecting)
         self.changes = bool(self._wells.variables) or any(c.changes for p in self._pairs for c in p)

@@ -13,6 +13,7 @@ from parspec.physics.scales import Scales
 from parspec.physics.transport import Transport
 from parspec.physics.viscous_walls import ViscousWalls
 from parspec.physics.wells import Wells
+from parspec.timeline.means import StepMeans
 
 
 class Viscous(NamedTuple):
@@ -27,7 +28,9 @@ class Physics:
         self.grid = grid = make_grid(case.domain, comm)
         self.scales = Scales(grid, [scalar.scale for scalar in case.scalars])
         self.darcy = darcy = Darcy(case, grid)
-        self.wells = Wells(case, grid, darcy.rock)
+        # The sources of [exact] are what the equations lack at each instant, as in the paper.
+        mean = StepMeans(case.time.end if case.time and not case.exact else None)
+        self.wells = Wells(case, grid, darcy.rock, mean)
         self.fluid = fluid = Continuity(case, grid, darcy.rock.regions, self.wells, self.scales)
         #: All that the flow depends on.
         self.flow_coefficients = [*darcy.coefficients, *fluid.coefficients]

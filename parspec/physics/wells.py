@@ -14,6 +14,7 @@ from parspec.formulas.stacks import Stack
 from parspec.grid.grid import Grid
 from parspec.parallel.collective import total
 from parspec.physics.rock import Rock
+from parspec.timeline.means import StepMeans
 
 #: A well lies in the rock in which its Gaussian has this part of its peak.
 _CORE = 0.5
@@ -59,7 +60,8 @@ def _mapped_gaussian(grid: Grid, well: Well) -> tuple[Array, Array, float]:
 
 
 class Wells:
-    def __init__(self, case: Case, grid: Grid, rock: Rock) -> None:
+    def __init__(self, case: Case, grid: Grid, rock: Rock, mean: StepMeans) -> None:
+        self.mean = mean
         self._grid, self._wells, self.count = grid, case.wells, len(case.wells)
         #: By name, the place of each reading in the vector of all.
         self.inputs = {n: k for k, n in enumerate(reading_names(case.scalar_names, case.places))}
@@ -129,7 +131,7 @@ class Wells:
         """The same as a formula, which holds for this grid's nodes alone."""
         if all(strength.is_zero for strength in strengths):
             return ZERO
-        stack = Stack(strengths, self.inputs)
+        stack = Stack(list(map(self.mean, strengths)), self.inputs)
         if stack.variables - {"t"}:
             self.following[name := f"wells#{len(self.following)}"] = stack
             return Formula(name)

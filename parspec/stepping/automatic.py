@@ -1,35 +1,31 @@
-"""Automatic steps: the longest that meets three limits. One that fails or exceeds one is retried.
+"""Automatic steps: the longest that meets these limits. One that fails or exceeds one is retried.
 
-- The local error, estimated as (f − extrapolation) / (rate · s_order) with the weights of
-  `scheme.py`, stays below `time.tolerance` of each field's scale.
-- A mode that grows is followed: see `growth.py`.
+- The local error of `errors.py` stays below `time.tolerance` of each field's scale.
+- Errors that nothing damps add up, over the whole run, to no more than a transient's would.
+- A weak disturbance is followed relative to its own size: see `disturbance.py`.
+- The data are followed, and a step ends on each of their jumps: see `checks/schedule.py`.
 - The IMEX schemes keep to the CFL number, and to the rate of buoyancy: see `limits.py`.
-
-No step passes over a pulse in the data.
 """
 
 import math
-from collections import deque
-from dataclasses import replace
 
 import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case.schema import Time
-from parspec.checks.pulses import pulses_of
+from parspec.checks.schedule import NEAR
 from parspec.errors import SolverError
-from parspec.grid.pointwise import Term
-from parspec.parallel.collective import on_root
 from parspec.parallel.portable import root
 from parspec.parallel.progress import PROGRESS
 from parspec.physics.equation import Terms
 from parspec.physics.gradients import Gradients
-from parspec.physics.scales import ROUNDING, relative
+from parspec.physics.scales import relative
 from parspec.physics.state import State
 from parspec.physics.stiffness import reaction_rate
 from parspec.stepping.control_state import ControlState
-from parspec.stepping.growth import Growth
-from parspec.stepping.scheme import NEAR, Scheme, Step
+from parspec.stepping.disturbance import Disturbance, disturbance_of
+from parspec.stepping.errors import Estimate, TimeErrors
+from parspec.stepping.scheme import Scheme, Step
 
 #: The next step aims this far below the error's limit, so that few are rejected.
 _SAFETY = 0.9
@@ -39,55 +35,52 @@ _MAX_GROWTH = {1: 2.0, 2: 2.0, 3: 1.4}
 _MAX_CUT = 10.0
 _CUT_AFTER_FAILURE = 4.0
 _MAX_RETRIES = 25
-#: So that data which change in time are looked at, a run has at least this many steps.
+#: So that its series shows what happens, a run has at least this many steps.
 LEAST_STEPS = 20
-#: The last few steps before an output time are made equal, which leaves no sliver.
+#: The last few steps before an output time or a jump are made equal, which leaves no sliver.
 _LANDING_STEPS = 4
 #: The first step is this part of tolerance / (the fastest rate), so that it is surely accurate.
 _FIRST = 0.1
-#: It is also no more than this part of any pulse in the data.
-_OF_PULSE = 1e-3
-#: What happens within this part of that step is a jump, which no step can resolve.
-_INSTANT = 1e-12
+#: A transient errs by about tolerance^(order / (order + 1)). All steps together may err by so many
+#: times that, which for the defaults is 1%.
+_TRANSIENTS = 5.0
+#: Below this Courant number, a flow may stir the scalars less than they change anyway. It then
+#: shows a disturbance that they hide.
+_STIRRING = 0.1
+#: What is left of a strong transient that dies out may turn by this phase in a step. That still
+#: lets a mode that grows beneath it show.
+_REMNANT = 0.5
 #: The CFL limit may fall by a few times its last change. It is kept that far away, but no
 #: further than this beyond its last fall.
 _CFL_FORESIGHT, _CFL_MARGIN = 3.0, 0.05
-#: A flow of this part of what the force could drive is too slow to matter.
-_SLOW_FLOW = 1e-4
+
+
+def _step_for(size: float, ratio: float, power: int) -> float:
+    """At which an error that is so many times too large, and goes as that power, is just right."""
+    return size / root(max(ratio, 1e-100), power)
 
 
 class AutomaticSteps:
-    def __init__(self, scheme: Scheme, settings: Time, memory: ControlState) -> None:
-        self._scheme, self._settings, self._memory = scheme, settings, memory
+    def __init__(
+        self, scheme: Scheme, settings: Time, memory: ControlState, errors: TimeErrors
+    ) -> None:
+        self._scheme, self._settings, self._memory, self._errors = scheme, settings, memory, errors
         self._model, self._grid = scheme.model, scheme.model.grid
         self._longest = min(settings.max_step, settings.end / LEAST_STEPS)
-        state, fluid = scheme.latest, self._model.fluid
-        data = *self._model.flow_coefficients, *fluid.pressure.data.values()
-        #: Otherwise the flow changes only with the scalars, whose errors are measured anyway.
-        self._has_timed_flow = (
-            fluid.stores or bool(fluid.rates) or any("t" in c.formula.variables for c in data)
-        )
-        #: The fields that have a time derivative.
-        self._watched = [*range(len(state.scalars)), *self._model.flow.remembered]
-        if fluid.stores and not memory.pressures:
-            memory.pressures = [*np.ravel(self._grid.extremes([state.pressure])).tolist(), 0.0]
-        terms, self._growth = self._model.terms(state), Growth(scheme, self._watched, memory)
-        self._pulses = deque(on_root(self._grid.comm, lambda: pulses_of(self._model.case)))
-        scheme.ask_more = self._ask
+        #: What all steps together may err by.
+        self._budget = _TRANSIENTS * root(settings.tolerance, scheme.order + 1) ** scheme.order
+        state, scheme.ask_more = scheme.latest, self._ask
+        terms = self._model.terms(state)
         if not memory.first_step:
             memory.first_step = _FIRST * settings.tolerance / self._fastest_rate(state, terms)
-        for pulse in self._pulses:
-            memory.first_step = min(memory.first_step, _OF_PULSE * (pulse.end - pulse.start))
         if not memory.next_step:
             first = min(memory.first_step, scheme.limits.cfl_step(state, terms))
             memory.next_step = state.step_size or first
 
     def _ask(self, gradients: Gradients, terms: list[Terms]) -> None:
-        scheme = self._scheme
-        for count in (1, min(scheme.order + 1, len(scheme.states))):
-            scheme.ask_distances(gradients.state, self._watched, count)
+        self._errors.ask(gradients)
         if self._settings.is_imex:
-            scheme.limits.ask(gradients, terms)
+            self._scheme.limits.ask(gradients, terms)
 
     def _fastest_rate(self, state: State, terms: list[Terms]) -> float:
         model, grid = self._model, self._grid
@@ -109,28 +102,44 @@ class AutomaticSteps:
 
     def propose(self, target: float) -> Step:
         """Compute a step that does not pass `target`."""
-        scheme, memory = self._scheme, self._memory
-        now, size = scheme.latest.time, min(memory.next_step, self._longest)
-        target = min(target, self._next_peak(now))
+        scheme, memory, schedule = self._scheme, self._memory, self._scheme.schedule
+        now, size, near = (
+            float(scheme.latest.time),
+            memory.next_step,
+            NEAR * scheme.latest.step_size,
+        )
+        if (jump := schedule.next_break(now + near)) < target - NEAR * min(size, target - now):
+            target = jump
+        is_restart = schedule.has_sharp_break(now - near, now + near)
+        size = memory.restart_step or size if is_restart else size
+        is_restart = is_restart or not scheme.latest.step
+        size = schedule.longest_step(now, min(size, self._longest))
         for _ in range(_MAX_RETRIES):
             steps_left = math.ceil((target - now) / size - NEAR)
             if steps_left <= _LANDING_STEPS:
                 size = (target - now) / max(steps_left, 1)
             if now + size == now:
                 break
+            time = target if steps_left <= 1 else now + size
             try:
-                step = scheme.attempt(size, target if steps_left <= 1 else now + size)
-                scales, at_rest = self._scales(step)
-                accurate = self._accurate_step(step, scales, at_rest)
+                if is_restart or len(scheme.states) <= scheme.order:
+                    step = scheme.attempt_in_halves(size, time, is_restart)
+                else:
+                    step = scheme.attempt(size, time)
+                self._estimate = self._errors.estimate(step)
+                accurate = self._accurate_step(step, self._estimate)
             except SolverError as error:
                 reason, allowed = str(error), size / _CUT_AFTER_FAILURE
             else:
                 stable = self._stable_step(step)
                 if size <= min(accurate, stable) * (1 + 2 * NEAR):
-                    self._plan(step, scales, accurate, stable)
+                    self._limits = accurate, stable
                     return step
                 reason = "the error estimate stays too large, or the step unstable"
                 allowed = min(_SAFETY * accurate, (1 - _CFL_MARGIN) * stable)
+                # A jump that looked harmless may be to blame.
+                if not step.middle and schedule.next_break(scheme.states[-1].time) <= now + near:
+                    is_restart, allowed = True, min(size, stable)
             memory.rejected += 1
             size = max(allowed, size / _MAX_CUT)
             PROGRESS.beat(f"trying again with a step of {size:.2g}")
@@ -138,124 +147,115 @@ class AutomaticSteps:
             raise SolverError(f"no step succeeds, down to {size:.2g}: {reason}")
         raise SolverError(f"the automatic step fell to {size:.2g}: the solution may blow up here")
 
-    def _next_peak(self, now: float) -> float:
-        """Of a pulse that the run is not well inside yet. A step that ends there must see it."""
-        pulses = self._pulses
-        while pulses and now >= (pulses[0].start + pulses[0].peak) / 2:
-            pulses.popleft()
-        return pulses[0].peak if pulses else math.inf
-
-    def _plan(self, step: Step, scales: Array, accurate: float, stable: float) -> None:
-        memory, margin, new = self._memory, 0.0, step.state
-        count = len(new.scalars)
-        sums = memory.errors or [0.0] * count
-        memory.errors = [a + b for a, b in zip(sums, self._errors.tolist()[:count], strict=True)]
+    def accept(self, step: Step) -> None:
+        """Plan the next one, before the scheme moves on."""
+        scheme, memory, margin, size = self._scheme, self._memory, 0.0, step.state.step_size
+        accurate, stable = self._limits
         if stable < math.inf:
             fall = 1 - stable / memory.cfl_step if memory.cfl_step else -1.0
             margin = min(_CFL_FORESIGHT * abs(fall), _CFL_MARGIN + max(fall, 0))
             memory.cfl_step = stable
-        memory.top_speed, memory.pressures = self._top_speed, self._pressures
-        grown = _MAX_GROWTH[self._scheme.order] * new.step_size
-        limits = [_SAFETY * accurate, max(1 - margin, 1 / _MAX_CUT) * stable, grown]
-        memory.next_step = min(*limits, self._growth.limit(step, scales))
+        stable = max(1 - margin, 1 / _MAX_CUT) * stable
+        grown = _MAX_GROWTH[scheme.order] * size
+        memory.next_step = min(_SAFETY * accurate, stable, grown)
+        if not step.middle:
+            following = self._following_step(step, self._estimate)
+            memory.next_step = min(memory.next_step, max(_SAFETY * following, size / 2))
+        elif step.is_restart and scheme.latest.step:
+            memory.restart_step = min(_SAFETY * accurate, stable, _MAX_CUT * size)
+        memory.last_flow = step.sizes.max_speed
+        self._errors.add(step, self._estimate, self._damping)
 
-    def _scales(self, step: Step) -> tuple[Array, Array]:
-        """For each watched field: what its errors are measured against, and if it was at rest."""
-        model, tolerance, self._top_speed = self._model, self._settings.tolerance, 0.0
-        new, scales = (
-            step.state,
-            model.scales.covering(tolerance, step.sizes.lows, step.sizes.highs),
+    def _following_step(self, step: Step, estimate: Estimate) -> float:
+        """The longest that follows a weak disturbance in the fields, or in a flow that is slow."""
+        scheme, model, new, size = self._scheme, self._model, step.state, step.state.step_size
+        order, limits, terms = scheme.order, [math.inf], step.balance.terms
+
+        def follow(own: Disturbance, error: float, is_growing: bool) -> None:
+            allowed = np.array(self._weak_error(own, step, is_growing))
+            limits.extend(map(_step_for, [size] * 2, error / allowed, (order + 1, order)))
+
+        if (own := estimate.disturbance).rate:
+            error = relative(estimate.errors, estimate.ranges).max() / own.size
+            follow(own, error, estimate.speed > self._errors.history.speed)
+        is_driven = scheme.driving and step.sizes.max_speed
+        if is_driven and max(scheme.limits.crossing_rates(new, terms)) * size < _STIRRING:
+            speed = max(model.driven_speed(new, model.case.solver.tolerance), step.sizes.max_speed)
+            velocity, buoyancy = range(len(new.scalars) + 1, len(new.names)), 0.0
+            if self._settings.is_imex:
+                buoyancy = max(scheme.limits.buoyancy_rates(step.gradients, terms))
+            if flow := disturbance_of(scheme, new, velocity, np.full(len(velocity), speed)):
+                follow(
+                    flow,
+                    flow.error(size, order, buoyancy),
+                    step.sizes.max_speed > self._memory.last_flow,
+                )
+        return min(limits)
+
+    def _leniency(self) -> float:
+        """By how much the tolerance gives way to a crowd of jumps. The response to each is then
+        small beside the fields' range at any place, and may err as a whole transient does.
+        """
+        latest = self._scheme.latest
+        crowding = self._scheme.schedule.crowding(latest.time + NEAR * latest.step_size)
+        return 1 + crowding * (self._budget / self._settings.tolerance - 1)
+
+    def _weak_error(self, own: Disturbance, step: Step, is_growing: bool) -> tuple[float, float]:
+        """What a step may err by, as a part of a disturbance; and for its errors not to add up."""
+        tolerance, leniency, errors = self._settings.tolerance, self._leniency(), self._errors
+        allowed = tolerance * own.strength * leniency**2
+        # What feeds itself keeps all its errors, and under data that change it may do so again.
+        if errors.may_grow and (is_growing or self._model.case.unsteady_keys):
+            return allowed, self._budget * own.strength * step.state.step_size / step.state.time
+        if is_growing:
+            return allowed, math.inf
+        resolved = Disturbance(1.0, _REMNANT).error(1.0, self._scheme.order)
+        remnant = tolerance * Disturbance(errors.history.crest).strength
+        return max(allowed, min(remnant, resolved)), math.inf
+
+    def _accurate_step(self, step: Step, estimate: Estimate) -> float:
+        """The step whose error would be just what is allowed."""
+        errors, size, first = self._errors, step.state.step_size, self._memory.first_step
+        tolerance, parts = (
+            self._settings.tolerance * self._leniency(),
+            relative(estimate.errors, estimate.scales),
         )
-        at_rest = model.scales.is_at_rest(tolerance)
-        self._pressures = self._memory.pressures
-        if model.fluid.stores:
-            scale, was_still = self._pressure_scale(new)
-            scales, at_rest = np.append(scales, scale), np.append(at_rest, was_still)
-        if model.darcy.inertia:
-            darcy, before = model.darcy, self._memory.top_speed
-            terms, rate = darcy.terms(new.time, new.scalars), 1 / self._settings.end
-            slow = _SLOW_FLOW * darcy.driven_speed(
-                terms, rate, new.pressure, _SLOW_FLOW * tolerance
-            )
-            self._top_speed = max(before, self._grid.largest(np.abs(new.velocity)))
-            scales = np.append(scales, [self._top_speed + slow] * len(new.velocity))
-            at_rest = np.append(at_rest, [before <= slow] * len(new.velocity))
-        if not np.isfinite(scales).all():
-            raise SolverError("the fields are not finite (NaN)")
-        return scales, at_rest
 
-    def _pressure_scale(self, new: State) -> tuple[float, bool]:
-        """How far it has moved, so that neither its hydrostatic part counts nor a box far larger
-        than the cone of a well. Also whether it was at rest.
-        """
-        low, high, before = self._memory.pressures
-        (least,), (most,) = self._grid.extremes([new.pressure])
-        low, high = min(float(least), low), max(float(most), high)
-        travel = before + float(self._scheme.distances(new, self._watched, 1)[len(new.scalars)])
-        self._pressures = [low, high, travel]
-        error = ROUNDING if self._model.flow.is_direct else self._model.rtol
-        noise = error / self._settings.tolerance * max(high, -low)
-        return min(travel, high - low) + noise, before <= noise
+        noise = self._errors.noise(step, estimate)
 
-    def _accurate_step(self, step: Step, scales: Array, at_rest: Array) -> float:
-        """The step whose error would be just the tolerance."""
-        scheme, new, size = self._scheme, step.state, step.state.step_size
-        order = min(scheme.order, len(scheme.states) - 1)
-        if order:
-            weights = scheme.weights(size, order + 1)
-            errors = scheme.distances(new, self._watched, order + 1)
-            # Where a switch makes kinks in time, the step is no better than the extrapolation.
-            if not self._model.transport.has_ramps:
-                errors /= scheme.weights(size, order).rate * weights.distances[-1]
-        else:
-            errors, is_speeding_up = self._first_errors(new)
-            at_rest = at_rest & (is_speeding_up | (size < _INSTANT * self._memory.first_step))
-        if self._has_timed_flow:
-            count = len(new.scalars)
-            errors[:count] = np.maximum(errors[:count], self._flow_errors(step))
-        self._errors = errors
-        ratios = relative(errors, scales * self._settings.tolerance)
-        steps = np.array([size / root(max(r, 1e-100), max(order, 1) + 1) for r in ratios.tolist()])
-        steps[at_rest] = np.maximum(steps[at_rest], self._memory.first_step)
-        return float(steps.min(initial=math.inf))
+        def steps_for(ratios: Array, power: int) -> Array:
+            return np.array([_step_for(size, ratio, power) for ratio in ratios.tolist()])
 
-    def _first_errors(self, new: State) -> tuple[Array, Array]:
-        """With no earlier state, backward Euler's error is half its distance from forward Euler.
+        def lasting(damping: list[float]) -> Array:
+            """The filter damps errors too, and its own are far larger."""
+            fading = np.full(len(parts), math.inf)
+            fading[: len(damping)] = damping
+            fading[[i for i, own in enumerate(step.statuses) if own.filters]] = math.inf
+            # Early in a run, the scales have mostly yet to grow.
+            duration = math.sqrt(step.state.time * self._settings.end)
+            allowed = self._budget * size * (fading + 1 / duration)
+            return steps_for(parts / np.maximum(allowed, noise), estimate.order)
 
-        Also whether each field has moved further than its first rate of change foretold.
-        """
-        model, count = self._model, len(new.scalars)
-        start = replace(self._scheme.latest, fields=self._scheme.latest.fields.copy())
-        model.transport.impose(start.time, start.scalars)
-        balance, scalars = model.steady_balance(start), start.scalars
-        foretold = balance.load - balance.operator.apply(scalars)
-        for field, terms in zip(foretold, balance.terms, strict=True):
-            capacity = self._grid.gather_scatter.average(np.full(field.shape, terms.capacity))
-            field[...] = new.step_size * self._grid.gather_scatter.average(field) / capacity
-        moved = new.scalars - scalars
-        sizes = [
-            self._grid.norms(balance.operator.clear_fixed(f))
-            for f in (moved - foretold, moved, foretold)
-        ]
-        others = len(self._watched) - count  # the flow may start with a jump, to fit its walls
-        errors = np.append(sizes[0] / 2, [0.0] * others)
-        return errors, np.append(sizes[1] >= sizes[2], np.ones(others, bool))
-
-    def _flow_errors(self, step: Step) -> Array:
-        """An IMEX step has advected with the extrapolated flow ũ, and errs by (u − ũ)·∇f / rate.
-
-        So may an implicit step, which cannot tell when within it the flow has changed.
-        """
-        scheme, new, terms = self._scheme, step.state, step.balance.terms
-        first, rate = len(new.scalars) + 1, scheme.weights(new.step_size, scheme.order).rate
-        misses: list[list[Term]] = []
-        for i, scalar in enumerate(self._model.case.scalars):
-            misses.append([(0.0,)])
-            for a, u in enumerate(new.velocity if scalar.advected else ()):
-                change = [(-1.0, u), *scheme.extrapolated(new.step_size, scheme.order, first + a)]
-                factors = step.gradients(i, a), 1 / (rate * terms[i].capacity)
-                misses[-1] += [(*part, *factors) for part in change]
-        return self._grid.norms_of(misses)
+        steps, self._damping = (
+            steps_for(parts / tolerance, estimate.order + 1),
+            errors.history.damping,
+        )
+        limits = (
+            steps
+            if step.middle and tolerance == self._settings.tolerance
+            else lasting(self._damping)
+        )
+        if size <= steps.min(initial=math.inf) and (errors.is_due(step) or np.any(limits < size)):
+            self._damping = errors.review(step)
+            limits = limits if limits is steps else lasting(self._damping)
+        steps = np.minimum(steps, limits)
+        steps[estimate.is_starting] = np.maximum(steps[estimate.is_starting], first)
+        accurate = float(steps.min(initial=math.inf))
+        if step.middle and (own := estimate.disturbance).size:
+            error = relative(estimate.errors, estimate.ranges).max()
+            allowed = own.size * self._weak_error(own, step, True)[0] + noise.max()
+            accurate = min(accurate, max(_step_for(size, error / allowed, 2), first))
+        return accurate
 
     def _stable_step(self, step: Step) -> float:
         if not self._settings.is_imex:

@@ -5,8 +5,12 @@
 Coefficients that depend on the scalars take the extrapolated fields, and so do sources unless they
 are stiff. The flow is solved last, with the buoyancy of the new scalars, so it is as accurate as
 they are. Variable coefficients are solved for only as well as the step's own error warrants.
+
+Where wells or walls change their rates, earlier flows would not carry just what these bring. The
+flow is then solved first too, and carries the extrapolated scalars.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -16,7 +20,7 @@ from parspec.arrays import Array
 from parspec.case.sections.time import STABLE_CFL
 from parspec.equations.catalogue import unsegregated_terms
 from parspec.errors import InputError, SolverError
-from parspec.grid.pointwise import aligned
+from parspec.grid.pointwise import Term, aligned
 from parspec.linear.blocks import coupled_groups
 from parspec.linear.operator import Operator
 from parspec.linear.separable import plan_for
@@ -30,7 +34,7 @@ from parspec.physics.scales import relative
 from parspec.physics.state import Past, State
 from parspec.physics.transport import Balance, Levels
 from parspec.stepping.nodal import NodalTerms
-from parspec.stepping.scheme import Scheme, Step, Weights
+from parspec.stepping.scheme import Scheme, Step, Weights, weights_for
 from parspec.stepping.stabilisation import REVIEW_EVERY, Status
 
 #: Extrapolated cross terms are stable while the eigenvalues of (the rest of λ)⁻¹ (their part of λ)
@@ -78,11 +82,13 @@ class Imex(Scheme):
             for c in (e.capacity, *e.diffusion.values(), *e.tensor.values())
         )
         # One more state tells the error of a step.
-        super().__init__(
-            model, states, statuses, order, order + (is_controlled or not self._is_direct)
-        )
-        self._advected = aligned((order, *first.scalars.shape))
-        self._advected_for: list[int | None] = [None] * order
+        super().__init__(model, states, statuses, order, order + 1)
+        fluid, data = model.fluid, [*model.flow_coefficients, *model.fluid.pressure.data.values()]
+        #: Whether the fluid's supplies change in time, and whether anything of the flow may jump.
+        self._is_pumped = bool(fluid.rates) or any("t" in c.inputs for c in fluid.coefficients)
+        self._may_jump = fluid.stores or any("t" in c.inputs for c in data)
+        self._advected = aligned((order + 1, *first.scalars.shape))
+        self._advected_for: list[tuple[int, float] | None] = [None] * (order + 1)
         self._scalars = slice(len(first.scalars))
 
     def attempt(self, step_size: float, time: float) -> Step:
@@ -121,27 +127,65 @@ class Imex(Scheme):
             groups += [[i] for i in group] if is_lagged else [group]
         return groups
 
-    def _advection_of(self, state: State) -> Array:
+    def _advection_of(self, state: State, gradients: Gradients) -> Array:
         """u·∇f, worked out once for each state."""
-        slot = state.step % self.order
-        if self._advected_for[slot] != state.step:
-            self._advected_for[slot] = state.step
-            advection = self.model.flow.advection(state.velocity)
-            for i, scalar in enumerate(self.model.case.scalars):
-                if scalar.advected:
-                    known = self._gradients.known(i) if state is self._gradients.state else ()
-                    advection.apply(state.scalars[i], self._advected[slot, i], known)
+        slot = state.step % len(self._advected)
+        if self._advected_for[slot] != (state.step, state.time):
+            self._advected_for[slot] = state.step, state.time
+            self._advect(state, self._advected[slot], gradients)
         return self._advected[slot]
+
+    def _advect(self, state: State, out: Array, gradients: Gradients | None) -> None:
+        advection = self.model.flow.advection(state.velocity)
+        for i, scalar in enumerate(self.model.case.scalars):
+            if scalar.advected:
+                known = gradients.known(i) if gradients and state is gradients.state else ()
+                advection.apply(state.scalars[i], out[i], known)
+
+    def _foresee(self, new: State, weights: Weights) -> list[tuple[float, Array]]:
+        """−u·∇f at the new time, as a sum. It also leaves a flow in the state, for the terms."""
+        model, count = self.model, self._scalars.stop
+        if model.is_frozen:
+            self._keep_flow(new)
+        elif model.transport.follows_flow or not model.darcy.is_linear:
+            has_pressure = model.fluid.has_pressure_terms
+            self.extrapolate(new, self.order, slice(count + (not has_pressure), None))
+            if has_pressure:
+                model.fluid.pressure.fixed.put(new.pressure, model.fluid.pressure.values(new.time))
+        self._has_flow = bool(count) and (self._is_pumped or (self._may_jump and self._is_halved))
+        if not self._has_flow:
+            pairs = zip(weights.extrapolation, self.states, strict=False)
+            self._carrying = [(w, state.carried) for w, state in pairs] * bool(self.latest.carried)
+            pairs = zip(weights.extrapolation, self.states, strict=False)
+            return [
+                (-weight, self._advection_of(state, self._gradients)) for weight, state in pairs
+            ]
+        self.extrapolate(new, self.order, self._scalars)
+        model.transport.impose(new.time, new.scalars)
+        self._solve_flow(new, weights, self._latest_allowed_error)
+        self._carrying = [(1.0, self._rates.carried(new))]
+        slot = (new.step + 1) % len(self._advected)
+        self._advected_for[slot] = None
+        self._advect(new, self._advected[slot], None)
+        return [(-1.0, self._advected[slot])]
+
+    def _lag(self, gradients: Gradients, field: int) -> list[Term]:
+        """Of advection, and of the sources. The next step needs the former anyway."""
+        new, lags = gradients.state, list[Term]()
+        if field >= self._scalars.stop:
+            return []
+        if self.model.case.scalars[field].advected:
+            stacks = (1.0, self._advection_of(new, gradients)), *self._explicit
+            lags = [(weight, stack[field]) for weight, stack in stacks]
+        for j in (j for i, j in self._lagged_slopes if i == field):
+            misses = (-1.0, new.scalars[j]), *self.extrapolated(new.step_size, self.order, j)
+            lags += [(self._lagged_slopes[field, j], *term) for term in misses]
+        inverse = 1 / self._terms[field].capacity
+        return [(inverse, *term) for term in lags]
 
     def _solve(self, new: State, weights: Weights, past: Past) -> tuple[Balance, int]:
         model, transport = self.model, self.model.transport
-        if model.is_frozen:
-            self._keep_flow(new)
-        elif transport.follows_flow or not model.darcy.is_linear:
-            has_pressure = model.fluid.has_pressure_terms
-            self.extrapolate(new, self.order, slice(self._scalars.stop + (not has_pressure), None))
-            if has_pressure:
-                model.fluid.pressure.fixed.put(new.pressure, model.fluid.pressure.values(new.time))
+        self._explicit = self._foresee(new, weights)
         if transport.is_nonlinear or transport.has_inlets or self._lagged or not self._is_direct:
             self.extrapolate(new, self.order, self._scalars)
             transport.impose(new.time, new.scalars)
@@ -159,54 +203,65 @@ class Imex(Scheme):
         return balance, 0
 
     def _carried(self, new: State, weights: Weights) -> list[tuple[float, list[float]]]:
-        if not self.latest.carried:
-            return []
-        return [
-            (w, state.carried) for w, state in zip(weights.extrapolation, self.states, strict=False)
-        ]
+        return self._carrying
 
     def _complete(self, new: State, weights: Weights) -> None:
-        model = self.model
-        if not model.is_frozen:
-            if model.darcy.viscosity and model.fluid.has_pressure_terms:  # a sweep lags it
-                self.extrapolate(new, self.order, self._scalars.stop)
-            elif not model.flow.is_direct:  # from two states: more would make a split unstable
-                self.extrapolate(new, 2, self._scalars.stop)
-            if model.darcy.viscosity:
-                self.extrapolate(new, self.order, slice(len(new.names), None))
-            allowed_error = partial(self._flow_allowed_error, new)
-            # The initial state may disagree with its walls, and is no part of a good guess.
-            is_extrapolation = new.step > self.order and not model.case.solver.converged
-            extrapolation = (
-                list(zip(weights.extrapolation, self.states, strict=False)) * is_extrapolation
-            )
-            model.flow.solve_for(
-                new, weights.rate, self._past_flow, model.rtol, allowed_error, extrapolation
-            )
+        is_known = self._has_flow and not (self.driving or self.model.fluid.rates)
+        if not (self.model.is_frozen or is_known):
+            self._solve_flow(new, weights, partial(self._flow_allowed_error, new, self.states))
         new.carried = self._rates.carried(new)
+        self._advected_for[new.step % len(self._advected)] = None
+
+    def _solve_flow(self, new: State, weights: Weights, allowed_error: Callable[[], float]) -> None:
+        model = self.model
+        if model.darcy.viscosity and model.fluid.has_pressure_terms:  # a sweep lags it
+            self.extrapolate(new, self.order, self._scalars.stop)
+        elif not model.flow.is_direct:  # from two states: more would make a split unstable
+            self.extrapolate(new, 2, self._scalars.stop)
+        if model.darcy.viscosity:
+            self.extrapolate(new, self.order, slice(len(new.names), None))
+        # The initial state may disagree with its walls, and is no part of a good guess.
+        is_guess = len(self.states) >= self.order and new.step > self.order
+        is_guess = is_guess and not (self._is_halved or model.case.solver.converged)
+        extrapolation = list(zip(weights.extrapolation, self.states, strict=False)) * is_guess
+        model.flow.solve_for(
+            new, weights.rate, self._past_flow, model.rtol, allowed_error, extrapolation
+        )
 
     def advecting(self, new: State) -> State:
-        return self.latest
+        return new if self._has_flow else self.latest
 
     def is_too_long(self, courant: float) -> bool:
         return not self._is_controlled and courant > STABLE_CFL[f"imex{self.order}"]
 
-    def _flow_allowed_error(self, new: State) -> float:
+    def _misses(self, new: State, earlier: list[State], fields: list[int]) -> Array:
+        """The root mean square of each field's distance from its extrapolation."""
+        steps = new.step_size, *(state.step_size for state in earlier[:-1])
+        pairs = list(zip([-1.0, *weights_for(steps).extrapolation], [new, *earlier], strict=True))
+        sizes = [
+            self.measure.ask(i, [(w, state.fields[i]) for w, state in pairs], not earlier[-1].step)
+            for i in fields
+        ]
+        self.model.grid.reductions.settle()
+        return np.array([size.rms for size in sizes])
+
+    def _flow_allowed_error(self, new: State, earlier: list[State]) -> float:
         """How far the scalars that drive the flow are from their extrapolation, in their scales."""
-        if len(self.states) < self.order or not self._driving:
+        if len(earlier) < self.order or self._is_halved or not self.driving:
             return 0.0
-        errors = self.distances(new, self._driving, self.order, anew=True)
-        scales = self.model.scales(self.model.case.solver.tolerance)[self._driving]
+        errors = self._misses(new, earlier[: self.order], self.driving)
+        scales = self.model.scales(self.model.case.solver.tolerance)[self.driving]
         return _FLOW_SHARE[self.order] * float(relative(errors, np.maximum(scales, errors)).max())
+
+    def _latest_allowed_error(self) -> float:
+        return self._flow_allowed_error(self.latest, self.states[1:])
 
     def _scalar_allowed_error(self, new: State, group: list[int]) -> Array:
         model = self.model
         least = model.rtol * model.scales(model.rtol)[group]
         if len(self.states) <= self.order:
             return least
-        return np.maximum(
-            least, _SCALAR_SHARE[self.order] * self.distances(new, group, self.order + 1, anew=True)
-        )
+        return np.maximum(least, _SCALAR_SHARE[self.order] * self._misses(new, self.states, group))
 
     def _solve_linear(
         self,
@@ -220,11 +275,8 @@ class Imex(Scheme):
     ) -> Balance:
         model, transport = self.model, self.model.transport
         operator = transport.operator(terms, weights.rate, None)
-        advected = zip(weights.extrapolation, self.states, strict=False)
-        explicit = [(-weight, self._advection_of(state)) for weight, state in advected]
-        balance = Balance(
-            terms, operator, transport.load(terms, past, self._load, explicit), levels
-        )
+        load = transport.load(terms, past, self._load, self._explicit)
+        balance = Balance(terms, operator, load, levels)
         accuracy = Accuracy(model.rtol, model.scales_with(self.latest.scalars))
         defects: dict[int, Array] = {}
         for group in groups:

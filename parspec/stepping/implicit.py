@@ -48,7 +48,8 @@ class Implicit(Scheme):
     ) -> None:
         """`memory` is its own in a checkpoint, or empty."""
         anchor = states[-1] if "anchor" in memory.get("newton", {}) else None
-        super().__init__(model, states[:-1] if anchor else states, statuses, order, depth=order + 1)
+        # Three states tell the pace of a disturbance, whatever the order.
+        super().__init__(model, states[:-1] if anchor else states, statuses, order, depth=3)
         transport, self._asked = model.transport, model.case.solver.iteration
         self._has_new_terms = bool(unsegregated_terms(model))
         #: Whether each step is beyond Picard's iteration.
@@ -92,7 +93,8 @@ class Implicit(Scheme):
         return self._newton
 
     def _solve(self, new: State, weights: Weights, past: Past) -> tuple[Balance, int]:
-        picard, choice, self._latest_iterations = self._picard, self._choice, 0
+        picard, choice = self._picard, self._choice
+        self._latest_iterations *= self._is_halved and len(self.states) > 1
         if self.model.is_frozen and not (len(new.scalars) or self._has_new_terms):
             picard = picard or Picard(self.model, self.latest, False)  # there is nothing to solve
         is_stiff = self.has_stiff_supplies(new, weights.rate)
@@ -163,7 +165,7 @@ class Implicit(Scheme):
         finally:
             if self._choice:
                 self._choice.newton_took(newton.iterations, newton.solver.work - before)
-        self._latest_iterations = newton.iterations
+        self._latest_iterations += newton.iterations
         return balance, newton.iterations
 
     def accept(self, step: Step) -> None:

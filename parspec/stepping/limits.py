@@ -47,15 +47,20 @@ class ExplicitLimits:
             self._crossings(gradients.state, terms)
         self._asked(gradients.state, "buoyancy", partial(self._buoyancy, gradients, terms))
 
+    def crossing_terms(self, state: State) -> list[Term]:
+        """u_a / gap_a along each axis, and q where fluid enters."""
+        terms: list[Term] = list(
+            zip(self._grid.flux(state.velocity), self._inverse_gaps, strict=True)
+        )
+        if self._model.transport.has_inlets:
+            terms.append((self._model.fluid.motion(state).supplied.source,))
+        return terms
+
     def _crossings(self, state: State, terms: list[Terms]) -> list[tuple[list[float], float]]:
         """For each scalar a rate, and what to divide it by."""
-        sources: list[Term] = []
-        if self._model.transport.has_inlets:
-            sources.append((self._model.fluid.motion(state).supplied.source,))
 
         def fastest(*factor: Value) -> list[float]:
-            crossings = zip(self._grid.flux(state.velocity), self._inverse_gaps, strict=True)
-            return [extremes([(*term, *factor) for term in (*crossings, *sources)], True)[1]]
+            return [extremes([(*term, *factor) for term in self.crossing_terms(state)], True)[1]]
 
         def rate(capacity: Value) -> tuple[list[float], float]:
             if isinstance(capacity, float):

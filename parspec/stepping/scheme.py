@@ -7,6 +7,7 @@ the earlier states gives the extrapolation, and that through the new one too giv
     ∂t f ≈ rate · f − Σ_k (e_k / s_k) f_k,   rate = Σ_k 1 / s_k
 
 One earlier state gives backward Euler, and two and three give BDF2 and BDF3 with variable steps.
+The same difference of a rate's integral is the mean that `timeline/means.py` takes of it.
 """
 
 import math
@@ -18,21 +19,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parspec.arrays import Array
+from parspec.arrays import Array, Value
+from parspec.checks.schedule import NEAR, Schedule
 from parspec.diagnostics.budgets import PER_BUDGET, SOURCES, TAKEN_UP, WALLS, BudgetRates, summed
 from parspec.diagnostics.sizes import Sizes
-from parspec.grid.pointwise import Term, aligned, combine, statistics
+from parspec.formulas.step_time import StepTime, Window
+from parspec.grid.pointwise import Term, aligned, combine
 from parspec.model.model import Model
+from parspec.parallel.collective import on_root
 from parspec.physics.equation import Terms
 from parspec.physics.gradients import Gradients
 from parspec.physics.state import Past, State
 from parspec.physics.stiffness import is_stiff
 from parspec.physics.transport import Balance
+from parspec.stepping.differences import Measure, Size
 from parspec.stepping.limits import ExplicitLimits
 from parspec.stepping.stabilisation import Stabiliser, Status
-
-#: A time within this fraction of a step of its target has reached it.
-NEAR = 1e-6
 
 
 class Weights(NamedTuple):
@@ -43,7 +45,7 @@ class Weights(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def _weights(step_sizes: tuple[float, ...]) -> Weights:
+def weights_for(step_sizes: tuple[float, ...]) -> Weights:
     s = list(accumulate(step_sizes))
     e = [math.prod([s_j / (s_j - s_k) for s_j in s if s_j != s_k], start=1.0) for s_k in s]
     return Weights(s, e, sum(1 / d for d in s), [a / d for a, d in zip(e, s, strict=True)])
@@ -61,6 +63,10 @@ class Step(NamedTuple):
     #: Of each scalar's filter and clip.
     statuses: list[Status]
     iterations: int
+    #: If it was taken in two halves, the state between them.
+    middle: State | None = None
+    #: Whether the data have jumped, so that no earlier state tells anything of the next.
+    is_restart: bool = False
 
 
 class Scheme(ABC):
@@ -83,23 +89,24 @@ class Scheme(ABC):
         if not self.latest.totals:
             self.open_budgets()
         #: The scalars that the flow depends on.
-        self._driving = sorted({j for c in model.flow_coefficients for j in c.depends})
+        self.driving = sorted({j for c in model.flow_coefficients for j in c.depends})
         if model.is_frozen and model.transport.follows_flow:
             changing = {"t", *model.transport.names, *model.wells.following}
             model.transport.freeze(self.latest.scalars, model.fluid.motion(self.latest), changing)
         self._spare: State | None = None
         self._gradients = self._new_gradients = Gradients(model.grid, self.latest)
-        self._distances: dict[tuple[int, ...], list[float]] = {}
+        self._distances: dict[tuple[int, int], Size] = {}
         #: A controller asks here for what it will need of a new state, so that one message serves.
         self.ask_more: Callable[[Gradients, list[Terms]], None] = lambda gradients, terms: None
         self._load = aligned(states[0].scalars.shape)
         rows = model.flow.remembered
         self._past_flow = aligned((len(rows), *model.grid.shape)) if rows else None
-        #: By field, the weights of its errors. Without storage, the pressure makes none of its own.
-        self._weights = dict.fromkeys(range(len(self.latest.fields)), model.grid.weights)
-        if not isinstance(storage := model.fluid.storage, float):
-            share = storage / (model.grid.mean(storage) or 1)
-            self._weights[len(self.latest.scalars)] = model.grid.weights * share
+        self.measure = Measure(model)
+        self.schedule = on_root(model.comm, lambda: Schedule(model.case))
+        #: Whether it is within a step of two halves.
+        self._is_halved = False
+        #: Of the sources that are not stiff.
+        self._lagged_slopes: dict[tuple[int, int], Value] = {}
 
     @property
     def latest(self) -> State:
@@ -107,7 +114,7 @@ class Scheme(ABC):
 
     def weights(self, step_size: float, count: int) -> Weights:
         """From the latest `count` states, or as many as there are."""
-        return _weights((step_size, *[state.step_size for state in self.states[:count][:-1]]))
+        return weights_for((step_size, *[state.step_size for state in self.states[:count][:-1]]))
 
     def extrapolated(self, step_size: float, count: int, which: int | slice) -> list[Term]:
         """Some of the fields, from the latest `count` states."""
@@ -117,27 +124,34 @@ class Scheme(ABC):
     def extrapolate(self, new: State, count: int, which: int | slice = slice(None)) -> None:
         combine(new.fields[which], self.extrapolated(new.step_size, count, which))
 
-    def ask_distances(self, new: State, fields: Sequence[int], count: int) -> list[float]:
-        """Their squares, which wait to be summed. They are kept until the new state changes."""
-        if (key := (*fields, count)) not in self._distances:
-            model, grid, squares = self.model, self.model.grid, []
-            held = [*(e.dirichlet for e in model.transport.equations), model.fluid.pressure]
-            for i in fields:
-                terms = [(-1.0, new.fields[i]), *self.extrapolated(new.step_size, count, i)]
-                if i < len(held) and (self._is_starting or not held[i].is_steady):
-                    terms = [(combine(np.empty(grid.shape), terms),)]
-                    held[i].fixed.put(terms[0][0], 0.0)
-                squares.append(statistics(terms, self._weights[i]).squares / grid.volume)
-            self._distances[key] = grid.reductions.total(squares)
-        return self._distances[key]
+    def ask_distances(self, new: State, fields: Sequence[int], count: int) -> list[Size]:
+        """Of each field from its extrapolation. They are kept until the new state changes."""
+        for i in (i for i in fields if (i, count) not in self._distances):
+            terms = [(-1.0, new.fields[i]), *self.extrapolated(new.step_size, count, i)]
+            self._distances[i, count] = self.measure.ask(i, terms, self._is_starting)
+        return [self._distances[i, count] for i in fields]
 
-    def distances(self, new: State, fields: Sequence[int], count: int, anew: bool = False) -> Array:
-        """The root mean square of each one's distance from its extrapolation, at the free nodes."""
-        if anew:
-            self._distances.clear()
-        squares = self.ask_distances(new, fields, count)
-        self.model.grid.reductions.settle()
-        return np.sqrt(squares)
+    def distances(self, new: State, fields: Sequence[int], count: int) -> Array:
+        """Those, where they are large."""
+        return self.measure.local(self.ask_distances(new, fields, count))
+
+    def ask_errors(self, gradients: Gradients, fields: Sequence[int]) -> list[Size]:
+        """The local error of each field of their state, which is kept likewise."""
+        new, order = gradients.state, min(self.order, len(self.states) - 1)
+        for i in (i for i in fields if (i, 0) not in self._distances):
+            rate = self.weights(new.step_size, order or 1).rate
+            share = 1 / (rate * self.weights(new.step_size, order + 1).distances[-1])
+            # Where a switch makes kinks in time, the step is no better than the extrapolation.
+            share = 1.0 if self.model.transport.has_ramps else share
+            earlier = self.extrapolated(new.step_size, order + 1, i)
+            terms: list[Term] = [(share, new.fields[i]), *((-share, *term) for term in earlier)]
+            lags = [(1 / rate, *term) for term in self._lag(gradients, i)]
+            self._distances[i, 0] = self.measure.ask(i, terms + lags, self._is_starting)
+        return [self._distances[i, 0] for i in fields]
+
+    def _lag(self, gradients: Gradients, field: int) -> list[Term]:
+        """What the step has added to its rate of change by taking terms from earlier states."""
+        return []
 
     @property
     def _is_starting(self) -> bool:
@@ -145,10 +159,45 @@ class Scheme(ABC):
         return not self.states[-1].step
 
     def attempt(self, step_size: float, time: float) -> Step:
-        """Compute the state at `time`, in the memory of one that is no longer needed."""
+        """Compute the state at `time`."""
+        return self._advance(step_size, time, self.latest.step + 1, ())
+
+    def attempt_in_halves(
+        self, step_size: float, time: float, is_restart: bool, is_rough: bool = False
+    ) -> Step:
+        """The same from the latest state alone. If the data are rough within the step, both halves
+        take their mean over all of it.
+        """
+        states, statuses, start, half = self.states, self.statuses, self.latest, step_size / 2
+        window = ((1.0, float(start.time), time),) * is_rough
+        try:
+            self.states, self._is_halved = [start], True
+            first = self._advance(half, start.time + half, start.step + 1, window)
+            self.states, self.statuses, self._spare = [first.state, start], first.statuses, None
+            step = self._advance(half, time, start.step + 1, window)
+        finally:
+            self.states, self.statuses, self._is_halved = states, statuses, False
+            self._distances.clear()
+        step.state.step_size, iterations = step_size, first.iterations + step.iterations
+        return step._replace(iterations=iterations, middle=first.state, is_restart=is_restart)
+
+    def _step_time(self, time: float, weights: Weights, window: Window) -> float:
+        if not self.model.case.unsteady_keys:
+            return time
+        ends = [time, *(float(state.time) for state in self.states)]
+        lengths = np.diff(weights.distances, prepend=0).tolist()
+        window = window or tuple(
+            (length * sum(weights.past[k:]), ends[k + 1], ends[k])
+            for k, length in enumerate(lengths)
+        )
+        return StepTime.of(time, window, self.schedule.seen(time, NEAR * lengths[0]))
+
+    def _advance(self, step_size: float, time: float, number: int, window: Window) -> Step:
+        """In the memory of a state that is no longer needed."""
         new = self._spare = self._spare or self.model.new_state()
-        new.time, new.step, new.step_size = time, self.latest.step + 1, step_size
         weights = self.weights(step_size, self.order)
+        new.time, new.step = self._step_time(time, weights, window), number
+        new.step_size = step_size
         past = list(zip(weights.past, self.states, strict=False))
         if self._past_flow is not None:
             for out, row in zip(self._past_flow, self.model.flow.remembered, strict=True):
@@ -158,7 +207,7 @@ class Scheme(ABC):
         self.model.refresh()
         self.model.transport.ramp_widths.fill(0)
         balance, iterations = self._solve(new, weights, past)
-        shares = self._rates.shares(balance, new.scalars, past)
+        self._terms, shares = balance.terms, self._rates.shares(balance, new.scalars, past)
         carried = self._carried(new, weights)
         stabiliser, sizes = self._stabiliser, None
         # While the filter and the clip are off, the flow need not wait for the scalars' extremes.
@@ -170,7 +219,7 @@ class Scheme(ABC):
         statuses, has_acted = stabiliser.apply(new, balance, self.statuses, lows, highs, self)
         if has_acted or not sizes:
             sizes = self._finish(new, weights, balance)
-        for i in self._driving:
+        for i in self.driving:
             if statuses[i].filters:
                 overturning = self.limits.buoyancy_rates(self._new_gradients, balance.terms)[0]
                 statuses[i] = statuses[i]._replace(overturning=overturning)
@@ -196,7 +245,8 @@ class Scheme(ABC):
         self._distances.clear()
         self.limits.forget(new)
         self._new_gradients = Gradients(self.model.grid, new, self._new_gradients)
-        self.ask_more(self._new_gradients, balance.terms)
+        if not self._is_halved:
+            self.ask_more(self._new_gradients, balance.terms)
         return Sizes.of(self.model.grid, new)
 
     def start(self) -> Step:
@@ -210,7 +260,9 @@ class Scheme(ABC):
         self.model.scales.include(step.sizes.lows, step.sizes.highs)
         self._gradients, self.statuses = step.gradients, step.statuses
         self.states.insert(0, step.state)
-        self._spare = self.states.pop() if len(self.states) > self._depth else None
+        kept = 1 if step.is_restart else self._depth
+        self._spare = self.states[-1] if len(self.states) > kept else step.middle
+        del self.states[kept:]
 
     def open_budgets(self) -> None:
         """Count from the latest state on. Earlier ones come only from checkpoints of formats 1 and
@@ -229,6 +281,10 @@ class Scheme(ABC):
     def courant(self, new: State, terms: list[Terms]) -> list[float]:
         rates = self.limits.crossing_rates(self.advecting(new), terms)
         return [new.step_size * rate for rate in rates]
+
+    def crossings(self, new: State, capacity: Value) -> list[Term]:
+        share = new.step_size / capacity
+        return [(share, *term) for term in self.limits.crossing_terms(self.advecting(new))]
 
     def extra_states(self) -> list[State]:
         """What a checkpoint keeps besides the earlier states."""
@@ -251,7 +307,9 @@ class Scheme(ABC):
         if transport.has_ramps or not transport.reacting:
             return transport.has_ramps
         slopes = self.model.slopes(self.latest, new.time)
-        return is_stiff(self.model.grid, self._storage(), slopes, rate)
+        found = is_stiff(self.model.grid, self._storage(), slopes, rate)
+        self._lagged_slopes = {} if found else slopes.sources
+        return found
 
     def _storage(self) -> list[Terms]:
         """The terms at the latest state, which say how fast a scalar can take a change up."""

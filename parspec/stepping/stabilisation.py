@@ -11,13 +11,15 @@ import math
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
-from parspec.arrays import Array
+import numpy as np
+
+from parspec.arrays import Array, Value
 from parspec.case.terms import TINY_SPEED
 from parspec.diagnostics.inflow import unconditioned_inflows
 from parspec.diagnostics.resolution import COARSE, scalar_tail
 from parspec.errors import SolverError
 from parspec.grid.clipping import Limits
-from parspec.grid.pointwise import combine, extremes
+from parspec.grid.pointwise import Term, extremes
 from parspec.model.model import Model
 from parspec.physics.coefficient import nodal
 from parspec.physics.equation import Terms
@@ -26,13 +28,10 @@ from parspec.physics.state import State
 from parspec.physics.transport import Balance, Levels
 from parspec.stepping.bounds import DataRange
 from parspec.stepping.clip import Clip
+from parspec.stepping.filter import Filter
 
 #: Steps between two regular reviews of the spectrum. One costs about a fifth of a direct step.
 REVIEW_EVERY = 25
-#: In each step, the filter takes this times the Courant number of the highest mode. With less,
-#: fronts overshoot and cost more steps. With more, they spread. It also takes what buoyancy adds
-#: to that mode, or the wiggles beside a stable front would overturn, and stir it for ever.
-_STRENGTH = 0.3
 #: The filter comes on only at this tail. Below it, it would make larger errors than it removes.
 _FILTER_FROM = 5 * COARSE
 #: It goes off once the scalar is no longer coarse, and diffusion damps the wiggles that are left:
@@ -82,6 +81,9 @@ class Advancing(Protocol):
 
     def courant(self, new: State, terms: list[Terms]) -> list[float]: ...
 
+    def crossings(self, new: State, capacity: Value) -> list[Term]:
+        """The terms whose magnitudes add up to the Courant number at each node."""
+
     def is_too_long(self, courant: float) -> bool: ...
 
 
@@ -102,6 +104,10 @@ class Stabiliser:
     @cached_property
     def _clip(self) -> Clip:
         return Clip(self._model)
+
+    @cached_property
+    def _filter(self) -> Filter:
+        return Filter(self._grid)
 
     def start(self, state: State) -> list[Status]:
         """A jump on an edge is no roughness, though it looks so once the field is continuous."""
@@ -210,7 +216,7 @@ class Stabiliser:
         step: Advancing,
     ) -> None:
         """It brings the statuses up to date."""
-        grid, courant = self._grid, step.courant(new, terms)
+        grid = self._grid
         shared = [
             i for i, e in enumerate(self._equations) if e.storage.cross.keys() & acting.keys()
         ]
@@ -222,7 +228,7 @@ class Stabiliser:
             if (
                 not given
                 and beyond > _MOST_CUT * (most - least) > 0
-                and step.is_too_long(courant[i])
+                and step.is_too_long(step.courant(new, terms)[i])
             ):
                 raise SolverError(
                     f"the step is unstable: it takes {new.names[i]} far out of the range of its "
@@ -239,22 +245,19 @@ class Stabiliser:
                 continue
             held[i] = limits, not given
             if i in acting:
-                wanted = max(_STRENGTH * courant[i], new.step_size * statuses[i].overturning)
-                strength = min(wanted, 1 / grid.dimension) * statuses[i].filters
                 with grid.scratch(1) as (filtered,):
-                    self._filter(new.scalars[i], strength, filtered)
+                    if statuses[i].filters:
+                        # It also takes what buoyancy adds to the high modes, or the wiggles beside
+                        # a stable front would overturn, and stir it for ever.
+                        stirred = new.step_size * statuses[i].overturning
+                        crossings = step.crossings(new, terms[i].capacity)
+                        self._filter.apply(new.scalars[i], crossings, width, stirred, filtered)
+                    else:
+                        np.copyto(filtered, new.scalars[i])
                     changes = self._clip.apply(new, i, filtered, terms[i].capacity, *held[i])
                 statuses[i] = _counted(statuses[i], new.time, changes, max(high, -low))
         if before is not None:
             self._clip.restore_shared(new, before, {i: held[i] for i in shared if i in held})
-
-    def _filter(self, field: Array, strength: float, out: Array) -> None:
-        grid = self._grid
-        axes = [a for a, axis in enumerate(grid.axes) if strength and axis.block > 3]
-        with grid.scratch(grid.dimension - 1) as work:
-            pairs = zip(axes, (out, *work), strict=False)
-            highs = [grid.apply(a, grid.axes[a].high_modes, field, own) for a, own in pairs]
-            combine(out, [*((-strength, high) for high in highs), (field,)])
 
 
 def _counted(status: Status, time: float, changes: Array, size: float) -> Status:

@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
-from typing import Any, NamedTuple
+from dataclasses import asdict, fields
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
+from parspec.checks.schedule import NEAR
 from parspec.errors import InputError
+from parspec.formulas.step_time import StepTime
 from parspec.model.initial import fit_velocity
 from parspec.model.model import Model
-from parspec.physics.scales import relative
 from parspec.physics.state import State
 from parspec.stepping.automatic import AutomaticSteps
 from parspec.stepping.control_state import ControlState
+from parspec.stepping.errors import History, TimeErrors
 from parspec.stepping.given import GivenSteps
 from parspec.stepping.imex import Imex
 from parspec.stepping.implicit import Implicit, Tally
-from parspec.stepping.scheme import NEAR, Scheme, Step
+from parspec.stepping.scheme import Scheme, Step
 from parspec.stepping.stabilisation import Status
 
 
@@ -27,6 +27,13 @@ class Proposal(NamedTuple):
     step: Step
     #: Whether it has reached an output time.
     is_output: bool
+
+
+Record = TypeVar("Record", ControlState, History)
+
+
+def _known(kind: type[Record], entries: Mapping[str, Any]) -> Record:
+    return kind(**{own.name: entries[own.name] for own in fields(kind) if own.name in entries})
 
 
 class Stepper:
@@ -41,16 +48,23 @@ class Stepper:
                 f"time.end is {settings.end:g}, but the run has reached t = "
                 f"{states[0].time:g} already"
             )
+        for state, own in zip(states, memory.get("step_times", ()), strict=False):
+            state.time = (
+                StepTime.of(state.time, tuple(map(tuple, own[0])), own[1]) if own else state.time
+            )
         self._scheme: Scheme = (
             Imex(model, states, statuses, settings.order, is_controlled=settings.step is None)
             if settings.is_imex
             else Implicit(model, states, statuses, settings.order, memory.get("implicit", {}))
         )
-        self._memory = ControlState(**memory.get("control", {}))
+        # Up to format 3, one record held parts of both.
+        self._memory = _known(ControlState, memory.get("control", {}))
+        history = memory.get("time_errors", memory.get("control", {}) | {"errors": []})
+        self.errors = TimeErrors(self._scheme, _known(History, history))
         self._control = (
-            GivenSteps(self._scheme, settings)
+            GivenSteps(self._scheme, settings, self.errors)
             if settings.step
-            else AutomaticSteps(self._scheme, settings, self._memory)
+            else AutomaticSteps(self._scheme, settings, self._memory, self.errors)
         )
         self._iterations: int = memory.get("iterations", 0)
         self._target, self._is_first = self._next_output(), True
@@ -85,12 +99,14 @@ class Stepper:
         return Proposal(step, is_output)
 
     def accept(self, proposal: Proposal) -> None:
+        self._control.accept(proposal.step)
         self._scheme.accept(proposal.step)
         self._iterations += proposal.step.iterations
         if self._is_first:  # set-up has borrowed more fields at once than a step does
             self._is_first = False
             self._model.grid.free_scratch()
         if proposal.is_output:
+            self.errors.note_worst(float(proposal.step.state.time))
             self._target = self._next_output()
 
     def _next_output(self) -> float:
@@ -103,17 +119,14 @@ class Stepper:
         """What a checkpoint keeps besides the states."""
         return {
             "control": asdict(self._memory),
+            "time_errors": asdict(self.errors.history),
+            "step_times": [
+                (own.window, own.seen) if isinstance(own := state.time, StepTime) else None
+                for state in self.states
+            ],
             "statuses": [status._asdict() for status in self._scheme.statuses],
             "iterations": self._iterations,
         } | self._scheme.memory()
-
-    def time_errors(self) -> dict[str, float]:
-        """Of automatic steps: the sum of their estimated errors, as a part of each scale."""
-        model, errors = self._model, self._memory.errors
-        if self.settings.step or not errors:
-            return {}
-        parts = relative(np.array(errors), model.scales(self.settings.tolerance))
-        return dict(zip(model.transport.names, parts.tolist(), strict=True))
 
     def work(self) -> dict[str, Any]:
         """For the summary."""

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -189,7 +189,9 @@ class System:
             else:
                 feeds[row[0], name] = feeds.get((row[0], name), 0.0) + in_volume(grid, face, value)
         if self._readings:
-            found.readings.append(self._readings.linearised(float(variables["t"]), fields, feeds))
+            found.readings.append(
+                self._readings.linearised(cast(float, variables["t"]), fields, feeds)
+            )
         return found
 
 

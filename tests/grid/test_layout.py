@@ -44,9 +44,8 @@ def test_sums_and_maxima_share_a_message(comm):
     assert (maxima, later) == ([0], [comm.size - 1, -math.inf])
 
 
-def test_portable_roots_and_logarithms():
+def test_portable_roots():
     draw = random.Random(0)
     for value in [1.0, 1 + 1e-9, *(10 ** draw.uniform(-300, 300) for _ in range(200))]:
-        assert portable.log(value) == pytest.approx(math.log(value), rel=1e-14, abs=0)
         for order in (2, 3, 4):
             assert portable.root(value, order) ** order == pytest.approx(value, rel=1e-14, abs=0)

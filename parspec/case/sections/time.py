@@ -22,14 +22,9 @@ def read_time(table: Table) -> Time:
             raise InputError(f'must be above 0, or "auto", but is {first:g} at t = 0')
         return formula
 
-    scheme = table.choice("scheme", ("euler", "bdf2", *STABLE_CFL))
+    schemes = ("bdf2", "euler") if is_word(table.entries.get("step"), "auto") else ("euler", "bdf2")
+    scheme = table.choice("scheme", (*schemes, *STABLE_CFL))
     table.scope.values["time.scheme"] = scheme
-    remarks = []
-    if is_word(table.entries.get("step"), "auto") and "scheme" not in table:
-        remarks.append(
-            'automatic steps use the first-order default, "euler", whose errors add up over a '
-            'run and smear fronts. time.scheme = "bdf2" is far more accurate'
-        )
     return Time(
         end=table.positive("end"),
         step=table.read("step", step, REQUIRED, None),
@@ -37,5 +32,4 @@ def read_time(table: Table) -> Time:
         cfl=table.positive("cfl", STABLE_CFL.get(scheme, math.inf)),
         tolerance=table.positive("tolerance", 1e-4, below=1),
         max_step=table.positive("max_step", math.inf),
-        remarks=tuple(remarks),
     )

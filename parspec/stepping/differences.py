@@ -1,0 +1,67 @@
+"""How far a new state lies from the extrapolations of earlier ones, and what that tells."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from parspec.arrays import Array
+from parspec.grid.pointwise import Term, combine, statistics
+from parspec.model.model import Model
+
+#: The size of a field where it is large is at least this part of its largest value.
+_OF_PEAK = 0.1
+
+
+class Size(NamedTuple):
+    """Of a field f, once the reductions have settled."""
+
+    #: The means of f² and of |f|, and the largest |f|.
+    means: list[float]
+    peak: list[float]
+
+    @property
+    def rms(self) -> float:
+        return math.sqrt(self.means[0])
+
+    @property
+    def local(self) -> float:
+        """The mean of |f|, weighted by |f| itself. Rock in which f is 0 does not count in it."""
+        squares, magnitudes = self.means
+        return max(squares / (magnitudes or 1), _OF_PEAK * self.peak[0])
+
+
+class Measure:
+    """Takes the sizes of sums of fields. The nodes that a wall fixes have no error of their own."""
+
+    def __init__(self, model: Model) -> None:
+        self._grid, count = model.grid, len(model.case.scalars)
+        self._walls = [*(e.dirichlet for e in model.transport.equations), model.fluid.pressure]
+        #: Without storage, the pressure makes no error of its own either.
+        self._weights = {}
+        if not isinstance(storage := model.fluid.storage, float):
+            self._weights[count] = self._grid.weights * (storage / (self._grid.mean(storage) or 1))
+
+    def free(self, field: int, terms: list[Term], out: Array) -> Array:
+        combine(out, terms)
+        if field < len(self._walls):
+            self._walls[field].fixed.put(out, 0.0)
+        return out
+
+    def ask(self, field: int, terms: list[Term], may_differ_on_walls: bool = False) -> Size:
+        """It waits to be reduced."""
+        grid, weights = self._grid, self._weights.get(field, self._grid.weights)
+        if field < len(self._walls) and (may_differ_on_walls or not self._walls[field].is_steady):
+            with grid.scratch(1) as (out,):
+                found = statistics([(self.free(field, terms, out),)], weights)
+        else:
+            found = statistics(terms, weights)
+        means = [found.squares / grid.volume, found.magnitudes / grid.volume]
+        # A viscous sweep leaves spikes in the velocity, which are no errors of the step.
+        peak = [max(found.high, -found.low, 0.0) * (field < len(self._walls))]
+        return Size(grid.reductions.total(means), grid.reductions.largest(peak))
+
+    def local(self, sizes: Sequence[Size]) -> Array:
+        self._grid.reductions.settle()
+        return np.array([size.local for size in sizes])
