@@ -9,7 +9,7 @@ from typing import Any, TypedDict, Unpack
 
 from parspec import stack
 from parspec.case.load import CaseSource, Overrides, load_case
-from parspec.case.reader import to_seconds
+from parspec.case.reader import to_bytes, to_seconds
 from parspec.case.schema import Case
 from parspec.data.files import LOADED
 from parspec.drivers.request import Request, default_output
@@ -33,6 +33,7 @@ class Options(TypedDict, total=False):
     petsc_options: str | Sequence[str]
     quiet: bool
     threads: int
+    max_memory: float | str
 
 
 def prepare(
@@ -49,6 +50,7 @@ def prepare(
     petsc_options: str | Sequence[str] = (),
     quiet: bool = False,
     threads: int | None = None,
+    max_memory: float | str | None = None,
 ) -> tuple[Case, Request]:
     """Start MPI, and read the case on all ranks. The command line comes this way too."""
     if comm is not None and comm.size < stack.require("mpi4py.MPI").COMM_WORLD.size:
@@ -67,6 +69,7 @@ def prepare(
         shlex.split(petsc_options) if isinstance(petsc_options, str) else petsc_options,
         quiet,
         threads=stack.default_threads() if threads is None else threads,
+        max_memory=None if max_memory is None else to_bytes(max_memory),
     )
     if not isinstance(request.threads, Integral) or not 1 <= request.threads <= MOST_THREADS:
         raise InputError(f"threads must be a whole number from 1 to {MOST_THREADS}, not {threads}")
@@ -99,13 +102,14 @@ def run(
     wall_time: float | str | None = None,
     steps: int | None = None,
     estimate_error: bool = False,
+    accuracy: float | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Integrate a case, given as a path or a dictionary, in time."""
     loaded, request = _prepare("run", case, output, options, resume=resume, wall_time=wall_time)
-    from parspec.drivers.run import run_case
+    from parspec.accuracy import commands
 
-    run_case(loaded, request, steps, estimate_error)
+    commands.run(loaded, request, steps, estimate_error, accuracy)
     return Result(request.output)
 
 
@@ -116,13 +120,14 @@ def steady(
     resume: bool = False,
     wall_time: float | str | None = None,
     estimate_error: bool = False,
+    accuracy: float | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Find a steady state."""
     loaded, request = _prepare("steady", case, output, options, resume=resume, wall_time=wall_time)
-    from parspec.drivers.steady import steady_case
+    from parspec.accuracy import commands
 
-    steady_case(loaded, request, estimate_error)
+    commands.steady(loaded, request, estimate_error, accuracy)
     return Result(request.output)
 
 
@@ -133,6 +138,7 @@ def stability(
     critical: str | None = None,
     count: int = 6,
     vary: str | None = None,
+    accuracy: float | None = None,
     resume: bool = False,
     wall_time: float | str | None = None,
     **options: Unpack[Options],
@@ -145,9 +151,9 @@ def stability(
     loaded, request = _prepare(
         "stability", case, output, options, resume=resume, wall_time=wall_time
     )
-    from parspec.drivers.stability import stability_case
+    from parspec.accuracy import commands
 
-    stability_case(loaded, request, critical, count, variation)
+    commands.stability(loaded, request, critical, count, variation, accuracy)
     return Result(request.output)
 
 

@@ -37,7 +37,8 @@ KEYS: dict[str, Any] = {
     "title": None,
     "parameters": {ANY: None},
     "fields": {
-        ANY: _leaves("file dataset x y z interpolation cells shape order flip fill") | _RANDOM
+        ANY: _leaves("file dataset x y z interpolation cells shape order flip fill date_format")
+        | _RANDOM
     },
     "domain": _leaves("x y z degree periodic elements map axisymmetric")
     | {"edges": _leaves("x y z"), "grading": dict.fromkeys(_FACES[1:])},
@@ -47,7 +48,7 @@ KEYS: dict[str, Any] = {
     "solute": _SCALAR | _leaves("porosity soret"),
     "scalars": {ANY: _SCALAR},
     **_keys_of_scalars(list(PAPER_SCALARS)),
-    "time": _leaves("end step scheme cfl tolerance max_step"),
+    "time": _leaves("end step scheme cfl tolerance max_step unit date"),
     "solver": _leaves(
         "operator preconditioner tolerance iteration max_iterations advection converged"
     ),
@@ -55,7 +56,7 @@ KEYS: dict[str, Any] = {
     | {"probes": {ANY: None}, "units": {ANY: None}},
     "diagnostics": {ANY: None},
     "records": {
-        ANY: _leaves("mean_over spectrum every average_from")
+        ANY: _leaves("mean_over spectrum every average_from side")
         | {"show": {ANY: None}, "at": _leaves("x y z")}
     },
 }

@@ -21,11 +21,12 @@ from parspec.case.schema import (
     field_names,
 )
 from parspec.case.sections.boundary import FLOW, read_boundaries, read_tangentials
+from parspec.case.sections.calendar import first_date, read_calendar
 from parspec.case.sections.diagnostics import Outputs
 from parspec.case.sections.domain import read_domain
 from parspec.case.sections.elements import read_elements
 from parspec.case.sections.exact import read_exact
-from parspec.case.sections.fields import read_field
+from parspec.case.sections.fields import Timing, first_in_data, read_field
 from parspec.case.sections.flow import read_flow
 from parspec.case.sections.output import read_output, require_known_units
 from parspec.case.sections.parameters import read_parameters
@@ -47,6 +48,8 @@ CaseSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 Overrides: TypeAlias = Iterable[tuple[str, Any]]
 
 _MOST_SHOWN = 30
+#: So many steps take a week on the smallest grid.
+_MANY_STEPS = 1e9
 _EQUATIONS = ("flow.", "heat.", "solute.", "scalars.", "wells.", "boundary.", "exact.")
 _IDENTITY = (
     *_EQUATIONS,
@@ -97,6 +100,18 @@ def with_degrees(case: Case, degrees: Iterable[int]) -> Case:
     domain = replace(case.domain, degrees=tuple(degrees))
     entries = case.document["domain"] | {"degree": list(domain.degrees)}
     return replace(case, domain=domain, document=case.document | {"domain": entries})
+
+
+def with_scheme(case: Case, scheme: str) -> Case:
+    """An implicit one in place of another."""
+    if case.timing("a run").scheme == scheme:
+        return case
+    return replace(
+        case,
+        time=replace(case.timing("a run"), scheme=scheme),
+        document=case.document | {"time": case.document["time"] | {"scheme": scheme}},
+        identity=case.identity | {"time.scheme": scheme},
+    )
 
 
 def finer(case: Case, way: float = 1.0) -> Case:
@@ -157,6 +172,8 @@ def _build(
         for key in ("cfl", "tolerance", "max_step"):
             if key in root.table("time"):
                 notes.append(f'time.{key} has no effect: it belongs to step = "auto"')
+        if not time.step.variables and (count := time.end / time.step.value) > _MANY_STEPS:
+            notes.append(f"time.step is so short that the run would take {count:.2g} steps")
     elif time and not time.is_imex and "cfl" in root.table("time"):
         notes.append(f"time.cfl limits only the first step of {time.scheme}, which is implicit")
     for name, own in named.items():
@@ -231,10 +248,16 @@ def _read_domain_and_fields(
     scope, table, fields = root.scope, root.table("domain"), root.table("fields")
     box, names = read_domain(table), fields.own_names(scope.names)
     found: dict[str, NamedField | None] = {}
+    calendar, time = read_calendar(root.table("time")), root.table("time")
+    if calendar.unit and calendar.start is None:
+        calendar.start = first_in_data(fields, box, folder, calendar)
+    if date := first_date(calendar):  # for the pictures, and so that other data change nothing
+        time.entries["date"] = date
+    timing = Timing(calendar, time.positive("end") if "end" in time else math.inf)
 
     def field(name: str, around: Domain) -> Formula | None:
         if name not in found:
-            found[name] = read_field(fields, name, around, folder, notes, remarks)
+            found[name] = read_field(fields, name, around, timing, folder, notes, remarks)
         return own.formula if (own := found[name]) else None
 
     domain, named = read_shape(table, box, names, field), {}

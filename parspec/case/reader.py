@@ -279,6 +279,14 @@ def to_seconds(raw: Any) -> float:
     return float(seconds)
 
 
+def to_bytes(raw: Any) -> float:
+    """A size: bytes, or a form like 500M or 4GB."""
+    found = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) *([kmgt]?)b?", str(raw).strip().lower())
+    if not (found and float(found[1])):
+        raise InputError(f"{quoted(raw)} is not a size such as 500M or 4G")
+    return float(found[1]) * 1000.0 ** " kmgt".index(found[2] or " ")
+
+
 def _canonical(raw: Any) -> str:
     """One spelling of a value, to compare two cases by."""
     if isinstance(raw, list):

@@ -1,7 +1,7 @@
 """A case, once read and checked."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
@@ -312,6 +312,8 @@ class Record:
     average_from: float | None
     #: What the user calls the box's axes.
     axes: tuple[str, ...] = tuple(AXES)
+    #: By axis, if `at` lies on an edge: "above" or "below".
+    sides: dict[int, str] = field(default_factory=dict)
 
     @property
     def place(self) -> str:
@@ -330,6 +332,8 @@ class NamedField(NamedTuple):
     account: str = ""
     #: If it is a history, the time up to which its file speaks for it.
     last_time: float = math.inf
+    #: If its file takes anything from others: writes one that holds it all.
+    write_copy: Callable[[Path], None] | None = None
 
 
 class Role(Enum):

@@ -16,6 +16,8 @@ from parspec.formulas.expression import Formula
 
 #: Alpha is sampled at so many points along each axis of a plane, and this part of the axis off it.
 _SAMPLES, _BESIDE = 23, 1e-7
+#: A layer below this part of its axis is given that thickness, which changes the flow by no more.
+THINNEST_LAYER = 1e-7
 
 
 class WallLayer(NamedTuple):

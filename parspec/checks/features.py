@@ -3,15 +3,25 @@
 It looks at the formulas between the nodes, so it needs no solution, and only one process.
 """
 
+import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from parspec.arrays import AXES
-from parspec.case.schema import Case, Datum, Role, on_its_face
+from parspec.case.reader import is_word
+from parspec.case.schema import Case, Datum, Domain, Role, on_its_face
 from parspec.case.wall_layers import wall_layers
 from parspec.checks.jumps import jump_warning, off_the_edges
-from parspec.checks.narrow import feature_warning, layer_warning, narrowest_feature, well_warning
+from parspec.checks.narrow import (
+    feature_warning,
+    layer_warning,
+    narrowest_feature,
+    well_warning,
+    with_higher_degree,
+)
 from parspec.checks.sampling import telling_coordinates, telling_times, with_fields
 from parspec.checks.schedule import doubts_in_time
 from parspec.errors import tentatively
@@ -19,20 +29,71 @@ from parspec.formulas.discontinuities import places_of
 from parspec.formulas.expression import Formula, with_values
 from parspec.grid.axes import make_axes
 
+#: The search for a grid that sees the data adds to it at most so often.
+_MOST_ROUNDS = 40
+
+
+class Narrow(NamedTuple):
+    axis: int
+    place: dict[str, float]
+    stretch: tuple[float, float]
+
+
+def grid_for_data(case: Case, typical: Mapping[str, float]) -> Domain:
+    """The case's own, with the edges or the degrees that all narrow features of its data need."""
+    domain = case.domain
+    for datum in (*case.formulas(), *_integrands(case)):
+        for _ in range(_MOST_ROUNDS):
+            found = _about_datum(datum, replace(case, domain=domain), typical)
+            if not isinstance(found, Narrow) or (finer := _resolving(domain, found)) == domain:
+                break
+            domain = finer
+    return domain
+
+
+def _resolving(domain: Domain, feature: Narrow) -> Domain:
+    """With edges on both sides of it. Where it has those, with a higher degree."""
+    a, (low, high) = feature.axis, feature.stretch
+    edges, digits = list(domain.edges[a]), 1 - math.floor(math.log10(high - low or 1))
+    for end in () if domain.periodic[a] else (round(low, digits), round(high, digits)):
+        if edges[0] < end < edges[-1] and min(abs(end - own) for own in edges) > (high - low) / 4:
+            edges = sorted([*edges, float(end)])
+    if len(edges) == len(domain.edges[a]):
+        return with_higher_degree(domain, a)
+    inner = [tuple(edges if b == a else own)[1:-1] for b, own in enumerate(domain.edges)]
+    return replace(domain, inner_edges=tuple(inner))
+
+
+def _mend(given: Domain, needed: Domain) -> str:
+    """It lists the edges that the grid has already, since it takes their place."""
+    keys = [f"degree = {list(needed.degrees)}"] * (needed.degrees != given.degrees)
+    if needed.edges != given.edges:
+        lists = (
+            f"{name} = [{', '.join(f'{edge:.12g}' for edge in own[1:-1])}]"
+            for name, own in zip(AXES, needed.edges, strict=False)
+            if len(own) > 2
+        )
+        keys.append(f"edges = {{ {', '.join(lists)} }}")
+    return f"Set in [domain]: {' and '.join(keys)}" if keys else "Make it wider"
+
 
 def unresolved_features(case: Case, typical: Mapping[str, float]) -> dict[str, str]:
     """Warnings by key. `typical` has a value for each scalar that its formulas hold for."""
-    warnings: dict[str, str] = {}
+    warnings, is_automatic = dict[str, str](), is_word(case.document["domain"].get("edges"), "auto")
+    mend = ""
     for datum in (*case.formulas(), *_integrands(case)):
-        if datum.key not in warnings and (warning := _about_datum(datum, case, typical)):
-            warnings[datum.key] = warning
+        if datum.key not in warnings and (found := _about_datum(datum, case, typical)):
+            if isinstance(found, Narrow):
+                mend = mend or _mend(case.domain, grid_for_data(case, typical))
+                found = feature_warning(datum.key, case.domain, found.axis, found.place, mend)
+            warnings[datum.key] = found
     for key, warning in doubts_in_time(case):
         warnings.setdefault(key, warning)
     for well in case.wells:
-        if warning := well_warning(well, case.domain):
+        if warning := well_warning(well, case.domain, is_automatic):
             warnings[f"wells.{well.name}"] = warning
     for layer in wall_layers(case):
-        if warning := layer_warning(layer, case.domain):
+        if warning := layer_warning(layer, case.domain, is_automatic):
             warnings.setdefault("flow.viscosity", warning)
     return warnings
 
@@ -44,7 +105,7 @@ def _integrands(case: Case) -> Iterator[Datum]:
                 yield Datum(f"diagnostics.{name}", integrand, face, role=Role.OUTPUT)
 
 
-def _about_datum(datum: Datum, case: Case, typical: Mapping[str, float]) -> str:
+def _about_datum(datum: Datum, case: Case, typical: Mapping[str, float]) -> str | Narrow:
     whole = on_its_face(datum, case.domain)
     end = case.time.end if case.time and datum.role is not Role.INITIAL else 0.0
     for formula in () if whole.variables.isdisjoint(AXES) else with_fields(whole, typical):
@@ -52,14 +113,14 @@ def _about_datum(datum: Datum, case: Case, typical: Mapping[str, float]) -> str:
             # A Python function need not work anywhere but at the nodes.
             with tentatively():
                 now = with_values(formula, {"t": time})
-                if warning := next(_examine(datum, formula, now, case, time), ""):
-                    return warning
+                for found in _examine(datum, formula, now, case, time):
+                    return found
     return ""
 
 
 def _examine(
     datum: Datum, formula: Formula, now: Formula, case: Case, time: float
-) -> Iterator[str]:
+) -> Iterator[str | Narrow]:
     domain = case.domain
     steady = list(places_of(formula, domain.bounds))
     fixed = [places for places in steady if places.is_flat]
@@ -85,4 +146,4 @@ def _examine(
                 to_end = min(abs(place[0][AXES[a]] - end) for end in axis.bounds)
                 is_wrap = axis.periodic and to_end < axis.length / axis.size
                 if not (is_wrap and datum.role is Role.OUTPUT):
-                    yield feature_warning(datum.key, domain, a, *place)
+                    yield Narrow(a, *place)

@@ -1,11 +1,14 @@
 """Finds features of the data, wells and viscous layers that are too narrow for the grid."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from parspec.arrays import AXES
 from parspec.case import wells
 from parspec.case.schema import Datum, Domain, Well
-from parspec.case.wall_layers import WallLayer
+from parspec.case.wall_layers import THINNEST_LAYER, WallLayer
 from parspec.checks.sampling import named_place, values_on
 from parspec.formulas.discontinuities import NEAR_EDGE, sided
 from parspec.formulas.expression import Formula
@@ -21,6 +24,8 @@ _WELL_MISS = 0.03
 _THIN_LAYER = 1e-4
 #: A coefficient whose logarithm has a smaller range than this has no features that matter.
 _LEAST_RANGE = 1e-3
+#: No higher degree is advised.
+_MOST_DEGREE = 2048
 #: Points along the axis that is examined.
 _ALONG = 1500
 
@@ -64,44 +69,53 @@ def narrowest_feature(
     return shown, (max(place[name] - width, low), min(place[name] + width, high))
 
 
-def feature_warning(
-    key: str, domain: Domain, a: int, place: dict[str, float], stretch: tuple[float, float]
-) -> str:
-    name, degrees = AXES[a], list(domain.degrees)
-    degrees[a] *= 2
-    mend = f"Set in [domain]: degree = {degrees}, or more"
-    inner = [f"{end:.6g}" for end in stretch if end not in domain.bounds[a]]
-    if inner and not domain.periodic[a]:
-        mend = f"Add to [domain]: edges = {{ {name} = [{', '.join(inner)}] }}, or raise the degree"
+def feature_warning(key: str, domain: Domain, a: int, place: dict[str, float], mend: str) -> str:
     return (
         f"{key} has a feature at {named_place(place, domain)} that is too narrow for the grid "
         f"along {domain.coordinates[a]}, so the result may be far off. {mend}"
     )
 
 
-def well_warning(real: Well, domain: Domain) -> str:
-    sites = zip(make_axes(domain), wells.in_box(real, domain), domain.coordinates, strict=True)
-    for a, (axis, well, name) in enumerate(sites):
+def well_miss(real: Well, domain: Domain) -> tuple[int, float, Well] | None:
+    """The first axis that misses too much of it, how much, and the well in the box."""
+    for a, (axis, well) in enumerate(
+        zip(make_axes(domain), wells.in_box(real, domain), strict=True)
+    ):
         own = wells.profile(well, domain, a)
         points = wells.samples(well, domain, a, 40)
         true, nodal = (np.zeros(len(at)) + own({AXES[a]: at}) for at in (points, axis.nodes))
         miss = np.abs(axis.interpolation(points) @ nodal - true).max() / true.max()
         if miss > _WELL_MISS:
-            mend = (
-                "raise domain.degree"
-                if axis.periodic
-                else 'set edges = "auto" in [domain] or raise its degree'
-            )
-            return (
-                f"wells.{well.name} is too narrow for the grid along {name}, which misses "
-                f"{miss:.0%} of its Gaussian at {name} = {well.extent[a][0]:g}. Its rate is exact, "
-                f"but the fields near it are not. Widen its radius, or {mend}"
-            )
-    return ""
+            return a, miss, well
+    return None
 
 
-def layer_warning(layer: WallLayer, domain: Domain) -> str:
+def well_warning(real: Well, domain: Domain, is_automatic: bool) -> str:
+    if not (found := well_miss(real, domain)):
+        return ""
+    a, miss, well = found
+    mend, name = 'set edges = "auto" in [domain] or raise its degree', domain.coordinates[a]
+    if is_automatic or domain.periodic[a]:
+        finer = domain
+        while (left := well_miss(real, finer)) and max(finer.degrees) < _MOST_DEGREE:
+            finer = with_higher_degree(finer, left[0])
+        mend = f"raise domain.degree to {list(finer.degrees)}"
+    return (
+        f"wells.{well.name} is too narrow for the grid along {name}, which misses "
+        f"{miss:.0%} of its Gaussian at {name} = {well.extent[a][0]:g}. Its rate is exact, "
+        f"but the fields near it are not. Widen its radius, or {mend}"
+    )
+
+
+def with_higher_degree(domain: Domain, a: int) -> Domain:
+    degrees = list(domain.degrees)
+    degrees[a] = min(2 * math.ceil(0.75 * degrees[a]), max(_MOST_DEGREE, degrees[a]))
+    return replace(domain, degrees=tuple(degrees))
+
+
+def layer_warning(layer: WallLayer, domain: Domain, is_automatic: bool) -> str:
     (a, start, thickness), axis = layer, make_axes(domain)[layer.axis]
+    thickness = np.copysign(max(abs(thickness), THINNEST_LAYER * axis.length), thickness)
     points = np.clip(start + thickness * np.geomspace(0.03, 30, 40), *axis.bounds)
     true, nodal = (np.exp(-abs((at - start) / thickness)) for at in (points, axis.nodes))
     if not (miss := np.abs(axis.interpolation(points) @ nodal - true).max()) > _WELL_MISS:
@@ -109,8 +123,10 @@ def layer_warning(layer: WallLayer, domain: Domain) -> str:
     name = domain.coordinates[a]
     found = (
         f"the viscous layer at {name} = {start:g} is sqrt(viscosity / alpha) = "
-        f"{abs(thickness):.2g} thick, and the grid misses {miss:.0%} of it"
+        f"{abs(layer.thickness):.2g} thick, and the grid misses {miss:.0%} of it"
     )
+    if is_automatic:
+        return f"{found}. So the flow and the fluxes there may be far off. Raise domain.degree"
     if abs(thickness) < _THIN_LAYER * axis.length:
         return (
             f"{found}. So thin a layer hardly changes the flow, but the grid makes it as thick as "

@@ -19,6 +19,15 @@ from parspec.parallel import machine, threads
 from parspec.parallel.runtime import MOST_INDEX, MPI, Comm, require_countable
 
 
+class TooLarge(InputError):
+    def __init__(self, reason: str, advice: str = "") -> None:
+        super().__init__(reason, advice)
+        self.reason, self._advice = reason, advice
+
+    def __str__(self) -> str:
+        return f"{self.reason}. {self._advice}"
+
+
 def require_indices(case: Case, ranks: int, workload: Workload = STEPPING) -> None:
     for count in matrix_sizes(case):
         entries = count * line_length(case) * largest_slab(case, ranks)
@@ -73,17 +82,21 @@ def room_for_factors(case: Case, comm: Comm) -> float:
     return spare_memory(case, comm.size, free)
 
 
-def require_resources(case: Case, comm: Comm, workload: Workload) -> None:
+def require_resources(
+    case: Case, comm: Comm, workload: Workload, most: float | None = None
+) -> None:
     require_indices(case, comm.size, workload)
     workload = workload._replace(has_mumps=has_mumps())
     needs = on_this_host(comm, machine.private_memory() + memory_needed(case, comm.size, workload))
     hosts = comm.allgather((sum(needs), *machine.memory_limit(len(needs))))
+    hosts += [(host[0], most, "--max-memory is") for host in hosts if most]
     needed, present, holder = max(hosts, key=lambda host: host[0] / host[1])
     if needed > present:
         assembled = 'solver.operator = "matrix-free", ' if matrix_sizes(case) else ""
         if case.solver.preconditioner == "lu":
             assembled = 'solver.preconditioner = "auto", '
-        raise InputError(
+        raise TooLarge(
             f"this case needs about {needed / 1e9:.3g} GB of memory on one machine, but {holder} "
-            f"{present / 1e9:.3g} GB. Use {assembled}a lower degree, more memory or more machines"
+            f"{present / 1e9:.3g} GB",
+            f"Use {assembled}a lower degree, more memory or more machines",
         )

@@ -18,7 +18,7 @@ from parspec.timeline.outline import outline
 
 #: Times that are always looked at, the most pulses, and the most times in all.
 _EVEN_TIMES, _MOST_PULSES, _MOST_TIMES = 4, 6, 14
-#: A polygon that deviates by this part of the range shows when a formula is on, off and extreme.
+#: A polygon that deviates by this part of the range is enough to show a formula's jumps.
 _ROUGHLY = 1e-2
 #: The changes of a field that are tried, as parts of its typical value, nearest first.
 _CHANGES = np.outer(np.geomspace(1e-3, 1e2, 200), (1, -1)).ravel()
@@ -48,14 +48,19 @@ def telling_times(formula: Formula, end: float) -> list[float]:
     if "t" not in formula.variables or not end:
         return [0.0]
     times = np.linspace(0, end, _EVEN_TIMES).tolist()
+    outlines = (outline(part, end, _ROUGHLY) for part in parts_of(formula, {"t"}))
+    jumps = np.unique(np.concatenate([[], *(own.breaks for own in outlines if own)]))
+    times += ((jumps[1:] + jumps[:-1]) / 2)[:_MOST_PULSES].tolist()
     for part in parts_of(formula, {"t"}):
-        if own := outline(part, end, _ROUGHLY):
-            middles, values = (own.times[1:] + own.times[:-1]) / 2, own.values
-            is_level = (np.diff(values) == 0) & (np.diff(own.times) > 0)
-            nearest, furthest = np.argsort(abs(values), kind="stable")[[0, -1]]
-            crossing = middles[values[1:] * values[:-1] < 0][:1]
-            times += [*middles[is_level][:_MOST_PULSES], *own.times[[nearest, furthest]], *crossing]
+        with tentatively():
+            times += _extremes(part, end)
     return list(dict.fromkeys(map(float, times)))[:_MOST_TIMES]
+
+
+def _extremes(part: Formula, end: float) -> list[float]:
+    """When it is nearest to zero, and furthest from it."""
+    sizes = (lambda at: np.abs(part(at)), lambda at: -np.abs(part(at)))
+    return [place["t"] for size in sizes for place in least_places(size, {"t": (0, end)}, 1)]
 
 
 #: By dimension, the points along each axis but the one that is examined.

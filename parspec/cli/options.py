@@ -56,6 +56,9 @@ def add_solving(parser: ArgumentParser, default: str) -> None:
         type=Path,
         help="start from a snapshot, a checkpoint or a result folder, of any degree",
     )
+    parser.add_argument(
+        "--max-memory", metavar="SIZE", help="start no solve that needs more, as in 4G"
+    )
     parser.set_defaults(petsc_options=[], resume=False, wall_time=None)
     parser.epilog = "PETSc options go last, after --, as in: -- -heat_ksp_monitor -log_view"
 
@@ -70,6 +73,15 @@ def add_resuming(parser: ArgumentParser) -> None:
         "--wall-time",
         metavar="TIME",
         help="checkpoint and exit 75 before this, as in 90s, 30m or 2h",
+    )
+
+
+def add_accuracy(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--accuracy",
+        metavar="ERROR",
+        type=positive,
+        help="refine until the diagnostics have this relative error, as in 1e-3",
     )
 
 
@@ -124,4 +136,5 @@ def case_and_request(arguments: Namespace) -> tuple[Case, Request]:
         wall_time=arguments.wall_time,
         petsc_options=arguments.petsc_options,
         threads=arguments.threads,
+        max_memory=arguments.max_memory,
     )

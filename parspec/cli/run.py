@@ -10,6 +10,7 @@ from parspec.parallel import signals
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_solving(parser, "CASE.out")
     options.add_resuming(parser)
+    options.add_accuracy(parser)
     parser.add_argument(
         "--steps", metavar="N", type=options.count, help="checkpoint and exit 75 after N more steps"
     )
@@ -23,7 +24,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> int:
     with signals.catching():
         case, request = options.case_and_request(arguments)
-        from parspec.drivers.run import run_case
+        from parspec.accuracy import commands
 
-        stop = run_case(case, request, arguments.steps, arguments.estimate_error)
+        stop = commands.run(
+            case, request, arguments.steps, arguments.estimate_error, arguments.accuracy
+        )
         return EXIT_RESUMABLE if stop else 0

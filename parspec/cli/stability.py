@@ -10,6 +10,7 @@ from parspec.parallel import signals
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_solving(parser, "CASE-stability.out")
     options.add_resuming(parser)
+    options.add_accuracy(parser)
     parser.add_argument(
         "--critical", metavar="NAME", help="find this parameter's value at onset, near the case's"
     )
@@ -30,9 +31,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> int:
     with signals.catching():
         case, request = options.case_and_request(arguments)
-        from parspec.drivers.stability import stability_case
+        from parspec.accuracy import commands
         from parspec.drivers.vary import parse_variation
 
         vary = parse_variation(arguments.vary) if arguments.vary else None
-        stop = stability_case(case, request, arguments.critical, arguments.count, vary)
+        stop = commands.stability(
+            case, request, arguments.critical, arguments.count, vary, arguments.accuracy
+        )
         return EXIT_RESUMABLE if stop else 0

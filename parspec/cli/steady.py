@@ -10,6 +10,7 @@ from parspec.parallel import signals
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_solving(parser, "CASE-steady.out")
     options.add_resuming(parser)
+    options.add_accuracy(parser)
     parser.add_argument(
         "--estimate-error",
         action="store_true",
@@ -20,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> int:
     with signals.catching():
         case, request = options.case_and_request(arguments)
-        from parspec.drivers.steady import steady_case
+        from parspec.accuracy import commands
 
-        stop = steady_case(case, request, arguments.estimate_error)
+        stop = commands.steady(case, request, arguments.estimate_error, arguments.accuracy)
         return EXIT_RESUMABLE if stop else 0

@@ -2,8 +2,9 @@
 
 import importlib
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
@@ -28,6 +29,8 @@ class Hints(NamedTuple):
     fill: float | None = None
     #: In capitals, the datasets that the case's other fields take from any file.
     others: frozenset[str] = frozenset()
+    #: How its dates are written, if that cannot be told from them.
+    date_format: str = ""
 
 
 @dataclass
@@ -58,6 +61,15 @@ class Content:
     missing: int = 0
     first_missing: int = 0
     extremes: tuple[float, float] = (math.nan, math.nan)
+    #: What to say if they are needed, where the file's lines tell more than an index.
+    complaint: str = ""
+    #: Whether its times are seconds since 1970; and if they are of UTC, the offset of its own zone.
+    is_dated: bool = False
+    zone: float | None = None
+    #: The date from which its times count in their unit, in the same terms.
+    since: float | None = None
+    #: If it takes anything from other files: writes one file that holds it all.
+    write_copy: Callable[[Path], None] | None = None
 
 
 def chosen(names: list[str], hints: Hints) -> str:

@@ -21,6 +21,8 @@ _EDITS |= set("MULTIREG EQUALREG ADDREG COPYREG COPYBOX OPERATER MULTFLT MULTREG
 _GEOMETRY = set("COORD ZCORN DX DY DZ DXV DYV DZV TOPS MAPAXES MAPUNITS GRIDUNIT COORDSYS".split())
 #: Those whose data may start with a word. After any other, a word is the next keyword.
 _WORDY = set("MAPUNITS GRIDUNIT GDORIENT FILEUNIT".split())
+#: Those that have many records, up to an empty one. They name places, and hold no array.
+_LISTS = set("FAULTS NNC EDITNNC EDITNNCR THPRESFT AQUNUM AQUCON AQUANCON".split())
 #: By the start of an array's keyword, the arrays that multiply it.
 _FACTORS = {"PERM": r"MULT[XYZ]-?|NTG", "PORO": r"MULTPV|NTG"}
 
@@ -38,10 +40,23 @@ def is_eclipse(path: Path, head: list[Line]) -> bool:
 
 def _records(path: Path) -> Iterator[tuple[str, Line]]:
     """Each line of data, with its keyword. A slash ends a keyword's data, if it has any."""
-    keyword, has_data = "", False
+    keyword, has_data, is_skipped = "", False, False
     for number, line in lines_of(path):
-        text, slash, _ = line.partition("--")[0].partition("/")
+        text, slash, _ = re.sub("'[^']*'", "name", line).partition("--")[0].partition("/")
         word, *rest = text.split(maxsplit=1) or [""]
+        if is_skipped or re.fullmatch("SKIP(100)?", word, re.I):
+            is_skipped = word.upper() != "ENDSKIP"
+            continue
+        if keyword in _LISTS:
+            yield keyword, (number, text)
+            keyword, has_data = (
+                ("", False)
+                if slash and not (word or has_data)
+                else (keyword, bool(word or has_data) and not slash)
+            )
+            continue
+        if word.upper() in ("SKIP300", "ENDSKIP"):  # for the compositional simulator alone
+            continue
         is_word = bool(_KEYWORD.fullmatch(word)) and not is_number(word)
         if is_word and (not keyword or (not has_data and keyword not in _WORDY)):
             keyword, text, has_data = word.upper(), "".join(rest), False
@@ -58,6 +73,8 @@ def _records(path: Path) -> Iterator[tuple[str, Line]]:
             has_data = True
             yield keyword, (number, text)
         keyword = "" if slash else keyword
+    if is_skipped:
+        raise InputError("its SKIP has no ENDSKIP, so the file may be cut short")
     if keyword and has_data:
         raise InputError(f"{keyword} does not end with a /, so the file may be cut short")
 
@@ -70,7 +87,7 @@ def read_eclipse(path: Path, hints: Hints) -> Content:
     for keyword, (_, text) in _records(path):
         keywords[keyword] = None
         counts += text.split() * (keyword in _COUNTS)
-    wanted = chosen([key for key in keywords if key not in {*_COUNTS, *_GEOMETRY}], hints)
+    wanted = chosen([key for key in keywords if key not in {*_COUNTS, *_GEOMETRY, *_LISTS}], hints)
     require_room(sizes := [to_number(word, 1) for word in counts[:3]])
     shape, flipped = list(map(int, sizes)), hints.axes[-1]
 
@@ -104,4 +121,6 @@ def read_eclipse(path: Path, hints: Hints) -> Content:
         values = values.reshape(shape[::-1])
     if ignored := sorted(_GEOMETRY & keywords.keys()):
         notes.append(f"its {', '.join(ignored)} is not read: the cells are taken to be all alike")
+    if links := sorted(_LISTS & keywords.keys() - {"FAULTS"}):  # which alone changes nothing
+        notes.append(f"its {', '.join(links)} is not read, though it changes the flow in Eclipse")
     return Content(values, cells=True, flipped=flipped, notes=notes, kind=f"Eclipse, {wanted}")

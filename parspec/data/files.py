@@ -4,6 +4,7 @@ import csv
 import hashlib
 import itertools
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from parspec.data.eclipse import is_eclipse, read_eclipse
 from parspec.data.geotiff import read_geotiff
 from parspec.data.gslib import is_gslib, read_gslib
 from parspec.data.hdf5 import read_hdf5
+from parspec.data.histories import read_history
 from parspec.data.netcdf import read_netcdf
 from parspec.data.numbers import lines_of
 from parspec.data.stored import InFile, Values, blocks_of, changes_of, is_large
@@ -46,7 +48,7 @@ def load(path: Path, hints: Hints) -> tuple[Content, str]:
     key = path, status.st_mtime_ns, status.st_size, hints
     if key not in LOADED:
         try:
-            content = _read(path, hints)
+            content = _read_with_gaps(path, hints)
         except (ValueError, EOFError, OverflowError, csv.Error) as error:
             raise InputError(str(error)) from None
         except MemoryError:
@@ -65,6 +67,24 @@ def load(path: Path, hints: Hints) -> tuple[Content, str]:
             del LOADED[next(iter(LOADED))]
         LOADED[key] = content, digest.hexdigest()[:16]
     return LOADED[key]
+
+
+def _read_with_gaps(path: Path, hints: Hints) -> Content:
+    """They may lie outside the domain."""
+    try:
+        return _read(path, hints)
+    except InputError as error:
+        with suppress(InputError, ValueError):
+            if (
+                hints.fill is None
+                and isinstance(
+                    (content := _read(path, hints._replace(fill=np.nan))).values, np.ndarray
+                )
+                and np.isnan(content.values).any()
+            ):
+                content.complaint = str(error)
+                return content
+        raise
 
 
 def bytes_held() -> int:
@@ -156,6 +176,10 @@ def _read(path: Path, hints: Hints) -> Content:
     return _read_text(path, hints)
 
 
+def _read_plain(path: Path, hints: Hints) -> Content:
+    return read_table(path, list(itertools.islice(lines_of(path), _HEAD)), hints)
+
+
 def _read_text(path: Path, hints: Hints) -> Content:
     head = list(itertools.islice(lines_of(path), _HEAD))
     if not head:
@@ -172,6 +196,12 @@ def _read_text(path: Path, hints: Hints) -> Content:
         return read_eclipse(path, hints)
     if is_gslib(head):
         return read_gslib(path, head, hints)
-    content = read_table(path, head, hints)
+    try:
+        content = read_table(path, head, hints)
+    except InputError:
+        # Only then, since a table of places may also have a column of dates that is no coordinate.
+        if not (found := read_history(path, head, hints, partial(_read_plain, hints=hints))):
+            raise
+        content = found
     content.kind = content.kind or "a matrix"
     return content

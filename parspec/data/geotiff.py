@@ -37,12 +37,28 @@ def _rows(band: int, path: Path, rows: slice) -> Array:
         return np.asarray(values * raster.scales[band] + raster.offsets[band])
 
 
+def _write_copy(path: Path, target: Path) -> None:
+    """With the place, the scale and the mask that the files beside it give."""
+    rasterio = library("rasterio", "GeoTIFF")
+    with _opened(path) as (raster, _), rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True):
+        library("rasterio.shutil", "GeoTIFF").copy(
+            raster, target, driver="GTiff", compress="deflate"
+        )
+
+
 def read_geotiff(path: Path, hints: Hints) -> Content:
     """A band is named by its description, or by its number from 1."""
     with _opened(path) as (raster, is_placed):
         if raster.gcps[0] or raster.rpcs:
             raise InputError("it is placed by control points. Resample it, as with gdalwarp")
+        if len(raster.subdatasets) > 1:
+            raise InputError(
+                f"it has {len(raster.subdatasets)} pages. Save the one that is meant on its own, "
+                "as "
+                "with gdal_translate"
+            )
         require_room(raster.shape)
+        has_sidecars = len(raster.files) > 1
         numbers = [str(band) for band in raster.indexes]
         names = [own or number for own, number in zip(raster.descriptions, numbers, strict=True)]
         is_numbered = hints.dataset in numbers
@@ -58,6 +74,7 @@ def read_geotiff(path: Path, hints: Hints) -> Content:
         values = _rows(band, path, slice(None))
     content = Content(values, dict.fromkeys("xy"), True, "y", kind="GeoTIFF")
     content.units = {"": unit, "x": length, "y": length}
+    content.write_copy = partial(_write_copy, path) if has_sidecars else None
     if not is_placed:
         content.notes.append("it has no coordinates, so its first row is taken for the highest y")
     elif transform.b or transform.d:

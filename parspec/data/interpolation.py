@@ -64,10 +64,8 @@ def _spline(points: Array, known: Array, wanted: Array, order: int, axis: int) -
     )
 
 
-def interpolant(
-    name: str, samples: list[Samples], values: Oriented, method: str, box: Box
-) -> Formula:
-    """`values` is indexed as `samples` are listed. The outermost values hold beyond them."""
+def put_in_order(samples: list[Samples], values: Oriented, method: str, box: Box) -> None:
+    """Make the points rise. `values` is indexed as `samples` are listed."""
     for a, own in enumerate(samples):
         steps = np.diff(own.points)
         if own.points.shape != (values.shape[a],) or not (np.all(steps > 0) or np.all(steps < 0)):
@@ -79,6 +77,25 @@ def interpolant(
             values.reverse(a)
         if own.name in AXES:
             require_cover(samples[a], method, *box[AXES.index(own.name)])
+
+
+def crop(samples: list[Samples], values: Oriented, method: str, ranges: Box) -> bool:
+    """To the values that those ranges of the variables need. Returns whether none is missing."""
+    kept = []
+    for a, (own, (low, high)) in enumerate(zip(samples, ranges, strict=True)):
+        places, more = (own.points, 1) if _ORDERS[method] else (own.between(method), 0)
+        first = max(int(np.searchsorted(places, low, "right")) - more, 0)
+        stop = min(int(np.searchsorted(places, high)) + 1, len(own.points))
+        kept.append(slice(first := min(first, stop - 1), stop))
+        faces = None if own.faces is None else own.faces[first : stop + 1]
+        samples[a] = own._replace(points=own.points[kept[-1]], faces=faces)
+    values.crop(kept)
+    blocks = values.planes(np.arange(values.shape[values.lead]))
+    return all(np.isfinite(block).all() for block in blocks)
+
+
+def interpolant(name: str, samples: list[Samples], values: Oriented, method: str) -> Formula:
+    """From samples that are in order. The outermost values hold beyond them."""
     between = [own.between(method) for own in samples]
     orders = [min(_ORDERS[method], len(own.points) - 1) for own in samples]
 

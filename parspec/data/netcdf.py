@@ -6,7 +6,7 @@ NetCDF-4 is opened with the same h5py that writes the results, so no second HDF5
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.data.content import Content, Hints, chosen, library, require_room
+from parspec.data.dates import seconds_of
+from parspec.data.numbers import PRINTED_PRECISION
 from parspec.data.stored import InFile, Values, is_large
 from parspec.errors import InputError
 from parspec.stack import require
@@ -29,6 +31,8 @@ _NAMES = {
     "t": r"t|times?",
 }
 _UNITS = {"x": r"degrees?_?e(ast)?", "y": r"degrees?_?n(orth)?", "t": r"\w+ since .*"}
+_CALENDARS = "standard", "gregorian", "proleptic_gregorian"
+_TELLING = "axis", "standard_name", "units", "positive"
 #: What NetCDF leaves in values that were never written, by their type.
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 _DEFAULT_FILLS |= dict.fromkeys(("f4", "f8"), 9969209968386869046778552952102584320)
@@ -80,7 +84,16 @@ def _unpacked(variable: Any) -> Array:
     is_unpacked = (
         raw.dtype.kind in "iu" and np.asarray(low if low > -np.inf else high).dtype.kind == "f"
     )
-    compared = values if is_unpacked or "_Unsigned" in attributes else raw
+    compared, limits = values if is_unpacked else raw, [np.asarray(low), np.asarray(high)]
+    if str(attributes.get("_Unsigned")).lower() == "true" and raw.dtype.kind == "i":
+        unsigned = f"u{raw.dtype.itemsize}"
+        compared = compared if is_unpacked else raw.astype(unsigned)
+        limits = [
+            own.astype(unsigned) if own.dtype.kind == "i" and own < 0 else own for own in limits
+        ]
+    # A limit of single precision stands for all the values that round to it.
+    slack = [abs(np.spacing(own)) if own.dtype.str[1:] == "f4" else 0 for own in limits]
+    low, high = float(limits[0]) - float(slack[0]), float(limits[1]) + float(slack[1])
     values[(compared < low) | (compared > high)] = np.nan
     if "_FillValue" not in attributes and (fill := _DEFAULT_FILLS.get(raw.dtype.str[1:])):
         values[raw == raw.dtype.type(fill)] = np.nan
@@ -92,12 +105,34 @@ def _planes(group: str, name: str, path: Path, planes: slice) -> Array:
         return _unpacked(dataset.variables[name].squeeze()[planes])
 
 
-def _coordinate(dataset: Any, dimension: str) -> Any:
+def _coordinate(dataset: Any, dimension: str, aids: list[str], notes: list[str]) -> Any:
     """The variable of the dimension's name, or else the one along it that names an axis."""
     if dimension in dataset.variables:
         return dataset.variables[dimension]
     along = {name: v for name, v in dataset.variables.items() if v.dims == (dimension,)}
-    return next((v for name, v in along.items() if _variable(name, v.attrs)), None)
+    found = next((v for name, v in along.items() if _variable(name, v.attrs)), None)
+    return _auxiliary(dataset, dimension, aids, notes) if found is None else found
+
+
+def _auxiliary(dataset: Any, dimension: str, aids: list[str], notes: list[str]) -> Any:
+    """From the coordinate of several dimensions that changes most along this one."""
+    for name, own in dataset.variables.items():
+        if name in aids and dimension in own.dims and _variable(name, own.attrs):
+            values = _unpacked(own)
+            spans = [np.nanmean(np.ptp(values, axis=a)) for a in range(own.ndim)]
+            if own.dims[np.argmax(spans)] != dimension:
+                continue
+            if sum(spans) > (1 + PRINTED_PRECISION) * max(spans):
+                notes.append(
+                    f"its grid is rotated or curved, but {name} is taken to depend on "
+                    f"{dimension} alone"
+                )
+            lines = np.moveaxis(values, own.dims.index(dimension), 0).reshape(
+                own.sizes[dimension], -1
+            )
+            kept = {key: own.attrs[key] for key in _TELLING if key in own.attrs}
+            return type(own)(dimension, np.nanmedian(lines, axis=1), kept, {"name": name})
+    return None
 
 
 def _variable(name: str, attributes: dict[str, Any]) -> str:
@@ -137,11 +172,11 @@ def _order(dimensions: dict[str, Any], axes: str, notes: list[str]) -> str:
     return "".join(named.values())
 
 
-def _placed(dataset: Any, dimensions: list[str], values: Values, axes: str) -> Content:
-    coordinates = {name: _coordinate(dataset, name) for name in dimensions}
+def _placed(dataset: Any, stored: Any, values: Values, axes: str) -> Content:
+    content, aids = Content(values), str(stored.attrs.get("coordinates", "")).split()
+    coordinates = {name: _coordinate(dataset, name, aids, content.notes) for name in stored.dims}
     for name, variable in dataset.variables.items():
         variable.encoding["name"] = name
-    content = Content(values)
     content.order = _order(coordinates, axes, content.notes)
     by_variable = dict(zip(content.order, coordinates.values(), strict=True))
     for name in sorted(content.order, key="xyzt".index):
@@ -158,6 +193,24 @@ def _placed(dataset: Any, dimensions: list[str], values: Values, axes: str) -> C
         if (bounds := dataset.variables.get(own.attrs.get("bounds"))) is not None:
             ends = np.sort(sign * _unpacked(bounds), axis=None)
             content.faces[name] = np.append(ends[::2], ends[-1])
+        unit, _, since = content.units[name].partition(" since ")
+        if (
+            name == "t"
+            and since
+            and str(own.attrs.get("calendar", "standard")).lower() in _CALENDARS
+        ):
+            with suppress(InputError):
+                (start,), content.zone = seconds_of([since], "")
+                content.since, content.units[name] = float(start), unit
+    # Each value is the mean over its cell, rather than that at a point.
+    methods = re.findall(r"((?:\w+: *)+)(\w+)", str(stored.attrs.get("cell_methods", "")))
+    averaged = {
+        n for names, method in methods if method != "point" for n in re.findall(r"\w+", names)
+    }
+    in_space = {d for d, name in zip(coordinates, content.order, strict=True) if name != "t"}
+    has_faces = content.faces.keys() >= content.variables.keys() - {"t"}
+    if in_space and has_faces and (averaged >= in_space or "area" in averaged):
+        content.cells = True
     return content
 
 
@@ -194,6 +247,6 @@ def read_netcdf(path: Path, hints: Hints, group: str = "") -> Content:
             if a in variables and variables[a].ndim == 1
         }
         bare = {axis: given.get(axis) for axis in hints.axes} if given else {}
-        own = _placed(dataset, list(variable.dims), values, hints.axes)
+        own = _placed(dataset, variable, values, hints.axes)
         units = {"": str(variable.attrs.get("units", ""))}
         return Content(values, bare, kind="NetCDF", units=units, own=own)

@@ -26,6 +26,9 @@ _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "\ufeff": "", "\x1a": "", "\xa0": " ", "\u202f": " "}
 )
 _BLOCK = 2**20
+#: A line that ends within a cell in quotes; and the most lines that such a cell may have.
+_OPEN_QUOTE = re.compile(r'(([^"]|"[^"]*")*[,;|\t])? *"([^"]|"")*', re.S)
+_LONGEST_CELL = 50
 #: A line with no other signs is empty.
 _NOTHING = ' \t,;|"'
 
@@ -42,7 +45,7 @@ def lines_of(path: Path, nothing: str = _NOTHING) -> Iterator[Line]:
         except UnicodeDecodeError:  # only names can differ between code pages, and no number
             encoding = "cp1252"
     with path.open(encoding=encoding, errors="replace") as text:
-        for number, line in enumerate(text, 1):
+        for number, line in _whole_cells(enumerate(text, 1)):
             line = (
                 line.rstrip("\n")
                 if line.isascii() and line[:1] != "\x1a"
@@ -50,6 +53,21 @@ def lines_of(path: Path, nothing: str = _NOTHING) -> Iterator[Line]:
             )
             if line.strip(nothing):
                 yield number, line
+
+
+def _whole_cells(lines: Iterator[Line]) -> Iterator[Line]:
+    """A cell in quotes may go on over several lines."""
+    for number, line in lines:
+        if '"' not in line or not _OPEN_QUOTE.fullmatch(line) or is_comment(line):
+            yield number, line
+            continue
+        parts = [(number, line)]
+        for part in itertools.islice(lines, _LONGEST_CELL):
+            parts.append(part)
+            if not _OPEN_QUOTE.fullmatch(joined := "".join(text for _, text in parts)):
+                parts = [(number, joined.replace("\n", " "))]
+                break
+        yield from parts
 
 
 def is_comment(line: str) -> bool:
@@ -98,6 +116,8 @@ def to_number(cell: str, line: int) -> float:
         marks = " (write it without separators for thousands)" * bool(
             re.fullmatch(r"[-+\d.,' ]+", cell)
         )
+        if cell and _MISSING.fullmatch(cell):
+            marks = ", but marks a missing value"
         raise InputError(f"{shown} on line {line} is not a number{marks}")
     return float(cell.lower().replace("d", "e").replace(",", "."))
 
@@ -177,6 +197,8 @@ class _Marks:
         if self._may_lack:  # between blanks, nothing tells which cell is empty
             cells += [""] * (width - len(cells)) * (delimiter != " ")
             cells = ["nan" if _MISSING.fullmatch(cell) else cell for cell in cells]
+        elif columns and line.count(delimiter) >= width - 1 and delimiter != " ":
+            cells += [""] * (width - len(cells))
         if len(cells) != width:
             raise InputError(
                 f"line {number} has {len(cells)} entries, but those before it have {width}"

@@ -87,23 +87,32 @@ class Oriented:
         self.shape = tuple(values.shape[a] for a in order)
         #: The axis along which planes can be read.
         self.lead = order.index(0)
+        #: For each axis, the part that is left of it once it has been reversed.
+        self._kept = [slice(0, count) for count in self.shape]
 
     def reverse(self, axis: int) -> None:
         self._reversed ^= {axis}
 
+    def crop(self, kept: list[slice]) -> None:
+        """Once, after any reversal."""
+        self._kept, self.shape = kept, tuple(own.stop - own.start for own in kept)
+
     def changes(self) -> list[Array]:
         found = changes_of(self._values)
         return [
-            found[own][:: -1 if a in self._reversed else 1] for a, own in enumerate(self._order)
+            found[own][:: -1 if a in self._reversed else 1][kept.start : kept.stop - 1]
+            for a, (own, kept) in enumerate(zip(self._order, self._kept, strict=True))
         ]
 
     def planes(self, wanted: Array) -> Iterator[Array]:
         """Those at some rising indices along the `lead`, a few at a time."""
-        count, is_reversed = self.shape[self.lead], self.lead in self._reversed
+        count, is_reversed = self._values.shape[0], self.lead in self._reversed
+        wanted = wanted + self._kept[self.lead].start
+        kept = tuple(slice(None) if a == self.lead else own for a, own in enumerate(self._kept))
         others = tuple(self._reversed - {self.lead})
         for some in np.split(
             wanted, 1 + np.flatnonzero(np.diff(wanted // _thickness(self._values)))
         ):
             stored = count - 1 - some if is_reversed else some
             block = self._values[stored.min() : stored.max() + 1][stored - stored.min()]
-            yield np.flip(np.asarray(block, float).transpose(self._order), others)
+            yield np.flip(np.asarray(block, float).transpose(self._order), others)[kept]

@@ -7,6 +7,7 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.data.content import Content, Hints, chosen
+from parspec.data.histories import unit_in
 from parspec.data.matrices import read_matrix
 from parspec.data.numbers import (
     PRINTED_PRECISION,
@@ -63,13 +64,16 @@ def read_table(path: Path, head: list[Line], hints: Hints) -> Content:
         cells = cells_of(line.lstrip("#% ") if is_comment(line) else line, delimiter)
         headings = _joined_units(cells) if delimiter == " " else cells
         below = [cells_of(text, delimiter) for at, text in rows if at > number]
+        # The last columns may be empty in most rows, as one for notes is.
+        filled = max((text.count(delimiter) + 1 for at, text in rows if at > number), default=0)
+        least = len(headings) * (delimiter != " " and filled >= len(headings))
         is_named = any(map(variable_of, headings)) and len(places_of(headings, hints)) < len(
             headings
         )
         if (
             is_named
             and below
-            and (width := _width(below, hints)) - len(headings) in (0, 1)
+            and (width := max(_width(below, hints), least)) - len(headings) in (0, 1)
             and _fits(headings, line)
         ):
             # R leaves the heading of its row names out.
@@ -127,7 +131,8 @@ def _read_points(
 
     def is_data(line: str) -> bool:
         cells = cells_of(line, delimiter)
-        return any(is_number(cells[column]) for column in places.values() if column < len(cells))
+        is_placed = any(is_number(cells[k]) for k in places.values() if k < len(cells))
+        return is_placed or any(is_number(cell) and cell != "1" for cell in cells)
 
     # A row of units, or of other words, may stand below the header. An error cell is not that.
     rows = rows[not is_data(rows[0][1]) and "#" not in rows[0][1] :]
@@ -147,7 +152,14 @@ def _read_points(
     *coordinates, values = read_columns(
         path, rows[0][0], delimiter, len(headings), columns, may_lack=may_lack
     ).T
-    return gridded(dict(zip(places, coordinates, strict=True)), values, hints, "a table")
+    # Where a row belongs is not known if it lacks a coordinate, so that is a gap only with a fill.
+    is_placed = np.isfinite(coordinates).all(axis=0) | (hints.fill is None or np.isnan(hints.fill))
+    placed = {name: own[is_placed] for name, own in zip(places, coordinates, strict=True)}
+    content = gridded(placed, values[is_placed], hints, "a table")
+    if lost := np.count_nonzero(~is_placed):
+        content.notes.append(f"a coordinate is missing in {lost} of its rows, which are left out")
+    content.units |= {"t": unit_in(headings[places["t"]])} if "t" in places else {}
+    return content
 
 
 def gridded(coordinates: dict[str, Array], values: Array, hints: Hints, kind: str) -> Content:

@@ -9,16 +9,35 @@ from parspec.arrays import AXES, INDICES, INSIDE, Array, Value
 from parspec.case.schema import FIELD, Record
 from parspec.diagnostics.variables import Lazy, View
 from parspec.formulas.discontinuities import NEAR_EDGE, sided
+from parspec.grid.axis import Axis
 from parspec.grid.grid import Grid
 from parspec.grid.metric import ring
+
+
+def _copies(axis: Axis, at: float) -> Array:
+    """The index of the lower copy of the edge on which it lies, if it does."""
+    lengths = np.diff(axis.edges)
+    is_near = abs(axis.edges[1:-1] - at) <= NEAR_EDGE * np.minimum(lengths[1:], lengths[:-1])
+    return axis.interfaces[is_near][:1]
+
+
+def _row(axis: Axis, at: float, side: str | None) -> Array:
+    if side and len(lower := _copies(axis, at)):
+        return 1.0 * (np.arange(axis.size) == lower[0] + (side == "above"))
+    return np.asarray(axis.interpolation(np.array([at]))[0])
+
+
+def side_taken(axis: Axis, at: float) -> str:
+    """Of an edge, unless one is chosen. Nothing if it lies on none."""
+    if not len(lower := _copies(axis, at)):
+        return ""
+    return "above" if np.argmax(_row(axis, at, None)) > lower[0] else "below"
 
 
 class Sampler:
     def __init__(self, grid: Grid, record: Record) -> None:
         self._grid, self._record, position = grid, record, dict(grid.variables)
-        self._rows = {
-            a: grid.axes[a].interpolation(np.array([at]))[0] for a, at in record.at.items()
-        }
+        self._rows = {a: _row(grid.axes[a], at, record.sides.get(a)) for a, at in record.at.items()}
         for a, at in record.at.items():
             # On an edge, a switch takes the side of the element whose values are interpolated.
             axis, nearest = grid.axes[a], np.argmax(self._rows[a])

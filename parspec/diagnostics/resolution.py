@@ -49,7 +49,8 @@ class Tail(NamedTuple):
             other = ", or more domain.elements or domain.edges there"
         return (
             f"the grid is too coarse: the highest modes along {name} hold {share:.1e} of "
-            f"{self.field}{where}. Try --set 'domain.degree={wanted}'{other}"
+            f"{self.field}{where}. Try --set 'domain.degree={wanted}'{other}. Or let "
+            "--accuracy 1e-3 find the grid"
         )
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array
+from parspec.case.load import with_scheme
 from parspec.case.schema import Case
 from parspec.checks.memory import STEPPING, Workload
 from parspec.checks.resources import doubts_of_threads, require_resources
@@ -63,7 +64,10 @@ def prepared(
 ) -> Iterator[Job]:
     """An expected error is raised on all ranks. Any other ends all ranks at once."""
     comm, started = request.comm or MPI.COMM_WORLD, time.monotonic()
-    case, log = _same_on_all(comm, case), Log(comm.rank == 0, request.quiet, request.warns)
+    case, log = (
+        _same_on_all(comm, case),
+        Log(comm.rank == 0, request.quiet, request.warns, request.is_level),
+    )
     folder = Folder(request.output, log.warn)
     TIMERS.reset()
     finish_importing()
@@ -80,10 +84,10 @@ def prepared(
         stack.enter_context(np.errstate(all="ignore"))  # fields are checked for NaN instead
         with ending_all(comm), setting_up():
             case.domain.require_planes(comm.size)
-            require_resources(case, comm, workload)
+            require_resources(case, comm, workload, request.max_memory)
             for doubt in doubts_of_threads(comm, request.threads):
                 log.warn(doubt)
-            checkpoint = _earlier_result(command, case, request, comm, folder, log)
+            case, checkpoint = _earlier_result(command, case, request, comm, folder, log)
             model = stack.enter_context(Model(case, comm))
             if case.solver.preconditioner == "tensor" and not model.fluid.regions.is_whole:
                 log.warn('"tensor" cannot leave out sealed rock, so the flow uses "low-order"')
@@ -118,12 +122,14 @@ def _same_on_all(comm: runtime.Comm, case: Case) -> Case:
 
 def _earlier_result(
     command: str, case: Case, request: Request, comm: Comm, folder: Folder, log: Log
-) -> Checkpoint | None:
-    """The checkpoint to resume from. Any other result must be one that may be replaced."""
+) -> tuple[Case, Checkpoint | None]:
+    """The case as it goes on, and the checkpoint to resume from. Any other result must be one that
+    may be replaced.
+    """
     if request.overwrite and request.resume:
         raise InputError("--overwrite and --resume contradict each other; give one")
     if not on_root(comm, folder.path.exists):
-        return None
+        return case, None
     on_root(comm, folder.lock)
     checkpoint = newest_checkpoint(folder.path, comm, log.warn) if request.resume else None
     if not checkpoint:
@@ -131,11 +137,14 @@ def _earlier_result(
     elif (earlier := checkpoint.record["command"]) != command:
         raise InputError(f"{folder.path} holds a result of 'parspec {earlier}', not of '{command}'")
     else:
+        scheme = checkpoint.record["identity"].get("time.scheme")
+        if case.time and scheme in ("euler", "bdf2") and "scheme" not in case.document["time"]:
+            case = with_scheme(case, scheme)  # the default depends on the step, and on the release
         require_same_model(checkpoint, case)
         if request.start_from:
             log.say("--from is not used, since there is a checkpoint to resume from")
     on_root(comm, lambda: require_free_records(folder.path, [own.name for own in case.records]))
-    return checkpoint
+    return case, checkpoint
 
 
 def _restore(model: Model, checkpoint: Checkpoint) -> None:

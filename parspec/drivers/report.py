@@ -41,6 +41,8 @@ def tell_time_errors(job: Job, errors: TimeErrors) -> None:
     """Each step errs little, but a transient keeps the errors of all."""
     history, settings = errors.history, job.model.case.timing("a run")
     worst, field, time = history.worst
+    if job.request.is_level:
+        job.summary.entries["survey"]["time_error"] = worst
     if not worst:
         return
     i = max(range(errors.count), key=history.parts.__getitem__)
@@ -53,7 +55,7 @@ def tell_time_errors(job: Job, errors: TimeErrors) -> None:
         + earlier
         * (worst > 2 * history.parts[i])
     )
-    if worst > _LARGE:
+    if worst > _LARGE and not job.request.is_level:
         cut = (_LARGE / 5 / min(worst, 1)) ** (1 / settings.order)
         mend = 'time.step = "auto"'
         if not settings.step:

@@ -18,6 +18,10 @@ class Request:
     quiet: bool = False
     warns: bool = True
     threads: int = 1
+    #: The bytes that the ranks on one machine may take, if that is less than it has.
+    max_memory: float | None = None
+    #: Whether it is one level of a search for an accuracy, which judges the grid and the steps.
+    is_level: bool = False
 
 
 def default_output(case: object, command: str) -> Path:

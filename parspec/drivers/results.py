@@ -29,7 +29,7 @@ def take_over(job: Job) -> Observers:
     log.on_warning = job.summary.rewrite
     job.cleanup.enter_context(_recording_failures(job))
     _introduce(job)
-    warn_of_data(model, log)
+    unseen = warn_of_data(model, log)
     context = Context(
         model,
         job.command == "run",
@@ -42,7 +42,10 @@ def take_over(job: Job) -> Observers:
         job.cleanup,
     )
     with writing_output():
-        return Observers(context)
+        observers = Observers(context, job.request.is_level)
+    if job.request.is_level:
+        job.summary.entries["survey"]["unseen"] = unseen
+    return observers
 
 
 def _clear(job: Job) -> None:
@@ -51,10 +54,16 @@ def _clear(job: Job) -> None:
     folder.lock()
     if job.checkpoint:
         step, snapshots = job.checkpoint.states[0].step, job.checkpoint.record.get("snapshots", 0)
-        folder.rewind(step, snapshots, step if job.command == "run" else snapshots - 1)
+        rows = folder.rewind(step, snapshots, step if job.command == "run" else snapshots - 1)
         # A kill may have come between a warning's line in the log and the next summary.
         earlier = earlier_summary(folder.path).get("warnings", [])
         job.log.warnings[:0] = earlier + logged_warnings(folder.path / files.LOG)
+        if job.command == "run" and rows <= step:
+            job.log.warn(
+                f"{files.SERIES} has only {rows} of the {step + 1} rows up to the checkpoint, so "
+                "it "
+                "will have a gap. The fields and the budgets are whole"
+            )
     else:
         folder.require_free(job.command, request.resume, request.overwrite)
         mark_start(folder.path, job.command)
@@ -111,9 +120,11 @@ def unresolved_data(model: Model) -> dict[str, str]:
         return on_root(model.comm, lambda: unresolved_features(model.case, typical))
 
 
-def warn_of_data(model: Model, log: Log) -> None:
-    for key, warning in unresolved_data(model).items():
+def warn_of_data(model: Model, log: Log) -> list[str]:
+    """Returns the keys."""
+    for key, warning in (found := unresolved_data(model)).items():
         log.warn(warning, topic=key)
+    return list(found)
 
 
 def finish(job: Job, observers: Observers) -> None:

@@ -31,6 +31,7 @@ from parspec.linear_stability.spectrum import Spectrum, spectrum_of
 from parspec.linear_stability.verdict import Verdict, judge
 from parspec.observers.observer import Context
 from parspec.observers.registry import Observers
+from parspec.observers.survey import surveyed
 from parspec.output import files
 from parspec.output.xdmf import Index
 from parspec.parallel import signals
@@ -206,6 +207,9 @@ def _save_modes(context: Context, linear: Linearisation, spectrum: Spectrum, cou
         freedom = f"  ({mode.freedom.value})" if mode.freedom else ""
         context.log.say(f"{rate.real:18.9g} {rate.imag:18.9g}{freedom}")
         real, imaginary = mode_fields(linear, whole)
+        if not number and (survey := context.summary.entries.get("survey")):
+            pairs = zip(survey["latest"], surveyed(linear.model, real, True), strict=True)
+            survey["latest"] = [(own + more).tolist() for own, more in pairs]
         is_still = linear.grid.largest(abs(real.velocity)) <= _STILL * drive
         with writing_output():
             context.writer.write(

@@ -55,7 +55,7 @@ def steady_case(case: Case, request: Request, estimate_error: bool) -> Stop | No
                     _finer_diagnostics(job, point) if estimate_error and can_estimate(job) else []
                 )
             save(job, observers, point, 0, {"point": 0})
-            if job.summary.outcome.motionless and case.scalars:
+            if job.summary.outcome.motionless and any(c.depends for c in job.model.darcy.force):
                 job.log.warn(
                     "found only the motionless state. It may be unstable ('parspec stability' "
                     "tells); to look for a moving one, disturb the initial field, as by adding "

@@ -41,6 +41,7 @@ class Budgets(Observer):
     def observe(self, frame: Frame) -> None:
         if not self.context.in_time:
             self._publish(self._of_steady_state(frame))
+            self._warn()
         else:
             self._state = frame.state
             if not self._start:
@@ -82,10 +83,11 @@ class Budgets(Observer):
         return [*budgets, budget(now.amount - amount, state.totals[-PER_BUDGET:], within)]
 
     def _publish(self, budgets: list[dict[str, float]]) -> None:
-        self.context.summary.entries["budgets"] = named = dict(
-            zip(self._names, budgets, strict=True)
-        )
-        for name, own in named.items():
+        self.context.summary.entries["budgets"] = dict(zip(self._names, budgets, strict=True))
+
+    def _warn(self) -> None:
+        """A run is judged at its end, since in its first steps next to nothing has moved."""
+        for name, own in self.context.summary.entries.get("budgets", {}).items():
             if MOST_ERROR < own["error"] < math.inf:
                 given = any(s.name == name and s.bounds for s in self.context.model.case.scalars)
                 cause = (
@@ -106,6 +108,7 @@ class Budgets(Observer):
             self._publish(self._of_run(self._state))
 
     def finish(self) -> None:
+        self._warn()
         budgets, say = self.context.summary.entries.get("budgets", {}), self.context.log.say
         since = f"since t = {self._start['time']:g}" if self.context.in_time else "for unit time"
         heading = f"budgets {since}"

@@ -13,6 +13,8 @@ from parspec.stepping.stabilisation import REVIEW_EVERY
 _WORSE = 10.0
 #: A tail that has grown by this factor is no remnant of the start.
 _GROWN = 1.5
+#: A scalar may leave its bounds by this part of its range without a warning.
+_HARMLESS = 1e-6
 
 
 class Resolution(Observer):
@@ -31,6 +33,8 @@ class Resolution(Observer):
         if frame.is_output or size > _GROWN * self._least or self._needs_filter(frame):
             tail = spectral_tail(frame.model, state)
             self._warned = max(tail.size, size)
+            if tail.size < COARSE:  # the step's own was that of an earlier review
+                return
             when = f"at t = {state.time:.6g}, " * in_time
             self.context.log.warn(when + tail.advice(frame.model.case.domain))
 
@@ -40,3 +44,26 @@ class Resolution(Observer):
 
     def memory(self) -> dict[str, Any]:
         return {"warned": self._warned, "least_tail": self._least}
+
+
+class Bounds(Observer):
+    """A run clips a scalar to the bounds that the case gives. A steady state cannot be clipped."""
+
+    def observe(self, frame: Frame) -> None:
+        model, scalars = frame.model, frame.state.scalars
+        for i, scalar in enumerate(model.case.scalars if not self.context.in_time else ()):
+            if scalar.bounds:
+                (low,), (high,) = model.grid.extremes([scalars[i]])
+                if (
+                    max(scalar.bounds[0] - low, high - scalar.bounds[1])
+                    > _HARMLESS * (high - low)
+                    > 0
+                ):
+                    self.context.log.warn(
+                        f"{scalar.key('bounds')} do not hold: {scalar.name} ranges from {low:.6g} "
+                        "to "
+                        f"{high:.6g}. Only 'parspec run' clips a scalar. A steady state keeps to "
+                        "its "
+                        "bounds on a grid that is fine enough, which --accuracy finds",
+                        topic=(Bounds, i),
+                    )

@@ -5,9 +5,11 @@ import fcntl
 import filecmp
 import json
 import re
+import tempfile
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -106,8 +108,8 @@ class Folder:
                     path.unlink()
             self._drop_partial_files()
 
-    def rewind(self, step: int, snapshots: int, last_row: int) -> None:
-        """Drop what was written after a checkpoint: it will be written again."""
+    def rewind(self, step: int, snapshots: int, last_row: int) -> int:
+        """Drop what was written after a checkpoint, and return how many rows the series keeps."""
         with files.writing(self.path):
             for path in files.numbered(self.path / files.CHECKPOINTS):
                 if int(path.stem) > step:
@@ -117,7 +119,7 @@ class Folder:
                     if int(path.stem) >= snapshots:
                         path.unlink()
             self._drop_partial_files()
-        series.truncate(self.path / files.SERIES, last_row)
+        return series.truncate(self.path / files.SERIES, last_row)
 
     def _drop_partial_files(self) -> None:
         for name in (".", files.DATA, files.RECORDS, *_NUMBERED):
@@ -154,6 +156,23 @@ def is_our_plot(path: Path) -> bool:
     return files.is_our_picture(path) or (is_unmarked and "-" not in path.name)
 
 
+def _is_copy_of(source: Path, path: Path) -> bool:
+    return path.is_file() and filecmp.cmp(path, source, shallow=False)
+
+
+@contextmanager
+def _self_contained(
+    source: Path, write_copy: Callable[[Path], None] | None, near: Path
+) -> Iterator[Path]:
+    """A file that needs no other beside it."""
+    if not write_copy:
+        yield source
+        return
+    with files.writing(near), tempfile.TemporaryDirectory(dir=near.parent) as folder:
+        write_copy(whole := Path(folder, source.name))
+        yield whole
+
+
 def write_case(folder: Path, case: Case) -> None:
     """With copies of its data files, so that the folder runs again on its own.
 
@@ -163,11 +182,10 @@ def write_case(folder: Path, case: Case) -> None:
     for name, source in case.data_files.items():
         with files.writing(folder / files.DATA):
             (folder / files.DATA).mkdir(exist_ok=True)
-        copy = files.unclaimed(
-            folder / files.DATA / f"{name}{source.suffix}",
-            lambda path: path.is_file() and filecmp.cmp(path, source, shallow=False),  # noqa: B023
-        )
-        if not copy.exists():
-            files.write_whole(copy, source)
+        target = folder / files.DATA / f"{name}{source.suffix}"
+        with _self_contained(source, case.fields[name].write_copy, target) as whole:
+            is_same = partial(_is_copy_of, whole)
+            if not (copy := files.unclaimed(target, is_same)).exists():
+                files.write_whole(copy, whole)
         copies[name] = f"{files.DATA}/{copy.name}"
     files.write_whole(folder / files.CASE, case_text(case, copies))

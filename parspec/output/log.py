@@ -49,7 +49,9 @@ def logged_warnings(path: Path) -> list[str]:
 
 
 class Log:
-    def __init__(self, is_root: bool, quiet: bool, warns: bool) -> None:
+    def __init__(self, is_root: bool, quiet: bool, warns: bool, is_brief: bool = False) -> None:
+        """If it `is_brief`, it prints only what shows that a long solve goes on."""
+        self._is_brief = is_brief
         self.warnings: list[str] = []
         self._said: set[Hashable] = set()
         #: Called after each new warning.
@@ -61,14 +63,14 @@ class Log:
         self._has_bar = self._prints and _shows_on_terminal()
         self._bar_shown = False
         self._start: tuple[float, float] | None = None
-        self._last_line = self._last_bar = monotonic()
+        self._last_line = self._last_bar = self._last_said = monotonic()
 
-    def attach(self, path: Path) -> None:
-        """Append to `path` from now on, starting with what has been said so far."""
+    def attach(self, path: Path, is_new: bool = True) -> None:
+        """Append to `path` from now on. If it `is_new`, start with what has been said so far."""
         with files.writing(path):
             path.touch()
         self._path = path
-        for line in self._early:
+        for line in self._early * is_new:
             self.record(line)
 
     def record(self, line: str) -> None:
@@ -84,8 +86,10 @@ class Log:
 
     def say(self, line: str) -> None:
         self.record(line)
-        self.clear_bar()
-        self._print(f"{line}\n")
+        if not self._is_brief or monotonic() > self._last_said + _LINE_SECONDS:
+            self._last_said = monotonic()
+            self.clear_bar()
+            self._print(f"{'  ' * self._is_brief}{line}\n")
 
     def warn(self, message: str, topic: Hashable = None) -> None:
         """Only the first warning on a `topic` is given, and none twice."""

@@ -14,10 +14,12 @@ from parspec.arrays import AXES, Array
 from parspec.case.mapping import Inverse, place_text
 from parspec.case.reader import Scope, Table
 from parspec.case.schema import Domain, Unit, Well
+from parspec.case.sections.calendar import read_calendar
 from parspec.case.sections.output import read_units
 from parspec.case.sections.parameters import read_parameters
 from parspec.case.sections.wells import read_site
 from parspec.case.text import read_document
+from parspec.data.dates import Calendar
 from parspec.datasets import read_verified
 from parspec.errors import InputError, suggestion
 from parspec.grid.axes import make_axes
@@ -220,6 +222,10 @@ def wells_of(result: Result, snapshot: Snapshot) -> list[Well]:
 
 def units_of(result: Result) -> dict[str, Unit]:
     return read_units(case_table(result)[0].table("output").table("units"))
+
+
+def calendar_of(result: Result) -> Calendar:
+    return read_calendar(case_table(result)[0].table("time"))
 
 
 def domain_of(snapshot: Snapshot) -> Domain:

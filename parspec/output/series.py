@@ -59,17 +59,21 @@ def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     files.write_whole(path, "".join(",".join(line) + "\n" for line in lines))
 
 
-def truncate(path: Path, last: int) -> None:
-    """Drop the rows whose first column is beyond `last`, and any that a kill cut short."""
+def truncate(path: Path, last: int) -> int:
+    """Drop the rows whose first column is beyond `last`, and any that a kill cut short.
+
+    Returns how many are left.
+    """
     with files.writing(path), path.open("a+b") as file:
         file.seek(0)
-        end = 0
+        end = lines = 0
         for line in file:
             first = line.partition(b",")[0]
             if not line.endswith(b"\n") or (end and not (first.isdigit() and int(first) <= last)):
                 break
-            end += len(line)
+            end, lines = end + len(line), lines + 1
         file.truncate(end)
+    return max(lines - 1, 0)
 
 
 def read_series(path: Path) -> dict[str, Array]:

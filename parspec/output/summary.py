@@ -97,13 +97,13 @@ class Summary:
             "timing": timing | stepping,
             "versions": versions(),
         }
-        files.write_whole(self._path, json.dumps(_finite(summary), indent=2) + "\n")
+        files.write_whole(self._path, json.dumps(finite(summary), indent=2) + "\n")
 
 
-def _finite(value: Any) -> Any:
+def finite(value: Any) -> Any:
     """JSON has no NaN."""
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: finite(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_finite(item) for item in value]
+        return [finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

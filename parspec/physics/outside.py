@@ -23,6 +23,7 @@ class Outside:
                 datum = mean(given.datum) if given.kind == "inflow" else given.datum
                 value = Coefficient(grid, datum, key, names, face)
                 self._pairs += [(Coefficient(grid, ONE, key), value)] * (not value.is_nonlinear)
+        self._on_walls = len(self._pairs)
         inlet, wells = source_inlet(source, scalar), well_inlets(case, scalar)
         if scalar.advected and not inlet[0].is_zero:
             rate, value = (Coefficient(grid, mean(formula), key, names) for formula in inlet)
@@ -35,6 +36,9 @@ class Outside:
         #: Whether a well injects a value that follows readings.
         self.is_incomplete = len(known) < len(injecting)
         self.changes = bool(self._wells.variables) or any(c.changes for p in self._pairs for c in p)
+
+    def on_walls(self, time: float) -> list[Array]:
+        return [np.ravel(value(time)) for _, value in self._pairs[: self._on_walls]]
 
     def values(self, time: float) -> list[Array]:
         pairs = [np.broadcast_arrays(rate(time), value(time)) for rate, value in self._pairs]

@@ -12,7 +12,9 @@ from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 
 from parspec.arrays import AXES, INDICES, INSIDE, Array
+from parspec.case.reader import Scope, Table
 from parspec.case.schema import Case, Datum, Role, motion_names
+from parspec.case.sections.calendar import read_calendar
 from parspec.errors import InputError
 from parspec.formulas.discontinuities import NEAR_EDGE, sided
 from parspec.grid.axes import make_axes
@@ -44,7 +46,12 @@ def draw_case(case: Case, choices: Choices, default: Path, path: Path | None) ->
         if not datum.formula.variables.isdisjoint([*AXES, *INDICES])
         or (datum in fields and case.time)
     ]
-    keys, units = choices.shown(data, varying), Units(case.output.units)
+    keys, units = (
+        choices.shown(data, varying),
+        Units(
+            case.output.units, read_calendar(Table(case.document, Scope(3, [], [])).table("time"))
+        ),
+    )
     plane = choices.planes(case.domain.bounds)[0]
     sheet = Sheet(domain, plane, units, lambda at: domain.map(at) if domain.map else at)
     axes, aspect = sheet.axes, sheet.aspect
@@ -66,8 +73,9 @@ def draw_case(case: Case, choices: Choices, default: Path, path: Path | None) ->
             if key and data[key].formula.variables == {"t"} and case.time:
                 times = np.linspace(0, case.time.end, 4 * _PIXELS)
                 values = np.asarray(data[key].formula({"t": times})) / units[name].size
-                cell.plot(times / units["t"].size, values)
-                cell.set(title=units.label(name, key), xlabel=units.label("t"))
+                cell.plot(units.times(times), values)
+                cell.set(title=units.label(name, key))
+                units.mark_times(cell.xaxis)
                 continue
             if key:
                 values = np.broadcast_to(sided(data[key].formula)(point), shape) / units[name].size

@@ -48,9 +48,9 @@ def series(result: Result, choices: Choices) -> Any:
     )
     for cell, name in zip(axes, names, strict=True):
         # The first row is from before any step, when walls and initial fields may still disagree.
-        cell.plot(columns["time"][1:] / units["t"].size, columns[name][1:] / units[name].size)
+        cell.plot(units.times(columns["time"][1:]), columns[name][1:] / units[name].size)
         _label(cell, name, units)
-    axes[-1].set_xlabel(units.label("t"))
+    units.mark_times(axes[-1].xaxis)
     return figure
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from parspec.errors import InputError
 from parspec.output import files
 from parspec.output.folder import is_our_plot
-from parspec.output.result import Result, units_of
+from parspec.output.result import Result, calendar_of, units_of
 from parspec.plots import curves, fields, style
 from parspec.plots.choices import Choices
 from parspec.plots.records import draw_record
@@ -45,7 +45,7 @@ def draw(
 ) -> list[Path]:
     """`kind` may also be the name of one record."""
     available, records = _available(result), result.records
-    choices = choices._replace(units=Units(units_of(result)))
+    choices = choices._replace(units=Units(units_of(result), calendar_of(result)))
     choices.units.know_places(result.series)
     if kind in records and kind not in available:
         kind, records = "records", {kind: records[kind]}

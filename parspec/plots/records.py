@@ -25,6 +25,8 @@ def draw_record(result: Result, record: Record, choices: Choices) -> Any:
     names, axes = choices.shown(record.shown, record.shown), list(record.axes)
     units = choices.units
     coordinates = [record[axis] / units[axis].size for axis in axes]
+    if "time" in axes and not any(axis.startswith("k") for axis in axes):
+        coordinates[0] = units.times(record["time"])
     title = f"{record.path.stem}: {record.place}".rstrip(": ")
     if record.window:
         title += ", mean from t = {} to {}".format(*(units.value("t", t) for t in record.window))
@@ -58,6 +60,8 @@ def draw_record(result: Result, record: Record, choices: Choices) -> Any:
             cell.grid(alpha=0.3)
         else:
             _map(cell, name, axes, coordinates, values, units, is_turned=axes == ["time", vertical])
+        if "time" in axes and not is_spectrum:
+            units.mark_times(cell.xaxis if axes in (["time"], ["time", vertical]) else cell.yaxis)
     return figure
 
 

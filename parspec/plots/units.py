@@ -1,9 +1,14 @@
 """The units of `output.units`, in which pictures label and scale their quantities."""
 
 from collections.abc import Collection, Mapping
+from typing import Any
 
-from parspec.arrays import AXES
+import numpy as np
+from matplotlib import dates
+
+from parspec.arrays import AXES, Array
 from parspec.case.schema import SPEED, Unit, velocity_names
+from parspec.data.dates import SECONDS_IN, Calendar, shown
 from parspec.plots.style import symbol
 
 
@@ -13,7 +18,11 @@ def places_in(columns: Collection[str]) -> set[str]:
 
 
 class Units:
-    def __init__(self, given: Mapping[str, Unit] = {}) -> None:
+    def __init__(self, given: Mapping[str, Unit] = {}, calendar: Calendar | None = None) -> None:
+        #: Times are shown as dates if the case has one, unless `output.units` gives them a unit.
+        self._calendar = (
+            calendar if calendar and calendar.start is not None and "time" not in given else None
+        )
         length, time = given.get("length", Unit()), given.get("time", Unit())
         label = f"{length.label}/{time.label}" if length.label and time.label else ""
         speed = given.get("velocity", Unit(label, length.size / time.size))
@@ -46,4 +55,18 @@ class Units:
         return (text or symbol(name)) + self._written(name, " ({})")
 
     def value(self, name: str, value: float, digits: int = 6) -> str:
+        if name == "t" and self._calendar:
+            return shown(self._calendar.seconds(value))
         return f"{value / self[name].size:.{digits}g}" + self._written(name, " {}")
+
+    def times(self, values: Array) -> Array:
+        """For an axis that `mark_times` then labels."""
+        if self._calendar:  # Matplotlib counts days since 1970
+            return np.asarray(self._calendar.seconds(values)) / SECONDS_IN["day"]
+        return values / self["t"].size
+
+    def mark_times(self, axis: Any) -> None:
+        axis.set_label_text("" if self._calendar else self.label("t"))
+        if self._calendar:
+            axis.set_major_locator(locator := dates.AutoDateLocator())
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator))

@@ -20,6 +20,8 @@ from parspec.formulas.parser import Argument, Lookup, from_callable, parse
 _REDUCTIONS = ("mean", "integral", "largest", "smallest")
 _COLUMNS = ("step", "time", "step_size", "iterations", "linear_iterations")
 SWEEP_COLUMNS = ("point", "kind", "stable", "growth_rate", "angular_frequency")
+#: File systems allow 255 bytes, of which the suffixes of a file that is being written take some.
+_LONGEST_NAME = 200
 _COORDINATES = ("time", "step", *AXES, *(f"k{axis}" for axis in AXES))
 
 
@@ -155,6 +157,15 @@ class Outputs:
         if len(axes) - len(at) - len(mean_over) > 2:
             table.report("", "would hold a whole 3D field, as snapshots do. Give at, or mean_over")
         start = table.optional("average_from", partial(table.to_number, "average_from"), math.inf)
+
+        def sides(raw: Any) -> dict[int, str]:
+            given = raw if isinstance(raw, dict) else dict.fromkeys(places.entries, raw)
+            if not given or not given.keys() <= places.entries.keys():
+                raise InputError("belongs to the axes that at names")
+            return {AXES.index(a): to_choice(own, ("above", "below")) for a, own in given.items()}
+
+        if len(name.encode()) > _LONGEST_NAME:
+            table.report("", f"its name is that of a file, and may have {_LONGEST_NAME} characters")
         return Record(
             name,
             {key: self._read(shown, key, is_field=True) for key in shown.entries},
@@ -164,4 +175,5 @@ class Outputs:
             table.positive("every") if "every" in table else 0.0,
             start if start < math.inf else None,
             domain.coordinates,
+            table.optional("side", sides, {}),
         )

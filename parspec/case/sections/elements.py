@@ -1,6 +1,7 @@
 """Reads `elements`, `edges` and `grading`, and lays out the elements of each axis."""
 
 import heapq
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from parspec.arrays import AXES, Array
 from parspec.case.reader import REQUIRED, Table, as_list, is_word
 from parspec.case.schema import Datum, Domain, Face, Well, on_its_face
-from parspec.case.wall_layers import WallLayer
+from parspec.case.wall_layers import THINNEST_LAYER, WallLayer
 from parspec.case.wells import in_box
 from parspec.errors import InputError
 from parspec.formulas.discontinuities import places_of
@@ -160,6 +161,9 @@ def _layer_edges(layers: list[WallLayer], kept: Array, bounds: tuple[float, floa
     """A layer takes no more than its part of the way to the next edge that is kept."""
     edges = []
     for _, start, thickness in layers:
+        thickness = math.copysign(
+            max(abs(thickness), THINNEST_LAYER * (bounds[1] - bounds[0])), thickness
+        )
         ahead = (np.array([*kept, *bounds]) - start) / thickness
         room = _WELL_APART * ahead[ahead > _SAME_EDGE * ahead.max()].min()
         edges += [start + depth * thickness for depth in _LAYER_EDGES if depth < room]

@@ -1,8 +1,10 @@
 """[fields]: measured or random values, which formulas use by name."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +13,9 @@ from parspec.case.reader import REQUIRED, Table
 from parspec.case.schema import Domain, NamedField
 from parspec.case.sections.placement import Placement
 from parspec.data.content import Content, Hints
+from parspec.data.dates import SECONDS_IN, Calendar, shown, unit_named
 from parspec.data.files import load
-from parspec.data.interpolation import Samples, interpolant
+from parspec.data.interpolation import Samples, crop, interpolant, put_in_order
 from parspec.data.random_fields import MODELS, random_field
 from parspec.errors import InputError
 from parspec.formulas.expression import Formula
@@ -21,8 +24,87 @@ from parspec.formulas.expression import Formula
 _STRETCHED = 1.5
 
 
+class Timing(NamedTuple):
+    calendar: Calendar
+    end: float
+
+
+def _hints(fields: Table, name: str, placement: Placement) -> Hints:
+    table = fields.table(name)
+    fill = table.optional("fill", lambda raw: table.to_number("fill", raw), None)
+    others = frozenset(
+        str(own.get("dataset", other)).upper()
+        for other, own in fields.entries.items()
+        if other != name and isinstance(own, dict) and "file" in own
+    )
+    is_described, dates = (
+        bool(placement.shape or placement.order),
+        table.optional("date_format", str, ""),
+    )
+    dataset = table.text("dataset", "")
+    return Hints(name, placement.axes, dataset, placement.shape, is_described, fill, others, dates)
+
+
+def _dates(content: Content) -> Array | None:
+    """Its times in seconds since 1970, if they are dates."""
+    times, unit = content.variables.get("t"), unit_named(content.units.get("t", ""))
+    if times is not None and content.since is not None and unit:
+        return content.since + times * SECONDS_IN[unit]
+    return times if content.is_dated else None
+
+
+def first_in_data(fields: Table, domain: Domain, folder: Path, calendar: Calendar) -> float | None:
+    """The earliest date in all files. Any mistake in one is reported when its field is read."""
+    firsts = []
+    for name in fields.entries:
+        if "file" in (table := fields.table(name)):
+            with suppress(OSError, InputError):
+                path = (folder / table.text("file")).absolute()
+                content = load(path, _hints(fields, name, Placement(table, domain)))[0]
+                if (dates := _dates(own := content.own or content)) is not None:
+                    firsts.append(float(calendar.local(dates, own.zone).min()))
+    return min(firsts, default=None)
+
+
+def _in_own_unit(content: Content, calendar: Calendar) -> Content:
+    """Without `time.unit`, times that are numbers stay as they are."""
+    if content.own:
+        content = replace(content, own=_in_own_unit(content.own, calendar))
+    times, unit = content.variables.get("t"), unit_named(content.units.get("t", ""))
+    if (dates := _dates(content)) is not None and (calendar.unit or content.is_dated):
+        times = calendar.times(dates, content.zone)
+        unit = f"{calendar.unit}s since {shown(calendar.start or 0)}"
+    elif times is not None and unit and calendar.unit:
+        times, unit = times * SECONDS_IN[unit] / SECONDS_IN[calendar.unit], f"{calendar.unit}s"
+    else:
+        return content
+    return replace(
+        content, variables=content.variables | {"t": times}, units=content.units | {"t": unit}
+    )
+
+
+def _require_values(stored: Content, placement: Placement, domain: Domain, end: float) -> None:
+    """Those that are missing may lie outside the domain, or the run."""
+    ranges = dict(zip(AXES, domain.bounds, strict=False)) | {"t": (0, end)}
+    samples = placement.samples
+    if not crop(samples, placement.values, placement.method, [ranges[s.name] for s in samples]):
+        index = [int(i) for i in np.unravel_index(stored.first_missing, placement.stored_shape)]
+        raise InputError(
+            stored.complaint
+            or f"the value at index {index} is missing, or not a finite number"
+            + f", and so are {stored.missing - 1} more" * (stored.missing > 1)
+            + ". The key fill says what to put in their place"
+        )
+
+
 def read_field(
-    fields: Table, name: str, domain: Domain, folder: Path, notes: list[str], remarks: list[str]
+    fields: Table,
+    name: str,
+    domain: Domain,
+    timing: Timing,
+    folder: Path,
+    notes: list[str],
+    remarks: list[str],
 ) -> NamedField | None:
     """One [fields.NAME], or None after reporting a mistake."""
     table, axes = fields.table(name), AXES[: domain.dimension]
@@ -38,35 +120,26 @@ def read_field(
         table.report("file", "is missing")
         return None
     path = (folder / table.text("file")).absolute()
-    fill = table.optional("fill", lambda raw: table.to_number("fill", raw), None)
-    others = frozenset(
-        str(own.get("dataset", other)).upper()
-        for other, own in fields.entries.items()
-        if other != name and isinstance(own, dict) and "file" in own
-    )
-    is_described = bool(placement.shape or placement.order)
-    hints = Hints(
-        name, axes, table.text("dataset", ""), placement.shape, is_described, fill, others
-    )
+    hints, stored = _hints(fields, name, placement), None
     try:
         stored, digest = load(path, hints)
-        content = placement.place(stored)
-        if stored.missing and fill is None:
-            index = [int(i) for i in np.unravel_index(stored.first_missing, placement.stored_shape)]
-            raise InputError(
-                f"the value at index {index} is missing, or not a finite number"
-                + f", and so are {stored.missing - 1} more" * (stored.missing > 1)
-                + ". The key fill says what to put in their place"
-            )
-        samples = placement.samples
-        formula = interpolant(name, samples, placement.values, placement.method, domain.bounds)
+        content = placement.place(_in_own_unit(stored, timing.calendar))
+        put_in_order(
+            samples := placement.samples, placement.values, placement.method, domain.bounds
+        )
+        if stored.missing and hints.fill is None:
+            _require_values(stored, placement, domain, timing.end)
+        formula = interpolant(name, samples, placement.values, placement.method)
     except (OSError, InputError) as error:
-        table.report("file", f"cannot use {path}: {getattr(error, 'strerror', None) or error}")
+        reason = (stored and stored.complaint) or getattr(error, "strerror", None) or error
+        table.report("file", f"cannot use {path}: {reason}")
         return None
     table.scope.values[table.path + "file"] = f"data {digest}{placement.digest}"
+    if timing.calendar.unit and "t" in content.variables:
+        table.scope.values[table.path + "file"] += f", t in {content.units.get('t')}"
     doubts, method, last_time = content.notes + placement.doubts, placement.method, math.inf
     for own in (own for own in samples if own.name == "t"):
-        gaps = np.diff(own.points)
+        gaps = np.abs(np.diff(content.variables["t"]))  # type: ignore[arg-type]
         last_time = own.points[-1] + (gaps.max() if method == "step" else 1e-3 * gaps[-1])
         if own.points[0] > gaps[0]:
             doubts.append(
@@ -83,7 +156,8 @@ def read_field(
             "= false"
         )
     notes += [f"{table.path[:-1]}: {doubt}" for doubt in doubts]
-    return NamedField(formula, path, _account(stored, content, placement, fill), last_time)
+    account = _account(stored, content, placement, hints.fill)
+    return NamedField(formula, path, account, last_time, stored.write_copy)
 
 
 def _account(stored: Content, content: Content, placement: Placement, fill: float | None) -> str:
@@ -108,7 +182,7 @@ def _account(stored: Content, content: Content, placement: Placement, fill: floa
     missing = (
         f"{stored.missing} missing, filled with {fill:g}"
         if stored.missing and fill is not None
-        else "none missing"
+        else "none missing" + " where they are needed" * bool(stored.missing)
     )
     low, high = stored.extremes
     return "; ".join([*parts, f"values from {low:.6g} to {high:.6g}{unit('')}", missing])

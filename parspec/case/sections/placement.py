@@ -74,7 +74,10 @@ class Placement:
         self._movable = {name for name in self.axes if bare.variables.get(name) is None}
         if not self._table.entries.keys().isdisjoint(self.axes):  # which span points, by default
             placed.cells, placed.extents = None, placed.extents if self.cells else {}
-        if (text := self._positions(placed)) != self._positions(bare):
+        text = self._positions(placed) + ", cells" * bool(
+            placed.cells and placed.faces and self.cells is None
+        )
+        if text != self._positions(bare):
             self.digest = hashlib.sha256(text.encode()).hexdigest()[:8]
         return placed
 
