@@ -15,6 +15,7 @@ from parspec.arrays import AXES, Array
 from parspec.case.load import load_case
 from parspec.case.schema import Case, Domain
 from parspec.checks.features import grid_for_data
+from parspec.diagnostics.resolution import COARSE
 from parspec.diagnostics.roughness import HIGHEST, LEANING, NEXT
 from parspec.stepping.automatic import LEAST_STEPS
 
@@ -27,6 +28,14 @@ _LARGE, _SMOOTH = 0.2, 0.1
 #: If the high modes lean this far to one end, it is cut at this part of its length from there.
 #: Elements that shrink so towards a corner converge exponentially (Gui and Babuška, 1986).
 _LEANS, _GRADING = 0.35, 0.2
+#: While the error is so many times too large, it is cut twice.
+_FAR = 30.0
+#: An element with this tail of its own does not even show the field's shape, and is cut in three.
+_GROSS = 0.02
+#: A grid is too coarse with this tail in the mean over a run, which may have had a rough start.
+_COARSE_MEAN = 1e-2
+#: Above this coarseness, shorter steps would only follow the grid's wiggles.
+NEARLY = 5.0
 #: No element becomes thinner than this part of its axis, where rounding errors would take over.
 _THINNEST = 1e-8
 #: A degree grows by 2, or by this part; along a periodic axis with a large tail, by the second.
@@ -113,9 +122,19 @@ def _raised(degree: int, part: float) -> int:
     return degree + 2 * max(round(degree * part / 2), 1)
 
 
+def coarseness(survey: Mapping[str, Any]) -> float:
+    """Above 1, the grid is so coarse that a finer one may give the same wrong answer."""
+    return max(
+        math.sqrt(sum(table[HIGHEST])) / limit
+        for name, limit in (("latest", COARSE), ("mean", _COARSE_MEAN))
+        for table in survey.get(name, ())
+    )
+
+
 def next_level(
-    case: Case, summary: Mapping[str, Any], longest_step: float, accuracy: float
+    case: Case, summary: Mapping[str, Any], longest_step: float, accuracy: float, error: float
 ) -> Document:
+    """`error` is that of the case's own result."""
     survey, domain = summary["survey"], case.domain
     pairs = zip(survey["latest"], survey.get("mean", survey["latest"]), strict=True)
     tables = [np.add(latest, mean) / 2 for latest, mean in pairs]
@@ -137,26 +156,41 @@ def next_level(
         if math.sqrt(tails.sum()) < max(_NEGLIGIBLE * accuracy, _ROUNDING):
             continue
         is_large = (tails > _LARGE**2 * worst[0]) | (tails * slopes[a] > _LARGE**2 * worst[1])
+        is_gross = tails * np.ptp(domain.edges[a]) / np.diff(domain.edges[a]) > _GROSS**2
+        is_large |= is_gross & (coarseness(survey) > 1)
         is_rough = is_large & (tails > _SMOOTH**2 * table[NEXT])
         degrees[a] = _raised(
             degrees[a], _RAISE_MUCH if domain.periodic[a] and is_rough[0] else _RAISE
         )
         if not domain.periodic[a]:
-            edges[a] = sorted([*edges[a], *_cuts(domain.edges[a], table, is_rough)])
+            edges[a] = sorted(
+                [
+                    *edges[a],
+                    *_cuts(domain.edges[a], table, is_rough, is_gross, error > _FAR * accuracy),
+                ]
+            )
     document = _on_grid(case.document, domain, degrees, edges)
-    if summary["command"] == "run":
+    if summary["command"] == "run" and coarseness(survey) < NEARLY:
         document = _with_shorter_steps(document, case, survey["time_error"], longest_step, accuracy)
     return _seeing_data(document)
 
 
-def _cuts(edges: tuple[float, ...], table: Array, is_split: Array) -> list[float]:
-    cuts = []
+def _cuts(
+    edges: tuple[float, ...], table: Array, is_split: Array, is_gross: Array, is_far: bool
+) -> list[float]:
+    cuts, least = [], _THINNEST * (edges[-1] - edges[0])
     for k, (low, high) in enumerate(pairwise(edges)):
-        if is_split[k] and _GRADING * (high - low) > _THINNEST * (edges[-1] - edges[0]):
-            leaning = table[LEANING, k] / table[HIGHEST, k]
-            part = 0.5 if abs(leaning) < _LEANS else _GRADING if leaning < 0 else 1 - _GRADING
-            digits = 3 - math.floor(math.log10(_GRADING * (high - low)))
-            cuts.append(round(low + part * (high - low), digits))
+        if not is_split[k]:
+            continue
+        leaning, parts = (
+            table[LEANING, k] / table[HIGHEST, k],
+            [1 / 3, 2 / 3] if is_gross[k] else [0.5],
+        )
+        if abs(leaning) > _LEANS:
+            parts = [_GRADING, *[_GRADING**2] * is_far, *[(1 + _GRADING) / 2] * bool(is_gross[k])]
+        for depth in (part * (high - low) for part in parts if part * (high - low) > least):
+            digits = 2 - math.floor(math.log10(depth))
+            cuts.append(round(high - depth if leaning > 0 else low + depth, digits))
     return cuts
 
 

@@ -12,7 +12,14 @@ import numpy as np
 
 from parspec.accuracy.answers import Answer, Error, answers_of, errors_of
 from parspec.accuracy.folder import Search, home_in
-from parspec.accuracy.refinement import Document, after_failure, first_level, next_level
+from parspec.accuracy.refinement import (
+    NEARLY,
+    Document,
+    after_failure,
+    coarseness,
+    first_level,
+    next_level,
+)
 from parspec.arrays import INDICES, Array
 from parspec.case.load import load_case
 from parspec.case.schema import Case
@@ -53,6 +60,7 @@ class Progress:
     #: Of each level that was solved: its answers, and its row in the summary.
     answers: list[dict[str, Any]] = field(default_factory=list)
     rows: list[dict[str, Any]] = field(default_factory=list)
+    coarseness: list[float] = field(default_factory=list)
     lines: list[str] = field(default_factory=list)
     failures: int = 0
     #: Whether a level is taking the place of the result.
@@ -206,7 +214,13 @@ class _Levels:
 
     def _refined(self) -> Document:
         best = self._progress.best
-        found = next_level(self._with(best["sections"]), best, best["longest_step"], self._accuracy)
+        found = next_level(
+            self._with(best["sections"]),
+            best,
+            best["longest_step"],
+            self._accuracy,
+            self._worst()[1],
+        )
         return _sections(found)
 
     def _take(self, case: Case, seconds: float) -> None:
@@ -217,10 +231,12 @@ class _Levels:
         progress.is_moving = True
         self._keep()
         progress.answers.append({name: list(own) for name, own in answers.items()})
+        progress.coarseness.append(coarseness(summary["survey"]))
         name, error = self._worst()
         steps = f", {summary['steps']} steps" * (self._command == "run")
         value = f" = {answers[name].values[0]:.10g}" * (len(answers[name].values) <= 2)
         known = f", error {error:.1e}" * math.isfinite(error)
+        known = ", on too coarse a grid" if progress.coarseness[-1] > 1 else known
         self._say(
             f"level {len(progress.answers)}: {_nodes(case)}{steps}, {seconds:.1f} s: "
             f"{name}{value}{known}"
@@ -255,10 +271,16 @@ class _Levels:
 
     def _is_reached(self) -> bool:
         rows = self._progress.rows
-        return len(rows) > 2 and self._worst()[1] <= self._accuracy
+        return len(rows) > 2 and self._is_resolved() and self._worst()[1] <= self._accuracy
+
+    def _is_resolved(self) -> bool:
+        """Only then does the change from the level before tell the error."""
+        *before, last = self._progress.coarseness
+        return last <= 1 and bool(before) and (before[-1] < NEARLY or self._command != "run")
 
     def _stalled(self) -> str:
-        errors = [row["error"] for row in self._progress.rows]
+        rows = zip(self._progress.rows, self._progress.coarseness, strict=True)
+        errors = [max(row["error"] if own <= 1 else 1.0, own * (own > 1)) for row, own in rows]
         if self._progress.failures >= _MOST_FAILURES:
             return f"the last {_MOST_FAILURES} levels failed"
         earlier = min(errors[2:-_PATIENCE], default=math.nan)
@@ -279,9 +301,8 @@ class _Levels:
         (name, error), unseen = self._worst(), progress.best["survey"]["unseen"]
         if unseen and not limit:
             limit = f"no grid sees {', '.join(unseen)} as it is, so the true error may be larger"
-        known = (
-            f"{name} errs by about {error:.1e}" if error < math.inf else "its error is not known"
-        )
+        known = f"{name} errs by about {error:.1e}"
+        known = known if self._is_resolved() else "the grid may still be far too coarse"
         doubts = [f"the accuracy {self._accuracy:g} is not assured: {known}, and {limit}"] * bool(
             limit
         )
@@ -292,7 +313,10 @@ class _Levels:
         for own, (values, size) in progress.answers[-1].items():
             if size and len(values) <= 2 and "snapshots" not in own:
                 imaginary = f" + {values[-1]:.10g}i" * bool(values[1:] and values[-1])
-                self._log.say(f"{own} = {values[0]:.10g}{imaginary} +- {errors[own].size:.1e}")
+                self._log.say(
+                    f"{own} = {values[0]:.10g}{imaginary}"
+                    + f" +- {errors[own].size:.1e}" * self._is_resolved()
+                )
         reached = (
             f"the accuracy {self._accuracy:g} is reached"
             if not limit
@@ -304,11 +328,15 @@ class _Levels:
         progress, errors = self._progress, self._errors()
         summary = dict(progress.best["summary"], status=status)
         summary["warnings"] = [*summary["warnings"], *doubts]
-        summary["error_estimates"] = {n: own.size for n, own in errors.items() if " " not in n}
+        summary["error_estimates"] = {
+            n: own.size if self._is_resolved() else math.nan
+            for n, own in errors.items()
+            if " " not in n
+        }
         summary["accuracy"] = {
             "asked": self._accuracy,
             "reached": status == "finished" and not doubts,
-            "error": self._worst()[1],
+            "error": self._worst()[1] if self._is_resolved() else math.nan,
             "levels": progress.rows,
         }
         self._on_root(lambda: self._files.summarise(finite(summary)))

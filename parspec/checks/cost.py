@@ -23,6 +23,8 @@ from parspec.grid.lines import folds
 _FLOP_RATE, _SECONDS_A_NODE = 25e9, 12e-9
 #: Measured: what Python takes for a step on any grid, for each field.
 _SECONDS_A_FIELD = 150e-6
+#: Given steps have their error estimated at every fifth.
+_ESTIMATES = 1 / 5
 #: For each scalar, a review of its spectrum at every 25th step takes these reductions, and a map.
 _REVIEWS, _REVIEW_REDUCTIONS = 1 / 25, 3
 #: Given steps are looked at for an instability in this part of them.
@@ -78,7 +80,8 @@ def _reductions(case: Case) -> float:
         + bool(case.output.probes or case.wells)
         + sum(own.kind != "field" for own in case.derived.values())
         + _REVIEWS * _REVIEW_REDUCTIONS * len(case.scalars)
-        + _LOOKS * bool(case.time and case.time.step)
+        + (_LOOKS + _ESTIMATES) * bool(case.time and case.time.step)
+        + _REVIEWS * bool(case.scalars)  # of the damping of the steps' errors
     )
 
 

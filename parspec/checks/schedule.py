@@ -32,9 +32,9 @@ def _outlines(case: Case) -> Iterator[tuple[Datum, Outline]]:
         return
     known, deviation = dict[object, Outline | None](), case.time.tolerance ** (2 / 3)
     for datum in _data(case):
-        for history in histories(on_its_face(datum, case.domain), case.domain.bounds):
+        for history, with_corners in histories(on_its_face(datum, case.domain), case.domain.bounds):
             if (key := structure(history)) not in known:
-                known[key] = outline(history, case.time.end, deviation)
+                known[key] = outline(history, case.time.end, deviation, with_corners)
             if own := known[key]:
                 yield datum, own
 

@@ -81,7 +81,7 @@ def _fits(day: str, form: str) -> bool:
 
 
 def seconds_of(cells: Sequence[str], form: str) -> tuple[Array, float | None]:
-    """Since 1970. If they have a time zone, those are of UTC, and the first one's offset follows."""
+    """Since 1970. With a time zone they are of UTC, and the first one's offset follows."""
     from dateutil import parser
 
     dates, clocks = zip(*map(_parts, cells), strict=True)
@@ -104,9 +104,12 @@ def seconds_of(cells: Sequence[str], form: str) -> tuple[Array, float | None]:
         is_late, names = text.startswith("24:"), list[str | None]()
         # dateutil takes GMT+1 for the zone that is an hour behind, as POSIX does and no logger.
         text = re.sub("(GMT|UTC)(?=[-+])", "", "00" + text[2:] if is_late else text or "00:00")
-        moment = parser.parse(
-            text, default=EPOCH, tzinfos=lambda name, shift: names.append(name) or shift
-        )
+
+        def noted(name: str | None, shift: int | None) -> int | None:
+            names.append(name)
+            return shift
+
+        moment = parser.parse(text, default=EPOCH, tzinfos=noted)
         offset = moment.utcoffset()
         zone = next(iter(names), None) if offset is None else offset.total_seconds()
         return (moment.replace(tzinfo=None) - EPOCH).total_seconds() + is_late * SECONDS_IN[

@@ -33,7 +33,7 @@ class Inertia(Observer):
             np.broadcast_arrays(*resistance(terms.alpha, terms.forchheimer, state.velocity))
         )
         drag = math.hypot(*grid.norms(drags + model.darcy.friction * state.velocity))
-        lag = math.hypot(*grid.norms(state.velocity - frame.earlier[1].velocity)) / state.step_size
+        lag = math.hypot(*grid.norms(state.velocity - frame.earlier[0].velocity)) / state.step_size
         if lag > _LAGGING * drag:
             self.context.log.warn(
                 f"flow.inertia is not given, so it is the paper's 1, and at t = {state.time:.6g} "

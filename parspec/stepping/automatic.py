@@ -50,6 +50,11 @@ _STIRRING = 0.1
 #: What is left of a strong transient that dies out may turn by this phase in a step. That still
 #: lets a mode that grows beneath it show.
 _REMNANT = 0.5
+#: One that turns so often in the time between two outputs is gone before anyone looks.
+_GONE = 50.0
+#: Steps that follow a disturbance change by no more than this, since a sudden change shows in the
+#: third derivative. The same holds where it is lost from sight for a while.
+_GENTLY = 1.25
 #: The CFL limit may fall by a few times its last change. It is kept that far away, but no
 #: further than this beyond its last fall.
 _CFL_FORESIGHT, _CFL_MARGIN = 3.0, 0.05
@@ -79,6 +84,9 @@ class AutomaticSteps:
 
     def _ask(self, gradients: Gradients, terms: list[Terms]) -> None:
         self._errors.ask(gradients)
+        velocity = range(len(gradients.state.scalars) + 1, len(gradients.state.names))
+        for count in (1, 2, 3)[: len(self._scheme.states) * bool(self._memory.driven_speed)]:
+            self._scheme.ask_distances(gradients.state, velocity, count)
         if self._settings.is_imex:
             self._scheme.limits.ask(gradients, terms)
 
@@ -160,9 +168,16 @@ class AutomaticSteps:
         memory.next_step = min(_SAFETY * accurate, stable, grown)
         if not step.middle:
             following = self._following_step(step, self._estimate)
-            memory.next_step = min(memory.next_step, max(_SAFETY * following, size / 2))
+            if following < math.inf:
+                memory.following_step = max(_SAFETY * following, size / _GENTLY)
+            elif memory.following_step < grown:
+                memory.following_step *= _GENTLY
+            else:
+                memory.following_step = 0.0
+            memory.next_step = min(memory.next_step, memory.following_step or math.inf)
         elif step.is_restart and scheme.latest.step:
             memory.restart_step = min(_SAFETY * accurate, stable, _MAX_CUT * size)
+            memory.following_step = 0.0
         memory.last_flow = step.sizes.max_speed
         self._errors.add(step, self._estimate, self._damping)
 
@@ -178,9 +193,13 @@ class AutomaticSteps:
         if (own := estimate.disturbance).rate:
             error = relative(estimate.errors, estimate.ranges).max() / own.size
             follow(own, error, estimate.speed > self._errors.history.speed)
-        is_driven = scheme.driving and step.sizes.max_speed
-        if is_driven and max(scheme.limits.crossing_rates(new, terms)) * size < _STIRRING:
-            speed = max(model.driven_speed(new, model.case.solver.tolerance), step.sizes.max_speed)
+        is_driven, memory = scheme.driving and step.sizes.max_speed, self._memory
+        if not (is_driven and max(scheme.limits.crossing_rates(new, terms)) * size < _STIRRING):
+            memory.driven_speed = 0.0
+        else:
+            if self._errors.is_due(step) or not memory.driven_speed:
+                memory.driven_speed = model.driven_speed(new, model.case.solver.tolerance)
+            speed = max(memory.driven_speed, step.sizes.max_speed)
             velocity, buoyancy = range(len(new.scalars) + 1, len(new.names)), 0.0
             if self._settings.is_imex:
                 buoyancy = max(scheme.limits.buoyancy_rates(step.gradients, terms))
@@ -211,7 +230,8 @@ class AutomaticSteps:
             return allowed, math.inf
         resolved = Disturbance(1.0, _REMNANT).error(1.0, self._scheme.order)
         remnant = tolerance * Disturbance(errors.history.crest).strength
-        return max(allowed, min(remnant, resolved)), math.inf
+        is_gone = own.rate * min(self._model.case.output.every, self._settings.end) > _GONE
+        return max(allowed, resolved if is_gone else min(remnant, resolved)), math.inf
 
     def _accurate_step(self, step: Step, estimate: Estimate) -> float:
         """The step whose error would be just what is allowed."""
@@ -232,7 +252,7 @@ class AutomaticSteps:
             fading[: len(damping)] = damping
             fading[[i for i, own in enumerate(step.statuses) if own.filters]] = math.inf
             # Early in a run, the scales have mostly yet to grow.
-            duration = math.sqrt(step.state.time * self._settings.end)
+            duration = min(math.sqrt(step.state.time * self._settings.end), 10 * step.state.time)
             allowed = self._budget * size * (fading + 1 / duration)
             return steps_for(parts / np.maximum(allowed, noise), estimate.order)
 

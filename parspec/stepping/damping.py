@@ -4,7 +4,9 @@ L has diffusion, the outflow, and the losses to sources and walls. Whatever feed
 flow is left out.
 """
 
+import math
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,9 +19,15 @@ from parspec.physics.state import State
 from parspec.stepping.differences import Measure
 
 
-def damping_rates(
+class Rates(NamedTuple):
+    damping: float
+    #: |L e| / |capacity e|, at which the shape changes in any way.
+    turning: float
+
+
+def rates_of(
     model: Model, state: State, measure: Measure, errors: Mapping[int, list[Term]]
-) -> list[float]:
+) -> list[Rates]:
     """For the scalars, and with storage the pressure. `errors` has the shape of each."""
     grid, count, sums = model.grid, len(state.scalars), []
     if count:
@@ -29,16 +37,22 @@ def damping_rates(
         for i, shape in errors.items():
             measure.free(i, shape, error)
             if i < count:
-                losses: list[Term] = [(operator.block([i]).apply(error[None], out[None])[0], error)]
+                change: list[Term] = [(operator.block([i]).apply(error[None], out[None])[0],)]
                 for (row, j), slope in slopes.items():
-                    losses += [(-1.0, slope, error, *part) for part in errors[j] if row == i]
-                capacity = terms[i].capacity
+                    change += [(-1.0, slope, *part) for part in errors[j] if row == i]
+                grid.gather_scatter.average(measure.free(i, change, out))
+                losses: list[Term] = [(out, error)]
+                turning: list[Term] = [(out, out, 1 / (capacity := terms[i].capacity))]
             else:
-                losses, capacity = _losses_of_fluid(model, state, error, out), model.fluid.storage
-            parts = losses, [(capacity, error, error)]
+                losses, turning = _losses_of_fluid(model, state, error, out), [(0.0,)]
+                capacity = model.fluid.storage
+            parts: list[Any] = [losses, turning, [(capacity, error, error)]]
             sums.append([statistics(own, grid.weights).sum for own in parts])
-    pairs = total(grid.comm, sums).tolist() if sums else []
-    return [max(lost / held, 0.0) if held > 0 else 0.0 for lost, held in pairs]
+    found = []
+    for lost, turned, held in total(grid.comm, sums).tolist() if sums else ():
+        damping = max(lost / held, 0.0) if held > 0 else 0.0
+        found.append(Rates(damping, max(damping, math.sqrt(turned / held)) if held > 0 else 0.0))
+    return found
 
 
 def _losses_of_fluid(model: Model, state: State, error: Array, out: Array) -> list[Term]:

@@ -16,7 +16,7 @@ from parspec.errors import SolverError
 from parspec.grid.pointwise import Term
 from parspec.physics.gradients import Gradients
 from parspec.physics.scales import ROUNDING, relative
-from parspec.stepping.damping import damping_rates
+from parspec.stepping.damping import Rates, rates_of
 from parspec.stepping.disturbance import WEAK, Disturbance, disturbance_of
 from parspec.stepping.scheme import Scheme, Step
 
@@ -92,30 +92,41 @@ class TimeErrors:
 
     def ask(self, gradients: Gradients) -> None:
         """For what the estimate of a plain step needs, so that one message serves."""
-        self._scheme.ask_distances(gradients.state, self.watched, 1)
+        is_weak = Disturbance(0.0, 0.0, self.history.travel).strength <= _STRONG
+        for count in range(1, min(len(self._scheme.states), 3 if is_weak else 1) + 1):
+            self._scheme.ask_distances(gradients.state, self.watched, count)
         self._scheme.ask_errors(gradients, self.watched)
 
     def estimate(self, step: Step, steps: int = 1) -> Estimate:
         """Of a step that stands for so many."""
         scheme, new = self._scheme, step.state
+        order = 0 if step.middle or step.is_restart else min(scheme.order, len(scheme.states) - 1)
+        if order:
+            self.ask(step.gradients)
         changes = scheme.distances(new, self.watched, 1)
-        order = 1 if step.middle else min(scheme.order, len(scheme.states) - 1)
         speeds_up = np.ones(len(changes), bool)
         if step.middle:
             errors, speeds_up = self._of_halves(step)
         elif order:
             errors = scheme.measure.local(scheme.ask_errors(step.gradients, self.watched))
         else:
+            # With no earlier state, Euler's error follows from the equations' action on the change.
             errors = np.zeros(len(changes))
+            for i, (damping, turning) in enumerate(self._rates(step, 1)):
+                errors[i] = (
+                    changes[i]
+                    * min(turning * new.step_size / 2, 1)
+                    / (1 + damping * new.step_size) ** 0.5
+                )
         ranges, at_rest, top_speed, pressures = self._ranges(step, changes)
         change = float(relative(changes, ranges).max(initial=0))
         means = np.array([own.rms for own in scheme.ask_distances(new, self.watched, 1)])
         speed = float(relative(means, ranges).max(initial=0)) / new.step_size
-        speed += (self.history.speed - speed) * _SMOOTHING
+        speed += (self.history.speed - speed) * _SMOOTHING * bool(self.history.speed)
         disturbance = self._disturbance(step, steps * change, speed, ranges)
         sizes = changes * (disturbance.size / change if change else 1.0)
         return Estimate(
-            order,
+            order or 1,
             errors,
             ranges,
             self._scales(step, ranges, sizes),
@@ -139,6 +150,8 @@ class TimeErrors:
             parts: list[Term] = [(second - first, left, np.sqrt(left)), (first,), (second,)]
             sizes += [measure.ask(i, [part], True) for part in parts]
         errors, first, second = measure.local(sizes).reshape(-1, 3).T
+        if step.is_restart and self._model.viscous:  # it may jump, to fit its walls
+            errors[self.count :] = 0
         return errors, second >= first
 
     def _disturbance(self, step: Step, change: float, speed: float, ranges: Array) -> Disturbance:
@@ -208,25 +221,34 @@ class TimeErrors:
 
     def review(self, step: Step) -> list[float]:
         """The rates at which the errors of this step will fade."""
+        return [
+            own.damping
+            for own in self._rates(step, 1 if step.is_restart else self._scheme.order + 1)
+        ]
+
+    def _rates(self, step: Step, count: int) -> list[Rates]:
+        """For the distance from the extrapolation of so many states, or of two halves."""
         scheme, new, shapes = self._scheme, step.state, dict[int, list[Term]]()
         for i in range(self.count):
             if step.middle:
                 earlier = [(2.0, step.middle.fields[i]), (-1.0, scheme.latest.fields[i])]
                 shapes[i] = [(-1.0, new.fields[i]), *earlier]
             else:
-                foreseen = scheme.extrapolated(new.step_size, scheme.order + 1, i)
+                foreseen = scheme.extrapolated(new.step_size, count, i)
                 shapes[i] = [(-1.0, new.fields[i]), *foreseen]
-        return damping_rates(self._model, new, scheme.measure, shapes)
+        return rates_of(self._model, new, scheme.measure, shapes)
 
     def is_due(self, step: Step) -> bool:
         """For a review. After a start, the shape of the errors changes from step to step."""
         scheme, number = self._scheme, step.state.step
-        return number & (number - 1) == 0 or not number % scheme.review_every
+        return (
+            number < scheme.review_every and number & (number - 1) == 0
+        ) or not number % scheme.review_every
 
     def add(self, step: Step, estimate: Estimate, damping: list[float], steps: int = 1) -> None:
         """Of a step that is accepted, and which stands for so many."""
         history, length, size = self.history, step.state.step_size, estimate.disturbance.size
-        rate = 1 / length if step.middle else self._scheme.weights(length, estimate.order or 1).rate
+        rate = 1 / length if step.middle else self._scheme.weights(length, estimate.order).rate
         keeps_pace = (
             self.may_grow
             and 0 < max(history.disturbance, history.travel) < WEAK

@@ -50,6 +50,9 @@ class GivenSteps:
     def accept(self, step: Step) -> None:
         errors, number = self._errors, step.state.step
         steps = _SAMPLED if self._settings.is_imex and number > _SAMPLED and not step.middle else 1
-        if not number % steps:
+        # A start of higher order cannot be told apart from the field's own change yet.
+        known, order = len(self._scheme.states), self._scheme.order
+        is_hidden = not step.middle and (1 < known <= order or (order == 3 and number == 1))
+        if not (number % steps or is_hidden):
             damping = errors.review(step) if errors.is_due(step) else errors.history.damping
             errors.add(step, errors.estimate(step, steps), damping, steps)

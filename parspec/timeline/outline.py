@@ -46,11 +46,15 @@ def _terms(formula: Formula) -> Iterator[Formula]:
         yield formula
 
 
-def histories(formula: Formula, bounds: Sequence[tuple[float, float]]) -> Iterator[Formula]:
-    """The formulas of time alone that make up the change of any formula."""
+def histories(
+    formula: Formula, bounds: Sequence[tuple[float, float]]
+) -> Iterator[tuple[Formula, bool]]:
+    """The formulas of time alone that make up the change of any formula; and for each, whether a
+    corner in it comes at the same time everywhere.
+    """
     name, parts = formula.name, formula.arguments
     if formula.variables == {"t"}:
-        yield from _terms(formula)
+        yield from ((term, True) for term in _terms(formula))
     elif "t" not in formula.variables:
         return
     elif name in ("Add", "Sub", "USub", "UAdd", "Mult", "Div", "where", "And", "Or", "Not"):
@@ -58,7 +62,7 @@ def histories(formula: Formula, bounds: Sequence[tuple[float, float]]) -> Iterat
             yield from histories(part, bounds)
     else:
         for part in parts_of(formula, {"t"}):
-            yield from _terms(part)
+            yield from histories(part, bounds)
         places = {own: [_PLACES[0]] for own in sorted(formula.variables - {"t"})}
         for own, (low, high) in zip(AXES, bounds, strict=False):
             places |= {own: [low + at * (high - low) for at in _PLACES]} if own in places else {}
@@ -66,19 +70,24 @@ def histories(formula: Formula, bounds: Sequence[tuple[float, float]]) -> Iterat
         is_front = name in ("Lt", "LtE", "Gt", "GtE", "sign", "floor", "ceil")
         for values in () if is_front else product(*places.values()):
             with tentatively():
-                yield with_values(formula, dict(zip(places, values, strict=True)))
+                yield (
+                    with_values(formula, dict(zip(places, values, strict=True))),
+                    formula.knots is not None,
+                )
 
 
-def outline(history: Formula, end: float, deviation: float) -> Outline | None:
+def outline(
+    history: Formula, end: float, deviation: float, with_corners: bool = True
+) -> Outline | None:
     """The polygon deviates by that part of its range. None if it is constant, or is a Python
     function that takes no arrays.
     """
     with tentatively():
-        return _outline(resolved(history, end), deviation)
+        return _outline(resolved(history, end), deviation, with_corners)
     return None
 
 
-def _outline(panels: Panels, deviation: float) -> Outline | None:
+def _outline(panels: Panels, deviation: float, with_corners: bool) -> Outline | None:
     # The jump of a Python function lies in a panel that could not be halved again.
     is_kept = np.diff(panels.edges) > 2 * THINNEST * np.spacing(panels.edges[1:])
     is_kept &= np.isfinite(panels.extremes).all(axis=1)
@@ -115,7 +124,7 @@ def _outline(panels: Panels, deviation: float) -> Outline | None:
     reach = np.minimum(np.append(chords, 0), np.append(0, chords))
     nearest = np.minimum(np.searchsorted(vertices, edges), len(vertices) - 1)
     turns = abs(after - before) * reach[nearest] * (vertices[nearest] == edges)
-    is_sharp = np.maximum(abs(jumps), turns) > _SHARP * deviation * size
+    is_sharp = np.maximum(abs(jumps), turns * with_corners) > _SHARP * deviation * size
     is_break = is_sharp | (jumps != 0)
     shown = np.union1d(kept, np.add.outer(firsts[1:][jumps != 0], [-1, 0]))
     return Outline(

@@ -292,7 +292,7 @@ def test_rates_are_exact_on_any_grid_and_follow_a_history(solve, shared_path, co
         "time": {"end": 1, "step": 0.5},
     }
     summary = solve(case).summary
-    assert summary["diagnostics"]["mean_T"] == pytest.approx(0.5 * 1 + 0.5 * 2, rel=1e-10)
+    assert summary["diagnostics"]["mean_T"] == pytest.approx(1, rel=1e-10)  # ∫ 2 t dt
     assert summary["warnings"][0].startswith("wells.heater is too narrow")
 
 

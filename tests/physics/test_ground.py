@@ -112,8 +112,8 @@ def two_rocks(key):
     slope = c if key == "heat.diffusivity" else "1"
     field = f"cos(pi*x)*sin(3*(y - 0.4))/{slope}"
     capacity = c if key == "heat.capacity" else "1"
-    # One step of backward Euler is exact for a field that is linear in time.
-    source = f"{field}*({capacity} + t*{slope}*(pi^2 + 9))"
+    # One step of backward Euler is exact for a field that is linear in time. It ends at t = 1.
+    source = f"{field}*({capacity} + {slope}*(pi^2 + 9))"
     wall = {"T": f"t*{field}"}
     case = {
         "domain": {"x": [0, 1], "y": [0, 1], "edges": "auto"},

@@ -93,7 +93,7 @@ def field_of_wells(count):
 
 def test_a_thousand_wells(solve):
     result = solve(field_of_wells(1000))
-    added = sum(0.01 * 1e-3 * (1 + t * (k % 7)) for t in (0.01, 0.02) for k in range(1000))
+    added = sum(1e-3 * (0.02 + 0.02**2 / 2 * (k % 7)) for k in range(1000))
     assert result.summary["budgets"]["fluid"]["sources"] == pytest.approx(added, rel=1e-12)
     assert worst_budget(result) < 1e-8
 

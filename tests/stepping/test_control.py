@@ -72,12 +72,22 @@ def test_the_first_steps_from_rest_are_as_accurate_as_the_rest(
     assert len(series["time"]) < 500
 
 
-def test_the_log_notes_the_defaults_that_surprise(solve):
+def test_the_default_scheme_depends_on_the_steps_and_the_log_notes_the_inertia(solve):
     case = decaying("euler")
-    assert "first-order" not in (solve(case, steps=0).folder / "run.log").read_text()
     del case["time"]["scheme"]
-    log = (solve(case, steps=0).folder / "run.log").read_text()
-    assert "note: flow.inertia is left at 1" in log and "first-order default" in log
+    assert solve(case, {"time.step": 0.1}, steps=0).summary["solver"]["scheme"] == "euler"
+    result = solve(case, steps=0)
+    assert result.summary["solver"]["scheme"] == "bdf2"
+    assert "note: flow.inertia is left at 1" in (result.folder / "run.log").read_text()
+
+
+def test_a_checkpoint_goes_on_with_its_own_scheme(solve):
+    case = decaying("euler")
+    first = solve(case, steps=3)
+    del case["time"]["scheme"]
+    resumed = solve(case, output=first.folder, resume=True)
+    assert (resumed.summary["status"], resumed.summary["solver"]["scheme"]) == ("finished", "euler")
+    assert 'scheme = "euler"' in (resumed.folder / "case.toml").read_text()
 
 
 @any_ranks(slow=True)
@@ -125,8 +135,10 @@ def test_no_step_passes_over_a_pulse_unseen(solve, scheme, source):
         "time": {"end": 1, "step": "auto", "scheme": scheme},
         "output": {"every": 0.31},
     }
-    summary = solve(case).summary
-    assert summary["diagnostics"]["mean_T"] == pytest.approx(PULSES[source], rel=1e-2)
-    assert not summary["warnings"]
-    (warning,) = solve(case, {"time.step": 0.1}).summary["warnings"]
-    assert warning.startswith("heat.source has a pulse")
+    for changes in ({}, {"time.step": 0.1}):
+        summary = solve(case, changes).summary
+        assert summary["diagnostics"]["mean_T"] == pytest.approx(PULSES[source], rel=1e-8)
+        assert not summary["warnings"]
+    # A value on a wall has no integral that a step could take.
+    warnings = solve(case, {"time.step": 0.1, "boundary.xmin.T": source}).summary["warnings"]
+    assert warnings[0].startswith("boundary.xmin.T has a pulse")

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import assert_same_fields, example, first_on_any_ranks
+from support import assert_same_fields, example, first_on_any_ranks, worst_budget
 
 VARIANTS = {
     "viscosity": {"flow.alpha": "exp(1.5 - 3*T)"},
@@ -48,10 +48,13 @@ def test_the_balance_stays_exact(solve, name):
     case, changes = rolls("imex2", 2e-4, VARIANTS[name])
     if name == "porosity":  # so that the mean tells the stored heat
         changes = changes | {"heat.capacity": 1}
-    series = solve(case, changes).series
+    series = (result := solve(case, changes)).series
     mean = series["mean_T"]
     rate = (1.5 * mean[2:] - 2 * mean[1:-1] + 0.5 * mean[:-2]) / 2e-4
-    np.testing.assert_allclose(rate, (series["flux_T_ymin"] + series["flux_T_ymax"])[2:], atol=1e-9)
+    misses = np.abs(rate - (series["flux_T_ymin"] + series["flux_T_ymax"])[2:])
+    # The two steps after a jump are taken in halves, which have other differences.
+    assert np.count_nonzero(misses > 1e-9) == 2 * (name == "a sudden change")
+    assert worst_budget(result) < 1e-9
 
 
 def test_a_variable_capacity_loses_nothing(solve):

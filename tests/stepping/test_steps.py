@@ -48,9 +48,12 @@ def test_a_weak_mode_grows_at_its_rate(solve, scheme):
     assert result.summary["diagnostics"]["gain"] == pytest.approx(gain, rel=0.02)
 
 
-def test_the_log_tells_the_time_error_of_the_default_scheme(solve):
-    result = solve(decaying_wave("euler", "auto", 16))
-    (told,) = re.findall(r"add up to (\S+)% .*bdf2", (result.folder / "run.log").read_text())
-    # The wave's root mean square is a half, and its range is 2.
-    error = abs(result.series["T_corner"][-1] - math.exp(-0.25 * math.pi**2)) / 4
-    assert error < float(told) / 100 < 10 * error
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("step", ["auto", 2.5e-3])
+def test_the_log_tells_the_time_error(solve, scheme, step):
+    # Later, the errors of a given first step and of all the others would happen to cancel.
+    result = solve(decaying_wave(scheme, step, 16), {"time.end": 0.02})
+    (told,) = re.findall(r"time error: about (\S+) in T", (result.folder / "run.log").read_text())
+    error = abs(result.series["T_corner"][-1] - math.exp(-0.1 * math.pi**2))
+    assert error / 4 < float(told) < 4 * error
+    assert result.summary["time_errors"]["T"] == pytest.approx(float(told), rel=0.05)

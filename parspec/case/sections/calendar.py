@@ -20,7 +20,8 @@ def read_calendar(table: Table) -> Calendar:
         (seconds,), zone = seconds_of([text], "")
         return float(seconds) + (zone or 0), zone
 
-    return Calendar(table.optional("unit", unit, ""), *table.optional("date", start, (None, None)))
+    unknown: tuple[float | None, float | None] = None, None
+    return Calendar(table.optional("unit", unit, ""), *table.optional("date", start, unknown))
 
 
 def first_date(calendar: Calendar) -> datetime | None:

@@ -85,9 +85,11 @@ def _in_own_unit(content: Content, calendar: Calendar) -> Content:
 
 def _require_values(stored: Content, placement: Placement, domain: Domain, end: float) -> None:
     """Those that are missing may lie outside the domain, or the run."""
-    ranges = dict(zip(AXES, domain.bounds, strict=False)) | {"t": (0, end)}
+    ranges = dict(zip(AXES, domain.bounds, strict=False)) | {"t": (0.0, end)}
     samples = placement.samples
-    if not crop(samples, placement.values, placement.method, [ranges[s.name] for s in samples]):
+    if not crop(
+        samples, placement.values, placement.method, tuple(ranges[s.name] for s in samples)
+    ):
         index = [int(i) for i in np.unravel_index(stored.first_missing, placement.stored_shape)]
         raise InputError(
             stored.complaint
