@@ -37,7 +37,7 @@ def read_history(
     path: Path, head: list[Line], hints: Hints, read: Callable[[Path], Content]
 ) -> Content | None:
     """None if it is no such table."""
-    delimiter = delimiter_of([line for line in head if not is_comment(line[1])][-8:])
+    delimiter = delimiter_of([line for line in head if not is_comment(line[1])][-2:])
     if not (found := _start([(n, cells_of(line, delimiter)) for n, line in head], hints)):
         return None
     headings, first, column, unit = found
@@ -66,7 +66,9 @@ def read_history(
 
 def _start(rows: list[Row], hints: Hints) -> tuple[list[str], int, int, str] | None:
     """The headings, the first row of data, the column of the times, and their unit if no dates."""
-    lower = [cells for _, cells in rows[len(rows) // 2 :] if not is_comment(cells[0])]
+    lower = [
+        cells for _, cells in rows[max(len(rows) // 2, len(rows) - 3) :] if not is_comment(cells[0])
+    ]
     if not lower:
         return None
     dated = [k for cells in lower for k, cell in enumerate(cells) if is_date(cell)][:1]
@@ -79,7 +81,7 @@ def _start(rows: list[Row], hints: Hints) -> tuple[list[str], int, int, str] | N
     first = next((k for k, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))
     # Above the data may stand a title, the headings and their units.
     above = [cells for _, cells in rows[:first] if _is_header(cells) and len(cells) >= width]
-    named = [cells for cells in above if any(_DATED.fullmatch(h) or unit_in(h) for h in cells)]
+    named = [cells for cells in above if any(map(_DATED.fullmatch if dated else unit_in, cells))]
     headings = [own.lstrip("#% ") for own in (named or above or [[]])[-1]]
     if dated:
         return (

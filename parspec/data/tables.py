@@ -66,7 +66,8 @@ def read_table(path: Path, head: list[Line], hints: Hints) -> Content:
         below = [cells_of(text, delimiter) for at, text in rows if at > number]
         # The last columns may be empty in most rows, as one for notes is.
         filled = max((text.count(delimiter) + 1 for at, text in rows if at > number), default=0)
-        least = len(headings) * (delimiter != " " and filled >= len(headings))
+        has_values = any(len(row) > sum(map(bool, map(variable_of, headings))) for row in below)
+        least = len(headings) * (delimiter != " " and filled >= len(headings) and has_values)
         is_named = any(map(variable_of, headings)) and len(places_of(headings, hints)) < len(
             headings
         )

@@ -101,7 +101,7 @@ def _cells(rows: Iterable[Sequence[Any]], merged: Merged) -> list[list[str]]:
         table.append(cells)
         if cells and len(table) * (width := max(width, len(cells))) > _MOST_CELLS:
             raise InputError(
-                f"a sheet may span {_MOST_CELLS} cells, but one reaches to row {len(table)} and "
+                f"a sheet may have {_MOST_CELLS} cells, but one reaches to row {len(table)} and "
                 f"column {width}. Delete any stray cell, or save a larger table as CSV"
             )
     while table and not table[-1]:

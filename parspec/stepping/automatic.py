@@ -55,6 +55,8 @@ _GONE = 50.0
 #: Steps that follow a disturbance change by no more than this, since a sudden change shows in the
 #: third derivative. The same holds where it is lost from sight for a while.
 _GENTLY = 1.25
+#: Errors that last get this part of that, since a probe may see their peak, and a lower range.
+_LASTING = 0.4
 #: The CFL limit may fall by a few times its last change. It is kept that far away, but no
 #: further than this beyond its last fall.
 _CFL_FORESIGHT, _CFL_MARGIN = 3.0, 0.05
@@ -253,7 +255,7 @@ class AutomaticSteps:
             fading[[i for i, own in enumerate(step.statuses) if own.filters]] = math.inf
             # Early in a run, the scales have mostly yet to grow.
             duration = min(math.sqrt(step.state.time * self._settings.end), 10 * step.state.time)
-            allowed = self._budget * size * (fading + 1 / duration)
+            allowed = max(_LASTING * self._budget, tolerance) * size * (fading + 1 / duration)
             return steps_for(parts / np.maximum(allowed, noise), estimate.order)
 
         steps, self._damping = (

@@ -5,17 +5,13 @@ hard_solves.py seeded         the share of tests/hard_cases.py that each solves
 hard_solves.py peers          an onset beside Dedalus, and a wake beside FreeFEM
 """
 
-import json
 import os
 import statistics
-import subprocess
 import sys
-import tempfile
-import time
 from pathlib import Path
 
-import tomli_w
 from hard_solve_cases import CASES, WAKE
+from processes import pin_to_one_core, solved, timed
 from releases import RELEASE, ROOT, built
 
 from parspec import examples
@@ -26,34 +22,6 @@ ENOUGH_SECONDS, MOST_ROUNDS = 12, 5
 LEFT_OUT = "measured", "layer", "plumes", "porous-bed"
 #: A seeded case that takes longer counts as unsolved.
 PATIENCE = 30
-
-
-def timed(command, folder, timeout=1800, **variables):
-    """The seconds and the output, which is None after a failure."""
-    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
-    start = time.perf_counter()
-    try:
-        done = subprocess.run(
-            command,
-            cwd=folder,
-            env=environment | variables,
-            capture_output=True,
-            text=True,
-            timeout=timeout,
-        )
-    except subprocess.TimeoutExpired:
-        return timeout, None
-    return time.perf_counter() - start, None if done.returncode else done.stdout
-
-
-def solved(tree, case, words, timeout=1800):
-    """The seconds and the summary, which is None after a failure."""
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "c.toml").write_text(tomli_w.dumps(case))
-        command, *options = words.split()
-        line = [sys.executable, "-m", "parspec", command, "c.toml", "-o", "c.out", *options]
-        seconds, output = timed(line, folder, timeout, PYTHONPATH=str(tree))
-        return seconds, output and json.loads(Path(folder, "c.out", "summary.json").read_text())
 
 
 def difference(then, now):
@@ -151,7 +119,7 @@ def peers():
     )
 
 
-os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # cores may differ in speed
+pin_to_one_core()
 if sys.argv[1:] == ["peers"]:
     peers()
 else:

@@ -7,37 +7,12 @@ import sys
 
 import numpy as np
 import pytest
+from maps import CENTRES, MAP, X, Y, assert_is_the_map, case_with, read
 from support import cli, execute, python, save, the_message
 
 from parspec import InputError
 from parspec.case.load import load_case
 from parspec.stack import require
-
-X, Y = np.arange(6) + 0.5, np.arange(4) + 0.5
-MAP = 1 + X + 10 * Y[:, None]
-CENTRES = {"x": X[None], "y": Y[:, None]}
-
-
-def case_with(path, domain=None, **keys):
-    return {
-        "domain": {"x": [0, 6], "y": [0, 4], "degree": 4} | (domain or {}),
-        "flow": {"inertia": 0},
-        "fields": {"K": {"file": str(path), **keys}},
-        "heat": {"diffusivity": 1, "source": "K"},
-        "time": {"end": 1, "step": 1},
-    }
-
-
-def read(path, at=CENTRES, domain=None, **keys):
-    """The values, and the warnings."""
-    case = load_case(case_with(path, domain, **keys))
-    return case.fields["K"].formula(at), case.notes
-
-
-def assert_is_the_map(path, expected=MAP, **keys):
-    values, notes = read(path, **keys)
-    np.testing.assert_allclose(values, expected, rtol=1e-6)
-    assert not notes
 
 
 def labelled(names=("x", "y"), attributes=({}, {}), values=MAP, x=X, y=Y):
