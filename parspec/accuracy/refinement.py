@@ -20,8 +20,9 @@ from parspec.diagnostics.roughness import HIGHEST, LEANING, NEXT
 from parspec.stepping.automatic import LEAST_STEPS
 
 Document = dict[str, Any]
-#: An axis whose tail is below this part of the accuracy, or below the second number, is left.
-_NEGLIGIBLE, _ROUNDING = 1e-5, 1e-11
+#: An axis whose tail, in the slope, is below this part of the accuracy, or below the second number,
+#: is left.
+_NEGLIGIBLE, _ROUNDING = 1e-4, 1e-10
 #: An element is split if its tail is above this part of the worst, in the field or in its slope,
 #: unless its highest modes are below the second part of the next ones.
 _LARGE, _SMOOTH = 0.2, 0.1
@@ -153,7 +154,7 @@ def next_level(
     degrees, edges = list(domain.degrees), [list(own[1:-1]) for own in domain.edges]
     for a, table in enumerate(tables):
         tails = table[HIGHEST]
-        if math.sqrt(tails.sum()) < max(_NEGLIGIBLE * accuracy, _ROUNDING):
+        if math.sqrt(tails @ slopes[a]) < max(_NEGLIGIBLE * accuracy, _ROUNDING):
             continue
         is_large = (tails > _LARGE**2 * worst[0]) | (tails * slopes[a] > _LARGE**2 * worst[1])
         is_gross = tails * np.ptp(domain.edges[a]) / np.diff(domain.edges[a]) > _GROSS**2

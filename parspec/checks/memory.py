@@ -111,7 +111,6 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     is_viscous = case.flow.viscosity > 0
     state, names = scalars + 1 + dimension * (1 + is_viscous), set(case.scalar_names)
     scheme = case.time.scheme if case.time else "euler"
-    automatic = bool(case.time and case.time.step is None)
     coefficients = [
         *dict.fromkeys(case.flow.alpha.values()),
         *(
@@ -153,13 +152,11 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
             unknowns = scalars + dimension * (case.flow.inertia > 0)
             fields += newton + unknowns * (20 + 4 * (workload.eigenvalues + 10))
     elif case.time and case.time.is_imex:
-        fields += (
-            state * (case.time.order + 1 + (automatic or varying > 0)) + case.time.order * scalars
-        )
+        fields += state * (case.time.order + 2) + (case.time.order + 1) * scalars
     elif _takes_newton(case):
-        fields += state * (5 + (scheme == "bdf2")) + newton
+        fields += state * 6 + newton
     else:  # earlier states, the last iterate, and Anderson's history
-        fields += state * (5 + (scheme == "bdf2")) + 10 * scalars
+        fields += state * 6 + 10 * scalars
     if not workload.steady and (varying or not scheme.startswith("imex")):
         fields += _STEP_VECTORS * (scalars + (varying > 0))
     # Data that jump along two axes are too rough for `tensor`.

@@ -49,6 +49,8 @@ class History:
     #: Its travel, and the speed at which the fields change.
     travel: float = 0.0
     speed: float = 0.0
+    #: The scalars' least values, and their largest.
+    ends: list[list[float]] = field(default_factory=list)
     #: With inertia, the largest component of the velocity so far.
     top_speed: float = 0.0
     #: With storage: the least and the largest pressure so far, and the sum of its changes.
@@ -87,6 +89,7 @@ class TimeErrors:
         self._is_fixed = [scalar.scale is not None for scalar in model.case.scalars]
         for own in (history.errors, history.damping, history.parts):
             own += [0.0] * (self.count - len(own))
+        history.ends = history.ends or [own.tolist() for own in self._grid.extremes(state.scalars)]
         if model.fluid.stores and not history.pressures:
             history.pressures = [*np.ravel(self._grid.extremes([state.pressure])).tolist(), 0.0]
 
@@ -124,7 +127,10 @@ class TimeErrors:
         speed = float(relative(means, ranges).max(initial=0)) / new.step_size
         speed += (self.history.speed - speed) * _SMOOTHING * bool(self.history.speed)
         disturbance = self._disturbance(step, steps * change, speed, ranges)
-        sizes = changes * (disturbance.size / change if change else 1.0)
+        # A field that is nearly uniform is measured against how far its extremes move.
+        ends = [step.sizes.lows, step.sizes.highs]
+        shifts = np.abs(np.subtract(ends, self.history.ends)).max(axis=0) / steps
+        sizes = shifts * (disturbance.size / change if change else 1.0)
         return Estimate(
             order or 1,
             errors,
@@ -267,6 +273,7 @@ class TimeErrors:
         history.damping, history.disturbance, history.peak = damping, size, peak
         history.crest = size if estimate.speed > history.speed else max(history.crest, size)
         history.travel, history.speed = estimate.disturbance.travel, estimate.speed
+        history.ends = [step.sizes.lows, step.sizes.highs]
         history.top_speed, history.pressures = estimate.top_speed, estimate.pressures
 
     def note_worst(self, time: float) -> None:

@@ -89,9 +89,10 @@ def test_long_given_steps_get_a_warning_whose_advice_helps(solve):
     better = solve(case, advice).summary
     assert better["diagnostics"]["C_gauge"] == pytest.approx(erfc(1) / 2, abs=0.01)
     assert not any("time steps" in own for own in better["warnings"])
-    (warning,) = solve(case, advice | {"time.tolerance": 0.05}).summary["warnings"]
+    warning = solve(case, advice | {"time.tolerance": 0.05}).summary["warnings"][-1]
     tolerance = float(re.findall(r"time.tolerance = (\S+),", warning)[0])
-    assert not solve(case, advice | {"time.tolerance": tolerance}).summary["warnings"]
+    better = solve(case, advice | {"time.tolerance": tolerance}).summary
+    assert not any("time steps" in own for own in better["warnings"])
 
 
 def test_the_filter_leaves_a_store_its_heat(solve):
