@@ -158,7 +158,8 @@ def next_level(
             continue
         is_large = (tails > _LARGE**2 * worst[0]) | (tails * slopes[a] > _LARGE**2 * worst[1])
         is_gross = tails * np.ptp(domain.edges[a]) / np.diff(domain.edges[a]) > _GROSS**2
-        is_large |= is_gross & (coarseness(survey) > 1)
+        is_gross &= coarseness(survey) > NEARLY
+        is_large |= is_gross
         is_rough = is_large & (tails > _SMOOTH**2 * table[NEXT])
         degrees[a] = _raised(
             degrees[a], _RAISE_MUCH if domain.periodic[a] and is_rough[0] else _RAISE

@@ -83,6 +83,13 @@ def _start(rows: list[Row], hints: Hints) -> tuple[list[str], int, int, str] | N
     above = [cells for _, cells in rows[:first] if _is_header(cells) and len(cells) >= width]
     named = [cells for cells in above if any(map(_DATED.fullmatch if dated else unit_in, cells))]
     headings = [own.lstrip("#% ") for own in (named or above or [[]])[-1]]
+    if dated and first == len(rows):
+        raise InputError("it has dates, but no values beside them")
+    # A first row that lacks its time or its value is no part of the header.
+    while first and not _is_header(cells := rows[first - 1][1]) and not is_comment(cells[0]):
+        if not (above or len(cells) == width):
+            break
+        first -= 1
     if dated:
         return (
             headings or [f"column {k + 1}" for k in range(max(map(len, lower)))],
@@ -119,7 +126,9 @@ def _dates(
             stamp = "{}-{}-{} {}:{}:{}".format(*digits.groups("00"))
             stamp = stamp.removesuffix(" 00:00:00")
         if not (is_date(stamp) or (stamp and hints.date_format)):
-            raise InputError(f"{stamp or 'an empty cell'!r} on line {number} is not a date")
+            raise InputError(
+                f"{repr(stamp) if stamp else 'an empty cell'} on line {number} is not a date"
+            )
         clocks = cells[column + 1 : column + 3]
         clocks = clocks[: _clocks(clocks)] if _clocks(clocks[:1]) else []
         stamps.append(" ".join([stamp, *clocks]))

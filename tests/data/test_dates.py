@@ -114,6 +114,9 @@ def test_time_zones_count_and_all_files_share_one_start(tmp_path):
         ("2024-10-27 02:30,3\n2024-10-27 02:30,0\n", "lines 2 and 3 have the same time"),
         ("2024-03-30 12:00 CET,3\n2024-03-31 12:00 CEST,0\n", "time zones differ"),
         ("2024-02-26,3\n2024-02-27,n/a\n2024-03-30,1\n", "line 3.*missing"),
+        ("2024-02-26,\n2024-02-27,1\n2024-03-30,1\n", "empty cell on line 2"),
+        (",3\n2024-02-27,1\n2024-03-30,1\n", "line 2 is not a date"),
+        ("2024-02-26\n2024-02-27\n", "no values"),
         ("45348,3\n45350,0\n", "is not a date"),
     ],
 )
