@@ -21,6 +21,9 @@ _MISSED = 0.05
 
 
 def _data(case: Case) -> Iterator[Datum]:
+    if case.exact:  # the data that are made from it change as it does, and are far longer
+        yield from (Datum(f"exact.{name}", field) for name, (field, *_) in case.exact.items())
+        return
     yield from (datum for datum in case.formulas() if datum.role is not Role.INITIAL)
     for well in case.wells:
         yield from (Datum(f"wells.{well.name}", f, role=Role.RATE) for f in well.formulas())
