@@ -9,6 +9,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from parspec.arrays import Array
 from parspec.physics.scales import relative
 from parspec.physics.state import State
@@ -41,6 +43,18 @@ class Disturbance(NamedTuple):
         return own * step_size * (self.rate * step_size) ** order
 
 
+def drifts(scheme: Scheme, new: State, fields: Sequence[int]) -> Array:
+    """What a step may change however short it is. A viscous velocity is projected in each, and
+    moves by a part of what the projection takes from it.
+    """
+    is_velocity = np.greater(fields, len(new.scalars))
+    if not (scheme.model.viscous and is_velocity.any()):
+        return np.zeros(len(fields))
+    pairs, row = zip(new.velocity, new.unprojected, strict=True), max(fields)
+    sizes = [scheme.measure.ask(row, [(projected,), (-1.0, own)]) for projected, own in pairs]
+    return is_velocity * scheme.measure.local(sizes).max()
+
+
 def disturbance_of(
     scheme: Scheme, new: State, fields: Sequence[int], scales: Array
 ) -> Disturbance | None:
@@ -50,7 +64,9 @@ def disturbance_of(
         return None
     for count in counts:
         scheme.ask_distances(new, fields, count)
-    distances = [float(relative(scheme.distances(new, fields, k), scales).max()) for k in counts]
+    sizes = np.array([relative(scheme.distances(new, fields, k), scales) for k in counts])
+    sizes[:, sizes[0] < relative(drifts(scheme, new, fields), scales)] = 0
+    distances = sizes.max(axis=1).tolist()
     if not 0 < distances[2] < distances[1] / 2 or not distances[0]:
         return None
     times = scheme.weights(new.step_size, counts[-1]).distances

@@ -8,6 +8,8 @@ import pytest
 from scipy.special import erfc
 from support import box, column, slow
 
+from parspec import examples
+
 
 def puff(width, background="0"):
     """A Gaussian drifts by 25 of its first widths, and spreads to five times as wide."""
@@ -114,3 +116,9 @@ def test_the_filter_leaves_a_store_its_heat(solve):
     recovered = np.average((result.series["T_hot"] - 12) / 48, weights=taken)
     assert result.summary["stabilisation"]["T"]["filtered_steps"] > 100
     assert recovered == pytest.approx(0.8605, abs=0.02)
+
+
+def test_steps_do_not_chase_what_each_projection_does_to_a_viscous_flow(solve):
+    """That change is the same however short a step is, and so seems to speed up as they shrink."""
+    changes = {"domain.degree": [32, 8], "time.end": 2e-5, "output.every": 2e-5}
+    assert solve(examples.document("porous-bed"), changes).summary["steps"] < 600
