@@ -132,6 +132,11 @@ def coarseness(survey: Mapping[str, Any]) -> float:
     )
 
 
+def is_graded_to_the_end(domain: Domain) -> bool:
+    """Then the change to a further level would no longer show the error of that corner."""
+    return any(_GRADING * min(np.diff(own)) <= _THINNEST * np.ptp(own) for own in domain.edges)
+
+
 def next_level(
     case: Case, summary: Mapping[str, Any], longest_step: float, accuracy: float, error: float
 ) -> Document:

@@ -18,6 +18,7 @@ from parspec.accuracy.refinement import (
     after_failure,
     coarseness,
     first_level,
+    is_graded_to_the_end,
     next_level,
 )
 from parspec.arrays import INDICES, Array
@@ -104,6 +105,8 @@ class _Levels:
         self._accuracy, self._folder, self._log = accuracy, folder, log
         self._on_root = partial(on_root, request.comm)
         self._deadline = time.monotonic() + (request.wall_time or _DEFAULT_SECONDS)
+        #: Even the shortest job is to get somewhere.
+        self._has_advanced = False
         self._files = Search(folder, self._on_root(lambda: home_in(folder.path)))
 
     def _say(self, line: str) -> None:
@@ -193,6 +196,10 @@ class _Levels:
         level, request = self._files.level, self._request
         if self._on_root(lambda: earlier_summary(level).get("status") == "finished"):
             return None
+        left = agreed(request.comm, self._deadline - time.monotonic())
+        if left <= 0 and self._has_advanced:
+            return Stop.WALL_TIME
+        self._has_advanced = True
         is_begun = self._on_root(lambda: bool(files.numbered(level / files.CHECKPOINTS)))
         start = self._files.first_snapshot() if self._is_noisy() and self._progress.rows else None
         own = replace(
@@ -201,7 +208,7 @@ class _Levels:
             overwrite=not is_begun,
             resume=is_begun,
             start_from=request.start_from or start,
-            wall_time=agreed(request.comm, max(self._deadline - time.monotonic(), 1e-3)),
+            wall_time=max(left, 1e-3),
             warns=False,
             is_level=True,
         )
@@ -283,6 +290,10 @@ class _Levels:
         errors = [max(row["error"] if own <= 1 else 1.0, own * (own > 1)) for row, own in rows]
         if self._progress.failures >= _MOST_FAILURES:
             return f"the last {_MOST_FAILURES} levels failed"
+        if len(errors) > 2 and is_graded_to_the_end(
+            self._with(self._progress.best["sections"]).domain
+        ):
+            return "no element can be thinner. That quantity may be infinite at a corner"
         earlier = min(errors[2:-_PATIENCE], default=math.nan)
         if len(errors) > _PATIENCE + 2 and not min(errors[-_PATIENCE:]) < earlier / 2:
             return (

@@ -148,8 +148,8 @@ def describe(case: Case) -> list[str]:
             entries["bounds = "] = f"[{scalar.bounds[0]:g}, {scalar.bounds[1]:g}]"
         equation = (
             f"{storing}"
-            f"{f' + u.grad {name}' * scalar.advected} - "
-            f"div({flux}) = {formula_text(own_source(scalar))}"
+            f"{f' + u.grad {name}' * scalar.advected} - div({flux}) = "
+            f"{formula_text(own_source(scalar))}"
             + f" + max({' + '.join(sources)}, 0) (injected - {name})"
             * (scalar.advected and bool(sources))
         )

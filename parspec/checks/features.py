@@ -29,8 +29,9 @@ from parspec.formulas.discontinuities import places_of
 from parspec.formulas.expression import Formula, with_values
 from parspec.grid.axes import make_axes
 
-#: The search for a grid that sees the data adds to it at most so often.
-_MOST_ROUNDS = 40
+#: The search for a grid that sees the data adds to it at most so often. A measured field may be
+#: rough everywhere, and each look at a large one takes seconds.
+_MOST_ROUNDS, _ROUNDS_FOR_FILES = 40, 3
 
 
 class Narrow(NamedTuple):
@@ -43,7 +44,8 @@ def grid_for_data(case: Case, typical: Mapping[str, float]) -> Domain:
     """The case's own, with the edges or the degrees that all narrow features of its data need."""
     domain = case.domain
     for datum in (*case.formulas(), *_integrands(case)):
-        for _ in range(_MOST_ROUNDS):
+        is_measured = any(part.is_opaque for part in datum.formula.parts())
+        for _ in range(_ROUNDS_FOR_FILES if is_measured else _MOST_ROUNDS):
             found = _about_datum(datum, replace(case, domain=domain), typical)
             if not isinstance(found, Narrow) or (finer := _resolving(domain, found)) == domain:
                 break

@@ -54,8 +54,7 @@ def read_geotiff(path: Path, hints: Hints) -> Content:
         if len(raster.subdatasets) > 1:
             raise InputError(
                 f"it has {len(raster.subdatasets)} pages. Save the one that is meant on its own, "
-                "as "
-                "with gdal_translate"
+                "as with gdal_translate"
             )
         require_room(raster.shape)
         has_sidecars = len(raster.files) > 1

@@ -50,8 +50,7 @@ def tell_time_errors(job: Job, errors: TimeErrors) -> None:
     earlier = f". At t = {time:.6g}, that of {errors.names[int(field)]} was {_percent(worst)}"
     job.log.say(
         f"time error: about {history.errors[i]:.1e} in {errors.names[i]} where it is largest, "
-        "which "
-        f"is {_percent(history.parts[i])} of its variation"
+        f"which is {_percent(history.parts[i])} of its variation"
         + earlier
         * (worst > 2 * history.parts[i])
     )

@@ -61,8 +61,7 @@ def _clear(job: Job) -> None:
         if job.command == "run" and rows <= step:
             job.log.warn(
                 f"{files.SERIES} has only {rows} of the {step + 1} rows up to the checkpoint, so "
-                "it "
-                "will have a gap. The fields and the budgets are whole"
+                "it will have a gap. The fields and the budgets are whole"
             )
     else:
         folder.require_free(job.command, request.resume, request.overwrite)

@@ -29,16 +29,15 @@ class Inertia(Observer):
         if is_stated or not (frame.is_output and frame.earlier) or model.is_at_rest(state):
             return
         terms = model.darcy.terms(state.time, state.scalars, checked=False)
-        drags = np.array(
-            np.broadcast_arrays(*resistance(terms.alpha, terms.forchheimer, state.velocity))
+        drags = zip(
+            resistance(terms.alpha, terms.forchheimer, state.velocity), state.velocity, strict=True
         )
-        drag = math.hypot(*grid.norms(drags + model.darcy.friction * state.velocity))
+        drag = math.hypot(*grid.norms_of([(own,), (model.darcy.friction, u)] for own, u in drags))
         lag = math.hypot(*grid.norms(state.velocity - frame.earlier[0].velocity)) / state.step_size
         if lag > _LAGGING * drag:
             self.context.log.warn(
                 f"flow.inertia is not given, so it is the paper's 1, and at t = {state.time:.6g} "
-                "the "
-                "flow lags far behind the force. For Darcy's law, as in ground water, set "
+                "the flow lags far behind the force. For Darcy's law, as in ground water, set "
                 "flow.inertia = 0. If the lag is meant, set it to 1",
                 topic=Inertia,
             )

@@ -51,8 +51,7 @@ class Edges(Observer):
                 if agreed(grid.comm, gap > max(_OF_OWN * max(sizes), floor)):
                     self.context.log.warn(
                         f"{key} lies on the edge {grid.domain.coordinates[a]} = {at:g}, where "
-                        f"{name} "
-                        f"jumps. It takes the side {side}, where that reaches {sizes[0]:.4g}, "
-                        f"against {sizes[1]:.4g} on the other. {mend}",
+                        f"{name} jumps. It takes the side {side}, where that reaches "
+                        f"{sizes[0]:.4g}, against {sizes[1]:.4g} on the other. {mend}",
                         topic=(Edges, key),
                     )

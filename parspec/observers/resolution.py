@@ -61,9 +61,7 @@ class Bounds(Observer):
                 ):
                     self.context.log.warn(
                         f"{scalar.key('bounds')} do not hold: {scalar.name} ranges from {low:.6g} "
-                        "to "
-                        f"{high:.6g}. Only 'parspec run' clips a scalar. A steady state keeps to "
-                        "its "
-                        "bounds on a grid that is fine enough, which --accuracy finds",
+                        f"to {high:.6g}. Only 'parspec run' clips a scalar. A steady state keeps "
+                        "to its bounds on a grid that is fine enough, which --accuracy finds",
                         topic=(Bounds, i),
                     )

@@ -23,7 +23,7 @@ from parspec.physics.scales import relative
 from parspec.physics.state import State
 from parspec.physics.stiffness import reaction_rate
 from parspec.stepping.control_state import ControlState
-from parspec.stepping.disturbance import Disturbance, disturbance_of, drifts
+from parspec.stepping.disturbance import Disturbance, disturbance_of
 from parspec.stepping.errors import Estimate, TimeErrors
 from parspec.stepping.scheme import Scheme, Step
 
@@ -193,8 +193,7 @@ class AutomaticSteps:
             limits.extend(map(_step_for, [size] * 2, error / allowed, (order + 1, order)))
 
         if (own := estimate.disturbance).rate:
-            errors = np.maximum(estimate.errors - drifts(scheme, new, self._errors.watched), 0)
-            error = relative(errors, estimate.ranges).max() / own.size
+            error = relative(estimate.errors, estimate.ranges).max() / own.size
             follow(own, error, estimate.speed > self._errors.history.speed)
         is_driven, memory = scheme.driving and step.sizes.max_speed, self._memory
         if not (is_driven and max(scheme.limits.crossing_rates(new, terms)) * size < _STIRRING):

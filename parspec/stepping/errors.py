@@ -17,7 +17,7 @@ from parspec.grid.pointwise import Term
 from parspec.physics.gradients import Gradients
 from parspec.physics.scales import ROUNDING, relative
 from parspec.stepping.damping import Rates, rates_of
-from parspec.stepping.disturbance import WEAK, Disturbance, disturbance_of
+from parspec.stepping.disturbance import WEAK, Disturbance, disturbance_of, drifts
 from parspec.stepping.scheme import Scheme, Step
 
 #: The solver's errors show in a difference of several states up to so many times as large.
@@ -121,6 +121,7 @@ class TimeErrors:
                     * min(turning * new.step_size / 2, 1)
                     / (1 + damping * new.step_size) ** 0.5
                 )
+        errors = np.maximum(errors - drifts(scheme, new, self.watched), 0)
         ranges, at_rest, top_speed, pressures = self._ranges(step, changes)
         change = float(relative(changes, ranges).max(initial=0))
         means = np.array([own.rms for own in scheme.ask_distances(new, self.watched, 1)])

@@ -47,7 +47,7 @@ for accuracy in [float(word) for word in sys.argv[1:] if word not in KNOWN] or [
         print(
             f"{accuracy:g} {name:>16}: {verdict:8} true error {error:.1e}, estimated "
             f"{found['error'] or math.nan:.1e}; {len(found['levels'])} levels to "
-            f"{found['levels'][-1]['nodes']}, "
-            f"{whole:.2f} s, which is {whole / last:.1f} times the last alone",
+            f"{found['levels'][-1]['nodes']}, {whole:.2f} s, which is {whole / last:.1f} times the "
+            "last alone",
             flush=True,
         )

@@ -54,10 +54,8 @@ def daily():
             )
             print(
                 f"{name:>12}: {own['steps']} steps and {own['solver']['rejected_steps']} "
-                "rejected, in "
-                f"{seconds:.1f} s: {seconds / given[0][0]:.2f} times as long as daily steps of "
-                "bdf2, "
-                f"and {seconds / given[1][0]:.2f} times as of euler",
+                f"rejected, in {seconds:.1f} s: {seconds / given[0][0]:.2f} times as long as daily "
+                f"steps of bdf2, and {seconds / given[1][0]:.2f} times as of euler",
                 flush=True,
             )
 

@@ -87,8 +87,8 @@ def test_it_stops_at_the_memory_with_the_best_answer_and_its_error(tmp_path):
 
 def test_a_flux_that_is_infinite_is_not_vouched_for(solve):
     case = KNOWN["hot-lid"].case | {"diagnostics": {"answer": "flux_T_ymax"}}
-    summary = solve(case, command="steady", accuracy=1e-2, wall_time=3).summary
-    assert not summary["accuracy"]["reached"] and "not assured" in summary["warnings"][-1]
+    summary = solve(case, command="steady", accuracy=5e-2).summary
+    assert not summary["accuracy"]["reached"] and "infinite at a corner" in summary["warnings"][-1]
 
 
 def test_a_diagnostic_that_is_zero_holds_nothing_up(solve):

@@ -193,7 +193,7 @@ def test_a_suspension_is_not_taken_for_a_long_step(monkeypatch, comm, suspended)
 
 
 def test_the_summary_lists_every_warning_across_a_resume(solve):
-    case, changes = convecting(), {"time.cfl": 0.1, "heat.initial": "noise(1)"}
+    case, changes = convecting(), {"time.cfl": 0.1, "heat.initial": "noise(1)", "flow.inertia": 1}
     part = solve(case, changes, steps=3, petsc_options="-odd")
     first = part.summary["warnings"]
     for words in ("time.cfl has no effect", "too coarse", "did not use -odd"):

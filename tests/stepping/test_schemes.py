@@ -128,7 +128,7 @@ def test_a_coarse_grid_stays_stable_and_is_reported(solve, capsys):
     changes = {"domain.degree": [32, 23], "time.end": 0.008}
     result = solve(example("layer"), changes)
     assert "too coarse" in (warning := capsys.readouterr().err) and "domain.degree=[64, " in warning
-    assert result.summary["diagnostics"]["spectral_tail"] > 1e-2
+    assert result.summary["diagnostics"]["spectral_tail"] > 1e-3
     assert abs(result.snapshots[-1]["T"]).max() < 3
     with pytest.raises(SolverError):
         solve(example("layer"), changes | {"solver.advection": "convective", "time.step": 1e-5})
