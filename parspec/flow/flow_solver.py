@@ -301,15 +301,11 @@ class FlowSolver:
     def _apply_law(self, mobility: Row, driving: list[list[Term]], state: State) -> None:
         """u = K (r − ∇p). All is in the box, so the state is left with the flux there."""
         grid, pressure = self._grid, state.pressure
-        with grid.scratch(grid.dimension) as slopes:
-            last = grid.derivative(grid.split, pressure, slopes[-1])
-            for chunk in grid.chunks:
-                own, (*across, _) = chunk.of(pressure), chunk.buffers(slopes)
-                gradient = [chunk.derivative(a, own, out) for a, out in enumerate(across)]
-                gradient.append(chunk.of(last))
-                for a, out in enumerate(chunk.of(state.velocity)):
-                    drag = [(-1.0, chunk.of(k), gradient[b]) for b, k in mobility.entries(0, a)]
-                    combine(out, chunk.terms(driving[a]) + drag)
+        with grid.fused, grid.scratch(grid.dimension) as slopes:
+            for a in reversed(range(grid.dimension)):
+                grid.derivative(a, pressure, slopes[a])
+            for a, out in enumerate(state.velocity):
+                combine(out, driving[a] + [(-1.0, k, slopes[b]) for b, k in mobility.entries(0, a)])
 
     def _solve(
         self, flow: LinearFlow, state: State, rtol: float, allowed_error: AllowedError = None
@@ -370,8 +366,9 @@ class FlowSolver:
         if not regions.is_whole:
             regions.remove_means(pressure, flow.losses.floating)
         if flow.moves:
-            self._apply_law(mobility, driving, state)
-            grid.to_velocity(velocity)
+            with grid.fused:
+                self._apply_law(mobility, driving, state)
+                grid.to_velocity(velocity)
 
     def _split_speed(self, flow: LinearFlow, state: State) -> float:
         """The scale of an allowed error: the speed there is, and what the force could drive."""

@@ -113,6 +113,10 @@ class Axis(ABC):
     @abstractmethod
     def modes(self, ends: Ends) -> Modes: ...
 
+    def modes_of_lines(self, ends: Ends) -> Modes:
+        """The same for lines that are contiguous in memory. They may come in another order."""
+        return self.modes(ends)
+
     @abstractmethod
     def interpolation(self, points: Array) -> Array:
         """The matrix that takes nodal values to the interpolant's values at `points`.

@@ -71,14 +71,34 @@ class _Stages:
         self._first, self._last = np.ascontiguousarray(first), np.ascontiguousarray(last)
         self._across, self._is_nodal = list(map(np.ascontiguousarray, across)), is_nodal
         self._shape = len(across[0]), first.shape[-1]
-        self._padded = [padded(np.array(matrices)) for matrices in (first, across, last)]
+        self._plan = *self._folded(), is_nodal
         self.flops = bloch_flops(*self._shape)
+
+    def _folded(self) -> tuple[Array, Array, Array, int]:
+        """The kernel takes plain sums and differences for the parts. If each wave is even or odd
+        about the middle of the axis, it does the same with the elements, and sorts the waves so.
+        """
+        count, is_nodal = self._shape[0], self._is_nodal
+        rows = np.array([own.T if is_nodal else own for own in self._across])
+        is_odd = np.einsum("pke,pke->pk", rows, rows[..., ::-1]) < 0
+        signs = np.where(is_odd, -1, 1)[..., None]
+        evens = (count + 1) // 2 if np.allclose(rows[..., ::-1], signs * rows) else count
+        waves = np.argsort(is_odd, kind="stable").astype(np.int64)
+        halves = [
+            own[some, : len(some)]
+            for own, order in zip(rows, waves, strict=True)
+            for some in np.split(order, [evens])
+        ]
+        across = np.concatenate([padded(own.T if is_nodal else own).ravel() for own in halves])
+        if is_nodal:
+            return padded(abs(self._last).max(axis=0)[:, None] * self._first), across, waves, evens
+        return padded(self._last * abs(self._first).max(axis=1)), across, waves, evens
 
     def __call__(self, source: Array, out: Array) -> None:
         (count, block), (before, size, after) = self._shape, source.shape
         if kernels.compiled:
             shape = before, count, block, after
-            kernels.compiled.bloch(*self._padded, self._is_nodal, source, out, shape)
+            kernels.compiled.bloch(*self._plan, source, out, shape)
             return
         sources, outs = (array.reshape(before, count, block, after) for array in (source, out))
         if after == 1:

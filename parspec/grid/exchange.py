@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from parspec.arrays import Array
+from parspec.grid.fusion import flush
 from parspec.grid.layout import size_of
 from parspec.parallel.collective import private
 from parspec.parallel.runtime import MPI, Comm
@@ -37,6 +38,7 @@ class Side:
     def send(self, source: Array, other: "Side", target: Array) -> None:
         """From this side's matrix to the other's."""
         comm = self._comm
+        flush()
         with TIMERS.timing("communication"):
             requests = [
                 comm.Irecv([target, 1, kind], rank, 0) for rank, kind in other._types.items()

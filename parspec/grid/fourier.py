@@ -16,22 +16,26 @@ import scipy
 from parspec import kernels
 from parspec.arrays import Array
 from parspec.grid.axis import Axis, Ends, Modes, upper_half
+from parspec.grid.line_fourier import (
+    BACKWARD,
+    DERIVATIVE,
+    FORWARD,
+    HIGH_MODES,
+    LineTransform,
+    complex_plan,
+    fft_flops,
+    is_smooth,
+    line_order,
+    suits_lines,
+)
 from parspec.grid.lines import Dense, InPlace, LineMap, along
 
 #: From this many nodes on, an FFT is faster than a matrix product: SciPy's, and the kernel's.
 _FFT_FROM, _KERNEL_FROM = 160, 24
-_RADICES = (8, 4, 2, 3, 5, 7, 11)
-_FORWARD, _BACKWARD, _DERIVATIVE, _HIGH_MODES = range(4)
 
 
 def uses_fft(size: int) -> bool:
-    least = _KERNEL_FROM if kernels.compiled else _FFT_FROM
-    return size >= least and math.prod(_RADICES) ** 16 % size == 0
-
-
-def fft_flops(size: int) -> float:
-    """For each node, by the usual count."""
-    return 2.5 * math.log2(size)
+    return size >= (_KERNEL_FROM if kernels.compiled else _FFT_FROM) and is_smooth(size)
 
 
 def _forward(array: Array) -> None:
@@ -48,34 +52,20 @@ def _backward(array: Array) -> None:
     array[...] = scipy.fft.irfft(waves, size, axis=1, overwrite_x=True)
 
 
-def _radices(size: int) -> list[int]:
-    """The eights come last, where they need no twiddle factors. 4 × 4 is faster than 8 × 2."""
-    if size == 1:
-        return []
-    radix = next(r for r in _RADICES if size % r == 0 and (r, size % 32) != (8, 16))
-    return [*_radices(size // radix), radix]
-
-
 class _Compiled:
     """A transform, the high modes, or a derivative whose first wavenumber is `slope`."""
 
     def __init__(self, size: int, kind: int, slope: float = 0.0) -> None:
-        radices, places, waves, rest = (
-            _radices(size),
-            np.zeros(size, np.int64),
-            np.arange(size),
-            size,
-        )
-        for radix in radices:
-            rest //= radix
-            places += waves % radix * rest
-            waves //= radix
-        roots = np.exp(-2j * math.pi * np.fft.fftfreq(size))
-        self._plan = kind, slope, roots, np.append(places, radices)
-        self.flops = (1 + (kind >= _DERIVATIVE)) * fft_flops(size)
+        self._plan = kind, slope, *complex_plan(size, size)
+        self.flops = (1 + (kind >= DERIVATIVE)) * fft_flops(size)
+        by_lines = kind == DERIVATIVE and suits_lines(size)
+        self._of_lines = LineTransform(size, kind, slope) if by_lines else None
 
     def __call__(self, source: Array, out: Array) -> None:
-        kernels.compiled.fourier(*self._plan, source, out, source.shape)
+        if self._of_lines and source.shape[2] == 1:
+            self._of_lines(source, out)
+        else:
+            kernels.compiled.fourier(*self._plan, source, out, source.shape)
 
 
 class FourierAxis(Axis):
@@ -89,10 +79,10 @@ class FourierAxis(Axis):
         if size % 2 == 0:
             self.nyquist = (-1.0) ** np.arange(size)
         self.derivative, self.adjoint = (
-            self._line(partial(self._differentiate, sign), _DERIVATIVE, sign) for sign in (1, -1)
+            self._line(partial(self._differentiate, sign), DERIVATIVE, sign) for sign in (1, -1)
         )
         self.stiffness_diagonal = np.full(size, np.mean(self._wavenumbers**2))
-        forward, backward = self._line(_forward, _FORWARD), self._line(_backward, _BACKWARD)
+        forward, backward = self._line(_forward, FORWARD), self._line(_backward, BACKWARD)
         self._modes = Modes(self._wavenumbers**2, forward, backward)
         self.spectrum, self.orders = forward, np.arange(size)
         self.powers = np.where(self._wavenumbers > 0, 2.0, 1.0) / size**2
@@ -101,7 +91,10 @@ class FourierAxis(Axis):
     def _line(self, transform: Callable[[Array], None], kind: int, sign: int = 1) -> LineMap:
         if uses_fft(self.size) and kernels.compiled:
             return _Compiled(self.size, kind, sign * self._wavenumbers[1])
-        line = InPlace(transform, (1 + (kind >= _DERIVATIVE)) * fft_flops(self.size))
+        return self._in_numpy(transform, kind)
+
+    def _in_numpy(self, transform: Callable[[Array], None], kind: int) -> LineMap:
+        line = InPlace(transform, (1 + (kind >= DERIVATIVE)) * fft_flops(self.size))
         return line if uses_fft(self.size) else Dense(along(line, np.eye(self.size)))
 
     def _differentiate(self, sign: int, array: Array) -> None:
@@ -119,10 +112,32 @@ class FourierAxis(Axis):
             waves *= upper_half(2 * np.arange(waves.shape[1]) / self.size)[:, None]
             array[...] = scipy.fft.irfft(waves, self.size, axis=1, overwrite_x=True)
 
-        return self._line(keep, _HIGH_MODES)
+        return self._line(keep, HIGH_MODES)
 
     def modes(self, ends: Ends) -> Modes:
         return self._modes
+
+    def modes_of_lines(self, ends: Ends) -> Modes:
+        return self._line_modes if suits_lines(self.size) else self._modes
+
+    @cached_property
+    def _line_modes(self) -> Modes:
+        """Their order is the same without the kernels, since the ranks' processors may differ."""
+        places, signs = line_order(self.size)
+
+        def forward(array: Array) -> None:
+            _forward(array)
+            array[...] = array[:, places] * signs[:, None]
+
+        def backward(array: Array) -> None:
+            array[:, places] = array * signs[:, None]
+            _backward(array)
+
+        maps = (
+            LineTransform(self.size, kind) if kernels.compiled else self._in_numpy(twin, kind)
+            for kind, twin in ((FORWARD, forward), (BACKWARD, backward))
+        )
+        return Modes(self._modes.eigenvalues[places], *maps)
 
     def interpolation(self, points: Array) -> Array:
         # The periodic sinc function: sin(n θ) / (n tan θ) for even n, sin(n θ) / (n sin θ) for odd.

@@ -11,6 +11,7 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.grid.axis import Axis
+from parspec.grid.fusion import flush
 from parspec.parallel.runtime import MPI, Comm
 from parspec.parallel.timers import TIMERS
 
@@ -112,6 +113,7 @@ class GatherScatter:
         upper, unless its value is given.
         """
         lines = fields.swapaxes(pairs.axis, -1)
+        flush()
 
         def combined(edges: slice | int, low: Array, high: Array) -> Array:
             if weights is None:

@@ -11,7 +11,7 @@ import numpy as np
 from parspec.arrays import AXES, Array, Value
 from parspec.case.schema import Face
 from parspec.grid.lines import contract
-from parspec.grid.pointwise import Term, extremes, statistics
+from parspec.grid.pointwise import Term, ask_statistics, extremes, statistics
 from parspec.grid.slab import Slab
 from parspec.parallel.collective import agreed, largest, total
 
@@ -27,11 +27,6 @@ class Grid(Slab):
     metric: Matrix
     #: The relative rounding error of a map's metric terms.
     metric_noise = 0.0
-
-    def contract(self, axis: int, vector: Array, field: Array) -> Array:
-        if axis != self.split:
-            return super().contract(axis, vector, field)
-        return total(self.comm, super().contract(axis, vector[self.planes], field))
 
     def profile(self, axis: int, field: Array) -> Array:
         """This rank's share of the mean over the other axes; the ranks' shares add up to it."""
@@ -94,8 +89,10 @@ class Grid(Slab):
 
     def norms_of(self, sums: Iterable[list[Term]]) -> Array:
         """The same for sums of products."""
-        squares = [statistics(terms, self.weights).squares for terms in sums]
-        return np.sqrt(total(self.comm, [square / self.volume for square in squares]))
+        whole = list(sums)
+        with self.fused:
+            asked = [ask_statistics(terms, self.weights) for terms in whole]
+        return np.sqrt(total(self.comm, [own().squares / self.volume for own in asked]))
 
     def mean(self, value: Value) -> float:
         return value if isinstance(value, float) else self.integral(value) / self.volume

@@ -10,6 +10,7 @@ import numpy as np
 
 from parspec import kernels
 from parspec.arrays import Array
+from parspec.grid.fusion import flush
 from parspec.grid.pointwise import aligned
 
 #: OpenBLAS takes a shorter dot product on one thread.
@@ -36,6 +37,7 @@ class Dense:
         self.flops = 2.0 * matrix.shape[1]
 
     def __call__(self, source: Array, out: Array) -> None:
+        flush()
         if source.shape[2] == 1:
             np.matmul(source[:, :, 0], self._transposed, out=out[:, :, 0])
         else:
@@ -124,6 +126,7 @@ class Blocks:
 def contract(vector: Array, lines: Array) -> Array:
     """Σ_i vector_i lines[:, i, :]"""
     if not (kernels.compiled and lines.flags.c_contiguous):
+        flush()
         return vector @ lines
     sums = np.empty(lines.shape[::2])
     kernels.compiled.contract(vector, lines, sums, lines.shape)
@@ -151,6 +154,7 @@ class InPlace:
         self._transform, self.flops = transform, flops
 
     def __call__(self, source: Array, out: Array) -> None:
+        flush()
         np.copyto(out, source)
         self._transform(out)
 

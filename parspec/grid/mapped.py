@@ -160,13 +160,14 @@ class MappedGrid(Grid):
 
     def flux(self, velocity: Array) -> Array:
         found = np.empty(velocity.shape)
-        for out, terms in zip(found, self.flux_terms([[(u,)] for u in velocity]), strict=True):
-            combine(out, terms)
+        with self.fused:
+            for out, terms in zip(found, self.flux_terms([[(u,)] for u in velocity]), strict=True):
+                combine(out, terms)
         return found
 
     def to_velocity(self, flux: Array) -> Array:
         """u = G F / J"""
-        with self.scratch(self.dimension - 1) as work:
+        with self.fused, self.scratch(self.dimension - 1) as work:
             for c, out in enumerate((*work, flux[-1])):
                 parts = ((flux[a], self._speeds[a][c]) for a in reversed(self._axes))
                 combine(out, _products(*parts))

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from parspec import kernels
 from parspec.arrays import Array, Value
+from parspec.grid.fusion import flush
 
 #: The factors of a product. They broadcast against one another.
 Term = tuple[Value, ...]
@@ -44,7 +45,7 @@ def add(out: Array, factor: Value, field: Value) -> None:
 
 def combine(out: Array, terms: list[Term]) -> Array:
     """out = Σ Π factors. `out` may be a factor of the first term."""
-    if not (kernels.compiled and kernels.compiled.combine(out, terms, None, False)):
+    if not (kernels.compiled and kernels.compiled.combine(out, terms)):
         first, *others = terms or [(0.0,)]
         np.multiply(_product(first[:-1]), first[-1], out=out)
         for *factors, field in others:
@@ -60,25 +61,31 @@ def summed(terms: list[Term]) -> Value:
 
 def statistics(terms: list[Term], weights: Array) -> Statistics:
     """Of Σ Π factors."""
-    if kernels.compiled and (found := kernels.compiled.combine(None, terms, weights, False)):
-        return Statistics(*found)
-    field = _field(terms, False)
-    weighted = weights * field
-    return Statistics(
-        float(field.min(initial=np.inf)),
-        float(field.max(initial=-np.inf)),
-        float(weighted.sum()),
-        float(np.sum(weighted * field)),
-        float(np.abs(weighted).sum()),
-    )
+    return ask_statistics(terms, weights)()
 
 
 def extremes(terms: list[Term], absolute: bool = False) -> tuple[float, float]:
     """The least and the largest of Σ Π factors, or if `absolute` of Σ |Π factors|."""
-    if kernels.compiled and (found := kernels.compiled.combine(None, terms, None, absolute)):
-        return found[0], found[1]
-    field = _field(terms, absolute)
-    return float(field.min(initial=np.inf)), float(field.max(initial=-np.inf))
+    return ask_statistics(terms, None, absolute)()[:2]
+
+
+def ask_statistics(
+    terms: list[Term], weights: Array | None = None, absolute: bool = False
+) -> Callable[[], Statistics]:
+    """For later, so that several can be fused. Without weights, the sums are 0."""
+    figures = np.empty(len(Statistics._fields))
+    if not (kernels.compiled and kernels.compiled.combine(None, terms, weights, absolute, figures)):
+        field = _field(terms, absolute)
+        figures[:] = field.min(initial=np.inf), field.max(initial=-np.inf), 0, 0, 0
+        if weights is not None:
+            weighted = weights * field
+            figures[2:] = weighted.sum(), np.sum(weighted * field), np.abs(weighted).sum()
+
+    def found() -> Statistics:
+        flush()
+        return Statistics._make(figures.tolist())
+
+    return found
 
 
 def _field(terms: list[Term], absolute: bool) -> Array:

@@ -18,21 +18,17 @@ from parspec.formulas.discontinuities import NEAR_EDGE
 from parspec.formulas.functions import noise
 from parspec.grid.axes import AxisStore, make_axes
 from parspec.grid.axis import Axis
-from parspec.grid.chunks import CHUNK_NODES, Chunk, Planes
+from parspec.grid.fusion import Fusion, flush
 from parspec.grid.gather_scatter import GatherScatter
 from parspec.grid.interfaces import Interfaces
-from parspec.grid.layout import layout_of, shares, size_of
-from parspec.grid.lines import Blocks, LineMap, dot
+from parspec.grid.layout import layout_of, size_of
+from parspec.grid.lines import Blocks, LineMap, contract, dot
 from parspec.grid.pointwise import aligned, combine
 from parspec.grid.transposes import Transposer
-from parspec.parallel import threads
-from parspec.parallel.collective import agreed, on_root, private
+from parspec.parallel.collective import agreed, on_root, private, total
 from parspec.parallel.reductions import Reductions
 from parspec.parallel.runtime import MPI, Comm
 from parspec.parallel.timers import TIMERS
-
-#: A slab with fewer chunks stays in the last cache as it is.
-_LEAST_CHUNKS = 4
 
 _STORE = MPI.Comm.Create_keyval()
 
@@ -67,7 +63,7 @@ class Scratch:
         self._pool += self._fields
 
 
-class Slab(Planes):
+class Slab:
     """Its nodes and faces, and the maps along its axes."""
 
     def __init__(self, domain: Domain, comm: Comm) -> None:
@@ -77,7 +73,14 @@ class Slab(Planes):
         self.reductions = Reductions(comm)
         self.layout = layout = layout_of(domain, comm.size)
         self.planes, self.group = layout.slabs[comm.rank], layout.groups[layout.group_of[comm.rank]]
-        super().__init__(_shared_axes(domain, comm), size_of(self.planes))
+        self.axes, self.dimension = _shared_axes(domain, comm), domain.dimension
+        self.shape = shape = (size_of(self.planes), *(axis.size for axis in self.axes[-2::-1]))
+        self.size = math.prod(shape)
+        #: Each axis's view of a field as [before, along, after].
+        self.views = [
+            (math.prod(shape[:index]), shape[index], math.prod(shape[index + 1 :]))
+            for index in reversed(range(self.dimension))
+        ]
         self.split, self.is_split = self.dimension - 1, comm.size > 1
         self.global_shape, columns = domain.nodes[::-1], math.prod(self.shape[1:])
         #: To pencils along the whole split axis, and along the group's elements.
@@ -87,10 +90,6 @@ class Slab(Planes):
         if len(layout.groups) > 1:
             self.within_group = Transposer(comm, self.group.ranks, layout.slabs, columns)
         self.interfaces = Interfaces(comm, layout, columns)
-        count = min(self.size // (CHUNK_NODES * threads.count()), self.shape[0] // threads.count())
-        self.chunks: Sequence[Planes] = [Planes(self.axes, self.shape[0])]
-        if count >= _LEAST_CHUNKS and self.dimension > 2:  # in 2D no two maps follow within a plane
-            self.chunks = [Chunk(self.axes, planes) for planes in shares(self.shape[0], count)]
         self.volume = math.prod(axis.measure for axis in self.axes)
         self._areas = {
             face: self.volume
@@ -106,6 +105,7 @@ class Slab(Planes):
             for a, side in domain.faces
         }
         self._scratch: list[Array] = []
+        self.fused = Fusion(self._scratch, self.size)
         self._averaging = [
             self.spread(a, axis.weights / axis.measure).ravel() for a, axis in enumerate(self.axes)
         ]
@@ -132,8 +132,9 @@ class Slab(Planes):
         self._scratch.clear()
 
     def spread(self, axis: int, vector: Array) -> Array:
-        """This rank's part of it."""
-        return super().spread(axis, vector[self.planes] if axis == self.split else vector)
+        """This rank's part of a vector along an axis, shaped to broadcast over a field."""
+        own = vector[self.planes] if axis == self.split else vector
+        return own.reshape([1] * (self.dimension - 1 - axis) + [-1] + [1] * axis)
 
     @cached_property
     def variables(self) -> dict[str, Array]:
@@ -179,6 +180,7 @@ class Slab(Planes):
     # Maps along an axis
 
     def apply(self, axis: int, line: LineMap, field: Array, out: Array | None = None) -> Array:
+        """`out` must not be `field`."""
         out = np.empty(self.shape) if out is None else out
         if axis != self.split or not self.is_split:
             view = self.views[axis]
@@ -203,24 +205,31 @@ class Slab(Planes):
         less: Array | None = None,
     ) -> None:
         """Maps along one or two axes in turn, of the field `less` some other."""
-        *first, (last, last_map) = maps
-        if not first and less is None:
-            self.apply(last, last_map, field, out)
-            return
-        with self.scratch(1 + (bool(first) and less is not None)) as spare:
-            for chunk in [self] if self.split in (last, maps[0][0]) else self.chunks:
-                part, buffers = chunk.of(field), chunk.buffers(spare)
-                if less is not None:
-                    part = combine(buffers[-1], [(part,), (-1.0, chunk.of(less))])
-                for axis, line in first:
-                    part = chunk.apply(axis, line, part, buffers[0])
-                chunk.apply(last, last_map, part, chunk.of(out))
+        *first, last = maps
+        with self.fused, self.scratch(2) as (between, difference):
+            if less is not None:
+                field = combine(difference, [(field,), (-1.0, less)])
+            for axis, line in first:
+                field = self.apply(axis, line, field, between)
+            self.apply(*last, field, out)
 
     def derivative(self, axis: int, field: Array, out: Array | None = None) -> Array:
         return self.apply(axis, self.axes[axis].derivative, field, out)
 
     def adjoint(self, axis: int, field: Array, out: Array | None = None) -> Array:
+        """The weak form of −∂/∂x along an axis."""
         return self.apply(axis, self.axes[axis].adjoint, field, out)
+
+    def contract(self, axis: int, vector: Array, field: Array) -> Array:
+        """Σ_i vector_i field_i along each line of an axis, shaped to broadcast over a field."""
+        shape, own = list(field.shape), vector[self.planes] if axis == self.split else vector
+        lines = field.reshape(math.prod(shape[: -1 - axis]), len(own), -1)
+        shape[-1 - axis] = 1
+        sums = contract(own, lines).reshape(shape)
+        if axis == self.split:
+            flush()
+            return total(self.comm, sums)
+        return sums
 
     # Faces
 
@@ -236,6 +245,7 @@ class Slab(Planes):
         """A view of a field on a face. It is empty on a rank that has no part of the face."""
         if isinstance(value, float):
             return value
+        flush()
         whole = value if value.shape == self.shape else np.broadcast_to(value, self.shape)
         return whole[self.face_index[face]]
 
@@ -253,6 +263,7 @@ class Slab(Planes):
 
     def add_flux(self, face: Face, flux: Value, out: Array) -> None:
         """Add the boundary term W⁻¹ ⟨flux, q⟩ of a weak form."""
+        flush()
         out[self.face_index[face]] += flux / self.thickness(face)
 
     def face_sum(self, face: Face, value: Value) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.grid.exchange import Side
+from parspec.grid.fusion import flush
 from parspec.grid.layout import shares, shifted, size_of
 from parspec.grid.pointwise import aligned
 from parspec.parallel.runtime import Comm
@@ -31,6 +32,7 @@ class Transposer:
         """The pencil of `slab`, which lasts until the next. On one rank it is the slab itself."""
         pencil = self.pencil_for(slab, 0)
         if not self.is_idle:
+            flush()
             self._slab.send(np.ascontiguousarray(slab), self._pencil, pencil)
         return pencil
 

@@ -7,8 +7,10 @@ import os
 from contextlib import suppress
 from typing import Any
 
+#: The builds that PARSPEC_KERNEL allows, with the fastest first.
+_BUILDS = {"0": (), "avx2": ("avx2",)}.get(os.environ.get("PARSPEC_KERNEL", ""), ("avx512", "avx2"))
 #: The extension, or None.
 compiled: Any = None
-if os.environ.get("PARSPEC_KERNEL") != "0":
+for _build in _BUILDS:
     with suppress(ImportError):
-        compiled = importlib.import_module("parspec.kernels._compiled")
+        compiled = compiled or importlib.import_module(f"parspec.kernels._{_build}")

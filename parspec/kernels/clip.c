@@ -1,36 +1,34 @@
 /* Cuts a field to its bounds, and gives back what was cut; see grid/clipping.py. */
+#define NARROW
 #include "lanes.h"
 
-INLINE four within(four values, double low, double high)
+INLINE vec within(vec values, double low, double high)
 {
-    return _mm256_min_pd(high - (four){0}, _mm256_max_pd(low - (four){0}, values));
+    return least(all(high), most(all(low), values));
 }
 
-INLINE four mixing(four values, double low, double high)
+INLINE vec mixing(vec values, double low, double high)
 {
-    return _mm256_max_pd((four){0}, (values - low) * (high - values) * (1 / (high - low)));
+    return most(all(0), (values - low) * (high - values) * (1 / (high - low)));
 }
 
-INLINE four larger(four most, four difference)
-{
-    return _mm256_max_pd(_mm256_max_pd(difference, -difference), most);
-}
+INLINE vec larger(vec so_far, vec difference) { return most(magnitude(difference), so_far); }
 
 typedef struct {
     double *before, *field, *mass, *sums, *out;
     count lines, n;
     double least, most, low, high;
-} Job;
+} Lines;
 
-static TUNED void cut_lines(const void *given, count first, count end, double *space)
+static TUNED void cut_lines(const Job *given, double *const *data, count first, count end, double *space)
 {
-    const Job job = *(const Job *)given;
-    four filtered = {0}, cut = {0};
+    const Lines job = *(const Lines *)given->own;
+    vec filtered = {0}, cut = {0};
     for (count line = first; line < end; line++) {
-        four lost = {0}, room = {0};
+        vec lost = {0}, room = {0};
         for (count i = line * job.n, left = job.n; left > 0; i += 4, left -= 4) {
-            const four old = load(job.before + i, left), raw = load(job.field + i, left);
-            const four weight = load(job.mass + i, left), new = within(raw, job.least, job.most);
+            const vec old = load(job.before + i, left), raw = load(job.field + i, left);
+            const vec weight = load(job.mass + i, left), new = within(raw, job.least, job.most);
             store(job.field + i, new, left);
             lost += weight * (old - new), room += weight * mixing(new, job.low, job.high);
             filtered = larger(filtered, old - raw);
@@ -47,43 +45,45 @@ static TUNED void cut_lines(const void *given, count first, count end, double *s
 /* Returns the largest change from `before` to `field`, and the largest cut. */
 PyObject *cut(PyObject *module, PyObject *arguments)
 {
-    Py_buffer before, field, mass, sums;
+    PyObject *before, *field, *mass, *sums;
     double changes[2] = {0, 0};
-    Job job;
-    if (!PyArg_ParseTuple(arguments, "y*w*y*w*(nn)(dddd)", &before, &field, &mass, &sums, &job.lines,
-                          &job.n, &job.least, &job.most, &job.low, &job.high))
+    Job *job = new_job(cut_lines);
+    Lines *own = (Lines *)job->own;
+    if (!PyArg_ParseTuple(arguments, "OOOO(nn)(dddd)", &before, &field, &mass, &sums, &own->lines,
+                          &own->n, &own->least, &own->most, &own->low, &own->high))
         return NULL;
-    const count size = job.lines * job.n;
-    job.before = before.buf, job.field = field.buf, job.mass = mass.buf, job.sums = sums.buf;
-    job.out = changes;
-    if (have_sizes(4, &before, size, &field, size, &mass, size, &sums, 2 * job.lines))
-        in_parallel(cut_lines, &job, job.lines, size, 0);
-    PyObject *done = released(4, &before, &field, &mass, &sums);
+    job->items = own->lines, job->values = own->lines * own->n;
+    take(job, before, job->values, READ), take(job, field, job->values, CHANGED);
+    take(job, mass, job->values, READ), take(job, sums, 2 * own->lines, CHANGED);
+    own->before = job->data[0], own->field = job->data[1], own->mass = job->data[2];
+    own->sums = job->data[3], own->out = changes;
+    PyObject *done = submit(job);
     Py_XDECREF(done);
     return done ? Py_BuildValue("dd", changes[0], changes[1]) : NULL;
 }
 
-static TUNED void refill_lines(const void *given, count first, count end, double *space)
+static TUNED void refill_lines(const Job *given, double *const *data, count first, count end, double *space)
 {
-    const Job job = *(const Job *)given;
+    const Lines job = *(const Lines *)given->own;
     for (count line = first; line < end; line++)
         for (count i = line * job.n, left = job.n; left > 0; i += 4, left -= 4) {
-            const four values = load(job.field + i, left);
-            const four new = values + job.sums[line] * mixing(values, job.low, job.high);
+            const vec values = load(job.field + i, left);
+            const vec new = values + job.sums[line] * mixing(values, job.low, job.high);
             store(job.out + i, within(new, job.least, job.most), left);
         }
 }
 
 PyObject *refill(PyObject *module, PyObject *arguments)
 {
-    Py_buffer field, shares, out;
-    Job job;
-    if (!PyArg_ParseTuple(arguments, "y*y*w*(nn)(dddd)", &field, &shares, &out, &job.lines, &job.n,
-                          &job.least, &job.most, &job.low, &job.high))
+    PyObject *field, *shares, *out;
+    Job *job = new_job(refill_lines);
+    Lines *own = (Lines *)job->own;
+    if (!PyArg_ParseTuple(arguments, "OOO(nn)(dddd)", &field, &shares, &out, &own->lines, &own->n,
+                          &own->least, &own->most, &own->low, &own->high))
         return NULL;
-    const count size = job.lines * job.n;
-    job.field = field.buf, job.sums = shares.buf, job.out = out.buf;
-    if (have_sizes(3, &field, size, &shares, job.lines, &out, size))
-        in_parallel(refill_lines, &job, job.lines, size, 0);
-    return released(3, &field, &shares, &out);
+    job->items = own->lines, job->values = own->lines * own->n;
+    take(job, field, job->values, READ), take(job, shares, own->lines, READ);
+    take(job, out, job->values, WRITTEN);
+    own->field = job->data[0], own->sums = job->data[1], own->out = job->data[2];
+    return submit(job);
 }

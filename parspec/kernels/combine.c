@@ -1,62 +1,63 @@
 /* A sum of products of fields, and its statistics, in one pass; see grid/pointwise.py. */
 #include "lanes.h"
 
-enum { AXES = 4, MOST = 64 /* arrays, or terms */, WIDTH = 4 /* vectors at a time */ };
+enum { AXES = 4, MOST = MOST_ARRAYS /* terms */, WIDTH = W /* vectors at a time */ };
 /* Statistics are summed in pieces that depend on the shape alone, and not on the threads. */
-enum { MOST_PIECES = 256, LEAST_PIECE = 8192 };
-typedef int64_t mask __attribute__((vector_size(32)));
+enum { PIECE = 8192, LOW = 0, HIGH, SUM, SQUARES, MAGNITUDES, FIGURES };
+
+typedef struct { vec low, high, sum, squares, magnitudes, undefined; } Statistics;
 
 typedef struct {
-    four low, high, sum, squares, magnitudes;
-    mask undefined;
-} Statistics;
-
-typedef struct {
-    int arrays, terms, absolute;
-    Py_buffer views[MOST];
+    int terms, absolute;
+    int out, weights, figures;              /* their places among the arrays, or −1 */
     count shape[AXES], strides[MOST][AXES]; /* in values, and 0 where an array is broadcast */
     double numbers[MOST];                   /* of each term */
     int first[MOST + 1];                    /* each term's arrays start here */
-    int out, weights;                       /* their places among the arrays, or −1 */
-    count piece;                            /* values in each */
-    Statistics *found;                      /* for each piece */
-} Job;
+    double *found;                          /* the figures of each piece */
+} Sum;
+_Static_assert(sizeof(Sum) <= sizeof(((Job *)0)->own), "a job has no room for a sum");
 
 /* Adds an array to the job. Returns its place, or −1 if the kernel cannot take it. */
 static int taken(Job *job, PyObject *array, int flags)
 {
+    Sum *sum = (Sum *)job->own;
     Py_buffer *view = job->views + job->arrays;
-    if (job->arrays == MOST || PyObject_GetBuffer(array, view, PyBUF_RECORDS_RO | flags)) return -1;
-    count *strides = job->strides[job->arrays++];
+    if (job->arrays == MOST - 1 || PyObject_GetBuffer(array, view, PyBUF_RECORDS_RO | flags)) return -1;
+    job->data[job->arrays] = view->buf;
+    count *strides = sum->strides[job->arrays++];
     if (view->ndim > AXES || strcmp(view->format, "d")) return -1;
     for (int a = AXES, own = view->ndim; a--;) {
         const count length = own-- > 0 ? view->shape[own] : 1;
-        if (length != 1 && job->shape[a] != 1 && job->shape[a] != length) return -1;
+        if (length != 1 && sum->shape[a] != 1 && sum->shape[a] != length) return -1;
         strides[a] = length == 1 ? 0 : view->strides[own] / (count)sizeof(double);
-        if (length != 1) job->shape[a] = length;
+        if (length != 1) sum->shape[a] = length;
     }
     return strides[AXES - 1] == 0 || strides[AXES - 1] == 1 ? job->arrays - 1 : -1;
 }
 
 static int parsed(Job *job, PyObject *out, PyObject *terms, PyObject *weights)
 {
-    if ((job->terms = PyList_Size(terms)) < 0 || job->terms > MOST) return 0;
-    for (int t = 0; t < job->terms; t++) {
+    Sum *sum = (Sum *)job->own;
+    sum->out = sum->weights = sum->figures = -1;
+    for (int a = 0; a < AXES; a++) sum->shape[a] = 1;
+    if ((sum->terms = PyList_Size(terms)) < 0 || sum->terms > MOST) return 0;
+    for (int t = 0; t < sum->terms; t++) {
         PyObject *term = PyList_GetItem(terms, t);
         if (!PyTuple_Check(term)) return 0;
-        job->numbers[t] = 1, job->first[t] = job->arrays;
+        sum->numbers[t] = 1, sum->first[t] = job->arrays;
         for (count k = 0; k < PyTuple_Size(term); k++) {
             PyObject *factor = PyTuple_GetItem(term, k);
-            if (PyFloat_Check(factor)) job->numbers[t] *= PyFloat_AsDouble(factor);
+            if (PyFloat_Check(factor)) sum->numbers[t] *= PyFloat_AsDouble(factor);
             else if (taken(job, factor, 0) < 0) return 0;
         }
     }
-    job->first[job->terms] = job->arrays;
+    sum->first[sum->terms] = job->arrays;
+    int whole = 0; /* the output and the weights may not be broadcast */
+    if (out != Py_None) whole = sum->out = taken(job, out, PyBUF_WRITABLE);
+    else if (weights != Py_None) whole = sum->weights = taken(job, weights, 0);
+    job->values = sum->shape[0] * sum->shape[1] * sum->shape[2] * sum->shape[3];
     if (out == Py_None && weights == Py_None) return 1;
-    int *whole = out == Py_None ? &job->weights : &job->out; /* it may not be broadcast */
-    const count *n = job->shape;
-    *whole = out == Py_None ? taken(job, weights, 0) : taken(job, out, PyBUF_WRITABLE);
-    return *whole >= 0 && job->views[*whole].len == n[0] * n[1] * n[2] * n[3] * (count)sizeof(double);
+    return whole >= 0 && job->views[whole].len == job->values * (count)sizeof(double);
 }
 
 /* Along one row, a term is a number times the values of some arrays. */
@@ -65,137 +66,159 @@ typedef struct {
     const double **first, **end;
 } Term;
 
-INLINE four chosen(mask which, four a, four b) { return (four)((which & (mask)a) | (~which & (mask)b)); }
-
 /* `width` vectors from place `at` of a row, which has `left` more values. */
 INLINE void evaluate(const int width, const Term *term, const Term *end, int absolute, count at,
-                     count left, four *sum)
+                     count left, vec *sum)
 {
-    for (int v = 0; v < width; v++) sum[v] = (four){0};
+    UNROLLED for (int v = 0; v < width; v++) sum[v] = all(0);
     for (; term < end; term++) {
-        const double **factor = term->first;
-        four product[WIDTH];
-        if (factor + 1 == term->end && !absolute) {
-            for (int v = 0; v < width; v++) sum[v] += term->number * load(*factor + at + 4 * v, left);
-            continue;
-        }
-        for (int v = 0; v < width; v++) product[v] = term->number - (four){0};
-        for (; factor < term->end; factor++)
-            for (int v = 0; v < width; v++) product[v] *= load(*factor + at + 4 * v, left);
-        for (int v = 0; v < width; v++)
-            sum[v] += absolute ? (four)((mask)product[v] & INT64_MAX) : product[v];
+        const double **factor = term->first, **last = term->end - (factor < term->end && !absolute);
+        vec product[WIDTH];
+        UNROLLED for (int v = 0; v < width; v++) product[v] = all(term->number);
+        for (; factor < last; factor++)
+            UNROLLED for (int v = 0; v < width; v++) product[v] *= load(*factor + at + W * v, left);
+        if (last < term->end)
+            UNROLLED for (int v = 0; v < width; v++) sum[v] += product[v] * load(*last + at + W * v, left);
+        else UNROLLED for (int v = 0; v < width; v++) sum[v] += absolute ? magnitude(product[v]) : product[v];
     }
 }
 
-INLINE void count_in(const int width, Statistics *all, four *sum, const double *weights, count left)
+INLINE void count_in(const int width, Statistics *total, vec *sum, const double *weights, count left)
 {
-    const mask inside = (mask){0, 1, 2, 3} < left;
-    if (left < 4) sum[0] = chosen(inside, sum[0], sum[0][0] - (four){0});
-    four low = sum[0], high = sum[0], first = {0}, second = {0}, sizes = {0};
-    for (int v = 0; v < width; v++) {
-        low = _mm256_min_pd(low, sum[v]), high = _mm256_max_pd(high, sum[v]);
-        all->undefined |= sum[v] != sum[v];
+    const mask inside = LANES < all(left);
+    if (left < W) sum[0] = (vec)((inside & (mask)sum[0]) | (~inside & (mask)all(sum[0][0])));
+    vec low = sum[0], high = sum[0], first = {0}, second = {0}, sizes = {0}, undefined = {0};
+    UNROLLED for (int v = 0; v < width; v++) {
+        low = least(low, sum[v]), high = most(high, sum[v]), undefined += magnitude(sum[v]);
         if (!weights) continue;
-        const four weighted = chosen(inside, sum[v] * load(weights + 4 * v, left), (four){0});
-        first += weighted, second += weighted * sum[v];
-        sizes += (four)((mask)weighted & INT64_MAX);
+        vec weighted = sum[v] * load(weights + W * v, left);
+        if (left < W) weighted = (vec)(inside & (mask)weighted);
+        first += weighted, second += weighted * sum[v], sizes += magnitude(weighted);
     }
-    all->low = _mm256_min_pd(all->low, low), all->high = _mm256_max_pd(all->high, high);
-    all->sum += first, all->squares += second, all->magnitudes += sizes;
+    total->low = least(total->low, low), total->high = most(total->high, high);
+    total->sum += first, total->squares += second, total->magnitudes += sizes;
+    total->undefined += undefined;
 }
 
-INLINE void one_row(const int counts, const int absolute, const Job *job, double **rows, count n,
+INLINE void one_row(const int counts, const int absolute, const Sum *sum, double **rows, count n,
                     Statistics *found)
 {
-    Term terms[MOST], *end = terms + job->terms;
-    const double *factors[MOST], **next = factors, *weights = job->weights < 0 ? 0 : rows[job->weights];
-    for (int t = 0; t < job->terms; t++) {
-        terms[t] = (Term){job->numbers[t], next};
-        for (int k = job->first[t]; k < job->first[t + 1]; k++)
-            if (job->strides[k][AXES - 1]) *next++ = rows[k];
+    Term terms[MOST], *end = terms + sum->terms;
+    const double *factors[MOST], **next = factors, *weights = sum->weights < 0 ? 0 : rows[sum->weights];
+    for (int t = 0; t < sum->terms; t++) {
+        terms[t] = (Term){sum->numbers[t], next};
+        for (int k = sum->first[t]; k < sum->first[t + 1]; k++)
+            if (sum->strides[k][AXES - 1]) *next++ = rows[k];
             else terms[t].number *= *rows[k];
         terms[t].end = next;
     }
-    Statistics all = *found;
-    four sum[WIDTH];
+    Statistics total = counts ? *found : (Statistics){0};
+    double *out = counts ? 0 : rows[sum->out];
+    vec values[WIDTH];
     count at = 0;
-    for (; at + 4 * WIDTH <= n; at += 4 * WIDTH) {
-        evaluate(WIDTH, terms, end, absolute, at, 4, sum);
-        if (counts) count_in(WIDTH, &all, sum, weights ? weights + at : 0, 4);
-        else for (int v = 0; v < WIDTH; v++) store(rows[job->out] + at + 4 * v, sum[v], 4);
+    for (; at + W * WIDTH <= n; at += W * WIDTH) {
+        evaluate(WIDTH, terms, end, absolute, at, W, values);
+        if (counts) count_in(WIDTH, &total, values, weights ? weights + at : 0, W);
+        else UNROLLED for (int v = 0; v < WIDTH; v++) store(out + at + W * v, values[v], W);
     }
-    for (; at < n; at += 4) {
-        evaluate(1, terms, end, absolute, at, n - at, sum);
-        if (counts) count_in(1, &all, sum, weights ? weights + at : 0, n - at);
-        else store(rows[job->out] + at, sum[0], n - at);
+    for (; at < n; at += W) {
+        evaluate(1, terms, end, absolute, at, n - at, values);
+        if (counts) count_in(1, &total, values, weights ? weights + at : 0, n - at);
+        else store(out + at, values[0], n - at);
     }
-    if (counts) *found = all;
+    if (counts) *found = total;
 }
 
-static TUNED void some_pieces(const void *given, count first, count end, double *space)
+/* The values from `at` to `end`, in the order of the whole array. */
+static TUNED void some_values(const Job *job, double *const *data, count at, count end, Statistics *found)
 {
-    const Job *job = given;
-    const count *n = job->shape, size = n[0] * n[1] * n[2] * n[3];
+    const Sum *sum = (const Sum *)job->own;
+    const count *n = sum->shape, plane = at / n[3] / n[2];
+    count column = at % n[3], l = at / n[3] % n[2], i = plane / n[1], j = plane % n[1];
     double *rows[MOST];
-    for (count piece = first; piece < end; piece++) {
-        Statistics *found = job->found + piece;
-        *found = (Statistics){(four){0} + INFINITY, (four){0} - INFINITY};
-        count at = piece * job->piece, left = size - at < job->piece ? size - at : job->piece;
-        count column = at % n[3], l = at / n[3] % n[2], plane = at / n[3] / n[2];
-        count i = plane / n[1], j = plane % n[1];
-        for (count some; left > 0; left -= some, column = 0) {
-            some = n[3] - column < left ? n[3] - column : left;
-            for (int k = 0; k < job->arrays; k++) {
-                const count *s = job->strides[k];
-                rows[k] = (double *)job->views[k].buf + i * s[0] + j * s[1] + l * s[2] + column * s[3];
-            }
-            if (job->out >= 0) one_row(0, 0, job, rows, some, found);
-            else if (job->absolute) one_row(1, 1, job, rows, some, found);
-            else one_row(1, 0, job, rows, some, found);
-            if (++l == n[2] && (l = 0, ++j == n[1])) j = 0, i++;
+    for (count some, left = (end < job->values ? end : job->values) - at; left > 0; left -= some, column = 0) {
+        some = n[3] - column < left ? n[3] - column : left;
+        for (int k = 0; k < job->arrays - (sum->figures >= 0); k++) {
+            const count *s = sum->strides[k];
+            rows[k] = data[k] + i * s[0] + j * s[1] + l * s[2] + column * s[3];
         }
+        if (!found) one_row(0, 0, sum, rows, some, found);
+        else if (sum->absolute) one_row(1, 1, sum, rows, some, found);
+        else one_row(1, 0, sum, rows, some, found);
+        if (++l == n[2] && (l = 0, ++j == n[1])) j = 0, i++;
     }
 }
 
-/* Returns the number of pieces. */
-static count all_pieces(Job *job)
+static void include(double *figures, const double *own)
 {
-    count *n = job->shape;
-    const count size = n[0] * n[1] * n[2] * n[3];
+    figures[LOW] = own[LOW] < figures[LOW] || isnan(own[LOW]) ? own[LOW] : figures[LOW];
+    figures[HIGH] = own[HIGH] > figures[HIGH] || isnan(own[HIGH]) ? own[HIGH] : figures[HIGH];
+    for (int k = SUM; k < FIGURES; k++) figures[k] += own[k];
+}
+
+static TUNED void some_pieces(const Job *job, double *const *data, count first, count end, double *space)
+{
+    const Sum *sum = (const Sum *)job->own;
+    if (sum->out >= 0) return some_values(job, data, first * job->unit, end * job->unit, NULL);
+    for (count piece = first; piece < end; piece++) {
+        Statistics found = {all(INFINITY), all(-INFINITY)};
+        some_values(job, data, piece * job->unit, (piece + 1) * job->unit, &found);
+        double *figures = sum->found + FIGURES * piece, low = INFINITY, high = -INFINITY;
+        for (int k = 0; k < W; k++) {
+            low = found.low[k] < low ? found.low[k] : low;
+            high = found.high[k] > high ? found.high[k] : high;
+        }
+        if (isnan(sum_of(found.undefined))) low = high = NAN;
+        figures[LOW] = low, figures[HIGH] = high, figures[SUM] = sum_of(found.sum);
+        figures[SQUARES] = sum_of(found.squares), figures[MAGNITUDES] = sum_of(found.magnitudes);
+    }
+}
+
+static void add_up(Job *job)
+{
+    const Sum *sum = (const Sum *)job->own;
+    double *figures = job->data[sum->figures];
+    memcpy(figures, (double[FIGURES]){INFINITY, -INFINITY}, sizeof(double[FIGURES]));
+    for (count piece = 0; piece < job->items; piece++) include(figures, sum->found + FIGURES * piece);
+    PyMem_Free(sum->found);
+}
+
+/* A piece is some whole rows, so that it suits the bands of other jobs. */
+static void lay_out(Job *job)
+{
+    Sum *sum = (Sum *)job->own;
+    count *n = sum->shape, piece = n[AXES - 1] && n[AXES - 1] <= 4 * PIECE ? n[AXES - 1] : PIECE;
+    while (sum->out < 0 && 2 * piece <= PIECE) piece *= 2;
+    job->unit = piece, job->per_unit = 1, job->items = (job->values + piece - 1) / piece;
     for (int a = AXES - 1; a--;) { /* rows that follow one another in every array are one row */
         int follows = n[AXES - 1] > 1;
         for (int k = 0; k < job->arrays; k++)
-            follows &= job->strides[k][a] == job->strides[k][AXES - 1] * n[AXES - 1];
+            follows &= sum->strides[k][a] == sum->strides[k][AXES - 1] * n[AXES - 1];
         if (follows) n[AXES - 1] *= n[a], n[a] = 1;
     }
-    job->piece = (size / (MOST_PIECES * LEAST_PIECE) + 1) * LEAST_PIECE;
-    const count pieces = (size + job->piece - 1) / job->piece;
-    if (pieces) in_parallel(some_pieces, job, pieces, size, 0);
-    return pieces;
 }
 
-/* Writes to `out`, or without one finds the least, the largest, Σ w f, Σ w f² and Σ w |f|. Returns
- * those or True, and None if it cannot take these arrays. */
-TUNED PyObject *combine(PyObject *module, PyObject *arguments)
+/* Writes to `out`. Without one, `figures` gets the least, the largest, Σ w f, Σ w f² and Σ w |f|.
+ * Returns whether it can take these arrays. If not, no job is left waiting. */
+PyObject *combine(PyObject *module, PyObject *arguments)
 {
-    PyObject *out, *terms, *weights;
-    Job job;
-    if (!PyArg_ParseTuple(arguments, "OOOp", &out, &terms, &weights, &job.absolute)) return NULL;
-    job.arrays = 0, job.out = job.weights = -1;
-    for (int a = 0; a < AXES; a++) job.shape[a] = 1;
-    Statistics found[MOST_PIECES];
-    job.found = found;
-    const count pieces = parsed(&job, out, terms, weights) ? all_pieces(&job) : -1;
-    while (job.arrays--) PyBuffer_Release(job.views + job.arrays);
-    if (pieces < 0 || PyErr_Occurred()) return PyErr_Clear(), Py_NewRef(Py_None);
-    if (job.out >= 0) return Py_NewRef(Py_True);
-    double low = INFINITY, high = -INFINITY, sum = 0, squares = 0, magnitudes = 0;
-    for (const Statistics *own = found; own < found + pieces; own++)
-        for (int k = 0; k < 4; k++) {
-            low = own->low[k] < low ? own->low[k] : low;
-            high = own->high[k] > high ? own->high[k] : high;
-            sum += own->sum[k], squares += own->squares[k], magnitudes += own->magnitudes[k];
-            if (own->undefined[k]) low = high = NAN;
-        }
-    return Py_BuildValue("ddddd", low, high, sum, squares, magnitudes);
+    PyObject *out, *terms, *weights = Py_None, *figures = Py_None;
+    Job *job = new_job(some_pieces);
+    Sum *sum = (Sum *)job->own;
+    if (!PyArg_ParseTuple(arguments, "OO|OpO", &out, &terms, &weights, &sum->absolute, &figures)) return NULL;
+    if (!parsed(job, out, terms, weights) || PyErr_Occurred()) {
+        drop(job), PyErr_Clear(), catch_up();
+        return PyErr_Occurred() ? NULL : Py_NewRef(Py_False);
+    }
+    lay_out(job);
+    if (out != Py_None) job->written = (uint64_t)1 << sum->out;
+    else {
+        sum->figures = job->arrays, job->finish = add_up;
+        take(job, figures, FIGURES, CHANGED);
+        if (!PyErr_Occurred() && !(sum->found = PyMem_Malloc(job->items * sizeof(double[FIGURES]))))
+            PyErr_NoMemory();
+    }
+    PyObject *done = submit(job);
+    Py_XDECREF(done);
+    return done ? Py_NewRef(Py_True) : NULL;
 }

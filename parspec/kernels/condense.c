@@ -1,124 +1,110 @@
 /* Static condensation, with one pass over memory before the sweep and one after it. The formulas
  * and the layout of the arrays are in linear/elimination.py.
  */
-#include "lanes.h"
+#include "elements.h"
 
 enum { ENTRIES = 5, SPAN = 512 /* lines that are swept together */ };
+enum {
+    MATRICES, /* [element][row, padded to 4][column] */
+    MODES,    /* [element][mode][ν, H₀, H₁] */
+    SIGMA,    /* [element][line] */
+    SOURCE,
+    OUT,
+    ENDS, /* [element][entry][line] from `reduce`, and [edge][line] into `expand` */
+};
 
-typedef struct {
-    count before, elements, block, after;
-    const double *matrices; /* [element][row, padded to 4][column] */
-    const double *modes;    /* [element][mode][ν, H₀, H₁] */
-    const double *sigma;    /* [element][line] */
-    double *source, *out, *strip;
-    int back;
-    double *ends; /* [element][entry][line] from `reduce`, and [edge][line] into `expand` */
-} Job;
-
-/* Eight lines of one element. Their nodes are `after` apart, and they are `apart` apart. */
-INLINE void one_strip(const int back, const int wide, const Job job, count e, count line, count start, count apart,
-                      count left)
+INLINE void one_strip(const int back, const Shape shape, double *const *data, const Item item, vec *strip)
 {
-    const count n = job.block, lines = job.before * job.after, after = job.after;
-    const double *modes = job.modes + 3 * (n - 2) * e - 6;
-    const double *matrix = job.matrices + e * ((n + 3) / 4 * 4) * n;
-    four *strip = (four *)job.strip, *parts = strip + 2 * n;
-    move(0, 8, 0, job.source + start, job.strip, n, after, apart, left);
+    const count n = shape.block, lines = shape.before * shape.after, e = item.element;
+    const double *modes = data[MODES] + 3 * (n - 2) * e - 6;
+    const count line = item.before * shape.after + item.after;
+    const Strip at = strip_of(shape, item);
+    vec *parts = strip + 2 * n;
+    move(0, 0, data[SOURCE], at, strip, n);
     for (int v = 0; back && v < 2; v++) {
-        const count at = line + 4 * v, rest = left - 4 * v;
-        const four sigma = load(job.sigma + e * lines + at, rest);
-        const four low = strip[v] = load(job.ends + e * lines + at, rest);
-        const four high = strip[2 + v] = load(job.ends + (e + 1) * lines + at, rest);
+        const count own = e * lines + line + W * v, left = at.left - W * v;
+        const vec sigma = load(data[SIGMA] + own, left);
+        const vec low = strip[v] = load(data[ENDS] + own, left);
+        const vec high = strip[2 + v] = load(data[ENDS] + own + lines, left);
         for (count i = 2; i < n; i++) {
             const double *mode = modes + 3 * i;
             strip[2 * i + v] -= sigma * (mode[1] * low + mode[2] * high) / (mode[0] + sigma);
         }
     }
-    product(wide, n, matrix, job.strip, (double *)parts, 8);
+    product(n, data[MATRICES] + e * padded_size(n), strip, parts);
     for (int v = 0; !back && v < 2; v++) {
-        const count at = line + 4 * v, rest = left - 4 * v;
-        const four sigma = load(job.sigma + e * lines + at, rest);
-        four sums[ENTRIES] = {0};
+        const count left = at.left - W * v;
+        const vec sigma = load(data[SIGMA] + e * lines + line + W * v, left);
+        vec sums[ENTRIES] = {0};
         for (count i = 2; i < n; i++) {
             const double *mode = modes + 3 * i;
-            const four d = 1 / (mode[0] + sigma), z = parts[2 * i + v] *= d;
-            const four first = d * mode[1], second = d * mode[2];
+            const vec d = 1 / (mode[0] + sigma), z = parts[2 * i + v] *= d;
+            const vec first = d * mode[1], second = d * mode[2];
             sums[0] -= first * mode[2];
             sums[1] += first * (mode[1] + mode[2]), sums[2] += second * (mode[1] + mode[2]);
             sums[3] += z * mode[1], sums[4] += z * mode[2];
         }
         sums[3] = parts[v] - sigma * sums[3], sums[4] = parts[2 + v] - sigma * sums[4];
-        for (int k = 0; k < 3; k++) {
-            const double *own = job.modes + 3 * ((n - 2) * job.elements + 2 * e) + k;
+        UNROLLED for (int k = 0; k < 3; k++) {
+            const double *own = data[MODES] + 3 * ((n - 2) * shape.elements + 2 * e) + k;
             sums[k] = own[0] + sigma * (own[3] - sigma * sums[k]);
         }
-        for (int k = 0; k < ENTRIES; k++) store(job.ends + (e * ENTRIES + k) * lines + at, sums[k], rest);
+        UNROLLED for (int k = 0; k < ENTRIES; k++)
+            store(data[ENDS] + (e * ENTRIES + k) * lines + line + W * v, sums[k], left);
     }
-    move(1, 8, 0, job.out + start, (double *)parts, n, after, apart, left);
+    move(1, 0, data[OUT], at, parts, n);
 }
 
-INLINE void some_strips(const int back, const int wide, Job job, count first, count end, double *space)
+INLINE void some_strips(const int back, const Job *job, double *const *data, count first, count end, double *space)
 {
-    const count length = job.elements * job.block, after = job.after;
-    const count lines = after == 1 ? job.before : after, apart = after == 1 ? length : 1;
-    const count in_row = (lines + 7) / 8;
-    job.strip = space;
-    for (count item = first; item < end; item++) {
-        const count row = item / in_row, plane = row / job.elements, e = row % job.elements;
-        const count at = item % in_row * 8, line = plane * after + at, left = lines - at;
-        const count start = row * job.block * after + at * apart;
-        if (apart == 1 && left >= 8) one_strip(back, wide, job, e, line, start, 1, 8);
-        else one_strip(back, wide, job, e, line, start, apart, left);
-    }
+    const Shape shape = *(const Shape *)job->own;
+    for (Item item = item_at(shape, first); first < end; first++, item = next_item(shape, item))
+        one_strip(back, shape, data, item, (vec *)space);
 }
 
-static TUNED void narrowly(const void *given, count first, count end, double *space)
+static TUNED void reducing(const Job *job, double *const *data, count first, count end, double *space)
 {
-    const Job job = *(const Job *)given;
-    job.back ? some_strips(1, 0, job, first, end, space) : some_strips(0, 0, job, first, end, space);
+    some_strips(0, job, data, first, end, space);
 }
 
-static WIDE void widely(const void *given, count first, count end, double *space)
+static TUNED void expanding(const Job *job, double *const *data, count first, count end, double *space)
 {
-    const Job job = *(const Job *)given;
-    job.back ? some_strips(1, 1, job, first, end, space) : some_strips(0, 1, job, first, end, space);
+    some_strips(1, job, data, first, end, space);
 }
 
 static PyObject *half(int back, PyObject *arguments)
 {
-    Py_buffer matrices, modes, sigma, source, out, ends;
-    Job job;
-    if (!PyArg_ParseTuple(arguments, "y*y*y*y*w*w*(nnnn)", &matrices, &modes, &sigma, &source, &out,
-                          &ends, &job.before, &job.elements, &job.block, &job.after))
+    PyObject *matrices, *modes, *sigma, *source, *out, *ends;
+    Job *job = new_job(back ? expanding : reducing);
+    Shape *shape = (Shape *)job->own;
+    if (!PyArg_ParseTuple(arguments, "OOOOOO(nnnn)", &matrices, &modes, &sigma, &source, &out, &ends,
+                          &shape->before, &shape->elements, &shape->block, &shape->after))
         return NULL;
-    const count n = job.block, lines = job.before * job.after, all = job.elements * lines;
-    if (have_sizes(6, &matrices, job.elements * ((n + 3) / 4 * 4) * n, &modes, 3 * n * job.elements,
-                   &sigma, all, &source, all * n, &out, all * n, &ends,
-                   back ? all + lines : all * ENTRIES)) {
-        job.matrices = matrices.buf, job.modes = modes.buf, job.sigma = sigma.buf;
-        job.source = source.buf, job.out = out.buf, job.ends = ends.buf, job.back = back;
-        const count items = job.elements * strips_of(job.before, job.after, 8);
-        in_parallel(IS_WIDE ? widely : narrowly, &job, items, all * n, 16 * n);
-    }
-    return released(6, &matrices, &modes, &sigma, &source, &out, &ends);
+    const count n = shape->block, m = shape->elements, lines = shape->before * shape->after;
+    over_elements(job, *shape);
+    take(job, matrices, m * padded_size(n), READ), take(job, modes, 3 * n * m, READ);
+    take(job, sigma, m * lines, READ);
+    take(job, source, job->values, READ), take(job, out, job->values, WRITTEN);
+    take(job, ends, (back ? m + 1 : m * ENTRIES) * lines, back ? READ : CHANGED);
+    return submit(job);
 }
 
 PyObject *reduce(PyObject *module, PyObject *arguments) { return half(0, arguments); }
 PyObject *expand(PyObject *module, PyObject *arguments) { return half(1, arguments); }
 
 typedef struct {
-    double *ends, *out, low, high;
+    double low, high;
     count elements, lines;
 } Edges;
 
 /* Each element's couplings are overwritten by the factors that carry a value back down. */
-static TUNED void sweep_spans(const void *given, count first, count end, double *restrict sums)
+static TUNED void sweep_spans(const Job *given, double *const *data, count first, count end, double *restrict sums)
 {
-    const Edges job = *(const Edges *)given;
+    const Edges job = *(const Edges *)given->own;
     const count lines = job.lines;
     for (count at = first * SPAN; at < end * SPAN; at += SPAN) {
         const count n = lines - at < SPAN ? lines - at : SPAN;
-        double *ends = job.ends + at, *values = job.out + at;
+        double *ends = data[0] + at, *values = data[1] + at;
         for (count l = 0; l < n; l++) sums[l] = isinf(job.low) ? 0 : job.low, values[l] = 0;
         for (count e = 0; e < job.elements; e++) {
             double *own = ends + e * ENTRIES * lines, *value = values + e * lines;
@@ -143,17 +129,17 @@ static TUNED void sweep_spans(const void *given, count first, count end, double 
     }
 }
 
-static TUNED void merge_spans(const void *given, count first, count end, double *space)
+static TUNED void merge_spans(const Job *given, double *const *data, count first, count end, double *space)
 {
-    const Edges job = *(const Edges *)given;
+    const Edges job = *(const Edges *)given->own;
     const count lines = job.lines;
     for (count at = first * SPAN; at < end * SPAN; at += SPAN) {
         const count n = lines - at < SPAN ? lines - at : SPAN;
-        double *all = job.out + at;
+        double *all = data[1] + at;
         for (int k = 0; k < ENTRIES; k++)
-            memcpy(all + k * lines, job.ends + k * lines + at, n * sizeof(double));
+            memcpy(all + k * lines, data[0] + k * lines + at, n * sizeof(double));
         for (count e = 1; e < job.elements; e++) {
-            const double *own = job.ends + e * ENTRIES * lines + at;
+            const double *own = data[0] + e * ENTRIES * lines + at;
 #pragma GCC ivdep
             for (count l = 0; l < n; l++) {
                 const double sum = all[2 * lines + l] + own[lines + l];
@@ -170,17 +156,17 @@ static TUNED void merge_spans(const void *given, count first, count end, double 
 
 static PyObject *over_edges(Share *share, PyObject *arguments)
 {
-    Py_buffer ends, out;
-    Edges job;
-    if (!PyArg_ParseTuple(arguments, "w*w*nn|(dd)", &ends, &out, &job.elements, &job.lines, &job.low,
-                          &job.high))
+    PyObject *ends, *out;
+    Job *job = new_job(share);
+    Edges *edges = (Edges *)job->own;
+    if (!PyArg_ParseTuple(arguments, "OOnn|(dd)", &ends, &out, &edges->elements, &edges->lines,
+                          &edges->low, &edges->high))
         return NULL;
-    const count size = job.elements * ENTRIES * job.lines;
-    const count rows = share == merge_spans ? ENTRIES : job.elements + 1;
-    job.ends = ends.buf, job.out = out.buf;
-    if (have_sizes(2, &ends, size, &out, rows * job.lines))
-        in_parallel(share, &job, (job.lines + SPAN - 1) / SPAN, size, SPAN);
-    return released(2, &ends, &out);
+    job->items = (edges->lines + SPAN - 1) / SPAN, job->space = SPAN;
+    job->values = edges->elements * ENTRIES * edges->lines;
+    take(job, ends, job->values, CHANGED);
+    take(job, out, (share == merge_spans ? ENTRIES : edges->elements + 1) * edges->lines, CHANGED);
+    return submit(job);
 }
 
 PyObject *sweep(PyObject *module, PyObject *arguments) { return over_edges(sweep_spans, arguments); }

@@ -3,46 +3,40 @@
  */
 #include "lanes.h"
 
-typedef struct {
-    const double *vector, *source;
-    double *out;
-    count n, after;
-} Job;
+enum { VECTOR, SOURCE, OUT };
 
-static TUNED void some_planes(const void *given, count first, count end, double *space)
+static TUNED void some_planes(const Job *job, double *const *data, count first, count end, double *space)
 {
-    const Job job = *(const Job *)given;
+    const count n = job->own[0], after = job->own[1];
+    const double *restrict vector = data[VECTOR];
     for (count plane = first; plane < end; plane++) {
-        const double *restrict line = job.source + plane * job.n * job.after;
-        double *restrict out = job.out + plane * job.after;
-        if (job.after == 1) {
-            four sums[4] = {0};
+        const double *restrict line = data[SOURCE] + plane * n * after;
+        double *restrict out = data[OUT] + plane * after;
+        if (after == 1) {
+            vec sums[4] = {0};
             count i = 0;
-            for (; i + 16 <= job.n; i += 16)
-                for (int v = 0; v < 4; v++)
-                    sums[v] += load(job.vector + i + 4 * v, 4) * load(line + i + 4 * v, 4);
-            for (; i < job.n; i += 4)
-                sums[0] += load(job.vector + i, job.n - i) * load(line + i, job.n - i);
-            const four sum = sums[0] + sums[1] + (sums[2] + sums[3]);
-            *out = sum[0] + sum[1] + (sum[2] + sum[3]);
+            for (; i + 4 * W <= n; i += 4 * W)
+                UNROLLED for (int v = 0; v < 4; v++)
+                    sums[v] += load(vector + i + W * v, W) * load(line + i + W * v, W);
+            for (; i < n; i += W) sums[0] += load(vector + i, n - i) * load(line + i, n - i);
+            *out = sum_of(sums[0] + sums[1] + (sums[2] + sums[3]));
             continue;
         }
-        memset(out, 0, job.after * sizeof(double));
-        for (count i = 0; i < job.n; i++, line += job.after)
-            for (count j = 0; j < job.after; j++) out[j] += job.vector[i] * line[j];
+        memset(out, 0, after * sizeof(double));
+        for (count i = 0; i < n; i++, line += after)
+            for (count j = 0; j < after; j += W)
+                store(out + j, load(out + j, after - j) + vector[i] * load(line + j, after - j), after - j);
     }
 }
 
 PyObject *contract(PyObject *module, PyObject *arguments)
 {
-    Py_buffer vector, source, out;
-    Job job;
-    count before;
-    if (!PyArg_ParseTuple(arguments, "y*y*w*(nnn)", &vector, &source, &out, &before, &job.n, &job.after))
-        return NULL;
-    const count size = before * job.n * job.after;
-    job.vector = vector.buf, job.source = source.buf, job.out = out.buf;
-    if (have_sizes(3, &vector, job.n, &source, size, &out, before * job.after))
-        in_parallel(some_planes, &job, before, size, 0);
-    return released(3, &vector, &source, &out);
+    PyObject *vector, *source, *out;
+    Job *job = new_job(some_planes);
+    count *n = job->own, *after = job->own + 1;
+    if (!PyArg_ParseTuple(arguments, "OOO(nnn)", &vector, &source, &out, &job->items, n, after)) return NULL;
+    job->unit = *n * *after, job->per_unit = 1, job->values = job->items * job->unit;
+    take(job, vector, *n, READ), take(job, source, job->values, READ);
+    take(job, out, job->items * *after, CHANGED);
+    return submit(job);
 }

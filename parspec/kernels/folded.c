@@ -4,6 +4,7 @@
  * gives most of that back. Here a block of lines is folded into the cache, multiplied in
  * registers, and unfolded on its way out.
  */
+#define NARROW
 #include "lanes.h"
 
 enum { BLOCK = 32 }; /* lines folded at a time */
@@ -11,7 +12,6 @@ enum { BLOCK = 32 }; /* lines folded at a time */
 typedef struct {
     count size, evens;        /* nodes on a line, and how many even parts they have */
     int from_nodes, to_nodes; /* otherwise modes: the even ones, then the odd */
-    int wide;                 /* see `tiles` */
     int swaps;                /* whether it turns each parity into the other */
     /* What gives the even and the odd part, indexed [row / 8][column][row % 8], zero-padded. */
     const double *to_even, *to_odd;
@@ -20,7 +20,38 @@ typedef struct {
     count before, after;
 } Map;
 
-INLINE four reversed(four v) { return (four){v[3], v[2], v[1], v[0]}; }
+/* sums[m][0..7] = Σ_k a[m * a_row + k * a_step] * b[k][0..7], for m < 4 */
+INLINE void tile(count depth, const double *a, count a_row, count a_step, const double *b, vec sums[4][2])
+{
+    for (int m = 0; m < 4; m++) sums[m][0] = sums[m][1] = all(0);
+#pragma GCC unroll 4
+    for (count k = 0; k < depth; k++)
+        for (int m = 0; m < 4; m++)
+            for (int v = 0; v < 2; v++)
+                sums[m][v] += a[m * a_row + k * a_step] * *(const stored *)(b + 8 * k + 4 * v);
+}
+
+/* Two such tiles. The registers of AVX-512 hold both at once, which hides the latency of the sums. */
+INLINE void tiles(count depth, const double *a, const double *other_a, count a_row, count a_step,
+                  const double *b, const double *other_b, vec sums[4][2], vec other_sums[4][2])
+{
+#ifdef WIDE
+    typedef double eight __attribute__((vector_size(64), aligned(8), may_alias));
+    eight one[4] = {0}, other[4] = {0};
+#pragma GCC unroll 4
+    for (count k = 0; k < depth; k++)
+        for (int m = 0; m < 4; m++) {
+            one[m] += a[m * a_row + k * a_step] * *(const eight *)(b + 8 * k);
+            other[m] += other_a[m * a_row + k * a_step] * *(const eight *)(other_b + 8 * k);
+        }
+    for (int m = 0; m < 4; m++) *(eight *)sums[m] = one[m], *(eight *)other_sums[m] = other[m];
+#else
+    tile(depth, a, a_row, a_step, b, sums);
+    tile(depth, other_a, a_row, a_step, other_b, other_sums);
+#endif
+}
+
+INLINE vec reversed(vec v) { return (vec){v[3], v[2], v[1], v[0]}; }
 
 /* `width` neighbouring lines, whose successive values are `stride` apart. */
 INLINE void strided_block(const Map map, const double *source, double *out, count width,
@@ -32,8 +63,8 @@ INLINE void strided_block(const Map map, const double *source, double *out, coun
     for (count i = 0; i < evens; i++) {
         const count partner = map.from_nodes ? n - 1 - i : evens + i;
         for (count j = 0; j < (width + 7) / 8 * 8; j += 4) {
-            const four a = load(source + i * stride + j, width - j);
-            const four b = partner < n ? load(source + partner * stride + j, width - j) : (four){0};
+            const vec a = load(source + i * stride + j, width - j);
+            const vec b = partner < n ? load(source + partner * stride + j, width - j) : (vec){0};
             const count place = (j / 8 * evens + i) * 8 + j % 8;
             *(stored *)(map.even + place) = map.from_nodes ? a + b : a;
             *(stored *)(map.odd + place) = map.from_nodes ? a - b : b;
@@ -41,15 +72,15 @@ INLINE void strided_block(const Map map, const double *source, double *out, coun
     }
     for (count i = 0; i < evens; i += 4)
         for (count j = 0; j < width; j += 8) {
-            four even[4][2], odd[4][2];
+            vec even[4][2], odd[4][2];
             const count rows = i / 8 * 8 * evens + i % 8;
-            tiles(map.wide, evens, map.to_even + rows, map.to_odd + rows, 1, 8,
+            tiles(evens, map.to_even + rows, map.to_odd + rows, 1, 8,
                   for_even + j * evens, for_odd + j * evens, even, odd);
             for (int m = 0; m < 4; m++) {
                 if (i + m >= evens) break;
                 const count partner = map.to_nodes ? n - 1 - i - m : evens + i + m;
                 for (int v = 0; v < 2; v++) {
-                    const four e = even[m][v], o = odd[m][v];
+                    const vec e = even[m][v], o = odd[m][v];
                     const count at = j + 4 * v;
                     store(out + (i + m) * stride + at, map.to_nodes ? e + o : e, width - at);
                     if (partner < n)
@@ -69,8 +100,8 @@ INLINE void contiguous_block(const Map map, const double *source, double *out, c
     for (count j = 0; j < (height + 3) / 4 * 4; j++) {
         const double *line = source + (j < height ? j : 0) * n;
         for (count i = 0; i < evens; i += 4) {
-            const four a = load(line + i, 4);
-            const four b = map.from_nodes ? reversed(load(line + n - 4 - i, 4))
+            const vec a = load(line + i, 4);
+            const vec b = map.from_nodes ? reversed(load(line + n - 4 - i, 4))
                                           : load(line + evens + i, n - evens - i);
             *(stored *)(map.even + j * pitch + i) = map.from_nodes ? a + b : a;
             *(stored *)(map.odd + j * pitch + i) = map.from_nodes ? a - b : b;
@@ -78,14 +109,14 @@ INLINE void contiguous_block(const Map map, const double *source, double *out, c
     }
     for (count i = 0; i < evens; i += 8)
         for (count j = 0; j < height; j += 4) {
-            four even[4][2], odd[4][2];
-            tiles(map.wide, evens, for_even + j * pitch, for_odd + j * pitch, pitch, 1,
+            vec even[4][2], odd[4][2];
+            tiles(evens, for_even + j * pitch, for_odd + j * pitch, pitch, 1,
                   map.to_even + i * evens, map.to_odd + i * evens, even, odd);
             for (int m = 0; m < 4; m++) {
                 if (j + m >= height) break;
                 double *line = out + (j + m) * n;
                 for (int v = 0; v < 2; v++) {
-                    const four e = even[m][v], o = odd[m][v];
+                    const vec e = even[m][v], o = odd[m][v];
                     const count at = i + 4 * v, left = evens - at;
                     store(line + at, map.to_nodes ? e + o : e, left);
                     if (!map.to_nodes) store(line + evens + at, o, n - evens - at);
@@ -111,39 +142,31 @@ INLINE void some_blocks(Map map, int from_nodes, int to_nodes, count first_block
 }
 
 /* Each kind of map is compiled on its own, so that its loops hold no tests of the kind. */
-INLINE void multiply(int wide, Map map, count first, count end, double *space)
+static TUNED void multiply(const Job *job, double *const *data, count first, count end, double *space)
 {
-    map.wide = wide, map.even = space, map.odd = space + BLOCK * ((map.evens + 7) / 8 * 8) + 8;
+    Map map = *(const Map *)job->own;
+    const count padded = (map.evens + 7) / 8 * 8;
+    map.to_even = data[0], map.to_odd = data[0] + padded * map.evens;
+    map.source = data[1], map.out = data[2];
+    map.even = space, map.odd = space + BLOCK * padded + 8;
     if (!map.from_nodes) some_blocks(map, 0, 1, first, end);
     else if (!map.to_nodes) some_blocks(map, 1, 0, first, end);
     else some_blocks(map, 1, 1, first, end);
 }
 
-static TUNED void narrowly(const void *map, count first, count end, double *space)
-{
-    multiply(0, *(const Map *)map, first, end, space);
-}
-
-static WIDE void widely(const void *map, count first, count end, double *space)
-{
-    multiply(1, *(const Map *)map, first, end, space);
-}
-
 PyObject *folded(PyObject *module, PyObject *arguments)
 {
-    Py_buffer matrices, source, out;
-    Map map;
-    count before, after;
-    if (!PyArg_ParseTuple(arguments, "y*(ppp)y*w*(nnn)", &matrices, &map.from_nodes, &map.to_nodes,
-                          &map.swaps, &source, &out, &before, &map.size, &after))
+    PyObject *matrices, *source, *out;
+    Job *job = new_job(multiply);
+    Map *map = (Map *)job->own;
+    if (!PyArg_ParseTuple(arguments, "O(ppp)OO(nnn)", &matrices, &map->from_nodes, &map->to_nodes,
+                          &map->swaps, &source, &out, &map->before, &map->size, &map->after))
         return NULL;
-    map.evens = (map.size + 1) / 2;
-    const count padded = (map.evens + 7) / 8 * 8, size = map.size < 8 ? -1 : before * map.size * after;
-    if (have_sizes(3, &matrices, 2 * padded * map.evens, &source, size, &out, size)) {
-        map.to_even = matrices.buf, map.to_odd = map.to_even + padded * map.evens;
-        map.source = source.buf, map.out = out.buf, map.before = before, map.after = after;
-        in_parallel(IS_WIDE ? widely : narrowly, &map, strips_of(before, after, BLOCK), size,
-                    2 * BLOCK * padded + 8);
-    }
-    return released(3, &matrices, &source, &out);
+    map->evens = (map->size + 1) / 2;
+    const count padded = (map->evens + 7) / 8 * 8;
+    over_strips(job, map->before, map->size, map->after, BLOCK, 1);
+    job->space = 2 * BLOCK * padded + 8;
+    take(job, matrices, 2 * padded * map->evens, READ);
+    take(job, source, map->size < 8 ? -1 : job->values, READ), take(job, out, job->values, WRITTEN);
+    return submit(job);
 }

@@ -1,23 +1,75 @@
-/* The FFTs for AVX2, and the choice between the two. */
-#include "lanes.h"
+/* Real FFTs of a strip of lines at a time; see grid/fourier.py.
+ *
+ * The lines fill the lanes of two vectors, as real and as imaginary parts, so a strided axis costs
+ * no more than a contiguous one, and a derivative goes there and back within the cache. Library
+ * FFTs, which take one line after another, are two to six times slower at this.
+ */
+#include "butterflies.h"
 
-#define TARGET TUNED
-#include "fourier.h"
+enum { ROOTS /* of unity */, PLAN /* the place of each wave, and then the radices */, SOURCE, OUT };
 
-void wide_ffts(const void *job);
+typedef struct {
+    int kind;
+    double slope; /* the first wavenumber */
+    count before, n, after;
+} Transform;
+
+/* Between the waves z of a + i b, and the packed modes of a and of b. The way back is a forward
+ * transform with the real and imaginary parts swapped before and after. */
+INLINE void repack(int kind, wave *z, wave *modes, const int64_t *place, count n, double slope)
+{
+    const count half = n % 2 ? 0 : n / 2;
+    if (kind == FORWARD) modes[0] = z[0], modes[n - 1] = z[place[half]];
+    if (kind == BACKWARD) z[place[half]] = swapped(scaled(modes[n - 1], 1.0 / n));
+    if (kind == BACKWARD) z[0] = swapped(scaled(modes[0], 1.0 / n));
+    if (kind == DERIVATIVE)
+        z[0] = (wave){0}, z[place[half]] = swapped(scaled(z[place[half]], fabs(slope) * half / n));
+    if (kind == HIGH_MODES) z[0] = (wave){0}, z[place[half]] = swapped(scaled(z[place[half]], 1.0 / n));
+    for (count k = 1; 2 * k < n; k++) {
+        wave *a = z + place[k], *b = z + place[n - k];
+        if (kind == FORWARD) {
+            modes[2 * k - 1] = scaled(plus(*a, *b), 0.5);
+            modes[2 * k] = scaled(turned(minus(*a, *b)), 0.5);
+        } else if (kind == BACKWARD) {
+            *a = swapped(scaled(minus(modes[2 * k - 1], turned(modes[2 * k])), 1.0 / n));
+            *b = swapped(scaled(plus(modes[2 * k - 1], turned(modes[2 * k])), 1.0 / n));
+        } else if (kind == HIGH_MODES) {
+            const double root = 4 * k > n ? 4.0 * k / n - 1 : 0;
+            *a = swapped(scaled(*a, root * root / n)), *b = swapped(scaled(*b, root * root / n));
+        } else {
+            *a = swapped(scaled(turned(*a), -slope * k / n));
+            *b = swapped(scaled(turned(*b), slope * k / n));
+        }
+    }
+}
+
+static TUNED void some_strips(const Job *job, double *const *data, count first, count end, double *space)
+{
+    const Transform own = *(const Transform *)job->own;
+    const count n = own.n, kind = own.kind;
+    const int64_t *plan = (const int64_t *)data[PLAN];
+    wave *z = (wave *)space, *modes = z + n + 1;
+    for (count index = first; index < end; index++) {
+        const Strip at = strip_at(index, own.before, n, own.after);
+        move(0, 0, data[SOURCE], at, (vec *)(kind == BACKWARD ? modes : z), n);
+        if (kind != BACKWARD) transform(z, n, n, plan + n, 0, data[ROOTS], n);
+        repack(kind, z, modes, plan, n, own.slope);
+        if (kind != FORWARD) transform(z, n, n, plan + n, 1, data[ROOTS], n);
+        move(1, kind != FORWARD, data[OUT], at, (vec *)(kind ? z : modes), n);
+    }
+}
 
 PyObject *fourier(PyObject *module, PyObject *arguments)
 {
-    Py_buffer roots, plan, source, out;
-    Job job;
-    if (!PyArg_ParseTuple(arguments, "idy*y*y*w*(nnn)", &job.kind, &job.slope, &roots, &plan, &source,
-                          &out, &job.before, &job.n, &job.after))
+    PyObject *roots, *plan, *source, *out;
+    Job *job = new_job(some_strips);
+    Transform *own = (Transform *)job->own;
+    if (!PyArg_ParseTuple(arguments, "idOOOO(nnn)", &own->kind, &own->slope, &roots, &plan, &source,
+                          &out, &own->before, &own->n, &own->after))
         return NULL;
-    const count size = job.before * job.n * job.after;
-    if (have_sizes(3, &roots, 2 * job.n, &source, size, &out, size)) {
-        job.roots = roots.buf, job.plan = plan.buf, job.source = source.buf, job.out = out.buf;
-        if (IS_WIDE) wide_ffts(&job);
-        else all_strips(&job);
-    }
-    return released(4, &roots, &plan, &source, &out);
+    over_strips(job, own->before, own->n, own->after, LINES, 1);
+    job->space = LINES * (2 * own->n + 1);
+    take(job, roots, 2 * own->n, READ), take(job, plan, PyObject_Length(plan), READ);
+    take(job, source, job->values, READ), take(job, out, job->values, WRITTEN);
+    return submit(job);
 }

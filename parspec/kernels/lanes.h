@@ -1,170 +1,176 @@
-/* What the kernels share: vectors of four values, and a small product in registers. */
-#define PY_SSIZE_T_CLEAN
-#define Py_LIMITED_API 0x030B0000
-#include <Python.h>
+/* What the kernels share: vectors of W values, strips of lines, and a small product in registers.
+ *
+ * All is compiled twice: for AVX2, and with WIDE for AVX-512. A file that defines NARROW keeps
+ * vectors of four values in both.
+ */
+#include "jobs.h"
 #include <immintrin.h>
 #include <math.h>
-#include <stdint.h>
-#include <string.h>
 
+#ifdef WIDE
+#define TUNED __attribute__((target("avx2,fma,avx512f,avx512vl,avx512dq")))
+#else
 #define TUNED __attribute__((target("avx2,fma")))
-#define WIDE __attribute__((target("avx2,fma,avx512f,avx512vl")))
-#define IS_WIDE __builtin_cpu_supports("avx512vl")
+#endif
+#if defined(WIDE) && !defined(NARROW)
+#define W 8
+#define INTRINSIC(name) _mm512_##name##_pd
+#else
+#define W 4
+#define INTRINSIC(name) _mm256_##name##_pd
+#endif
 #define INLINE static inline __attribute__((always_inline)) TUNED
 #define UNROLLED _Pragma("GCC unroll 16")
 
-enum { AHEAD = 32 }; /* values that are fetched in advance along each row */
-typedef Py_ssize_t count;
-typedef double four __attribute__((vector_size(32)));
-typedef double stored __attribute__((vector_size(32), aligned(8), may_alias)); /* in any array */
+enum { LINES = 2 * W /* in a strip */, AHEAD = 48 /* values that are fetched in advance in a row */ };
+typedef double vec __attribute__((vector_size(8 * W)));
+typedef double stored __attribute__((vector_size(8 * W), aligned(8), may_alias)); /* in any array */
+typedef int64_t mask __attribute__((vector_size(8 * W)));
 
-/* Up to four values, of which `left` lie within the line. */
-INLINE four load(const double *from, count left)
+INLINE vec all(double value) { return INTRINSIC(set1)(value); }
+INLINE vec least(vec a, vec b) { return INTRINSIC(min)(a, b); }
+INLINE vec most(vec a, vec b) { return INTRINSIC(max)(a, b); }
+INLINE vec magnitude(vec a) { return (vec)((mask)a & INT64_MAX); }
+
+#if W == 8
+#define LANES ((vec){0, 1, 2, 3, 4, 5, 6, 7})
+#define INSIDE(left) ((left) > 0 ? (1 << (left)) - 1 : 0)
+#define LOAD_SOME(from, left) _mm512_maskz_loadu_pd(INSIDE(left), from)
+#define STORE_SOME(to, values, left) _mm512_mask_storeu_pd(to, INSIDE(left), values)
+#else
+#define LANES ((vec){0, 1, 2, 3})
+#define INSIDE(left) (__m256i)((mask){0, 1, 2, 3} < (left))
+#define LOAD_SOME(from, left) _mm256_maskload_pd(from, INSIDE(left))
+#define STORE_SOME(to, values, left) \
+    for (int k = 0; k < 3 && k < (left); k++) (to)[k] = (values)[k] /* AMD's masked store is slow */
+#endif
+
+/* Up to W values, of which `left` lie within the line. */
+INLINE vec load(const double *from, count left)
 {
-    if (left >= 4) return *(const stored *)from;
-    return (four){left > 0 ? from[0] : 0, left > 1 ? from[1] : 0, left > 2 ? from[2] : 0, 0};
+    if (left >= W) return *(const stored *)from;
+    return LOAD_SOME(from, left);
 }
 
-INLINE void store(double *to, four values, count left)
+INLINE void store(double *to, vec values, count left)
 {
-    if (left >= 4) *(stored *)to = values;
-    else {
-        if (left > 0) to[0] = values[0];
-        if (left > 1) to[1] = values[1];
-        if (left > 2) to[2] = values[2];
+    if (left >= W) *(stored *)to = values;
+    else STORE_SOME(to, values, left);
+}
+
+INLINE double sum_of(vec values)
+{
+    double sum = 0;
+    for (int k = 0; k < W; k += 2) sum += values[k] + values[k + 1];
+    return sum;
+}
+
+INLINE void transpose(vec *rows)
+{
+    vec pairs[W];
+    UNROLLED for (int k = 0; k < W; k += 2) {
+        pairs[k] = INTRINSIC(unpacklo)(rows[k], rows[k + 1]);
+        pairs[k + 1] = INTRINSIC(unpackhi)(rows[k], rows[k + 1]);
     }
-}
-
-/* The same for values that are `apart` apart. */
-INLINE four gather(const double *from, count apart, count left)
-{
-    if (apart == 1) return load(from, left);
-    four values = {0};
-    for (int k = 0; k < 4 && k < left; k++) values[k] = from[k * apart];
-    return values;
-}
-
-INLINE void scatter(double *to, count apart, four values, count left)
-{
-    if (apart == 1) store(to, values, left);
-    else for (int k = 0; k < 4 && k < left; k++) to[k * apart] = values[k];
-}
-
-/* sums[m][0..7] = Σ_k a[m * a_row + k * a_step] * b[k][0..7], for m < 4 */
-INLINE void tile(count depth, const double *a, count a_row, count a_step, const double *b,
-                 four sums[4][2])
-{
-    for (int m = 0; m < 4; m++) sums[m][0] = sums[m][1] = (four){0};
-#pragma GCC unroll 4
-    for (count k = 0; k < depth; k++)
-        for (int m = 0; m < 4; m++)
-            for (int v = 0; v < 2; v++)
-                sums[m][v] += a[m * a_row + k * a_step] * *(const stored *)(b + 8 * k + 4 * v);
-}
-
-/* Two such tiles. The registers of AVX-512 hold both at once, which hides the latency of the sums.
- * Each sum is taken in the same order either way, so the results are the same to the bit. */
-INLINE void tiles(const int wide, count depth, const double *a, const double *other_a, count a_row,
-                  count a_step, const double *b, const double *other_b, four sums[4][2],
-                  four other_sums[4][2])
-{
-    if (!wide) {
-        tile(depth, a, a_row, a_step, b, sums);
-        tile(depth, other_a, a_row, a_step, other_b, other_sums);
-        return;
+#if W == 8
+    vec fours[W];
+    UNROLLED for (int k = 0; k < 4; k++) {
+        const int at = k / 2 * 4 + k % 2;
+        fours[at] = _mm512_shuffle_f64x2(pairs[at], pairs[at + 2], 0x88);
+        fours[at + 2] = _mm512_shuffle_f64x2(pairs[at], pairs[at + 2], 0xdd);
     }
-    typedef double eight __attribute__((vector_size(64), aligned(8), may_alias));
-    eight one[4] = {0}, other[4] = {0};
-#pragma GCC unroll 4
-    for (count k = 0; k < depth; k++)
-        for (int m = 0; m < 4; m++) {
-            one[m] += a[m * a_row + k * a_step] * *(const eight *)(b + 8 * k);
-            other[m] += other_a[m * a_row + k * a_step] * *(const eight *)(other_b + 8 * k);
-        }
-    for (int m = 0; m < 4; m++) *(eight *)sums[m] = one[m], *(eight *)other_sums[m] = other[m];
+    UNROLLED for (int k = 0; k < 4; k++) {
+        rows[k] = _mm512_shuffle_f64x2(fours[k], fours[k + 4], 0x88);
+        rows[k + 4] = _mm512_shuffle_f64x2(fours[k], fours[k + 4], 0xdd);
+    }
+#else
+    UNROLLED for (int k = 0; k < 2; k++) {
+        rows[k] = _mm256_permute2f128_pd(pairs[k], pairs[k + 2], 0x20);
+        rows[k + 2] = _mm256_permute2f128_pd(pairs[k], pairs[k + 2], 0x31);
+    }
+#endif
 }
 
-/* Transposes the 4 × 4 values whose rows are `from_step` apart, and will be `to_step` apart. */
-INLINE void transpose(const double *from, count from_step, double *to, count to_step)
-{
-    UNROLLED for (int k = 0; k < 4; k += 2) {
-        const four a = _mm256_loadu2_m128d(from + 2 * from_step + k, from + k);
-        const four b = _mm256_loadu2_m128d(from + 3 * from_step + k, from + from_step + k);
-        store(to + k * to_step, _mm256_unpacklo_pd(a, b), 4);
-        store(to + (k + 1) * to_step, _mm256_unpackhi_pd(a, b), 4);
-    }
-}
+/* Some lines of an array: where they start, how far their nodes and the lines themselves are
+ * apart, and how many lines are left from the first on. One of the two distances is 1. */
+typedef struct { count start, after, apart, left; } Strip;
 
-/* Copies `n` nodes of up to `width` lines into a strip, as [node][line], or if `back` out of it.
- * The nodes are `after` apart, and the lines `apart`. Line l has the place l ^ swap in the strip. */
-INLINE void move(const int back, const int width, int swap, double *lines, double *strip, count n,
-                 count after, count apart, count left)
-{
-    count i = 0;
-    for (; after == 1 && left >= width && i + 4 <= n; i += 4) {
-        UNROLLED for (int v = 0; v < width; v += 4) {
-            double *part = strip + width * i + (v ^ swap), *own = lines + v * apart + i;
-            __builtin_prefetch(lines + width * (apart + i) + 4 * v, 0, 2);
-            __builtin_prefetch(lines + width * (apart + i) + 4 * v + 8, 0, 2);
-            if (back) transpose(part, width, own, apart);
-            else transpose(own, apart, part, width);
-        }
-    }
-    for (; apart == 1 && left >= width && i < n; i++) {
-        UNROLLED for (int v = 0; v < width; v += 4) {
-            double *part = strip + width * i + (v ^ swap), *own = lines + i * after + v;
-            if (v % 8 == 0) __builtin_prefetch(own + AHEAD, 0, 2);
-            store(back ? own : part, load(back ? part : own, 4), 4);
-        }
-    }
-    for (; i < n; i++)
-        for (int v = 0; v < width; v += 4) {
-            double *part = strip + width * i + (v ^ swap), *own = lines + i * after + v * apart;
-            if (back) scatter(own, apart, load(part, 4), left - v);
-            else store(part, gather(own, apart, left - v), 4);
-        }
-}
-
-/* The number of strips of `width` lines in an array [before][along][after]. */
+/* The number of strips in an array [before][along][after]. */
 static inline count strips_of(count before, count after, count width)
 {
     return after == 1 ? (before + width - 1) / width : before * ((after + width - 1) / width);
 }
 
-/* Where such a strip starts, how far its lines are apart, and how many are left from it on. */
-typedef struct { count start, apart, left; } Strip;
-
-static inline Strip strip_at(count index, count before, count along, count after, count width)
+static inline Strip strip_at(count index, count before, count along, count after)
 {
-    if (after == 1) return (Strip){index * width * along, along, before - index * width};
-    const count in_plane = (after + width - 1) / width, first = index % in_plane * width;
-    return (Strip){index / in_plane * along * after + first, 1, after - first};
+    if (after == 1) return (Strip){index * LINES * along, 1, along, before - index * LINES};
+    const count in_plane = (after + LINES - 1) / LINES, first = index % in_plane * LINES;
+    return (Strip){index / in_plane * along * after + first, after, 1, after - first};
 }
 
-/* A matrix of n columns, whose rows are padded to a multiple of 4, times a strip of 8 lines. */
-INLINE void product(const int wide, count n, const double *matrix, const double *strip, double *out,
-                    count out_step)
+/* The items of a job that takes one strip of `width` lines after another, each in so many parts. */
+static inline void over_strips(Job *job, count before, count along, count after, count width, count parts)
 {
-    for (count i = 0; i < n; i += 8) {
-        const double *rows = matrix + i * n;
-        four sums[2][4][2];
-        const int some = i + 4 < n ? 8 : 4;
-        if (some == 4) tile(n, rows, n, 1, strip, sums[0]), memcpy(sums[1], sums[0], sizeof sums[0]);
-        else tiles(wide, n, rows, rows + 4 * n, n, 1, strip, strip, sums[0], sums[1]);
-        UNROLLED for (int m = 0; m < 8; m++)
-            if (i + m < n) memcpy(out + (i + m) * out_step, sums[m / 4][m % 4], sizeof(double[8]));
+    job->values = before * along * after, job->items = parts * strips_of(before, after, width);
+    job->unit = along * (after == 1 ? width : after), job->per_unit = parts * strips_of(1, after, width);
+}
+
+/* W nodes of W contiguous lines. */
+INLINE void move_square(const int back, double *lines, count apart, count left, vec *strip, count nodes)
+{
+    vec rows[W];
+    UNROLLED for (int k = 0; k < W; k++)
+        rows[k] = back ? (k < nodes ? strip[2 * k] : all(0)) : load(lines + k * apart, k < left ? nodes : 0);
+    transpose(rows);
+    UNROLLED for (int k = 0; k < W; k++) {
+        if (back && k < left) store(lines + k * apart, rows[k], nodes);
+        if (!back && k < nodes) strip[2 * k] = rows[k];
+        __builtin_prefetch(lines + k * apart + AHEAD, 0, 2);
     }
 }
 
-/* Some of a job's items, with work space of its own that starts on a cache line. */
-typedef void Share(const void *job, count first, count end, double *space);
-/* Shares the items out among the threads, if they hold enough `values` to be worth it. What an item
- * gives never depends on who does it. Without room for the work space, it sets an error. */
-void in_parallel(Share *share, const void *job, count items, count values, count space);
-/* Whether each array has the number of values that follows it. If not, it sets an error. */
-int have_sizes(int arrays, ...);
-/* Releases the arrays, and returns what a function without a result does. */
-PyObject *released(int arrays, ...);
+/* Copies `n` nodes of the lines into a strip, as [node][line], or if `back` out of it. With `swap`,
+ * its two vectors change places. */
+INLINE void move(const int back, int swap, double *field, const Strip at, vec *strip, count n)
+{
+    double *lines = field + at.start;
+    for (count i = 0; at.after == 1 && i < n; i += W)
+        for (int v = 0; v < 2; v++) {
+            double *own = lines + v * W * at.apart + i;
+            vec *part = strip + 2 * i + (v ^ swap);
+            if (at.left >= LINES && i + W <= n) move_square(back, own, at.apart, W, part, W);
+            else move_square(back, own, at.apart, at.left - v * W, part, n - i);
+        }
+    for (count i = 0; at.after != 1 && i < n; i++)
+        UNROLLED for (int v = 0; v < 2; v++) {
+            double *own = lines + i * at.after + v * W;
+            if (v * W % 8 == 0) __builtin_prefetch(own + AHEAD, 0, 2);
+            if (back) store(own, strip[2 * i + (v ^ swap)], at.left - v * W);
+            else strip[2 * i + (v ^ swap)] = load(own, at.left - v * W);
+        }
+}
 
-typedef PyObject *Function(PyObject *module, PyObject *arguments);
-Function folded, fourier, blocks, bloch, contract, reduce, merge, sweep, expand, combine, cut, refill;
+INLINE void some_rows(const int rows, count left, count n, const double *matrix, const vec *strip, vec *out)
+{
+    vec sums[W][2];
+    UNROLLED for (int m = 0; m < rows; m++) sums[m][0] = sums[m][1] = all(0);
+    for (count k = 0; k < n; k++)
+        UNROLLED for (int m = 0; m < rows; m++) {
+            const vec entry = all(matrix[m * n + k]);
+            sums[m][0] += entry * strip[2 * k], sums[m][1] += entry * strip[2 * k + 1];
+        }
+    UNROLLED for (int m = 0; m < rows; m++)
+        if (m < left) out[2 * m] = sums[m][0], out[2 * m + 1] = sums[m][1];
+}
+
+/* The values of a square matrix, whose rows are padded to a multiple of 4. */
+static inline count padded_size(count n) { return (n + 3) / 4 * 4 * n; }
+
+/* Such a matrix times a strip. */
+INLINE void product(count n, const double *matrix, const vec *strip, vec *out)
+{
+    for (count i = 0; i < n; i += W) {
+        if (W == 4 || i + 4 < n) some_rows(W, n - i, n, matrix + i * n, strip, out + 2 * i);
+        else some_rows(4, n - i, n, matrix + i * n, strip, out + 2 * i);
+    }
+}

@@ -109,6 +109,10 @@ class Condensed:
             diffusion = _by_element(line.diffusion / unit, axis)
             parts = on_root(self._grid.comm, lambda: _elements(axis, diffusion, rest, self._base))
             self._built_for, self._elements = key, Elements(*(part[own] for part in parts))
+            means = (_by_element(axis.weights, axis)[own, None] @ parts[2][own])[
+                :, 0
+            ] / axis.measure
+            self._averaging = means[:, 2:], np.append(means[:, 0], 0) + np.append(0, means[:, 1])
         self._elements.scale(unit)
         self._matrices = None
         combine(self._sigma, [(self._across,), (0.0 if shift is None else shift,)])
@@ -125,8 +129,8 @@ class Condensed:
         #: The line on which nothing but a wall or a mass can fix the level.
         self._means = np.argwhere(sum(self._eigenvalues) == 0).tolist()
 
-    def solve(self, field: Array, of_adjoint: bool) -> None:
-        """In place, for the field or for its adjoint derivative."""
+    def solve(self, field: Array, out: Array, of_adjoint: bool) -> None:
+        """For the field, which is overwritten, or for its adjoint derivative."""
         grid, ends, values = self._grid, self._ends, self._values
         lines = grid.within_group.to_pencil(field) if self._is_split else field
         parts = lines.reshape(self._shape)
@@ -137,12 +141,13 @@ class Condensed:
             sweep_between(ends, grid.interfaces.scatter(edges)[:, None], values)
         else:
             sweep(ends, self._walls, values)
-        self._elements.expand(self._sigma, parts, values)
-        TIMERS.flops += 4.0 * self._axis.block * parts.size
         if self._is_floating:
-            self._remove_mean(parts)
+            self._remove_mean(parts, values)
+        solved = grid.within_group.pencil_for(out) if self._is_split else out
+        self._elements.expand(self._sigma, parts, values, solved.reshape(self._shape))
+        TIMERS.flops += 4.0 * self._axis.block * parts.size
         if self._is_split:
-            grid.within_group.to_slab(lines, field)
+            grid.within_group.to_slab(solved, out)
 
     def _gathered(self, merged: Array) -> Array:
         """The matrices are sent only once after each update."""
@@ -152,13 +157,15 @@ class Condensed:
             return systems
         return np.concatenate([self._matrices, self._grid.interfaces.gather(merged[-LOADS:])], 1)
 
-    def _remove_mean(self, parts: Array) -> None:
-        """All ranks join in the sum, though few have that line."""
-        weights = _by_element(self._axis.weights, self._axis)[self._own] / self._axis.measure
-        lines = [parts[line, :, :, column] for line, column in self._means]
-        mean = [sum(float(np.vdot(weights, line)) for line in lines)]
+    def _remove_mean(self, parts: Array, values: Array) -> None:
+        """From the values at the edges, which with σ = 0 shifts the whole line. All ranks join in
+        the sum, though few have that line.
+        """
+        of_modes, of_edges = self._averaging
+        lines = [(parts[i, :, 2:, j], values[:, i, j]) for i, j in self._means]
+        mean = [sum(float(np.vdot(of_modes, own) + of_edges.dot(edges)) for own, edges in lines)]
         if self._is_split:
             self._grid.reductions.total(mean)
             self._grid.reductions.settle()
-        for line in lines:
-            line -= mean[0]
+        for _, edges in lines:
+            edges -= mean[0]

@@ -67,10 +67,10 @@ class Elements:
         parts[:, :, 2:] *= inverse
         ends[:, :, 3:] = parts[:, :, :2] - sigma * (np.stack([first, second], 1) @ parts[:, :, 2:])
 
-    def expand(self, sigma: Array, field: Array, values: Array) -> None:
+    def expand(self, sigma: Array, field: Array, values: Array, out: Array) -> None:
         """Turn what `reduce` left into the solution, given the values at the edges."""
         if kernels.compiled:
-            arrays = self._backward.padded, self._packed, sigma, field, field, values
+            arrays = self._backward.padded, self._packed, sigma, field, out, values
             kernels.compiled.expand(*arrays, field.shape)
             return
         values, sigma = values.swapaxes(0, 1), sigma.swapaxes(0, 1)[:, :, None]
@@ -79,7 +79,7 @@ class Elements:
         pulled = self._modes[:, :, 1:] @ (sigma * parts[:, :, :2])
         pulled /= self._modes[:, :, :1] + sigma
         np.subtract(field[:, :, 2:], pulled, out=parts[:, :, 2:])
-        self._backward(_lines(parts), _lines(field))
+        self._backward(_lines(parts), _lines(out))
 
 
 def _lines(field: Array) -> Array:

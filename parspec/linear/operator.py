@@ -10,6 +10,7 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case.schema import Face
+from parspec.grid.fusion import flush
 from parspec.grid.grid import Grid, Matrix
 from parspec.grid.pointwise import Term, combine, is_zero
 from parspec.linear.advection import Advection
@@ -66,6 +67,7 @@ class Fixed:
 
     def put(self, field: Array, values: Value) -> None:
         if self.nodes.size:
+            flush()
             field.ravel()[self.nodes] = values
 
 
@@ -315,13 +317,13 @@ class Operator:
         """
         grid, terms = self.grid, list[Term]([(out,)] if onto is None else onto)
         if grid.box is not grid:
-            with grid.scratch() as (own,):
+            with grid.fused, grid.scratch() as (own,):
                 self._boxed.add_block(row, column, field, own, gradient, [])
                 combine(out, [*terms, (own, grid.inverse_jacobian)])
             return
         axes = range(grid.dimension if column in self.rows[row].diffusion else 0)
         is_skew = bool(self.advection and self.advection.skew)
-        with grid.scratch((2 + is_skew) * len(axes) + 1) as work:
+        with grid.fused, grid.scratch((2 + is_skew) * len(axes) + 1) as work:
             slopes = dict(enumerate(gradient or [grid.derivative(a, field, work[a]) for a in axes]))
             for a in axes:
                 own = [work[len(axes) + a], work[is_skew * 2 * len(axes) + a], work[-1]]

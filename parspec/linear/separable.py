@@ -97,7 +97,7 @@ def _ends(grid: Grid, row: Row, diffusion: float, axis: int) -> Ends:
 def _modes_of(grid: Grid, a: int, ends: Ends, profiles: Mapping[int, Array]) -> Modes:
     if a in profiles:
         return weighted_modes(grid.axes[a], ends, profiles[a], partial(on_root, grid.comm))
-    return grid.axes[a].modes(ends)
+    return grid.axes[a].modes(ends) if a else grid.axes[a].modes_of_lines(ends)
 
 
 def _forward(modes: Modes, of_adjoint: bool) -> LineMap:
@@ -162,10 +162,10 @@ class _Layered:
     ) -> None:
         grid, pairs = self._grid, list(zip(self._others, self._modes, strict=True))
         forward = [(a, _forward(m, a == adjoint_along)) for a, m in pairs]
-        with grid.scratch() as (modal,):
+        with grid.fused, grid.scratch(2) as (modal, solved):
             grid.apply_in_turn(forward, fields[0], modal, None if less is None else less[0])
-            self._condensed.solve(modal, adjoint_along == self.axis)
-            grid.apply_in_turn([(a, m.backward) for a, m in pairs[::-1]], modal, out[0])
+            self._condensed.solve(modal, solved, adjoint_along == self.axis)
+            grid.apply_in_turn([(a, m.backward) for a, m in pairs[::-1]], solved, out[0])
 
 
 class _Diagonalised:

@@ -209,7 +209,7 @@ class Continuity:
         grid, added = self.grid, [*[(supplied.source,)] * (not is_zero(supplied.source)), *more]
         if grid.box is not grid:
             added = [(*term, grid.jacobian) for term in added]
-        with grid.scratch(grid.dimension) as work:
+        with grid.fused, grid.scratch(grid.dimension) as work:
             combine(out, [*((grid.adjoint(a, flux[a], work[a]),) for a in axes), *added])
         for face, speed in supplied.u_normal.items():
             grid.box.add_flux(face, -speed * grid.stretch(face), out)

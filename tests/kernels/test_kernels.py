@@ -11,7 +11,7 @@ from parspec.grid import clipping, pointwise
 from parspec.grid.fourier import FourierAxis
 from parspec.grid.layout import ENTRIES
 from parspec.grid.legendre import LegendreAxis
-from parspec.grid.lines import contract
+from parspec.grid.lines import along, contract
 from parspec.linear.elimination import Elements, merge, sweep
 
 pytestmark = [
@@ -44,6 +44,25 @@ def agree(monkeypatch):
 
 def views(random, size):
     return [(random.integers(60), size, 1), (random.integers(1, 4), size, random.integers(2, 70))]
+
+
+def test_ffts_of_contiguous_lines(seed, agree):
+    random = np.random.default_rng(seed)
+    for size in [96, 112, 128, 144, 160, 176, 240, 384, 1024, 1536, 4096, 6160][seed::6]:
+        source = random.normal(size=(random.integers(1, 40), size, 1))
+        for which in (1, 2):
+
+            def work(out, size=size, source=source, which=which):
+                FourierAxis((0, 3), size).modes_of_lines((0, 0))[which](source, out)
+
+            agree(work, source.shape)
+        axis = FourierAxis((0, 3), size)
+        eigenvalues, forward, backward, _ = axis.modes_of_lines((0, 0))
+        lines = source[:, :, 0].T
+        curvature = along(axis.adjoint, along(axis.derivative, lines))
+        forward(source, modes := np.empty_like(source))
+        backward(modes * eigenvalues[:, None], found := np.empty_like(source))
+        np.testing.assert_allclose(found[:, :, 0].T, curvature, atol=1e-12 * abs(curvature).max())
 
 
 def test_folded_products_and_ffts(seed, agree):
@@ -90,7 +109,7 @@ def test_condensation(seed, agree, walls):
             elements.reduce(sigma, source, out, ends, bool(seed % 2))
             merged = merge(ends)
             sweep(ends, walls, values)
-            elements.expand(sigma, out, values)
+            elements.expand(sigma, out.copy(), values, out)
             return merged
 
         np.testing.assert_allclose(*agree(work, shape), rtol=1e-9)
@@ -137,11 +156,15 @@ def test_cutting_and_refilling(seed, agree, limits):
 
 def test_products_by_element_bloch_modes_and_contractions(seed, agree):
     random = np.random.default_rng(seed)
-    count, degree = [(24, 15), (60, 6), (33, 8)][seed % 3]
+    count, degree = [(24, 15), (60, 6), (33, 8)][seed // 2]
     axis = LegendreAxis(np.linspace(0, 1, count + 1), degree)
     assert axis.has_bloch_modes
     for shape in views(random, axis.size):
         source = random.normal(size=shape)
-        for line in (axis.derivative, *axis.modes(([0, math.inf][seed % 2], 0))[1:]):
+        for line in (
+            axis.derivative,
+            *axis.modes(([0, math.inf][seed % 2], 0))[1:],
+            *axis.modes((math.inf, math.inf))[1:3],
+        ):
             agree(partial(line, source), shape)
         agree(lambda out, f=source: np.copyto(out, contract(axis.weights, f)), shape[::2])
