@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import extremes, statistics
 from parspec.physics.state import State
 
 
@@ -18,9 +17,11 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, grid: Grid, state: State) -> "Sizes":
         """It settles all other reductions that wait."""
-        ends, sums = [extremes([(u, u) for u in state.velocity])[1]], []
-        for field in state.scalars:
-            low, high, integral, *_ = statistics([(field,)], grid.weights)
+        speeds = grid.batch.ask([(u, u) for u in state.velocity])
+        scalars = [grid.batch.ask([(field,)], grid.weights) for field in state.scalars]
+        ends, sums = [speeds().high], []
+        for asked in scalars:
+            low, high, integral, *_ = asked()
             ends += -low, high
             sums.append(integral / grid.volume)
         grid.reductions.largest(ends)

@@ -94,8 +94,6 @@ class WallFluxes:
             residual = -self._real.boxed(balance.load[i])
             for j in operator.columns(i):
                 operator.add_block(i, j, scalars[j], residual)
-        else:
-            residual = self._real.boxed(residual)
         estimates = dict.fromkeys(dirichlet.masks, np.zeros(1))
         if len({face.axis for face in dirichlet.masks}) > 1:
             # A node on an edge has one residual for two faces. Each face gets what the derivative

@@ -21,7 +21,7 @@ from parspec.flow.flow_solver import NOTHING, AllowedError, FlowSolver, LinearFl
 from parspec.flow.viscous_force import viscous_force, work_fields
 from parspec.flow.viscous_sweep import ViscousSweep
 from parspec.grid.grid import Grid, Matrix
-from parspec.grid.pointwise import Term, combine, is_zero, statistics, summed
+from parspec.grid.pointwise import Term, combine, is_zero, summed
 from parspec.linear.fixed_point import FixedPoint
 from parspec.linear.solver import NEGLIGIBLE, LinearSolver, SolveCounts
 from parspec.parallel.collective import total
@@ -267,12 +267,13 @@ class BrinkmanSolver(FlowSolver):
 
     def _is_solenoidal(self, state: State, extrapolation: Past) -> bool:
         """Whether the projection has left most of how the flow differs from its extrapolation."""
-        grid, planes, squares = self._grid, self._sample, np.zeros(2)
+        grid, planes, asked = self._grid, self._sample, []
         parts, weights = [(-1.0, state), *extrapolation], grid.weights[planes]
         for a in range(grid.dimension if len(weights) else 0):
             change: list[Term] = [(w, own.unprojected[a, planes]) for w, own in parts]
             removed = change + [(-w, own.velocity[a, planes]) for w, own in parts]
-            squares += [statistics(terms, weights).squares for terms in (change, removed)]
+            asked.append([grid.batch.ask(terms, weights) for terms in (change, removed)])
+        squares = sum((np.array([own().squares for own in pair]) for pair in asked), np.zeros(2))
         whole, divergent = total(grid.comm, squares)
         return bool(divergent <= _DIVERGENT**2 * whole)
 

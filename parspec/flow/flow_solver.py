@@ -344,31 +344,34 @@ class FlowSolver:
             and not mobility.transfer
             and solver.splits()
         ):
-            with solver:
+            with solver, grid.fused:
                 mobility.fixed.put(grid.gather_scatter.scatter(pressure), values)
                 self._apply_law(mobility, driving, state)
                 if self._project(flow, stored, state, allowed_error(), min(rtol, self._tolerance)):
                     grid.to_velocity(velocity)
                     return
         driven = [a for a in range(grid.dimension) if driving[a]]
-        fluxes = {a: _field_of(driving[a], velocity[a]) for a in driven}
         is_alone = (
             len(driven) == 1 and not (supplied.u_normal or stored) and is_zero(supplied.source)
         )
-        with grid.scratch() as (work,):
-            only = driven[0] if is_alone else None
-            load = (
-                fluxes[driven[0]]
-                if is_alone
-                else fluid.load(supplied, driven, fluxes, work, stored)
-            )
-            solver.solve(load[None], [values], pressure[None], Accuracy(rtol, scales), only)
-        if not regions.is_whole:
-            regions.remove_means(pressure, flow.losses.floating)
-        if flow.moves:
-            with grid.fused:
-                self._apply_law(mobility, driving, state)
-                grid.to_velocity(velocity)
+        with grid.fused.only_if(solver.is_direct and regions.is_whole):
+            with grid.scratch(1 + len(driven)) as (work, *spare):
+                fluxes = {
+                    a: _field_of(driving[a], out) for a, out in zip(driven, spare, strict=True)
+                }
+                only = driven[0] if is_alone else None
+                load = (
+                    fluxes[driven[0]]
+                    if is_alone
+                    else fluid.load(supplied, driven, fluxes, work, stored)
+                )
+                solver.solve(load[None], [values], pressure[None], Accuracy(rtol, scales), only)
+            if not regions.is_whole:
+                regions.remove_means(pressure, flow.losses.floating)
+            if flow.moves:
+                with grid.fused:
+                    self._apply_law(mobility, driving, state)
+                    grid.to_velocity(velocity)
 
     def _split_speed(self, flow: LinearFlow, state: State) -> float:
         """The scale of an allowed error: the speed there is, and what the force could drive."""
@@ -415,6 +418,8 @@ class FlowSolver:
 
 def _field_of(terms: list[Term], out: Array) -> Array:
     """Their sum, in `out` unless it is a whole field as it stands."""
-    (first, *factors), *others = terms
+    (first, *factors), *others = [
+        [f for f in term if not (isinstance(f, float) and f == 1)] or [1.0] for term in terms
+    ]
     is_whole = isinstance(first, np.ndarray) and first.shape == out.shape
     return np.asarray(first) if is_whole and not (factors or others) else combine(out, terms)

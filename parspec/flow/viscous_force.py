@@ -34,8 +34,9 @@ def viscous_force(
     force: list[list[Term]] = [[] for _ in range(grid.dimension)]
     (vorticity, *spare), axes = work, range(grid.dimension)
     for i, j in combinations(axes, 2):
-        parts = (viscosity, shares, gradients(j, i)), (-viscosity, shares, gradients(i, j))
-        grid.gather_scatter.average(combine(vorticity, list(parts)))
+        with grid.fused:
+            parts = (viscosity, shares, gradients(j, i)), (-viscosity, shares, gradients(i, j))
+            grid.gather_scatter.average(combine(vorticity, list(parts)))
         # Along a Fourier axis it is the adjoint that the divergence cancels.
         lines: dict[int, Term] = {
             a: (-1.0, grid.adjoint(a, vorticity, spare.pop()))

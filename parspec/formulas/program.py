@@ -1,5 +1,6 @@
 """Formulas as one list of operations, in which whatever they have in common is worked out once."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ from parspec.formulas.functions import power
 
 #: These give floats for floats, so their results need no conversion.
 _ARITHMETIC = (np.add, np.subtract, np.multiply, np.divide, power, np.sqrt, np.exp)
+#: Large fields are taken in bands of so many values, if they have at least so many.
+_BAND, _LEAST_BANDS = 2**14, 8
 
 
 def _giving_floats(function: Callable[..., Any]) -> Callable[..., Value]:
@@ -19,6 +22,13 @@ def _giving_floats(function: Callable[..., Any]) -> Callable[..., Value]:
         return result if result.ndim else float(result)
 
     return function if function in _ARITHMETIC else converted
+
+
+def _large_shape(values: list[Any]) -> tuple[int, ...]:
+    """That of their result, unless it is small."""
+    if not any(getattr(own, "size", 0) > _LEAST_BANDS * _BAND for own in values):
+        return ()
+    return np.broadcast_shapes(*map(np.shape, values))
 
 
 class Program:
@@ -37,6 +47,8 @@ class Program:
             spent += set(arguments) - needed
             needed.update(arguments)
         self._slots = [value if k in needed else None for k, value in enumerate(self._slots)]
+        is_pointwise = all(step[1] in _ARITHMETIC for step in self._steps)
+        self._is_long = is_pointwise and len(self._steps) > 2 and len(formulas) == 1
 
     def _place(self, formula: Formula) -> int:
         places = self._places
@@ -72,6 +84,22 @@ class Program:
         slots: list[Any] = self._slots.copy()
         for place, name in self._inputs:
             slots[place] = variables[name]
+        if self._is_long and (shape := _large_shape(slots)):
+            return self._in_bands(slots, shape)
+        return self._run(slots)
+
+    def _in_bands(self, slots: list[Any], shape: tuple[int, ...]) -> list[Value]:
+        """So that the intermediate results stay in the cache."""
+        out, height = np.empty(shape), -(-_BAND // math.prod(shape[1:]))
+        cut = [k for k, own in enumerate(slots) if np.ndim(own) == len(shape) and len(own) > 1]
+        for start in range(0, shape[0], height):
+            band, own = slice(start, start + height), slots.copy()
+            for k in cut:
+                own[k] = own[k][band]
+            out[band] = self._run(own)[0]
+        return [out]
+
+    def _run(self, slots: list[Any]) -> list[Value]:
         for place, function, arguments, spent in self._steps:
             slots[place] = function(*[slots[k] for k in arguments])
             for k in spent:

@@ -5,8 +5,10 @@ one comes that needs more than its own band. Scratch fields that have been given
 leave the cache. The results are those of the same calls outside of the block, to the bit.
 
 So within such a block, NumPy and MPI may touch a field only after `flush`. The grid's own methods
-see to that.
+see to that, and so does a direct solve.
 """
+
+from contextlib import AbstractContextManager, nullcontext
 
 from parspec import kernels
 from parspec.arrays import Array
@@ -18,6 +20,9 @@ class Fusion:
     def __init__(self, pool: list[Array], size: int) -> None:
         """`pool` has the free scratch fields, each of that many values."""
         self._pool, self._size = pool, size
+
+    def only_if(self, is_safe: bool) -> AbstractContextManager[None]:
+        return self if is_safe else nullcontext()
 
     def __enter__(self) -> None:
         if kernels.compiled:

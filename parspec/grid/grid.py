@@ -11,7 +11,7 @@ import numpy as np
 from parspec.arrays import AXES, Array, Value
 from parspec.case.schema import Face
 from parspec.grid.lines import contract
-from parspec.grid.pointwise import Term, ask_statistics, extremes, statistics
+from parspec.grid.pointwise import Term, statistics
 from parspec.grid.slab import Slab
 from parspec.parallel.collective import agreed, largest, total
 
@@ -89,9 +89,7 @@ class Grid(Slab):
 
     def norms_of(self, sums: Iterable[list[Term]]) -> Array:
         """The same for sums of products."""
-        whole = list(sums)
-        with self.fused:
-            asked = [ask_statistics(terms, self.weights) for terms in whole]
+        asked = [self.batch.ask(terms, self.weights) for terms in sums]
         return np.sqrt(total(self.comm, [own().squares / self.volume for own in asked]))
 
     def mean(self, value: Value) -> float:
@@ -99,7 +97,8 @@ class Grid(Slab):
 
     def extremes(self, values: Iterable[Value]) -> tuple[Array, Array]:
         """The least and the largest of each of some values, over all ranks."""
-        local = [(v, v) if isinstance(v, float) else extremes([(v,)]) for v in values]
+        asked = [v if isinstance(v, float) else self.batch.ask([(v,)]) for v in values]
+        local = [(own, own) if isinstance(own, float) else own()[:2] for own in asked]
         lows, highs = [low for low, _ in local], [high for _, high in local]
         if not self.is_split:
             return np.array(lows), np.array(highs)

@@ -10,7 +10,7 @@ import numpy as np
 
 from parspec import kernels
 from parspec.arrays import Array, Value
-from parspec.grid.fusion import flush
+from parspec.grid.fusion import Fusion, flush
 
 #: The factors of a product. They broadcast against one another.
 Term = tuple[Value, ...]
@@ -24,6 +24,10 @@ class Statistics(NamedTuple):
     sum: float  # Σ w f
     squares: float  # Σ w f²
     magnitudes: float  # Σ w |f|
+
+
+#: Gives statistics that have been asked for.
+Asked = Callable[[], Statistics]
 
 
 def aligned(shape: tuple[int, ...]) -> Array:
@@ -56,23 +60,50 @@ def combine(out: Array, terms: list[Term]) -> Array:
 def summed(terms: list[Term]) -> Value:
     """The same as a new value, which varies along no more axes than its factors do."""
     shape = np.broadcast_shapes(*(np.shape(factor) for term in terms for factor in term))
-    return combine(np.empty(shape), terms) if shape else float(sum(map(math.prod, terms)))
+    if not shape:
+        return float(sum(map(math.prod, terms)))
+    value = combine(np.empty(shape), terms)
+    flush()
+    return value
 
 
-def statistics(terms: list[Term], weights: Array) -> Statistics:
-    """Of Σ Π factors."""
-    return ask_statistics(terms, weights)()
+def statistics(terms: list[Term], weights: Array | None, absolute: bool = False) -> Statistics:
+    """Of Σ Π factors, or if `absolute` of Σ |Π factors|. Without weights, the sums are 0."""
+    figures = _figures(terms, weights, absolute)
+    flush()
+    return Statistics._make(figures.tolist())
 
 
 def extremes(terms: list[Term], absolute: bool = False) -> tuple[float, float]:
-    """The least and the largest of Σ Π factors, or if `absolute` of Σ |Π factors|."""
-    return ask_statistics(terms, None, absolute)()[:2]
+    return statistics(terms, None, absolute)[:2]
 
 
-def ask_statistics(
-    terms: list[Term], weights: Array | None = None, absolute: bool = False
-) -> Callable[[], Statistics]:
-    """For later, so that several can be fused. Without weights, the sums are 0."""
+class Batch:
+    """Statistics that are taken in one pass, once the first of them is needed. Until then, their
+    fields must stay as they are.
+    """
+
+    def __init__(self, fused: Fusion) -> None:
+        self._fused = fused
+        self._waiting: list[tuple[list[Array], list[Term], Array | None, bool]] = []
+
+    def ask(self, terms: list[Term], weights: Array | None = None, absolute: bool = False) -> Asked:
+        found: list[Array] = []
+        self._waiting.append((found, terms, weights, absolute))
+
+        def answer() -> Statistics:
+            if not found:
+                waiting, self._waiting = self._waiting, []
+                with self._fused:
+                    for own, parts, factors, of_sizes in waiting:
+                        own.append(_figures(parts, factors, of_sizes))
+                    flush()
+            return Statistics._make(found[0].tolist())
+
+        return answer
+
+
+def _figures(terms: list[Term], weights: Array | None, absolute: bool) -> Array:
     figures = np.empty(len(Statistics._fields))
     if not (kernels.compiled and kernels.compiled.combine(None, terms, weights, absolute, figures)):
         field = _field(terms, absolute)
@@ -80,12 +111,7 @@ def ask_statistics(
         if weights is not None:
             weighted = weights * field
             figures[2:] = weighted.sum(), np.sum(weighted * field), np.abs(weighted).sum()
-
-    def found() -> Statistics:
-        flush()
-        return Statistics._make(figures.tolist())
-
-    return found
+    return figures
 
 
 def _field(terms: list[Term], absolute: bool) -> Array:

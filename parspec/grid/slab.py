@@ -23,7 +23,7 @@ from parspec.grid.gather_scatter import GatherScatter
 from parspec.grid.interfaces import Interfaces
 from parspec.grid.layout import layout_of, size_of
 from parspec.grid.lines import Blocks, LineMap, contract, dot
-from parspec.grid.pointwise import aligned, combine
+from parspec.grid.pointwise import Batch, aligned, combine
 from parspec.grid.transposes import Transposer
 from parspec.parallel.collective import agreed, on_root, private, total
 from parspec.parallel.reductions import Reductions
@@ -106,6 +106,7 @@ class Slab:
         }
         self._scratch: list[Array] = []
         self.fused = Fusion(self._scratch, self.size)
+        self.batch = Batch(self.fused)
         self._averaging = [
             self.spread(a, axis.weights / axis.measure).ravel() for a, axis in enumerate(self.axes)
         ]

@@ -60,6 +60,7 @@ static TUNED void some_strips(const Job *job, double *const *data, count first, 
             vec *row = strip + j * pitch;
             for (count k = 0; plan.is_nodal && k < m; k++) copy(row + 2 * waves[k], one + 2 * k);
             if (!plan.is_nodal) fold_all(0, m, plan.evens, row, 2, one, 2);
+            fetch(space, LINES * m);
             across(plan, data[ACROSS] + (j >= evens) * both, one, other);
             for (count k = 0; !plan.is_nodal && k < m; k++) copy(other + 2 * k, row + 2 * waves[k]);
             if (plan.is_nodal) fold_all(1, m, plan.evens, row, 2, other, 2);
@@ -91,7 +92,7 @@ PyObject *bloch(PyObject *module, PyObject *arguments)
         return NULL;
     const count n = plan->block, m = plan->elements;
     over_strips(job, plan->before, n * m, plan->after, LINES, 1);
-    job->space = LINES * (n * (m + 1) + 2 * (n + m));
+    job->space = LINES * (n * (m + 1) + 2 * (n + m)), job->fetches = 1;
     take(job, shapes, m * padded_size(n), READ);
     take(job, matrices, 2 * (padded_size(plan->evens) + padded_size(m - plan->evens)), READ);
     take(job, waves, 2 * m, READ);

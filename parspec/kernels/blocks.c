@@ -13,6 +13,7 @@ static TUNED void some_elements(const Job *job, double *const *data, count first
         move(0, 0, data[SOURCE], at, strip, n);
         product(n, data[MATRICES] + item.element * padded_size(n), strip, result);
         move(1, 0, data[OUT], at, result, n);
+        fetch(space, LINES * n);
     }
 }
 

@@ -58,8 +58,10 @@ INLINE void one_strip(const int back, const Shape shape, double *const *data, co
 INLINE void some_strips(const int back, const Job *job, double *const *data, count first, count end, double *space)
 {
     const Shape shape = *(const Shape *)job->own;
-    for (Item item = item_at(shape, first); first < end; first++, item = next_item(shape, item))
+    for (Item item = item_at(shape, first); first < end; first++, item = next_item(shape, item)) {
         one_strip(back, shape, data, item, (vec *)space);
+        fetch(space, LINES * shape.block);
+    }
 }
 
 static TUNED void reducing(const Job *job, double *const *data, count first, count end, double *space)

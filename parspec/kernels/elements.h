@@ -11,7 +11,7 @@ static inline void over_elements(Job *job, Shape shape)
 {
     if (shape.after == 1) over_strips(job, shape.before, shape.elements * shape.block, 1, LINES, shape.elements);
     else over_strips(job, shape.before * shape.elements, shape.block, shape.after, LINES, 1);
-    job->space = 2 * LINES * shape.block;
+    job->space = 2 * LINES * shape.block, job->fetches = 1;
 }
 
 static inline Item item_at(Shape shape, count index)

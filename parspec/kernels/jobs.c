@@ -8,6 +8,7 @@ enum {
     LEAST_SHARE = 8192, /* waking a thread takes about as long as a kernel does for so many values */
     BAND = 8192,        /* values of each field: a dozen such bands fit into the second cache */
     WIDEST = 1 << 17,   /* a wider band would not even stay in the last cache */
+    LEAST_FETCHED = 1 << 16, /* smaller fields are near enough in the caches */
     MOST_JOBS = 48,
 };
 
@@ -24,7 +25,7 @@ Job *new_job(Share *share)
     if (waiting == MOST_JOBS) catch_up();
     Job *job = jobs + waiting;
     job->share = share, job->finish = NULL;
-    job->items = job->space = job->values = job->unit = job->arrays = job->written = 0;
+    job->items = job->space = job->values = job->unit = job->arrays = job->fetches = job->written = 0;
     return job;
 }
 
@@ -48,13 +49,16 @@ static double *space_for(count team, count *each)
 {
     static char *memory;
     static count room = -1;
-    *each = (*each + 15) / 8 * 8;
+    *each = (*each + 15) / 8 * 8 + sizeof(Ahead) / sizeof(double);
     if (team * *each > room) {
         PyMem_Free(memory);
         memory = PyMem_Malloc(team * *each * sizeof(double) + 64);
         room = memory ? team * *each : -1;
     }
-    return memory ? (double *)(memory + 64 - (uintptr_t)memory % 64) : (double *)PyErr_NoMemory();
+    if (!memory) return (double *)PyErr_NoMemory();
+    double *start = (double *)(memory + 64 - (uintptr_t)memory % 64);
+    for (count k = 0; k < team; k++) *(Ahead *)(start + k * *each) = (Ahead){0};
+    return (double *)((Ahead *)start + 1);
 }
 
 static count team_for(count parts, count values)
@@ -101,11 +105,28 @@ static void mark_temporary(const char *field, uint64_t *marks)
     for (int j = 0; j < waiting; j++) marks[j] |= uses[j];
 }
 
+static void list_fields(Ahead *ahead, const uint64_t *marks)
+{
+    count fetching = 0;
+    for (int j = 0; j < waiting; fetching += jobs[j++].fetches)
+        for (int k = 0; k < jobs[j].arrays; k++) {
+            const Py_buffer *view = jobs[j].views + k;
+            int is_new = !(marks[j] >> k & 1) && view->len == size * (count)sizeof(double);
+            for (int i = 0; i < ahead->fields; i++) is_new &= ahead->starts[i] != view->buf;
+            if (is_new && PyBuffer_IsContiguous(view, 'C') && ahead->fields < MOST_FETCHED)
+                ahead->starts[ahead->fields++] = view->buf;
+        }
+    ahead->pace = fetching ? 256 / fetching + 1 : 0;
+}
+
 /* Each band goes through all jobs. Of a temporary field, the first band serves for all others. */
 static void some_bands(count band, count first, count end, const uint64_t *marks, double *space)
 {
     double *data[MOST_ARRAYS];
-    for (count b = first; b < end; b++)
+    Ahead *ahead = (Ahead *)space - 1;
+    if (size >= LEAST_FETCHED) list_fields(ahead, marks);
+    for (count b = first; b < end; b++) {
+        ahead->at = (b + 1) * band, ahead->end = b + 1 < end ? ahead->at + band : ahead->at;
         for (int j = 0; j < waiting; j++) {
             const Job *job = jobs + j;
             const count items = band / job->unit * job->per_unit, last = (b + 1) * items;
@@ -113,6 +134,7 @@ static void some_bands(count band, count first, count end, const uint64_t *marks
                 data[k] = job->data[k] - (marks[j] >> k & 1) * (b - first) * band;
             job->share(job, data, b * items, last < job->items ? last : job->items, space);
         }
+    }
 }
 
 static void run_fused(void)

@@ -7,7 +7,7 @@
 #include <stdint.h>
 #include <string.h>
 
-enum { MOST_ARRAYS = 64 };
+enum { MOST_ARRAYS = 64, MOST_FETCHED = 20 };
 typedef Py_ssize_t count;
 typedef struct Job Job;
 
@@ -23,11 +23,31 @@ struct Job {
      * values, and need no others. Then the job may be fused with its neighbours. */
     count unit, per_unit;
     int arrays;
+    int fetches; /* whether it is long enough in computing to call `fetch` */
     uint64_t written; /* a bit for each array that it writes without reading it */
     double *data[MOST_ARRAYS];
     Py_buffer views[MOST_ARRAYS];
     count own[8 * MOST_ARRAYS]; /* room for what else the kernel needs */
 };
+
+/* The fields' next band, which is fetched from memory while this one is computed. It lies just
+ * before the work space. */
+typedef struct {
+    count fields, at, end; /* the last two in values */
+    count pace;            /* the part of a band that each job fetches, in 256ths */
+    const double *starts[MOST_FETCHED];
+} Ahead;
+
+/* After so many values have been computed. */
+static inline void fetch(double *space, count values)
+{
+    Ahead *ahead = (Ahead *)space - 1;
+    const count first = ahead->at, last = first + values * ahead->pace / 256;
+    ahead->at = last < ahead->end ? last : ahead->end;
+    for (count k = 0; k < ahead->fields; k++)
+        for (count at = (first + 7) / 8 * 8, end = ahead->at; at < end; at += 8)
+            __builtin_prefetch(ahead->starts[k] + at, 0, 2);
+}
 
 enum { READ, WRITTEN, CHANGED };
 

@@ -86,23 +86,20 @@ INLINE void across(const int kind, const Transform own, double *const *data, cou
     }
 }
 
-INLINE void one_line(const int kind, const Transform own, double *const *data, count line, wave *z)
+INLINE void one_line(const int kind, const Transform own, double *const *data, count line, double *space)
 {
     const count m = own.m, n = 2 * PHASES * m;
     const int64_t *place = (const int64_t *)data[PLAN], *radices = place + m + 1;
     const double *source = data[SOURCE] + line * n;
     double *out = data[OUT] + line * n;
-    wave *t = z + HALVES * m;
+    wave *z = (wave *)space, *t = z + HALVES * m;
     for (int h = 0; kind != BACKWARD && h < HALVES; h++) {
         for (count j = 0; j < m; j++) z[h * m + j] = wave_at(source + 2 * PHASES * j + h * W);
         transform(z + h * m, m, m, radices, 0, data[ROOTS], m);
     }
     if (kind != BACKWARD) first_wave(data[FIRST], z, kind == FORWARD ? t : z, m);
     for (count k = 0; k < m; k += W) {
-        UNROLLED for (int j = 0; j < 2 * W; j++) { /* the next line */
-            __builtin_prefetch(source + n + 2 * PHASES * k + 8 * j, 0, 2);
-            __builtin_prefetch(out + n + 2 * PHASES * k + 8 * j, 0, 2);
-        }
+        fetch(space, 2 * PHASES * W);
         if (k + W <= m) across(kind, own, data, k, W, z, t, source, out);
         else across(kind, own, data, k, m - k, z, t, source, out);
     }
@@ -125,9 +122,9 @@ static TUNED void some_lines(const Job *job, double *const *data, count first, c
 {
     const Transform own = *(const Transform *)job->own;
     for (count line = first; line < end; line++) {
-        if (own.kind == FORWARD) one_line(FORWARD, own, data, line, (wave *)space);
-        else if (own.kind == BACKWARD) one_line(BACKWARD, own, data, line, (wave *)space);
-        else one_line(DERIVATIVE, own, data, line, (wave *)space);
+        if (own.kind == FORWARD) one_line(FORWARD, own, data, line, space);
+        else if (own.kind == BACKWARD) one_line(BACKWARD, own, data, line, space);
+        else one_line(DERIVATIVE, own, data, line, space);
     }
 }
 
@@ -139,7 +136,7 @@ PyObject *line_fourier(PyObject *module, PyObject *arguments)
     if (!PyArg_ParseTuple(arguments, "idOOOOOOnn", &own->kind, &own->slope, &roots, &plan, &twiddles,
                           &first, &source, &out, &job->items, &own->m))
         return NULL;
-    job->unit = 2 * PHASES * own->m, job->per_unit = 1;
+    job->unit = 2 * PHASES * own->m, job->per_unit = job->fetches = 1;
     job->values = job->items * job->unit, job->space = 2 * job->unit;
     take(job, roots, 2 * own->m, READ), take(job, plan, PyObject_Length(plan), READ);
     take(job, twiddles, 2 * job->unit, READ), take(job, first, 4 * PHASES * PHASES, READ);

@@ -19,6 +19,7 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.case.schema import Face
 from parspec.grid.axis import Ends, Modes
+from parspec.grid.fusion import flush
 from parspec.grid.grid import Grid
 from parspec.grid.legendre import LegendreAxis
 from parspec.grid.lines import LineMap
@@ -231,6 +232,7 @@ class _Diagonalised:
             for i, (across, last) in enumerate(self._forward[adjoint_along]):
                 grid.apply_in_turn(across, fields[i], modal, None if less is None else less[i])
                 last(transposer.to_pencil(modal), spectra[i])
+            flush()
             substitute(self._factors, spectra)
             for i, (last, across) in enumerate(self._backward):
                 last(spectra[i], pencil := transposer.pencil_for(modal))

@@ -19,7 +19,7 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import combine, statistics
+from parspec.grid.pointwise import combine, statistics, summed
 from parspec.linear.nearest import NearestSeparable, UpperBound
 from parspec.linear.operator import Fixed, Operator, Row
 from parspec.parallel.collective import total
@@ -70,9 +70,8 @@ class Envelope:
         for a, own in enumerate(row.diffusion[i]):
             others = [(value, b) for b, value in row.entries(i, a) if b != a]
             if (key := (id(own), *((id(c), row.real and (a, b)) for c, b in others))) not in found:
-                value = sum(
-                    (abs(c) * (row.unit_flux(a) / row.unit_flux(b)) for c, b in others), own
-                )
+                sizes = [(abs(c), row.unit_flux(a) / row.unit_flux(b)) for c, b in others]
+                value = summed([(own,), *sizes]) if sizes else own
                 found[key] = value if isinstance(self.ratio, float) else value * self.ratio
             sums.append(found[key])
         return sums
@@ -108,12 +107,15 @@ class Split:
         assert operator
         is_stable = len(fields) == 1 and isinstance(self.envelopes[0].ratio, float)
         share = 1.0 if is_stable else _CAUTION
-        defect = operator.apply(grid.gather_scatter.scatter(fields), less=load)
+        defect = np.empty_like(load)
         for count in range(1, _MOST_CORRECTIONS + 1):
-            for envelope, field, own in zip(self.envelopes, fields, defect, strict=True):
-                envelope.solver.solve(own[None], [0.0], own[None])
-                combine(field, [(field,), (-1.0, envelope.ratio, own)])
-            grid.gather_scatter.average(operator.apply(fields, defect, less=load))
+            with grid.fused:
+                if count == 1:
+                    operator.apply(grid.gather_scatter.scatter(fields), defect, less=load)
+                for envelope, field, own in zip(self.envelopes, fields, defect, strict=True):
+                    envelope.solver.solve(own[None], [0.0], own[None])
+                    combine(field, [(field,), (-1.0, envelope.ratio, own)])
+                grid.gather_scatter.average(operator.apply(fields, defect, less=load))
             parts = zip(operator.rows, self.envelopes, defect, strict=True)
             sums = total(grid.comm, [self._measure(r.fixed, e.mass, own) for r, e, own in parts])
             sizes, limits = np.sqrt(sums[:, 0] / grid.volume), share * allowed()

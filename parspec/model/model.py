@@ -160,7 +160,7 @@ class Model(Physics):
                 count, defect = solver.split.solve(load, guess, allowed_error)
             solver.count_split(count)
             if defect is not None:
-                return dict(zip(group, self.grid.unboxed(defect), strict=True))
+                return dict(zip(group, defect, strict=True))
         solver.solve(load, values, scalars, own_accuracy)
         if not is_run:
             state.scalars[own] = scalars
@@ -194,9 +194,7 @@ class Model(Physics):
             Levels(state.time, self.motion(state)),
             self.transport.operator(terms, rate, None),
         )
-        return Balance(
-            terms, operator, defects, levels, dict(enumerate(self.grid.unboxed(defects.copy())))
-        )
+        return Balance(terms, operator, defects, levels, dict(enumerate(defects)))
 
     def driven_speed(self, state: State, tolerance: float) -> float:
         """The size of the terms that the state's velocity is a difference of."""

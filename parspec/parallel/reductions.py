@@ -52,6 +52,7 @@ class Reductions:
         self._comm, self._is_shared = private(comm), comm.size > 1
         self._sums: list[list[float]] = []
         self._maxima: list[list[float]] = []
+        self._late: list[Callable[[], None]] = []
         #: It is called before each message, and may hand in more.
         self.on_sending: Callable[[], None] = lambda: None
 
@@ -66,7 +67,13 @@ class Reductions:
             self._maxima.append(values)
         return values
 
+    def later(self, hand_in: Callable[[], None]) -> None:
+        """For values that are not known yet. It is called when they must be."""
+        self._late.append(hand_in)
+
     def settle(self) -> None:
+        while self._late:
+            self._late.pop(0)()
         if not (self._sums or self._maxima):
             return
         self.on_sending()

@@ -18,7 +18,7 @@ from parspec.case.terms import across, entering, is_oblique, own_diffusion, wall
 from parspec.formulas.expression import ZERO, Formula, minus, over, plus, times
 from parspec.formulas.ramps import with_ramps
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import Term, combine, is_zero
+from parspec.grid.pointwise import Term, combine, is_zero, summed
 from parspec.linear.operator import Row
 from parspec.physics import well_posedness
 from parspec.physics.coefficient import Coefficient, Evaluate, first_scalars, sample_tensor
@@ -155,7 +155,9 @@ class Equation:
             found = {c: value(c) for c in dict.fromkeys(self.tensor.values())}
             terms.tensor = {place: found[c] for place, c in self.tensor.items()}
             axes = range(self._grid.dimension)
-            terms.diffusion[self.index] = sum(terms.tensor[a, a] for a in axes) / len(axes)
+            terms.diffusion[self.index] = summed(
+                [(1 / len(axes), terms.tensor[a, a]) for a in axes]
+            )
         for face, inlet in self.entering.items():
             rate, supply = map(value, inlet)
             if known is not None:

@@ -40,7 +40,8 @@ class Balance(NamedTuple):
     operator: Operator
     load: Array
     levels: Levels
-    #: For the rows that were split, a field that has operator · scalars − load at the fixed nodes.
+    #: For the rows that were split, a field in the box that has operator · scalars − load at the
+    #: fixed nodes.
     defects: Mapping[int, Array] = {}
 
 

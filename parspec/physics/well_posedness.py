@@ -1,5 +1,6 @@
 """Finds data that are not finite or make the problem ill-posed, and names the place and time."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
@@ -8,6 +9,7 @@ from parspec.arrays import AXES, Array, Value
 from parspec.case.schema import Face
 from parspec.errors import SolverError
 from parspec.grid.grid import Grid
+from parspec.grid.pointwise import extremes
 from parspec.linear.blocks import least_eigenvalue
 from parspec.physics.coefficient import Coefficient
 
@@ -41,7 +43,8 @@ def enforce(grid: Grid, time: float, requirements: Iterable[Requirement]) -> Non
 
 
 def finite(value: Value, name: str, face: Face | None = None) -> Requirement:
-    return np.isfinite(value), value, f"{name} must be a finite number", face
+    is_bounded = math.isfinite(value if isinstance(value, float) else sum(extremes([(value,)])))
+    return is_bounded or np.isfinite(value), value, f"{name} must be a finite number", face
 
 
 def all_finite(values: Values) -> Iterator[Requirement]:

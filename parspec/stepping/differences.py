@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.grid.pointwise import Term, combine, statistics
+from parspec.grid.pointwise import Term, combine
 from parspec.model.model import Model
 
 #: The size of a field where it is large is at least this part of its largest value.
@@ -54,13 +54,22 @@ class Measure:
         grid, weights = self._grid, self._weights.get(field, self._grid.weights)
         if field < len(self._walls) and (may_differ_on_walls or not self._walls[field].is_steady):
             with grid.scratch(1) as (out,):
-                found = statistics([(self.free(field, terms, out),)], weights)
+                asked = grid.batch.ask([(self.free(field, terms, out),)], weights)
+                asked()  # before the field is given back
         else:
-            found = statistics(terms, weights)
-        means = [found.squares / grid.volume, found.magnitudes / grid.volume]
-        # A viscous sweep leaves spikes in the velocity, which are no errors of the step.
-        peak = [max(found.high, -found.low, 0.0) * (field < len(self._walls))]
-        return Size(grid.reductions.total(means), grid.reductions.largest(peak))
+            asked = grid.batch.ask(terms, weights)
+        size = Size([], [])
+
+        def hand_in() -> None:
+            found = asked()
+            size.means.extend((found.squares / grid.volume, found.magnitudes / grid.volume))
+            # A viscous sweep leaves spikes in the velocity, which are no errors of the step.
+            size.peak.append(max(found.high, -found.low, 0.0) * (field < len(self._walls)))
+            grid.reductions.total(size.means)
+            grid.reductions.largest(size.peak)
+
+        grid.reductions.later(hand_in)
+        return size
 
     def local(self, sizes: Sequence[Size]) -> Array:
         self._grid.reductions.settle()

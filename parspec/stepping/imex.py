@@ -87,6 +87,16 @@ class Imex(Scheme):
         #: Whether the fluid's supplies change in time, and whether anything of the flow may jump.
         self._is_pumped = bool(fluid.rates) or any("t" in c.inputs for c in fluid.coefficients)
         self._may_jump = fluid.stores or any("t" in c.inputs for c in data)
+        #: Whether nothing but the kernels touches a field, from advection to the scalars' solves.
+        self._is_plain = self._is_direct and not (
+            self._is_pumped
+            or self._may_jump
+            or transport.cross
+            or transport.is_nonlinear
+            or transport.follows_flow
+            or transport.has_inlets
+            or any(c.changes for c in transport.coefficients)
+        )
         self._advected = aligned((order + 1, *first.scalars.shape))
         self._advected_for: list[tuple[int, float] | None] = [None] * (order + 1)
         self._scalars = slice(len(first.scalars))
@@ -136,11 +146,12 @@ class Imex(Scheme):
         return self._advected[slot]
 
     def _advect(self, state: State, out: Array, gradients: Gradients | None) -> None:
-        advection = self.model.flow.advection(state.velocity)
-        for i, scalar in enumerate(self.model.case.scalars):
-            if scalar.advected:
-                known = gradients.known(i) if gradients and state is gradients.state else ()
-                advection.apply(state.scalars[i], out[i], known)
+        with self.model.grid.fused:
+            advection = self.model.flow.advection(state.velocity)
+            for i, scalar in enumerate(self.model.case.scalars):
+                if scalar.advected:
+                    known = gradients.known(i) if gradients and state is gradients.state else ()
+                    advection.apply(state.scalars[i], out[i], known)
 
     def _foresee(self, new: State, weights: Weights) -> list[tuple[float, Array]]:
         """−u·∇f at the new time, as a sum. It also leaves a flow in the state, for the terms."""
@@ -184,6 +195,10 @@ class Imex(Scheme):
         return [(inverse, *term) for term in lags]
 
     def _solve(self, new: State, weights: Weights, past: Past) -> tuple[Balance, int]:
+        with self.model.grid.fused.only_if(self._is_plain):
+            return self._solve_scalars(new, weights, past)
+
+    def _solve_scalars(self, new: State, weights: Weights, past: Past) -> tuple[Balance, int]:
         model, transport = self.model, self.model.transport
         self._explicit = self._foresee(new, weights)
         if transport.is_nonlinear or transport.has_inlets or self._lagged or not self._is_direct:

@@ -6,7 +6,7 @@ from functools import partial
 
 from parspec.arrays import Value
 from parspec.case.sections.time import STABLE_CFL
-from parspec.grid.pointwise import Term, extremes
+from parspec.grid.pointwise import Asked, Term
 from parspec.model.model import Model
 from parspec.physics.equation import Terms
 from parspec.physics.gradients import Gradients
@@ -35,11 +35,22 @@ class ExplicitLimits:
         """After it has been changed."""
         self._known = {key: own for key, own in self._known.items() if key[1] == state.step - 1}
 
-    def _asked(self, state: State, name: object, local: Callable[[], list[float]]) -> list[float]:
+    def _asked(self, state: State, name: object, ask: Callable[[], Asked]) -> list[float]:
         known = self._known.setdefault((state.time, state.step), {})
         if name not in known:
-            known[name] = self._grid.reductions.largest(local())
+            known[name] = self._extremes(ask())
         return known[name]
+
+    def _extremes(self, asked: Asked) -> list[float]:
+        """Minus the least, and the largest, once the reductions have settled."""
+        ends: list[float] = []
+
+        def hand_in() -> None:
+            ends.extend((-(found := asked()).low, found.high))
+            self._grid.reductions.largest(ends)
+
+        self._grid.reductions.later(hand_in)
+        return ends
 
     def ask(self, gradients: Gradients, terms: list[Terms]) -> None:
         """For all that the limits of a step need, which then waits to be reduced."""
@@ -59,16 +70,17 @@ class ExplicitLimits:
     def _crossings(self, state: State, terms: list[Terms]) -> list[tuple[list[float], float]]:
         """For each scalar a rate, and what to divide it by."""
 
-        def fastest(*factor: Value) -> list[float]:
-            return [extremes([(*term, *factor) for term in self.crossing_terms(state)], True)[1]]
+        def fastest(*factor: Value) -> Asked:
+            parts = [(*term, *factor) for term in self.crossing_terms(state)]
+            return self._grid.batch.ask(parts, absolute=True)
 
         def rate(capacity: Value) -> tuple[list[float], float]:
             if isinstance(capacity, float):
                 return self._asked(state, "flow", fastest), capacity
-            return self._grid.reductions.largest(fastest(1 / capacity)), 1.0
+            return self._extremes(fastest(1 / capacity)), 1.0
 
         pairs = zip(terms, self._model.case.scalars, strict=True)
-        found = [rate(own.capacity) if s.advected else ([0.0], 1.0) for own, s in pairs]
+        found = [rate(own.capacity) if s.advected else ([0.0, 0.0], 1.0) for own, s in pairs]
         darcy = self._model.darcy
         if darcy.convective and darcy.inertia:  # the flow carries its own momentum too
             found.append(rate(darcy.inertia / darcy.convective))
@@ -81,7 +93,7 @@ class ExplicitLimits:
         """
         found = self._crossings(state, terms)
         self._grid.reductions.settle()
-        return [rate / capacity for (rate,), capacity in found]
+        return [rate / capacity for (_, rate), capacity in found]
 
     def cfl_step(self, state: State, terms: list[Terms]) -> float:
         rate = max(self.crossing_rates(state, terms), default=0.0)
@@ -98,7 +110,7 @@ class ExplicitLimits:
         self._grid.reductions.settle()
         return rates
 
-    def _buoyancy(self, gradients: Gradients, terms: list[Terms]) -> list[float]:
+    def _buoyancy(self, gradients: Gradients, terms: list[Terms]) -> Asked:
         model, state, parts = self._model, gradients.state, list[Term]()
         scales = model.scales_with(state.scalars)
         for a, force in enumerate(model.darcy.force):
@@ -107,8 +119,7 @@ class ExplicitLimits:
                     model.flow.mobility.entries(0, a) if model.case.scalars[j].advected else ()
                 ):
                     parts.append((mobility, slope, 1 / terms[j].capacity, gradients(j, b)))
-        low, high = extremes(parts) if parts else (0.0, 0.0)
-        return [-low, high]
+        return self._grid.batch.ask(parts or [(0.0,)])
 
     def buoyancy_step(self, gradients: Gradients, terms: list[Terms]) -> float:
         rate, state = self.buoyancy_rates(gradients, terms)[1], gradients.state

@@ -18,6 +18,7 @@ from parspec.drivers.request import Request
 RAYLEIGH, WIDTH, AMPLITUDE = 300, 2, 0.1
 #: The stored nodes of an element along each axis.
 BLOCK = 16
+FOLD = {"domain.map": ["xi + 0.05*sin(pi*xi)*eta", "eta*(1 + 0.2*cos(pi*xi)) + 0.1*sin(pi*xi)"]}
 
 
 def heated_from_below(nodes, periodic=False, step=2e-5, scheme="imex2", elements=True):

@@ -11,6 +11,10 @@ RELEASE, ROOT = "ad00186", Path(__file__).resolve().parents[2]
 
 @contextmanager
 def built(commit):
+    """It may be the folder of one that is built already."""
+    if Path(commit, "setup.py").exists():
+        yield commit
+        return
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(
             f"git archive {commit} | tar -x -C {folder}", shell=True, cwd=ROOT, check=True

@@ -8,12 +8,11 @@ import math
 import statistics
 import sys
 
-from common import developed, seconds_a_step
+from common import FOLD, developed, seconds_a_step
 
 #: The layer's two ends are joined into a ring.
 RADIUS = "(0.6 + eta)"
 ANNULUS = {"domain.map": [f"{RADIUS}*sin(pi*xi)", f"{RADIUS}*cos(pi*xi)"]}
-FOLD = {"domain.map": ["xi + 0.05*sin(pi*xi)*eta", "eta*(1 + 0.2*cos(pi*xi)) + 0.1*sin(pi*xi)"]}
 DOME = {"domain.map": ["xi", "eta", "zeta*(1 + 0.1*cos(pi*xi)) + 0.1*cos(pi*xi)*cos(pi*eta)"]}
 CYLINDER = {"domain.axisymmetric": True}
 STEP = 2e-6 if "--given" in sys.argv else "auto"

@@ -49,7 +49,7 @@ def serve():
 
 
 def cases(folder):
-    from common import heated_from_below
+    from common import FOLD, bent, heated_from_below
 
     from parspec import examples
 
@@ -62,7 +62,30 @@ def cases(folder):
     subprocess.run([sys.executable, *develop], cwd=folder, check=True, capture_output=True)
     start = f"{folder}/start"  # in the other commit's format, which both can read
     solute = {"solute": {"diffusivity": 0.5, "soret": 0.1, "initial": "y"}}
+
+    def rolls(nodes, periodic, changes):
+        """Once they have formed on a coarse grid."""
+        coarse, case = (heated_from_below(own, periodic, "auto") for own in ((96, 32), nodes))
+        for key, value in bent(case, changes).items():
+            section, name = key.split(".")
+            coarse[section][name] = case[section][name] = value
+        coarse["time"]["end"], output = 0.02, tempfile.mkdtemp(dir=folder)
+        Path(folder, "rolls.toml").write_text(tomli_w.dumps(coarse))
+        line = [sys.executable, "-m", "parspec", "run", "rolls.toml", "-o", output]
+        subprocess.run(line, cwd=folder, check=True, capture_output=True)
+        return case, output, 5
+
     return {
+        "production: 1536 x 256, periodic": (heated_from_below([1536, 256], True), None, 5),
+        "production: 1024 x 1024, periodic": (heated_from_below([1024, 1024], True), None, 5),
+        "production: the same, automatic": (heated_from_below([1024, 1024], True, "auto"), None, 5),
+        "production: 1024 x 1024, walls": (heated_from_below([1024, 1024]), None, 5),
+        "production: 128 x 128 x 64": (heated_from_below([128, 128, 64], True), None, 5),
+        "production: 512 x 256, viscous": rolls([512, 256], True, {"flow.viscosity": 1e-3}),
+        "production: 1536 x 256, a fold": rolls([1536, 256], True, FOLD),
+        "production: 1536 x 256, dispersion": rolls(
+            [1536, 256], True, {"heat.dispersivity": [2e-3, 2e-4]}
+        ),
         "128 x 128 x 64, periodic, automatic": (box([128, 128, 64], True, "auto"), None, 1),
         "128 x 128 x 64, periodic, elements": (
             heated_from_below([128, 128, 64], True, "auto"),
@@ -123,13 +146,17 @@ def compare(commit=RELEASE, only=""):
             return float(server.stdout.readline())
 
         for name, job in cases(folder).items():
-            if not name.startswith(only):
+            if only not in name:
                 continue
             for server in servers:
                 print(json.dumps(job), file=server.stdin, flush=True)
             pairs = [list(map(seconds, servers)) for _ in range(BATCHES)][1:]
             ratio = statistics.median(then / now for then, now in pairs)
-            print(f"{name:>36}: {ratio:.2f} times as fast", flush=True)
+            print(
+                f"{name:>36}: {ratio:.2f} times as fast, "
+                f"{1e3 * statistics.median(now for _, now in pairs):.2f} ms",
+                flush=True,
+            )
         for server in servers:
             server.communicate()
         if "start-up".startswith(only):
