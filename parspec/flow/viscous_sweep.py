@@ -106,14 +106,15 @@ class ViscousSweep:
         outflows, velocity = dict(flow.supplied.u_normal), state.unprojected
         for face, transfer in flow.losses.walls.items():
             outflows[face] = outflows.get(face, 0.0) + transfer * grid.on(face, state.pressure)
-        slopes = self._find_gradient(state.pressure)
         with grid.scratch(grid.dimension) as loads:
-            for a, out in enumerate(loads):
-                terms = [(-1.0, slopes[a]), (flow.terms.force[a],), *convected[a]]
-                terms += helmholtz.lagged_drag(a, velocity)
-                if inertia and flow.past is not None:
-                    terms.append((inertia, flow.past[a - grid.dimension]))
-                combine(out, terms)
+            with grid.fused:
+                slopes = self._find_gradient(state.pressure)
+                for a, out in enumerate(loads):
+                    terms = [(-1.0, slopes[a]), (flow.terms.force[a],), *convected[a]]
+                    terms += helmholtz.lagged_drag(a, velocity)
+                    if inertia and flow.past is not None:
+                        terms.append((inertia, flow.past[a - grid.dimension]))
+                    combine(out, terms)
             self._walls.add_fluxes(self._lagged, expansion, flow.terms.tangential, loads)
             values = self._walls.values(flow.terms.tangential, outflows)
             helmholtz.solve(loads, values, velocity, rtol)

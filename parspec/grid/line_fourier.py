@@ -16,6 +16,7 @@ import numpy as np
 
 from parspec import kernels
 from parspec.arrays import Array
+from parspec.grid.pointwise import aligned
 
 PHASES = 8
 FORWARD, BACKWARD, DERIVATIVE, HIGH_MODES = range(4)
@@ -73,7 +74,7 @@ def _first_wave(kind: int, m: int, slope: float) -> Array:
     if kind == DERIVATIVE:
         factors = m * np.append(1j * slope * np.arange(PHASES), abs(slope) * PHASES)
         matrix = np.fft.irfft(factors[:, None] * waves, axis=0)
-    return np.roll(matrix, PHASES, 0) / m  # on the way back, the two parts are swapped
+    return matrix / m
 
 
 class LineTransform:
@@ -85,8 +86,10 @@ class LineTransform:
         turn = -2j * math.pi * k / size
         table = np.exp(turn * phase) * (1 + 1j * sign * np.exp(turn * PHASES))
         table /= size if kind == BACKWARD else 2
-        twiddles, first = np.stack([table.real, table.imag], 2), _first_wave(kind, m, slope)
-        self._plan = kind, 2 * slope / size, *complex_plan(m, m + 1), twiddles, first.T.copy()
+        twiddles, first = aligned((m, 2, 2, PHASES)), aligned((2 * PHASES, 2 * PHASES))
+        twiddles[:, :, 0], twiddles[:, :, 1] = table.real, table.imag
+        first[...] = _first_wave(kind, m, slope).T
+        self._plan = kind, 2 * slope / size, *complex_plan(m, m + 1), twiddles, first
         self.flops = (1 + (kind == DERIVATIVE)) * fft_flops(size)
 
     def __call__(self, source: Array, out: Array) -> None:

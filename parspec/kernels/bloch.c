@@ -50,7 +50,7 @@ static TUNED void some_strips(const Job *job, double *const *data, count first, 
         const Strip whole = strip_at(item, plan.before, n * m, plan.after);
         Strip at = whole;
         for (count e = 0; e < m; e++, at.start += n * at.after) {
-            move(0, 0, data[SOURCE], at, one, n);
+            move(0, data[SOURCE], at, one, n);
             if (plan.is_nodal) product(n, data[SHAPES] + e * padded_size(n), one, other);
             for (count j = 0; plan.is_nodal && j < n; j++) copy(other + 2 * j, strip + j * pitch + 2 * e);
             if (!plan.is_nodal) fold_all(0, n, evens, one, 2, strip + 2 * e, pitch);
@@ -76,7 +76,7 @@ static TUNED void some_strips(const Job *job, double *const *data, count first, 
                 for (count j = 0; j < n; j++) copy(strip + j * pitch + 2 * e, one + 2 * j);
                 product(n, data[SHAPES] + e * padded_size(n), one, other);
             }
-            move(1, 0, data[OUT], at, other, n);
+            move(1, data[OUT], at, other, n);
         }
     }
 }

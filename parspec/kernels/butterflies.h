@@ -50,36 +50,46 @@ INLINE void butterfly(const int r, const wave *x, wave *y, const double *roots, 
     }
 }
 
-/* One pass of Cooley and Tukey over n values, which holds transforms of `length`. */
-INLINE void pass(const int r, const int back, wave *values, count n, count length,
-                 const double *restrict roots, count size)
+typedef struct __attribute__((may_alias)) { stored re, im; } stored_wave;
+
+/* One pass of Cooley and Tukey over n values, which holds transforms of `length`. With `back`, the
+ * real and imaginary parts are read and written in one another's place. That makes it the inverse. */
+INLINE void pass(const int r, const int back, const int is_last, const stored_wave *from, stored_wave *to,
+                 count n, count length, const double *restrict roots, count size)
 {
-    const count m = length / r, apart = 2 * (size / length);
-    for (wave *own = values; own < values + n; own += length)
+    const count m = is_last ? 1 : length / r, apart = 2 * (size / length);
+    for (count start = 0; start < n; start += length)
         for (count j = 0; j < m; j++) {
             wave x[MOST_RADIX], y[MOST_RADIX];
             UNROLLED for (int k = 0; k < r; k++) {
-                x[k] = own[j + k * m];
-                if (back && k && m > 1) x[k] = times(x[k], roots + j * k * apart);
+                x[k] = (wave){from[start + j + k * m].re, from[start + j + k * m].im};
+                if (back) x[k] = swapped(x[k]);
+                if (back && k && !is_last) x[k] = times(x[k], roots + j * k * apart);
             }
             butterfly(r, x, y, roots, m * apart);
-            UNROLLED for (int k = 0; k < r; k++)
-                own[j + k * m] = !back && k && m > 1 ? times(y[k], roots + j * k * apart) : y[k];
+            UNROLLED for (int k = 0; k < r; k++) {
+                if (!back && k && !is_last) y[k] = times(y[k], roots + j * k * apart);
+                if (back) y[k] = swapped(y[k]);
+                to[start + j + k * m] = (stored_wave){y[k].re, y[k].im};
+            }
         }
 }
 
-/* The DFT in place. It leaves the waves with their digits reversed, or if `back` expects that. */
-static TUNED void transform(wave *values, count n, count length, const int64_t *radices, int back,
-                            const double *roots, count size)
+/* The DFT from `outer` to `inner`, which may be the same. It leaves the waves with their digits
+ * reversed. With `back`, it is the inverse without its factor, and goes the other way. */
+static TUNED void transform(void *outer, wave *inner, count n, count length, const int64_t *radices,
+                            int back, const double *roots, count size)
 {
-    if (length == 1) return;
-    const count m = length / *radices, some = m >= 128 ? m : n; /* long ones apart, for the cache */
-    for (count i = 0; back && i < n; i += some)
-        transform(values + i, some, m, radices + 1, back, roots, size);
-#define PASS(r) \
-    if (*radices == r && back) pass(r, 1, values, n, length, roots, size); \
-    if (*radices == r && !back) pass(r, 0, values, n, length, roots, size);
-    PASS(2) PASS(3) PASS(4) PASS(5) PASS(7) PASS(8) PASS(11)
-    for (count i = 0; !back && i < n; i += some)
-        transform(values + i, some, m, radices + 1, back, roots, size);
+    const count m = length / *radices, some = m >= 64 ? m : n; /* long ones apart, for the cache */
+    for (count i = 0; m > 1 && back && i < n; i += some)
+        transform(inner + i, inner + i, some, m, radices + 1, back, roots, size);
+#define PASS(r, is_last) \
+    if (back) pass(r, 1, is_last, (stored_wave *)inner, outer, n, length, roots, size); \
+    else pass(r, 0, is_last, outer, (stored_wave *)inner, n, length, roots, size);
+#define RADIX(r) \
+    if (*radices == r && m > 1) { PASS(r, 0) } \
+    if (*radices == r && m == 1) { PASS(r, 1) }
+    RADIX(2) RADIX(3) RADIX(4) RADIX(5) RADIX(7) RADIX(8) RADIX(11)
+    for (count i = 0; m > 1 && !back && i < n; i += some)
+        transform(inner + i, inner + i, some, m, radices + 1, back, roots, size);
 }

@@ -101,7 +101,7 @@ INLINE void count_in(const int width, Statistics *total, vec *sum, const double 
 }
 
 INLINE void one_row(const int counts, const int absolute, const Sum *sum, double **rows, count n,
-                    Statistics *found)
+                    Statistics *found, double *space)
 {
     Term terms[MOST], *end = terms + sum->terms;
     const double *factors[MOST], **next = factors, *weights = sum->weights < 0 ? 0 : rows[sum->weights];
@@ -117,6 +117,7 @@ INLINE void one_row(const int counts, const int absolute, const Sum *sum, double
     vec values[WIDTH];
     count at = 0;
     for (; at + W * WIDTH <= n; at += W * WIDTH) {
+        fetch(space, W * WIDTH);
         evaluate(WIDTH, terms, end, absolute, at, W, values);
         if (counts) count_in(WIDTH, &total, values, weights ? weights + at : 0, W);
         else UNROLLED for (int v = 0; v < WIDTH; v++) store(out + at + W * v, values[v], W);
@@ -130,7 +131,8 @@ INLINE void one_row(const int counts, const int absolute, const Sum *sum, double
 }
 
 /* The values from `at` to `end`, in the order of the whole array. */
-static TUNED void some_values(const Job *job, double *const *data, count at, count end, Statistics *found)
+static TUNED void some_values(const Job *job, double *const *data, count at, count end, Statistics *found,
+                              double *space)
 {
     const Sum *sum = (const Sum *)job->own;
     const count *n = sum->shape, plane = at / n[3] / n[2];
@@ -142,9 +144,9 @@ static TUNED void some_values(const Job *job, double *const *data, count at, cou
             const count *s = sum->strides[k];
             rows[k] = data[k] + i * s[0] + j * s[1] + l * s[2] + column * s[3];
         }
-        if (!found) one_row(0, 0, sum, rows, some, found);
-        else if (sum->absolute) one_row(1, 1, sum, rows, some, found);
-        else one_row(1, 0, sum, rows, some, found);
+        if (!found) one_row(0, 0, sum, rows, some, found, space);
+        else if (sum->absolute) one_row(1, 1, sum, rows, some, found, space);
+        else one_row(1, 0, sum, rows, some, found, space);
         if (++l == n[2] && (l = 0, ++j == n[1])) j = 0, i++;
     }
 }
@@ -159,10 +161,10 @@ static void include(double *figures, const double *own)
 static TUNED void some_pieces(const Job *job, double *const *data, count first, count end, double *space)
 {
     const Sum *sum = (const Sum *)job->own;
-    if (sum->out >= 0) return some_values(job, data, first * job->unit, end * job->unit, NULL);
+    if (sum->out >= 0) return some_values(job, data, first * job->unit, end * job->unit, NULL, space);
     for (count piece = first; piece < end; piece++) {
         Statistics found = {all(INFINITY), all(-INFINITY)};
-        some_values(job, data, piece * job->unit, (piece + 1) * job->unit, &found);
+        some_values(job, data, piece * job->unit, (piece + 1) * job->unit, &found, space);
         double *figures = sum->found + FIGURES * piece, low = INFINITY, high = -INFINITY;
         for (int k = 0; k < W; k++) {
             low = found.low[k] < low ? found.low[k] : low;
@@ -189,7 +191,7 @@ static void lay_out(Job *job)
     Sum *sum = (Sum *)job->own;
     count *n = sum->shape, piece = n[AXES - 1] && n[AXES - 1] <= 4 * PIECE ? n[AXES - 1] : PIECE;
     while (sum->out < 0 && 2 * piece <= PIECE) piece *= 2;
-    job->unit = piece, job->per_unit = 1, job->items = (job->values + piece - 1) / piece;
+    job->unit = piece, job->per_unit = job->fetches = 1, job->items = (job->values + piece - 1) / piece;
     for (int a = AXES - 1; a--;) { /* rows that follow one another in every array are one row */
         int follows = n[AXES - 1] > 1;
         for (int k = 0; k < job->arrays; k++)

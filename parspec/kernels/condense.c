@@ -20,7 +20,7 @@ INLINE void one_strip(const int back, const Shape shape, double *const *data, co
     const count line = item.before * shape.after + item.after;
     const Strip at = strip_of(shape, item);
     vec *parts = strip + 2 * n;
-    move(0, 0, data[SOURCE], at, strip, n);
+    move(0, data[SOURCE], at, strip, n);
     for (int v = 0; back && v < 2; v++) {
         const count own = e * lines + line + W * v, left = at.left - W * v;
         const vec sigma = load(data[SIGMA] + own, left);
@@ -52,7 +52,7 @@ INLINE void one_strip(const int back, const Shape shape, double *const *data, co
         UNROLLED for (int k = 0; k < ENTRIES; k++)
             store(data[ENDS] + (e * ENTRIES + k) * lines + line + W * v, sums[k], left);
     }
-    move(1, 0, data[OUT], at, parts, n);
+    move(1, data[OUT], at, parts, n);
 }
 
 INLINE void some_strips(const int back, const Job *job, double *const *data, count first, count end, double *space)

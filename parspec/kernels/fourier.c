@@ -14,32 +14,28 @@ typedef struct {
     count before, n, after;
 } Transform;
 
-/* Between the waves z of a + i b, and the packed modes of a and of b. The way back is a forward
- * transform with the real and imaginary parts swapped before and after. */
+/* Between the waves z of a + i b, and the packed modes of a and of b. */
 INLINE void repack(int kind, wave *z, wave *modes, const int64_t *place, count n, double slope)
 {
     const count half = n % 2 ? 0 : n / 2;
-    if (kind == FORWARD) modes[0] = z[0], modes[n - 1] = z[place[half]];
-    if (kind == BACKWARD) z[place[half]] = swapped(scaled(modes[n - 1], 1.0 / n));
-    if (kind == BACKWARD) z[0] = swapped(scaled(modes[0], 1.0 / n));
-    if (kind == DERIVATIVE)
-        z[0] = (wave){0}, z[place[half]] = swapped(scaled(z[place[half]], fabs(slope) * half / n));
-    if (kind == HIGH_MODES) z[0] = (wave){0}, z[place[half]] = swapped(scaled(z[place[half]], 1.0 / n));
+    wave *highest = z + place[half];
+    if (kind == FORWARD) modes[0] = z[0], modes[n - 1] = *highest;
+    if (kind == BACKWARD) *highest = scaled(modes[n - 1], 1.0 / n), z[0] = scaled(modes[0], 1.0 / n);
+    if (kind >= DERIVATIVE)
+        z[0] = (wave){0}, *highest = scaled(*highest, (kind == DERIVATIVE ? fabs(slope) * half : 1.0) / n);
+    const double unit = (kind == DERIVATIVE ? slope : 1.0) / n;
     for (count k = 1; 2 * k < n; k++) {
         wave *a = z + place[k], *b = z + place[n - k];
         if (kind == FORWARD) {
             modes[2 * k - 1] = scaled(plus(*a, *b), 0.5);
             modes[2 * k] = scaled(turned(minus(*a, *b)), 0.5);
         } else if (kind == BACKWARD) {
-            *a = swapped(scaled(minus(modes[2 * k - 1], turned(modes[2 * k])), 1.0 / n));
-            *b = swapped(scaled(plus(modes[2 * k - 1], turned(modes[2 * k])), 1.0 / n));
+            *a = scaled(minus(modes[2 * k - 1], turned(modes[2 * k])), unit);
+            *b = scaled(plus(modes[2 * k - 1], turned(modes[2 * k])), unit);
         } else if (kind == HIGH_MODES) {
             const double root = 4 * k > n ? 4.0 * k / n - 1 : 0;
-            *a = swapped(scaled(*a, root * root / n)), *b = swapped(scaled(*b, root * root / n));
-        } else {
-            *a = swapped(scaled(turned(*a), -slope * k / n));
-            *b = swapped(scaled(turned(*b), slope * k / n));
-        }
+            *a = scaled(*a, root * root * unit), *b = scaled(*b, root * root * unit);
+        } else *a = scaled(turned(*a), -unit * k), *b = scaled(turned(*b), unit * k);
     }
 }
 
@@ -51,11 +47,12 @@ static TUNED void some_strips(const Job *job, double *const *data, count first, 
     wave *z = (wave *)space, *modes = z + n + 1;
     for (count index = first; index < end; index++) {
         const Strip at = strip_at(index, own.before, n, own.after);
-        move(0, 0, data[SOURCE], at, (vec *)(kind == BACKWARD ? modes : z), n);
-        if (kind != BACKWARD) transform(z, n, n, plan + n, 0, data[ROOTS], n);
+        move(0, data[SOURCE], at, (vec *)(kind == BACKWARD ? modes : z), n);
+        if (kind != BACKWARD) transform(z, z, n, n, plan + n, 0, data[ROOTS], n);
+        fetch(space, LINES * n);
         repack(kind, z, modes, plan, n, own.slope);
-        if (kind != FORWARD) transform(z, n, n, plan + n, 1, data[ROOTS], n);
-        move(1, kind != FORWARD, data[OUT], at, (vec *)(kind ? z : modes), n);
+        if (kind != FORWARD) transform(z, z, n, n, plan + n, 1, data[ROOTS], n);
+        move(1, data[OUT], at, (vec *)(kind ? z : modes), n);
     }
 }
 
@@ -68,7 +65,7 @@ PyObject *fourier(PyObject *module, PyObject *arguments)
                           &out, &own->before, &own->n, &own->after))
         return NULL;
     over_strips(job, own->before, own->n, own->after, LINES, 1);
-    job->space = LINES * (2 * own->n + 1);
+    job->space = LINES * (2 * own->n + 1), job->fetches = 1;
     take(job, roots, 2 * own->n, READ), take(job, plan, PyObject_Length(plan), READ);
     take(job, source, job->values, READ), take(job, out, job->values, WRITTEN);
     return submit(job);

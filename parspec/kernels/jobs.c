@@ -6,12 +6,13 @@
 
 enum {
     LEAST_SHARE = 8192, /* waking a thread takes about as long as a kernel does for so many values */
-    BAND = 8192,        /* values of each field: a dozen such bands fit into the second cache */
-    WIDEST = 1 << 17,   /* a wider band would not even stay in the last cache */
-    LEAST_FETCHED = 1 << 16, /* smaller fields are near enough in the caches */
+    XBAND = 8192,        /* values of each field: a dozen such bands fit into the second cache */
+    XWIDEST = 1 << 17,   /* a wider band would not even stay in the last cache */
+    XLEAST_FETCHED = 1 << 16, /* smaller fields are near enough in the caches */
     MOST_JOBS = 48,
 };
 
+__attribute__((visibility("default"))) long BAND=XBAND,WIDEST=XWIDEST,LEAST_FETCHED=XLEAST_FETCHED;
 static int threads = 1, depth, waiting;
 static Job jobs[MOST_JOBS + 1];
 /* Within `fuse`: the list of the free scratch fields, and the number of values in a field. */
@@ -73,16 +74,41 @@ static void close_job(Job *job)
     drop(job);
 }
 
+/* Those of some jobs that are neither temporary nor broadcast. */
+static void list_fields(Ahead *ahead, const Job *job, int some, const uint64_t *marks)
+{
+    count fetching = 0;
+    for (int j = 0; j < some && job->values >= LEAST_FETCHED; fetching += job[j++].fetches)
+        for (int k = 0; k < job[j].arrays; k++) {
+            const Py_buffer *view = job[j].views + k;
+            int is_new = !(marks[j] >> k & 1) && view->len == job->values * (count)sizeof(double);
+            for (int i = 0; i < ahead->fields; i++) is_new &= ahead->starts[i] != view->buf;
+            if (is_new && PyBuffer_IsContiguous(view, 'C') && ahead->fields < MOST_FETCHED)
+                ahead->starts[ahead->fields++] = view->buf;
+        }
+    ahead->pace = fetching ? 256 / fetching + (256 % fetching > 0) : 0;
+}
+
+static void some_items(const Job *job, count first, count end, double *space)
+{
+    Ahead *ahead = (Ahead *)space - 1;
+    if (job->unit && job->unit <= 4 * BAND) {
+        list_fields(ahead, job, 1, &(uint64_t){0});
+        ahead->at = (first / job->per_unit + 1) * job->unit, ahead->end = end / job->per_unit * job->unit;
+    }
+    job->share(job, job->data, first, end, space);
+}
+
 static void run_alone(Job *job)
 {
     const count items = job->items, team = team_for(items, job->values);
     count each = job->space;
     double *space = space_for(team, &each);
-    if (space && team == 1) job->share(job, job->data, 0, items, space);
+    if (space && team == 1) some_items(job, 0, items, space);
     if (space && team > 1) {
 #pragma omp parallel for num_threads(threads) schedule(static, 1)
         for (count k = 0; k < team; k++)
-            job->share(job, job->data, items * k / team, items * (k + 1) / team, space + k * each);
+            some_items(job, items * k / team, items * (k + 1) / team, space + k * each);
     }
     close_job(job);
 }
@@ -105,26 +131,12 @@ static void mark_temporary(const char *field, uint64_t *marks)
     for (int j = 0; j < waiting; j++) marks[j] |= uses[j];
 }
 
-static void list_fields(Ahead *ahead, const uint64_t *marks)
-{
-    count fetching = 0;
-    for (int j = 0; j < waiting; fetching += jobs[j++].fetches)
-        for (int k = 0; k < jobs[j].arrays; k++) {
-            const Py_buffer *view = jobs[j].views + k;
-            int is_new = !(marks[j] >> k & 1) && view->len == size * (count)sizeof(double);
-            for (int i = 0; i < ahead->fields; i++) is_new &= ahead->starts[i] != view->buf;
-            if (is_new && PyBuffer_IsContiguous(view, 'C') && ahead->fields < MOST_FETCHED)
-                ahead->starts[ahead->fields++] = view->buf;
-        }
-    ahead->pace = fetching ? 256 / fetching + 1 : 0;
-}
-
 /* Each band goes through all jobs. Of a temporary field, the first band serves for all others. */
 static void some_bands(count band, count first, count end, const uint64_t *marks, double *space)
 {
     double *data[MOST_ARRAYS];
     Ahead *ahead = (Ahead *)space - 1;
-    if (size >= LEAST_FETCHED) list_fields(ahead, marks);
+    list_fields(ahead, jobs, waiting, marks);
     for (count b = first; b < end; b++) {
         ahead->at = (b + 1) * band, ahead->end = b + 1 < end ? ahead->at + band : ahead->at;
         for (int j = 0; j < waiting; j++) {

@@ -23,7 +23,7 @@ struct Job {
      * values, and need no others. Then the job may be fused with its neighbours. */
     count unit, per_unit;
     int arrays;
-    int fetches; /* whether it is long enough in computing to call `fetch` */
+    int fetches; /* whether it calls `fetch` */
     uint64_t written; /* a bit for each array that it writes without reading it */
     double *data[MOST_ARRAYS];
     Py_buffer views[MOST_ARRAYS];

@@ -129,15 +129,14 @@ INLINE void move_square(const int back, double *lines, count apart, count left, 
     }
 }
 
-/* Copies `n` nodes of the lines into a strip, as [node][line], or if `back` out of it. With `swap`,
- * its two vectors change places. */
-INLINE void move(const int back, int swap, double *field, const Strip at, vec *strip, count n)
+/* Copies `n` nodes of the lines into a strip, as [node][line], or if `back` out of it. */
+INLINE void move(const int back, double *field, const Strip at, vec *strip, count n)
 {
     double *lines = field + at.start;
     for (count i = 0; at.after == 1 && i < n; i += W)
         for (int v = 0; v < 2; v++) {
             double *own = lines + v * W * at.apart + i;
-            vec *part = strip + 2 * i + (v ^ swap);
+            vec *part = strip + 2 * i + v;
             if (at.left >= LINES && i + W <= n) move_square(back, own, at.apart, W, part, W);
             else move_square(back, own, at.apart, at.left - v * W, part, n - i);
         }
@@ -145,8 +144,8 @@ INLINE void move(const int back, int swap, double *field, const Strip at, vec *s
         UNROLLED for (int v = 0; v < 2; v++) {
             double *own = lines + i * at.after + v * W;
             if (v * W % 8 == 0) __builtin_prefetch(own + AHEAD, 0, 2);
-            if (back) store(own, strip[2 * i + (v ^ swap)], at.left - v * W);
-            else strip[2 * i + (v ^ swap)] = load(own, at.left - v * W);
+            if (back) store(own, strip[2 * i + v], at.left - v * W);
+            else strip[2 * i + v] = load(own, at.left - v * W);
         }
 }
 

@@ -94,8 +94,8 @@ INLINE void one_line(const int kind, const Transform own, double *const *data, c
     double *out = data[OUT] + line * n;
     wave *z = (wave *)space, *t = z + HALVES * m;
     for (int h = 0; kind != BACKWARD && h < HALVES; h++) {
-        for (count j = 0; j < m; j++) z[h * m + j] = wave_at(source + 2 * PHASES * j + h * W);
-        transform(z + h * m, m, m, radices, 0, data[ROOTS], m);
+        for (count j = 0; HALVES > 1 && j < m; j++) z[h * m + j] = wave_at(source + 2 * PHASES * j + h * W);
+        transform(HALVES > 1 ? (void *)(z + h * m) : (void *)source, z + h * m, m, m, radices, 0, data[ROOTS], m);
     }
     if (kind != BACKWARD) first_wave(data[FIRST], z, kind == FORWARD ? t : z, m);
     for (count k = 0; k < m; k += W) {
@@ -108,12 +108,12 @@ INLINE void one_line(const int kind, const Transform own, double *const *data, c
         for (count k = 1; k < m; k++) {
             const double *a = data[TWIDDLES] + 4 * PHASES * k + h * W;
             const double *b = data[TWIDDLES] + 4 * PHASES * (m - k) + 2 * PHASES + h * W;
-            z[place[k]] = swapped(mixed(1, wave_at(a), t[k], wave_at(b), t[m - k]));
+            z[place[k]] = mixed(1, wave_at(a), t[k], wave_at(b), t[m - k]);
         }
-        transform(z, m, m, radices, 1, data[ROOTS], m);
-        for (count j = 0; j < m; j++) {
+        transform(HALVES > 1 ? (void *)z : out, z, m, m, radices, 1, data[ROOTS], m);
+        for (count j = 0; HALVES > 1 && j < m; j++) {
             double *row = out + 2 * PHASES * j + h * W;
-            store(row, z[j].im, W), store(row + PHASES, z[j].re, W);
+            store(row, z[j].re, W), store(row + PHASES, z[j].im, W);
         }
     }
 }

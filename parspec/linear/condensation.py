@@ -13,7 +13,7 @@ from parspec.grid.axis import Ends
 from parspec.grid.grid import Grid
 from parspec.grid.layout import ENTRIES, LOADS, size_of
 from parspec.grid.legendre import LegendreAxis
-from parspec.grid.pointwise import combine, is_zero
+from parspec.grid.pointwise import aligned, combine, is_zero
 from parspec.linear.elimination import Elements, merge, sweep, sweep_between
 from parspec.parallel.collective import on_root
 from parspec.parallel.timers import TIMERS
@@ -87,9 +87,9 @@ class Condensed:
         ]
         count, (before, after) = size_of(self._own), self._eigenvalues[0].shape
         self._shape = before, count, axis.block, after
-        self._sigma = np.empty((count, before, after))
-        self._ends = np.empty((count, ENTRIES, before, after))
-        self._values = np.empty((count + 1, before, after))
+        self._sigma = aligned((count, before, after))
+        self._ends = aligned((count, ENTRIES, before, after))
+        self._values = aligned((count + 1, before, after))
         self._built_for: object = None
         self._matrices: Array | None = None
 

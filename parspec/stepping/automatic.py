@@ -85,12 +85,12 @@ class AutomaticSteps:
             memory.next_step = state.step_size or first
 
     def _ask(self, gradients: Gradients, terms: list[Terms]) -> None:
+        if self._settings.is_imex:  # first, since advection can use the slopes that it finds
+            self._scheme.limits.ask(gradients, terms)
         self._errors.ask(gradients)
         velocity = range(len(gradients.state.scalars) + 1, len(gradients.state.names))
         for count in (1, 2, 3)[: len(self._scheme.states) * bool(self._memory.driven_speed)]:
             self._scheme.ask_distances(gradients.state, velocity, count)
-        if self._settings.is_imex:
-            self._scheme.limits.ask(gradients, terms)
 
     def _fastest_rate(self, state: State, terms: list[Terms]) -> float:
         model, grid = self._model, self._grid

@@ -12,8 +12,9 @@ from parspec.stepping.scheme import Scheme, Step
 #: A step that spans so many chords of the data, or a sixth of a sine's period, does not follow
 #: them.
 _ROUGH = 8
-#: An IMEX step costs so little that only one in so many has its error estimated.
-_SAMPLED = 5
+#: An IMEX step costs so little that only one in so many has its error estimated: under data that
+#: change, and otherwise.
+_SAMPLED, _SAMPLED_IF_STEADY = 5, 10
 
 
 def _later(time: float, step_size: float) -> float:
@@ -49,7 +50,8 @@ class GivenSteps:
 
     def accept(self, step: Step) -> None:
         errors, number = self._errors, step.state.step
-        steps = _SAMPLED if self._settings.is_imex and number > _SAMPLED and not step.middle else 1
+        every = _SAMPLED if self._scheme.model.case.unsteady_keys else _SAMPLED_IF_STEADY
+        steps = every if self._settings.is_imex and number > every and not step.middle else 1
         # A start of higher order cannot be told apart from the field's own change yet.
         known, order = len(self._scheme.states), self._scheme.order
         is_hidden = not step.middle and (1 < known <= order or (order == 3 and number == 1))

@@ -58,7 +58,17 @@ def cases(folder):
 
     layer = examples.document("layer") | {"output": {}}
     Path(folder, "layer.toml").write_text(tomli_w.dumps(layer))
-    develop = ["-m", "parspec", "run", "layer.toml", "--set", "time.end=0.01", "-o", "start"]
+    develop = [
+        "-m",
+        "parspec",
+        "run",
+        "layer.toml",
+        "--set",
+        "time.end=0.01",
+        "-o",
+        "start",
+        "--overwrite",
+    ]
     subprocess.run([sys.executable, *develop], cwd=folder, check=True, capture_output=True)
     start = f"{folder}/start"  # in the other commit's format, which both can read
     solute = {"solute": {"diffusivity": 0.5, "soret": 0.1, "initial": "y"}}
@@ -73,14 +83,18 @@ def cases(folder):
         Path(folder, "rolls.toml").write_text(tomli_w.dumps(coarse))
         line = [sys.executable, "-m", "parspec", "run", "rolls.toml", "-o", output]
         subprocess.run(line, cwd=folder, check=True, capture_output=True)
-        return case, output, 5
+        return case, output, 10
 
     return {
-        "production: 1536 x 256, periodic": (heated_from_below([1536, 256], True), None, 5),
-        "production: 1024 x 1024, periodic": (heated_from_below([1024, 1024], True), None, 5),
-        "production: the same, automatic": (heated_from_below([1024, 1024], True, "auto"), None, 5),
-        "production: 1024 x 1024, walls": (heated_from_below([1024, 1024]), None, 5),
-        "production: 128 x 128 x 64": (heated_from_below([128, 128, 64], True), None, 5),
+        "production: 1536 x 256, periodic": (heated_from_below([1536, 256], True), None, 10),
+        "production: 1024 x 1024, periodic": (heated_from_below([1024, 1024], True), None, 10),
+        "production: the same, automatic": (
+            heated_from_below([1024, 1024], True, "auto"),
+            None,
+            10,
+        ),
+        "production: 1024 x 1024, walls": (heated_from_below([1024, 1024]), None, 10),
+        "production: 128 x 128 x 64": (heated_from_below([128, 128, 64], True), None, 10),
         "production: 512 x 256, viscous": rolls([512, 256], True, {"flow.viscosity": 1e-3}),
         "production: 1536 x 256, a fold": rolls([1536, 256], True, FOLD),
         "production: 1536 x 256, dispersion": rolls(
