@@ -60,19 +60,18 @@ class Schedule:
         self._starts, self._stops = starts[order], stops[order]
 
     def next_break(self, time: float) -> float:
-        return float(self._breaks[np.searchsorted(self._breaks, time, "right")])
+        return float(self._breaks[self._breaks.searchsorted(time, "right")])
 
     def crowding(self, time: float) -> float:
         """From 0 for a lone jump or pulse, to 1 within a long row of them."""
-        if (after := int(np.searchsorted(self._breaks, time, "right"))) + 1 == len(self._breaks):
+        if (after := int(self._breaks.searchsorted(time, "right"))) + 1 == len(self._breaks):
             return 0.0
         reach = _CROWD * (self._breaks[after] - (self._breaks[after - 1] if after else 0.0))
         first, last = np.searchsorted(self._breaks, [time - reach, time + reach])
         return min(int(last - first), _CROWD) ** 3 / _CROWD**3
 
     def has_sharp_break(self, start: float, stop: float) -> bool:
-        first, last = np.searchsorted(self._sharp, [start, stop])
-        return bool(first < last)
+        return bool(self._sharp.searchsorted(start) < self._sharp.searchsorted(stop))
 
     def seen(self, time: float, reach: float) -> float:
         """Just before a break that lies within `reach` of the time; or else that time itself."""
@@ -81,7 +80,9 @@ class Schedule:
 
     def longest_step(self, time: float, wanted: float) -> float:
         """Up to the one that is wanted. It reaches into no chord that is shorter than itself."""
-        near = slice(*np.searchsorted(self._starts, [time - wanted, time + wanted]))
+        near = slice(*map(self._starts.searchsorted, (time - wanted, time + wanted)))
+        if near.start == near.stop:
+            return wanted
         starts, stops = self._starts[near], self._stops[near]
         limits = np.maximum(stops - starts, starts - time)
         return float(limits[stops > time + NEAR * (stops - starts)].min(initial=wanted))

@@ -40,8 +40,9 @@ from parspec.physics.well_posedness import IllPosed
 _DIVERGENT = 0.4
 #: Otherwise GMRES leaves this part of it.
 _SHARE = 0.1
-#: A sweep's errors are smooth across the planes, so one in every so many shows them.
-_EVERY = 3
+#: A sweep's errors are smooth across the planes, so one in every so many shows them. On a large
+#: grid they are fewer, but have at least so many nodes and planes in all.
+_EVERY, _ENOUGH_NODES, _ENOUGH_PLANES = 3, 2**12, 16
 #: The solves within a sweep are this much more exact than it is to be, since the next takes second
 #: derivatives of their errors.
 INNER = 1e-3
@@ -83,7 +84,11 @@ class BrinkmanSolver(FlowSolver):
         self._lengths = [1.0] * grid.dimension + [grid.shortest_side] * fluid.has_pressure_terms
         weights = np.multiply.outer(self._lengths, np.sqrt(grid.weights / grid.volume))
         self._fixed_point = FixedPoint(grid.comm, "brinkman_", weights)
-        self._sample = slice(-grid.planes.start % _EVERY, None, _EVERY)
+        planes, nodes = grid.global_shape[0], math.prod(grid.global_shape)
+        every = max(_EVERY, min(planes // _ENOUGH_PLANES, nodes // _ENOUGH_NODES))
+        while every > _EVERY and math.gcd(every, grid.axes[-1].block) > 1:  # all of an element's
+            every -= 1
+        self._sample = slice(-grid.planes.start % every, None, every)
         self.close = self._fixed_point.close
         if darcy.is_linear and self.leakage.is_linear:
             self._most_steps = _MOST_NEWTON_STEPS

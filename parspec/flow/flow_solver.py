@@ -15,7 +15,7 @@ from parspec.flow.leakage import Leakage, Losses
 from parspec.flow.projection import project
 from parspec.grid.grid import Grid, Matrix
 from parspec.grid.mapped import congruent
-from parspec.grid.pointwise import Term, combine, is_zero, summed
+from parspec.grid.pointwise import Term, combine, field_of, is_zero, summed
 from parspec.linear.advection import Advection
 from parspec.linear.operator import Operator, Row
 from parspec.linear.solver import Accuracy, LinearSolver
@@ -185,7 +185,7 @@ class FlowSolver:
             state.pressure,
         )
         terms, walls = (
-            darcy.terms(state.time, state.scalars),
+            darcy.terms(state.time, state.scalars, is_lazy=bool(extrapolation)),
             self._fluid.pressure.values(state.time),
         )
         state.storing, state.is_steady = self._fluid.storing(pressure, rate, past), not rate
@@ -285,7 +285,7 @@ class FlowSolver:
     def _driving(self, flow: LinearFlow) -> list[list[Term]]:
         """The flux of K r, with r = force + inertia · past."""
         mobility, axes = flow.operator.rows[0], range(self._grid.dimension)
-        pushes: list[list[Term]] = [[] if is_zero(f) else [(f,)] for f in flow.terms.force]
+        pushes: list[list[Term]] = flow.terms.pushes()
         for push, more in zip(pushes, flow.pushes, strict=False):
             push += more
         if self._inertia and flow.past is not None and flow.drift is None:
@@ -355,17 +355,15 @@ class FlowSolver:
             len(driven) == 1 and not (supplied.u_normal or stored) and is_zero(supplied.source)
         )
         with grid.fused.only_if(solver.is_direct and regions.is_whole):
-            with grid.scratch(1 + len(driven)) as (work, *spare):
-                fluxes = {
-                    a: _field_of(driving[a], out) for a, out in zip(driven, spare, strict=True)
-                }
-                only = driven[0] if is_alone else None
-                load = (
-                    fluxes[driven[0]]
-                    if is_alone
-                    else fluid.load(supplied, driven, fluxes, work, stored)
-                )
-                solver.solve(load[None], [values], pressure[None], Accuracy(rtol, scales), only)
+            accuracy = Accuracy(rtol, scales)
+            if is_alone:
+                solver.solve([driving[driven[0]]], [values], pressure[None], accuracy, driven[0])
+            else:
+                with grid.scratch() as (load,):
+                    with grid.scratch(grid.dimension) as work:
+                        fluxes = {a: field_of(driving[a], work[a]) for a in driven}
+                        fluid.load(supplied, driven, fluxes, load, stored)
+                    solver.solve(load[None], [values], pressure[None], accuracy)
             if not regions.is_whole:
                 regions.remove_means(pressure, flow.losses.floating)
             if flow.moves:
@@ -414,12 +412,3 @@ class FlowSolver:
         if skew and not (self._fluid.is_closed and self.is_direct):
             outflow = self._fluid.load(NOTHING, range(grid.dimension), flux, np.empty(grid.shape))
         return Advection(grid.box, flux, skew, outflow, grid.inverse_jacobian)
-
-
-def _field_of(terms: list[Term], out: Array) -> Array:
-    """Their sum, in `out` unless it is a whole field as it stands."""
-    (first, *factors), *others = [
-        [f for f in term if not (isinstance(f, float) and f == 1)] or [1.0] for term in terms
-    ]
-    is_whole = isinstance(first, np.ndarray) and first.shape == out.shape
-    return np.asarray(first) if is_whole and not (factors or others) else combine(out, terms)

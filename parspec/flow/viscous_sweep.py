@@ -108,9 +108,9 @@ class ViscousSweep:
             outflows[face] = outflows.get(face, 0.0) + transfer * grid.on(face, state.pressure)
         with grid.scratch(grid.dimension) as loads:
             with grid.fused:
-                slopes = self._find_gradient(state.pressure)
+                slopes, forces = self._find_gradient(state.pressure), flow.terms.pushes()
                 for a, out in enumerate(loads):
-                    terms = [(-1.0, slopes[a]), (flow.terms.force[a],), *convected[a]]
+                    terms = [(-1.0, slopes[a]), *forces[a], *convected[a]]
                     terms += helmholtz.lagged_drag(a, velocity)
                     if inertia and flow.past is not None:
                         terms.append((inertia, flow.past[a - grid.dimension]))

@@ -166,6 +166,17 @@ def with_values(formula: Formula, known: Mapping[str, float]) -> Formula:
     )
 
 
+def is_multiple(formula: Formula, name: str) -> bool:
+    """Whether it is that variable, times or over others."""
+    if formula.function is None:
+        return formula.name == name
+    having = [k for k, part in enumerate(formula.arguments) if name in part.variables]
+    is_factor = len(having) == 1 and (
+        formula.name == "Mult" or (formula.name, having) == ("Div", [0])
+    )
+    return is_factor and is_multiple(formula.arguments[having[0]], name)
+
+
 def parts_of(formula: Formula, names: set[str]) -> Iterator[Formula]:
     """The largest parts that depend on these variables alone, but for the variables themselves."""
     if formula.function and formula.variables and formula.variables <= names:

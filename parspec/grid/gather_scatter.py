@@ -118,6 +118,8 @@ class GatherScatter:
         def combined(edges: slice | int, low: Array, high: Array) -> Array:
             if weights is None:
                 return np.minimum(low, high)
+            if isinstance(weights[1], float) and not weights[1]:
+                return low
             a, b = (w if isinstance(w, float) else w[edges] for w in weights)
             return a * low + b * high if isinstance(b, float) else low + b * (high - low)
 

@@ -57,6 +57,19 @@ def combine(out: Array, terms: list[Term]) -> Array:
     return out
 
 
+def field_of(terms: list[Term], out: Array) -> Array:
+    """Their sum, in `out` unless it is a whole field as it stands."""
+    if len(terms) == 1:
+        factors = [own for own in terms[0] if not (isinstance(own, float) and own == 1)]
+        if (
+            len(factors) == 1
+            and isinstance(factors[0], np.ndarray)
+            and factors[0].shape == out.shape
+        ):
+            return factors[0]
+    return combine(out, terms)
+
+
 def summed(terms: list[Term]) -> Value:
     """The same as a new value, which varies along no more axes than its factors do."""
     shape = np.broadcast_shapes(*(np.shape(factor) for term in terms for factor in term))

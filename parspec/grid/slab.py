@@ -23,7 +23,7 @@ from parspec.grid.gather_scatter import GatherScatter
 from parspec.grid.interfaces import Interfaces
 from parspec.grid.layout import layout_of, size_of
 from parspec.grid.lines import Blocks, LineMap, contract, dot
-from parspec.grid.pointwise import Batch, aligned, combine
+from parspec.grid.pointwise import Batch, Term, aligned, field_of
 from parspec.grid.transposes import Transposer
 from parspec.parallel.collective import agreed, on_root, private, total
 from parspec.parallel.reductions import Reductions
@@ -199,17 +199,12 @@ class Slab:
         return out
 
     def apply_in_turn(
-        self,
-        maps: Sequence[tuple[int, LineMap]],
-        field: Array,
-        out: Array,
-        less: Array | None = None,
+        self, maps: Sequence[tuple[int, LineMap]], terms: list[Term], out: Array
     ) -> None:
-        """Maps along one or two axes in turn, of the field `less` some other."""
+        """Maps along one or two axes in turn, of a sum of products."""
         *first, last = maps
-        with self.fused, self.scratch(2) as (between, difference):
-            if less is not None:
-                field = combine(difference, [(field,), (-1.0, less)])
+        with self.fused, self.scratch(2) as (between, whole):
+            field = field_of(terms, whole)
             for axis, line in first:
                 field = self.apply(axis, line, field, between)
             self.apply(*last, field, out)

@@ -3,7 +3,7 @@
 
 enum { AXES = 4, MOST = MOST_ARRAYS /* terms */, WIDTH = W /* vectors at a time */ };
 /* Statistics are summed in pieces that depend on the shape alone, and not on the threads. */
-enum { PIECE = 8192, LOW = 0, HIGH, SUM, SQUARES, MAGNITUDES, FIGURES };
+enum { PIECE = 4096, LOW = 0, HIGH, SUM, SQUARES, MAGNITUDES, FIGURES };
 
 typedef struct { vec low, high, sum, squares, magnitudes, undefined; } Statistics;
 
@@ -100,32 +100,51 @@ INLINE void count_in(const int width, Statistics *total, vec *sum, const double 
     total->undefined += undefined;
 }
 
-INLINE void one_row(const int counts, const int absolute, const Sum *sum, double **rows, count n,
-                    Statistics *found, double *space)
+/* The terms along one row of a plane. From one row to the next, each pointer moves by its step. */
+typedef struct {
+    Term terms[MOST], *end;
+    const double *factors[MOST]; /* those that vary along the row come first, and the rest last */
+    count steps[MOST];
+    int vectors, scalars, term_of[MOST];
+} Row;
+
+INLINE const double *start_of(const Sum *sum, double *const *data, int k, const count *index)
 {
-    Term terms[MOST], *end = terms + sum->terms;
-    const double *factors[MOST], **next = factors, *weights = sum->weights < 0 ? 0 : rows[sum->weights];
+    const count *s = sum->strides[k];
+    return data[k] + index[0] * s[0] + index[1] * s[1] + index[2] * s[2];
+}
+
+INLINE void start_plane(Row *row, const Sum *sum, double *const *data, const count *index)
+{
+    row->vectors = 0, row->scalars = MOST, row->end = row->terms + sum->terms;
     for (int t = 0; t < sum->terms; t++) {
-        terms[t] = (Term){sum->numbers[t], next};
-        for (int k = sum->first[t]; k < sum->first[t + 1]; k++)
-            if (sum->strides[k][AXES - 1]) *next++ = rows[k];
-            else terms[t].number *= *rows[k];
-        terms[t].end = next;
+        row->terms[t].first = row->factors + row->vectors;
+        for (int k = sum->first[t]; k < sum->first[t + 1]; k++) {
+            const int at = sum->strides[k][AXES - 1] ? row->vectors++ : --row->scalars;
+            row->factors[at] = start_of(sum, data, k, index);
+            row->steps[at] = sum->strides[k][AXES - 2], row->term_of[at] = t;
+        }
+        row->terms[t].end = row->factors + row->vectors;
     }
+}
+
+/* `whole` is the row of the output or of the weights. */
+INLINE void one_row(const int counts, const int absolute, const Row *row, double *whole, count at,
+                    count n, Statistics *found, double *space)
+{
+    const Term *terms = row->terms, *end = row->end;
     Statistics total = counts ? *found : (Statistics){0};
-    double *out = counts ? 0 : rows[sum->out];
     vec values[WIDTH];
-    count at = 0;
     for (; at + W * WIDTH <= n; at += W * WIDTH) {
-        fetch(space, W * WIDTH);
+        if (at / (W * WIDTH) % 2) fetch(space, 2 * W * WIDTH);
         evaluate(WIDTH, terms, end, absolute, at, W, values);
-        if (counts) count_in(WIDTH, &total, values, weights ? weights + at : 0, W);
-        else UNROLLED for (int v = 0; v < WIDTH; v++) store(out + at + W * v, values[v], W);
+        if (counts) count_in(WIDTH, &total, values, whole ? whole + at : 0, W);
+        else UNROLLED for (int v = 0; v < WIDTH; v++) store(whole + at + W * v, values[v], W);
     }
     for (; at < n; at += W) {
         evaluate(1, terms, end, absolute, at, n - at, values);
-        if (counts) count_in(1, &total, values, weights ? weights + at : 0, n - at);
-        else store(out + at, values[0], n - at);
+        if (counts) count_in(1, &total, values, whole ? whole + at : 0, n - at);
+        else store(whole + at, values[0], n - at);
     }
     if (counts) *found = total;
 }
@@ -135,19 +154,25 @@ static TUNED void some_values(const Job *job, double *const *data, count at, cou
                               double *space)
 {
     const Sum *sum = (const Sum *)job->own;
-    const count *n = sum->shape, plane = at / n[3] / n[2];
-    count column = at % n[3], l = at / n[3] % n[2], i = plane / n[1], j = plane % n[1];
-    double *rows[MOST];
-    for (count some, left = (end < job->values ? end : job->values) - at; left > 0; left -= some, column = 0) {
-        some = n[3] - column < left ? n[3] - column : left;
-        for (int k = 0; k < job->arrays - (sum->figures >= 0); k++) {
-            const count *s = sum->strides[k];
-            rows[k] = data[k] + i * s[0] + j * s[1] + l * s[2] + column * s[3];
-        }
-        if (!found) one_row(0, 0, sum, rows, some, found, space);
-        else if (sum->absolute) one_row(1, 1, sum, rows, some, found, space);
-        else one_row(1, 0, sum, rows, some, found, space);
-        if (++l == n[2] && (l = 0, ++j == n[1])) j = 0, i++;
+    const count *n = sum->shape, rows = at / n[3];
+    const int last = found ? sum->weights : sum->out;
+    count column = at % n[3], index[] = {rows / n[2] / n[1], rows / n[2] % n[1], rows % n[2]};
+    Row row;
+    start_plane(&row, sum, data, index);
+    for (count left = (end < job->values ? end : job->values) - at; left > 0; column = 0) {
+        const count stop = n[3] - column < left ? n[3] : column + left;
+        double *whole = last < 0 ? NULL : (double *)start_of(sum, data, last, index);
+        for (int t = 0; t < sum->terms; t++) row.terms[t].number = sum->numbers[t];
+        for (int k = row.scalars; k < MOST; row.factors[k] += row.steps[k], k++)
+            row.terms[row.term_of[k]].number *= *row.factors[k];
+        if (!found) one_row(0, 0, &row, whole, column, stop, found, space);
+        else if (sum->absolute) one_row(1, 1, &row, whole, column, stop, found, space);
+        else one_row(1, 0, &row, whole, column, stop, found, space);
+        if (!(left -= stop - column)) break;
+        for (int k = 0; k < row.vectors; k++) row.factors[k] += row.steps[k];
+        if (++index[2] < n[2]) continue;
+        if (index[2] = 0, ++index[1] == n[1]) index[1] = 0, index[0]++;
+        start_plane(&row, sum, data, index);
     }
 }
 
@@ -189,7 +214,7 @@ static void add_up(Job *job)
 static void lay_out(Job *job)
 {
     Sum *sum = (Sum *)job->own;
-    count *n = sum->shape, piece = n[AXES - 1] && n[AXES - 1] <= 4 * PIECE ? n[AXES - 1] : PIECE;
+    count *n = sum->shape, piece = n[AXES - 1] && n[AXES - 1] <= 8 * PIECE ? n[AXES - 1] : PIECE;
     while (sum->out < 0 && 2 * piece <= PIECE) piece *= 2;
     job->unit = piece, job->per_unit = job->fetches = 1, job->items = (job->values + piece - 1) / piece;
     for (int a = AXES - 1; a--;) { /* rows that follow one another in every array are one row */

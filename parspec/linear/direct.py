@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.grid.fusion import flush
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import is_zero
 from parspec.linear.operator import Change, Operator, Row, are_same
-from parspec.linear.separable import Plan, SeparableInverse, mass_of, plan_for
+from parspec.linear.separable import Plan, SeparableInverse, Sums, mass_of, plan_for
 
 
 class DirectSolver:
@@ -45,7 +46,7 @@ class DirectSolver:
     def apply(self, load: Array, fields: Array, adjoint_along: int | None = None) -> None:
         """The solution that is zero at the fixed nodes. `load` may be `fields`."""
         self._set_up()
-        self._inverse.apply(load, fields, adjoint_along)
+        self._inverse.apply([[(own,)] for own in load], fields, adjoint_along)
 
     def _set_up(self) -> Operator:
         assert self._operator and self._plan
@@ -57,13 +58,20 @@ class DirectSolver:
         return self._operator
 
     def solve(
-        self, load: Array, values: Sequence[Value], fields: Array, adjoint_along: int | None = None
+        self,
+        load: Array | Sums,
+        values: Sequence[Value],
+        fields: Array,
+        adjoint_along: int | None = None,
     ) -> None:
         """The fixed nodes get `values`. `load` may be `fields`."""
         operator = self._set_up()
         is_lifted = self._has_walls and not all(map(is_zero, values))
-        lift = self._lift(operator, values) if is_lifted else None
-        self._inverse.apply(load, fields, adjoint_along, lift)
+        sums: Sums = load if isinstance(load, list) else [[(own,)] for own in load]
+        if is_lifted:
+            lifts = self._lift(operator, values)
+            sums = [[*own, (-1.0, lift)] for own, lift in zip(sums, lifts, strict=True)]
+        self._inverse.apply(sums, fields, adjoint_along)
         if is_lifted:
             operator.impose(values, fields)
 
@@ -72,5 +80,10 @@ class DirectSolver:
         if not (self._lifted and are_same(values, self._lifted[0])):
             rows = [Row(row.fixed, 0.0, row.diffusion) for row in operator.rows]
             walls = operator.impose(values, np.zeros((len(rows), *self._grid.shape)))
-            self._lifted = values, Operator(self._grid, rows).apply(walls)
+            found, lift = Operator(self._grid, rows).apply(walls), np.zeros(walls.shape)
+            flush()
+            # Pages that are never written take no memory, and no time to read.
+            planes = np.nonzero(found.any(axis=tuple(range(2, found.ndim))))
+            lift[planes] = found[planes]
+            self._lifted = values, lift
         return self._lifted[1]

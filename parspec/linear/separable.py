@@ -24,12 +24,15 @@ from parspec.grid.grid import Grid
 from parspec.grid.legendre import LegendreAxis
 from parspec.grid.lines import LineMap
 from parspec.grid.modes import weighted_modes
-from parspec.grid.pointwise import aligned
+from parspec.grid.pointwise import Term, aligned
 from parspec.linear.blocks import eliminated, substitute
 from parspec.linear.condensation import Condensed, Line, can_condense
 from parspec.linear.operator import Change, Operator, Row
 from parspec.parallel.collective import on_root
 from parspec.parallel.timers import TIMERS
+
+#: A sum of products for each field.
+Sums = list[list[Term]]
 
 
 def share_modes(row: Row, other: Row) -> bool:
@@ -149,24 +152,24 @@ class _Layered:
         key = ends, _fingerprint(plan.profiles)
         if is_new := key != self._built_for:
             self._built_for = key
-            self._modes = [
-                _modes_of(grid, *pair, plan.profiles)
-                for pair in zip(self._others, ends, strict=True)
-            ]
-            self._condensed = Condensed(grid, self.axis, [m.eigenvalues for m in self._modes])
+            pairs = zip(self._others, ends, strict=True)
+            modes = {a: _modes_of(grid, a, own, plan.profiles) for a, own in pairs}
+            self._forward = {
+                along: [(a, _forward(own, a == along)) for a, own in modes.items()]
+                for along in (None, *range(grid.dimension))
+            }
+            self._backward = [(a, own.backward) for a, own in reversed(modes.items())]
+            self._condensed = Condensed(grid, self.axis, [m.eigenvalues for m in modes.values()])
         if is_new or change is Change.COEFFICIENTS:
             self._condensed.set_diffusion(line)
         self._condensed.update(line, _ends(grid, row, 1.0, self.axis))
 
-    def apply(
-        self, fields: Array, out: Array, adjoint_along: int | None = None, less: Array | None = None
-    ) -> None:
-        grid, pairs = self._grid, list(zip(self._others, self._modes, strict=True))
-        forward = [(a, _forward(m, a == adjoint_along)) for a, m in pairs]
+    def apply(self, loads: Sums, out: Array, adjoint_along: int | None) -> None:
+        grid = self._grid
         with grid.fused, grid.scratch(2) as (modal, solved):
-            grid.apply_in_turn(forward, fields[0], modal, None if less is None else less[0])
+            grid.apply_in_turn(self._forward[adjoint_along], loads[0], modal)
             self._condensed.solve(modal, solved, adjoint_along == self.axis)
-            grid.apply_in_turn([(a, m.backward) for a, m in pairs[::-1]], solved, out[0])
+            grid.apply_in_turn(self._backward, [(solved,)], out[0])
 
 
 class _Diagonalised:
@@ -221,21 +224,17 @@ class _Diagonalised:
         across = reduce(np.add.outer, parts[-2::-1]).ravel()[self._grid.transposer.columns]
         return np.add.outer(parts[-1], across)[None]
 
-    def apply(
-        self, fields: Array, out: Array, adjoint_along: int | None = None, less: Array | None = None
-    ) -> None:
-        """Of the `fields`, `less` some others. With `adjoint_along`, a walled axis, it inverts that
-        adjoint derivative of them.
-        """
+    def apply(self, loads: Sums, out: Array, adjoint_along: int | None) -> None:
+        """With `adjoint_along`, a walled axis, it inverts that adjoint derivative of the loads."""
         grid, transposer, spectra = self._grid, self._grid.transposer, self._spectra
         with grid.scratch() as (modal,):
             for i, (across, last) in enumerate(self._forward[adjoint_along]):
-                grid.apply_in_turn(across, fields[i], modal, None if less is None else less[i])
+                grid.apply_in_turn(across, loads[i], modal)
                 last(transposer.to_pencil(modal), spectra[i])
             flush()
             substitute(self._factors, spectra)
             for i, (last, across) in enumerate(self._backward):
                 last(spectra[i], pencil := transposer.pencil_for(modal))
                 transposer.to_slab(pencil, modal)
-                grid.apply_in_turn(across, modal, out[i])
+                grid.apply_in_turn(across, [(modal,)], out[i])
                 TIMERS.flops += 2 * last.flops * pencil.size

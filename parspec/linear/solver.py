@@ -12,7 +12,7 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import Solver
 from parspec.errors import SolverError
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import add, combine
+from parspec.grid.pointwise import add, combine, field_of
 from parspec.linear.assembled import AssembledMatrix
 from parspec.linear.direct import DirectSolver
 from parspec.linear.incomplete import IncompleteSolver, suits
@@ -21,6 +21,7 @@ from parspec.linear.operator import Change, Fixed, Operator
 from parspec.linear.options import ILU, has_mumps, incomplete_solve, lu_options
 from parspec.linear.preconditioner import Preconditioner
 from parspec.linear.scaling import balanced, sizes_of_blocks, units_for
+from parspec.linear.separable import Sums
 from parspec.linear.splitting import Split
 from parspec.parallel.options import has_options
 from parspec.parallel.runtime import PETSc, require_countable
@@ -144,7 +145,7 @@ class LinearSolver:
 
     def solve(
         self,
-        load: Array,
+        load: Array | Sums,
         values: Sequence[Value],
         fields: Array,
         accuracy: Accuracy,
@@ -152,21 +153,23 @@ class LinearSolver:
     ) -> None:
         """Improve the guess in `fields`. Its fixed nodes get `values`.
 
-        With `adjoint_along`, the load is that adjoint derivative of `load`. A direct solve can
-        then save a product.
+        With `adjoint_along`, the load is that adjoint derivative of `load`, which may be a sum. A
+        direct solve can then save a product.
         """
         grid, direct, operator = self._grid, self.is_direct, self.operator
         if adjoint_along is not None and (
             not direct or operator.rows[0].fixed.faces or grid.axes[adjoint_along].periodic
         ):
-            with grid.scratch() as (whole,):
-                grid.adjoint(adjoint_along, load[0], whole)
+            with grid.scratch(2) as (whole, flux):
+                given = field_of(load[0], flux) if isinstance(load, list) else load[0]
+                grid.adjoint(adjoint_along, given, whole)
                 return self.solve(whole[None], values, fields, accuracy)
         with self:
             if direct:
                 self._direct.solve(load, values, fields, adjoint_along)
                 self._counts.count(f"direct ({self._direct.name})", 0)
             else:
+                assert not isinstance(load, list)
                 self._iterate(operator, load, values, fields, accuracy)
 
     def _iterate(

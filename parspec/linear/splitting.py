@@ -14,14 +14,15 @@ rounding error there grow from step to step. So each guess is first made continu
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import combine, statistics, summed
+from parspec.grid.pointwise import combine, summed
 from parspec.linear.nearest import NearestSeparable, UpperBound
-from parspec.linear.operator import Fixed, Operator, Row
+from parspec.linear.operator import Fixed, Operator, Row, are_same
 from parspec.parallel.collective import total
 
 #: A correction costs a fifth of an iteration of GMRES, which takes over if these are not enough.
@@ -40,10 +41,16 @@ class Envelope:
         self._bound, self.solver = UpperBound(grid, part), self._nearest.solver
         #: m₀ / m
         self.ratio: Value = 1.0
+        #: The entries of the last tensor, and its row sums.
+        self._summed: tuple[list[Value], list[Value]] = [], []
 
     @property
     def diffusion(self) -> Sequence[Value]:
         return self._nearest.operator.rows[0].diffusion[0]
+
+    @cached_property
+    def inverse_mass(self) -> Value:
+        return 1 / self.mass
 
     def fit(self, operator: Operator, i: int) -> bool:
         """Whether the row has an envelope."""
@@ -52,6 +59,7 @@ class Envelope:
             mass = np.zeros(grid.shape)
             operator.add_local(i, i, np.ones(grid.shape), mass)
         self.mass, bound, self.ratio = mass, mass, 1.0
+        vars(self).pop("inverse_mass", None)
         if not isinstance(mass, float):
             bound, average = self._bound(mass), grid.gather_scatter.average
             top, bottom = (average(np.full(grid.shape, m)) for m in (bound, mass))
@@ -65,16 +73,21 @@ class Envelope:
         return row.fixed.is_separable and self._nearest.fit(stiffer, fit)
 
     def _row_sums(self, row: Row, i: int) -> list[Value]:
-        """By Gershgorin's theorem, they bound a tensor."""
-        found, sums = dict[object, Value](), []
-        for a, own in enumerate(row.diffusion[i]):
-            others = [(value, b) for b, value in row.entries(i, a) if b != a]
-            if (key := (id(own), *((id(c), row.real and (a, b)) for c, b in others))) not in found:
-                sizes = [(abs(c), row.unit_flux(a) / row.unit_flux(b)) for c, b in others]
-                value = summed([(own,), *sizes]) if sizes else own
-                found[key] = value if isinstance(self.ratio, float) else value * self.ratio
-            sums.append(found[key])
-        return sums
+        """By Gershgorin's theorem, they bound a tensor. They outlast a change of the step."""
+        entries = [*row.diffusion[i], *row.off_diagonal.values()]
+        if not are_same(entries, self._summed[0]):
+            sizes = {id(c): abs(c) for c in row.off_diagonal.values()}
+            sums = []
+            for a, own in enumerate(row.diffusion[i]):
+                others = [(c, b) for b, c in row.entries(i, a) if b != a]
+                parts = [(sizes[id(c)], row.unit_flux(a) / row.unit_flux(b)) for c, b in others]
+                sums.append(summed([(own,), *parts]) if parts else own)
+            self._summed = entries, sums
+        if isinstance(self.ratio, float):
+            return self._summed[1]
+        scaled = {id(own): own for own in self._summed[1]}
+        scaled = {key: own * self.ratio for key, own in scaled.items()}
+        return [scaled[id(own)] for own in self._summed[1]]
 
 
 class Split:
@@ -117,7 +130,9 @@ class Split:
                     combine(field, [(field,), (-1.0, envelope.ratio, own)])
                 grid.gather_scatter.average(operator.apply(fields, defect, less=load))
             parts = zip(operator.rows, self.envelopes, defect, strict=True)
-            sums = total(grid.comm, [self._measure(r.fixed, e.mass, own) for r, e, own in parts])
+            sums = total(
+                grid.comm, [self._measure(r.fixed, e.inverse_mass, own) for r, e, own in parts]
+            )
             sizes, limits = np.sqrt(sums[:, 0] / grid.volume), share * allowed()
             if np.all(sizes <= limits):
                 for row, own, (_, left, weight) in zip(operator.rows, defect, sums, strict=True):
@@ -132,17 +147,17 @@ class Split:
                 break
         return count, None
 
-    def _measure(self, fixed: Fixed, mass: Value, defect: Array) -> tuple[float, float, float]:
+    def _measure(self, fixed: Fixed, inverse: Value, defect: Array) -> tuple[float, float, float]:
         """∫(defect / mass)² and ∫defect over the free nodes, and the weight of the fixed ones.
 
         The second is the flux that the last correction sends through the walls unseen.
         """
         weights, walls = self._grid.weights, defect.ravel()[fixed.nodes]
         fixed.put(defect, 0.0)
-        found = statistics([(defect,)], weights)
-        if isinstance(mass, float):
-            squares = found.squares / mass**2
+        plain = self._grid.batch.ask([(defect,)], weights)
+        if isinstance(inverse, float):
+            squares = plain().squares * inverse**2
         else:
-            squares = statistics([(defect / mass,)], weights).squares
+            squares = self._grid.batch.ask([(defect, inverse)], weights)().squares
         fixed.put(defect, walls)
-        return squares, found.sum, float(weights.ravel()[fixed.nodes].sum())
+        return squares, plain().sum, float(weights.ravel()[fixed.nodes].sum())

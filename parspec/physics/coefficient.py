@@ -10,10 +10,11 @@ from parspec.arrays import AXES, INDICES, Array, Value
 from parspec.case.schema import Case, Face, Tensor, motion_names
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.discontinuities import sided
-from parspec.formulas.expression import Formula, call, number
+from parspec.formulas.expression import Formula, call, is_multiple, number
 from parspec.formulas.program import Program
 from parspec.formulas.step_time import for_formulas, identity
 from parspec.grid.grid import Grid
+from parspec.grid.pointwise import Term
 from parspec.parallel.collective import agreed
 from parspec.physics.curves import Curve
 from parspec.physics.motion import Motion
@@ -65,6 +66,19 @@ class Coefficient:
         if self.changes and identity(time) != self._time:
             self._time, self._value = identity(time), self._evaluate(time, {})
         return self._value
+
+    def factors(self, time: float, scalars: Array) -> Term:
+        """Its value as a product, which spares a pass if it is a multiple of one scalar."""
+        if self._multiple:
+            return self._multiple(time), scalars[self.depends[0]]
+        return (self(time, scalars),)
+
+    @cached_property
+    def _multiple(self) -> "Coefficient | None":
+        if self.follows or len(self.depends) != 1:
+            return None
+        name = self._scalars[self.depends[0]]
+        return self._derivatives.get(name) if is_multiple(self.formula, name) else None
 
     def _own(self, scalars: Array | None, motion: Motion | None) -> dict[str, Value]:
         fields = {name: motion(name, self.face) if motion else 0.0 for name in self.follows}

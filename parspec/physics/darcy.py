@@ -4,15 +4,15 @@ inertia ∂t u + (alpha + forchheimer |u|) u + ∇p + convective (u·∇)u − v
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from parspec.arrays import Array
+from parspec.arrays import Array, Value
 from parspec.case.schema import Case
 from parspec.grid.grid import Grid
 from parspec.physics import well_posedness
 from parspec.physics.coefficient import Coefficient
-from parspec.physics.drag import FlowTerms
+from parspec.physics.drag import FlowTerms, Products
 from parspec.physics.rock import Rock
 from parspec.physics.scales import ROUNDING
 
@@ -48,7 +48,10 @@ class Darcy:
         """What the mobility adds to alpha, where ∂t = rate − past."""
         return self.inertia * rate + self.friction
 
-    def terms(self, time: float, scalars: Array, checked: bool = True) -> FlowTerms:
+    def terms(
+        self, time: float, scalars: Array, checked: bool = True, is_lazy: bool = False
+    ) -> FlowTerms:
+        """If `is_lazy`, they hold only while the scalars stay as they are."""
         values = {c: c(time, scalars) for c in self.drags}
         if self.drag_changes and checked:
             requirements = [
@@ -57,7 +60,11 @@ class Darcy:
             ]
             well_posedness.enforce(self._grid, time, requirements)
         alpha = {place: values[c] for place, c in self.alpha.items()}
-        force = [coefficient(time, scalars) for coefficient in self.force]
+        force: Sequence[Value] = (
+            Products([c.factors(time, scalars) for c in self.force])
+            if is_lazy
+            else [c(time, scalars) for c in self.force]
+        )
         walls = {face: [c(time) for c in vector] for face, vector in self.tangential.items()}
         return FlowTerms(alpha, force, values[self.forchheimer], walls)
 

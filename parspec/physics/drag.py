@@ -1,8 +1,12 @@
 """The resistance to the flow, (alpha + forchheimer |u|) u, and the mobility that inverts it."""
 
 import math
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +19,27 @@ from parspec.linear.blocks import symmetric_inverse
 from parspec.physics.convection import Convection
 
 
+class Products(Sequence[Value]):
+    """Each is multiplied out only when it is asked for, so its factors must not change."""
+
+    def __init__(self, terms: list[Term]) -> None:
+        self.terms = terms
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def __getitem__(self, a: Any) -> Any:
+        if len(self.terms[a]) > 1:
+            self.terms[a] = (reduce(operator.mul, self.terms[a]),)
+        return self.terms[a][0]
+
+
 @dataclass(eq=False)
 class FlowTerms:
     """The values of the coefficients of Darcy's law."""
 
     alpha: Matrix
-    force: list[Value]
+    force: Sequence[Value]
     forchheimer: Value = 0.0
     #: With viscosity: the vector of each face's `Tangential`, unless it is zero.
     tangential: dict[Face, list[Value]] = field(default_factory=dict)
@@ -30,6 +49,12 @@ class FlowTerms:
     @property
     def diagonal(self) -> list[Value]:
         return [self.alpha[a, a] for a in range(len(self.force))]
+
+    def pushes(self) -> list[list[Term]]:
+        """Each component of the force, as a sum."""
+        if isinstance(self.force, Products):
+            return [[term] * (not is_zero(term[0])) for term in self.force.terms]
+        return [[] if is_zero(f) else [(f,)] for f in self.force]
 
 
 def resistance(alpha: Matrix, forchheimer: Value, velocity: Array) -> list[Value]:

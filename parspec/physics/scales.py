@@ -67,5 +67,5 @@ class Scales:
 
 def relative(sizes: Array, scales: Array) -> Array:
     """sizes / scales, where 0 / 0 is 0."""
-    pairs = zip(np.ravel(sizes).tolist(), np.ravel(scales).tolist(), strict=True)
+    pairs = zip(sizes.tolist(), scales.tolist(), strict=True)
     return np.array([size / scale if scale > 0 else size and math.inf for size, scale in pairs])

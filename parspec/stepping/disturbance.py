@@ -47,12 +47,9 @@ def drifts(scheme: Scheme, new: State, fields: Sequence[int]) -> Array:
     """What a step may change however short it is. A viscous velocity is projected in each, and
     moves by a part of what the projection takes from it.
     """
-    is_velocity = np.greater(fields, len(new.scalars))
-    if not (scheme.model.viscous and is_velocity.any()):
-        return np.zeros(len(fields))
     pairs, row = zip(new.velocity, new.unprojected, strict=True), max(fields)
     sizes = [scheme.measure.ask(row, [(projected,), (-1.0, own)]) for projected, own in pairs]
-    return is_velocity * scheme.measure.local(sizes).max()
+    return np.greater(fields, len(new.scalars)) * scheme.measure.local(sizes).max()
 
 
 def disturbance_of(
@@ -65,7 +62,8 @@ def disturbance_of(
     for count in counts:
         scheme.ask_distances(new, fields, count)
     sizes = np.array([relative(scheme.distances(new, fields, k), scales) for k in counts])
-    sizes[:, sizes[0] < relative(drifts(scheme, new, fields), scales)] = 0
+    if scheme.model.viscous and max(fields) > len(new.scalars):
+        sizes[:, sizes[0] < relative(drifts(scheme, new, fields), scales)] = 0
     distances = sizes.max(axis=1).tolist()
     if not 0 < distances[2] < distances[1] / 2 or not distances[0]:
         return None

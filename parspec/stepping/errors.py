@@ -16,6 +16,7 @@ from parspec.errors import SolverError
 from parspec.grid.pointwise import Term
 from parspec.physics.gradients import Gradients
 from parspec.physics.scales import ROUNDING, relative
+from parspec.physics.state import State
 from parspec.stepping.damping import Rates, rates_of
 from parspec.stepping.disturbance import WEAK, Disturbance, disturbance_of, drifts
 from parspec.stepping.scheme import Scheme, Step
@@ -24,6 +25,8 @@ from parspec.stepping.scheme import Scheme, Step
 _NOISE = 10.0
 #: From this strength on, a disturbance needs no closer look.
 _STRONG = 100.0
+#: One that turns by less than this phase in a step gets that look once in so many steps.
+_SLOW, _SELDOM = 0.01, 4
 #: The speed of the fields keeps this part of its last value, so that jitter is no slowing down.
 _SMOOTHING = 0.75
 #: A flow of this part of what the force could drive is too slow to matter.
@@ -46,6 +49,8 @@ class History:
     peak: float = 0.0
     #: The most since it last sped up.
     crest: float = 0.0
+    #: The rate at which it turns, if the last look has found one.
+    rate: float = 0.0
     #: Its travel, and the speed at which the fields change.
     travel: float = 0.0
     speed: float = 0.0
@@ -96,9 +101,13 @@ class TimeErrors:
     def ask(self, gradients: Gradients) -> None:
         """For what the estimate of a plain step needs, so that one message serves."""
         is_weak = Disturbance(0.0, 0.0, self.history.travel).strength <= _STRONG
-        for count in range(1, min(len(self._scheme.states), 3 if is_weak else 1) + 1):
+        looks = is_weak and not self._can_wait(gradients.state)
+        for count in range(1, min(len(self._scheme.states), 3 if looks else 1) + 1):
             self._scheme.ask_distances(gradients.state, self.watched, count)
         self._scheme.ask_errors(gradients, self.watched)
+
+    def _can_wait(self, new: State) -> bool:
+        return bool(new.step % _SELDOM) and 0 < self.history.rate * new.step_size < _SLOW
 
     def estimate(self, step: Step, steps: int = 1) -> Estimate:
         """Of a step that stands for so many."""
@@ -121,7 +130,8 @@ class TimeErrors:
                     * min(turning * new.step_size / 2, 1)
                     / (1 + damping * new.step_size) ** 0.5
                 )
-        errors = np.maximum(errors - drifts(scheme, new, self.watched), 0)
+        if self._model.viscous and len(self.watched) > self.count:
+            errors = np.maximum(errors - drifts(scheme, new, self.watched), 0)
         ranges, at_rest, top_speed, pressures = self._ranges(step, changes)
         change = float(relative(changes, ranges).max(initial=0))
         means = np.array([own.rms for own in scheme.ask_distances(new, self.watched, 1)])
@@ -172,6 +182,8 @@ class TimeErrors:
             size = max(change, history.disturbance - change)
         elif own._replace(size=0).strength > _STRONG:
             size = own.travel
+        elif self._can_wait(step.state):
+            size = history.disturbance
         elif change > ROUNDING and (
             found := disturbance_of(self._scheme, step.state, self.watched, ranges)
         ):
@@ -273,6 +285,8 @@ class TimeErrors:
             history.errors[i], history.parts[i] = error, error / variation if variation else 0.0
         history.damping, history.disturbance, history.peak = damping, size, peak
         history.crest = size if estimate.speed > history.speed else max(history.crest, size)
+        if step.middle or not self._can_wait(step.state):
+            history.rate = estimate.disturbance.rate
         history.travel, history.speed = estimate.disturbance.travel, estimate.speed
         history.ends = [step.sizes.lows, step.sizes.highs]
         history.top_speed, history.pressures = estimate.top_speed, estimate.pressures

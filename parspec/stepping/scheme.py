@@ -44,7 +44,7 @@ class Weights(NamedTuple):
     past: list[float]
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def weights_for(step_sizes: tuple[float, ...]) -> Weights:
     s = list(accumulate(step_sizes))
     e = [math.prod([s_j / (s_j - s_k) for s_j in s if s_j != s_k], start=1.0) for s_k in s]

@@ -17,7 +17,7 @@ from pathlib import Path
 import tomli_w
 from releases import RELEASE, ROOT, built
 
-BATCHES = 21
+BATCHES = int(os.environ.get("B", 21))
 
 
 @contextmanager
