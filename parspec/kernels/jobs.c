@@ -6,13 +6,12 @@
 
 enum {
     LEAST_SHARE = 8192, /* waking a thread takes about as long as a kernel does for so many values */
-    XBAND = 8192,        /* values of each field: a dozen such bands fit into the second cache */
-    XWIDEST = 1 << 17,   /* a wider band would not even stay in the last cache */
-    XLEAST_FETCHED = 1 << 16, /* smaller fields are near enough in the caches */
+    BAND = 8192,        /* values of each field: a dozen such bands fit into the second cache */
+    WIDEST = 1 << 17,   /* a wider band would not even stay in the last cache */
+    LEAST_FETCHED = 1 << 16, /* smaller fields are near enough in the caches */
     MOST_JOBS = 48,
 };
 
-__attribute__((visibility("default"))) long BAND=XBAND,WIDEST=XWIDEST,LEAST_FETCHED=XLEAST_FETCHED;
 static int threads = 1, depth, waiting;
 static Job jobs[MOST_JOBS + 1];
 /* Within `fuse`: the list of the free scratch fields, and the number of values in a field. */

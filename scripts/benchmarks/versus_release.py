@@ -17,7 +17,7 @@ from pathlib import Path
 import tomli_w
 from releases import RELEASE, ROOT, built
 
-BATCHES = int(os.environ.get("B", 21))
+BATCHES = 21
 
 
 @contextmanager
