@@ -16,6 +16,7 @@ from parspec.drivers.request import Request, default_output
 from parspec.drivers.vary import parse_variation
 from parspec.errors import InputError
 from parspec.output.result import Result
+from parspec.parallel import machine
 
 #: More than any host has cores.
 MOST_THREADS = 1024
@@ -68,7 +69,7 @@ def prepare(
         None if wall_time is None else to_seconds(wall_time),
         shlex.split(petsc_options) if isinstance(petsc_options, str) else petsc_options,
         quiet,
-        threads=stack.default_threads() if threads is None else threads,
+        threads=machine.default_threads() if threads is None else threads,
         max_memory=None if max_memory is None else to_bytes(max_memory),
     )
     if not isinstance(request.threads, Integral) or not 1 <= request.threads <= MOST_THREADS:

@@ -21,6 +21,12 @@ SLEEPING_BLAS = {"OPENBLAS_THREAD_TIMEOUT": "4"}
 #: Set while the first call comes from only some ranks. The others may never start PETSc, which
 #: would wait for them, so its own world is then each rank alone.
 IS_PARTIAL = threading.Event()
+#: Set if the process is our own, and not a user's program.
+_IS_COMMAND = threading.Event()
+
+_BINDING_VARIABLES = "OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_AFFINITY"
+#: Those that the launcher gave this process.
+_CPUS = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
 
 _DEBIAN_PACKAGES = {
     "mpi4py": "python3-mpi4py openmpi-bin",
@@ -81,9 +87,26 @@ def start_alone_quickly() -> None:
         os.environ.setdefault("OMPI_MCA_pml", "ob1")
 
 
-def default_threads() -> int:
-    given = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    return max(int(given), 1) if given.isdecimal() else 1
+def keep_cpus() -> None:
+    """To follow the loading of any library that may bring OpenMP.
+
+    If asked to bind its threads, that confines the loading thread to one CPU. Every thread that
+    BLAS starts later would inherit this. OpenMP's own threads are still bound afterwards.
+    """
+    if _CPUS and any(name in os.environ for name in _BINDING_VARIABLES):
+        os.sched_setaffinity(0, _CPUS)
+
+
+def _ask_for_no_concurrent_mpi() -> None:
+    """mpi4py would ask for "multiple", for which Open MPI may give up UCX, and so InfiniBand.
+
+    No two of our threads call MPI, but a program may call parspec from any one of its own.
+    What the user has chosen, in mpi4py.rc or by MPI4PY_RC_THREAD_LEVEL, stands.
+    """
+    if "mpi4py.MPI" not in sys.modules:
+        settings = require("mpi4py").rc
+        if "thread_level" not in vars(settings):
+            settings.thread_level = "funneled" if _IS_COMMAND.is_set() else "serialized"
 
 
 def require(name: str) -> ModuleType:
@@ -93,10 +116,13 @@ def require(name: str) -> ModuleType:
     if package == "h5py" and launched()[0] > 1:
         # Debian's h5py does not know srun, and would pick its serial build.
         os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")
+    if name == "mpi4py.MPI" or (package == "h5py" and launched()[0] > 1):
+        _ask_for_no_concurrent_mpi()
     if package not in sys.modules and package in ("petsc4py", "slepc4py"):
         _find_debian_build(package)
     try:
         module = importlib.import_module(name)
+        keep_cpus()
         if getattr(module, "__file__", None) is None:  # a bare folder imports, as a namespace
             raise ImportError(f"only a part of it is installed, in {', '.join(module.__path__)}")
         return module
@@ -127,6 +153,7 @@ _USUAL = gc.get_threshold()
 
 def start_importing() -> None:
     """For a process of our own. It spares a twentieth of a short command."""
+    _IS_COMMAND.set()
     gc.set_threshold(*_IMPORTING)
 
 

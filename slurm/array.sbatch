@@ -4,6 +4,7 @@
 #SBATCH --job-name=parspec
 #SBATCH --array=0-2
 #SBATCH --ntasks=4
+#SBATCH --threads-per-core=1
 #SBATCH --time=01:00:00
 #SBATCH --signal=USR1@120
 #SBATCH --requeue
@@ -18,10 +19,10 @@ parameter=Ra
 values=(50 100 200)
 
 export SLURM_EXPORT_ENV=ALL
-# Some versions of srun do not inherit --cpus-per-task, which also sets the threads of each rank.
-export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
+# Some versions of srun do not inherit --cpus-per-task. --mem=0 is all the memory of the job.
+launch=(srun --kill-on-bad-exit --mem=0 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}")
 value=${values[$SLURM_ARRAY_TASK_ID]}
-srun --kill-on-bad-exit "${parspec[@]}" run "$case_file" -o "$folder/$parameter=$value" --set "$parameter=$value" \
+"${launch[@]}" "${parspec[@]}" run "$case_file" -o "$folder/$parameter=$value" --set "$parameter=$value" \
     --resume "${options[@]}"
 status=$?
 

@@ -4,6 +4,7 @@
 # For timings that other jobs do not disturb, add --exclusive.
 #SBATCH --job-name=parspec
 #SBATCH --ntasks=8
+#SBATCH --threads-per-core=1
 #SBATCH --time=01:00:00
 
 # module load openmpi
@@ -14,7 +15,5 @@ ranks=1,2,4,8
 options=()
 
 export SLURM_EXPORT_ENV=ALL
-# Some versions of srun do not inherit --cpus-per-task, which also sets the threads of each rank.
-export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
 # No srun here: the study calls it for each number of ranks.
 "${parspec[@]}" scaling "$case_file" -o "$folder" --ranks "$ranks" "${options[@]}"

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from parspec.cli import options
-from parspec.stack import default_threads
+from parspec.parallel.machine import default_threads
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -36,7 +36,7 @@ def add_output(parser: ArgumentParser, default: str) -> None:
     )
 
 
-def add_threads(parser: ArgumentParser, default: str = "SLURM_CPUS_PER_TASK, else 1") -> None:
+def add_threads(parser: ArgumentParser, default: str = "the cores of a SLURM task, else 1") -> None:
     parser.add_argument(
         "--threads", metavar="N", type=count, help=f"threads for each rank (default: {default})"
     )

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from parspec.cli import options
-from parspec.stack import default_threads
+from parspec.parallel.machine import default_threads
 
 
 def add_arguments(parser: ArgumentParser) -> None:

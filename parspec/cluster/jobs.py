@@ -28,6 +28,11 @@ _SCRIPT = "job.sbatch"
 _DEFAULT_TIME = "1h"
 #: The model is good to about a tenth, but a hard solve keeps more vectors, and MPI has buffers.
 _MEMORY_MARGIN = 2.0
+#: What an allocation or a step says of itself. A job that is submitted from within one would
+#: inherit that as its own wishes. The exceptions say how to reach the cluster.
+_OF_ALLOCATION = r"SLURM_(?!CONF|CLUSTERS$|MPI_TYPE$|JWT$)|SLURMD_|SRUN_|PMI_|PMIX_(?!MCA_)"
+#: Options of sbatch by which users say for themselves how to use hyperthreads.
+_OF_HYPERTHREADS = r"--hint|--threads-per-core|--ntasks-per-core|--extra-node-info|-B"
 
 
 class BatchJob(NamedTuple):
@@ -145,7 +150,8 @@ def _settings(
         "account": job.account,
         "mem-per-cpu": _memory(case, job, ranks) if asks_memory else None,
     }
-    options = ["--weak"] * job.weak + ["--threads", str(job.threads)] * is_hybrid
+    # SLURM may add CPUs for the sake of their memory, so the threads are always named.
+    options = ["--weak"] * job.weak + ["--threads", str(job.threads)]
     options += ["--from", str(job.start_from.absolute())] if job.start_from else []
     variables = {
         "parspec": _words([sys.executable, "-m", "parspec"]),
@@ -177,6 +183,8 @@ def script(case: Case, job: BatchJob, asks_memory: bool = True) -> str:
     template, directives, variables = _settings(case, job, asks_memory)
     lines = (Path(__file__).parent / "templates" / f"{template}.sbatch").read_text().splitlines()
     pending = {name: _directive(f"--{name}={value}") for name, value in directives.items() if value}
+    if any(re.match(_OF_HYPERTHREADS, word.strip()) for word in job.sbatch):
+        lines.remove("#SBATCH --threads-per-core=1")
     last = max(i for i, line in enumerate(lines) if line.startswith("#SBATCH"))
     result = []
     for i, line in enumerate(lines):
@@ -258,8 +266,15 @@ def _sbatch(home: Path, text: str, job: BatchJob) -> subprocess.CompletedProcess
         options.remove(next(word for word in options if word.startswith("--time=")))
     # From within `job`, SLURM's own logs land there, and no path has to survive its patterns.
     command = ["sbatch", "--parsable", *options, _SCRIPT]
+    inherited = {
+        name: value
+        for name, value in os.environ.items()
+        if "SLURM_JOB_ID" not in os.environ or not re.match(_OF_ALLOCATION, name)
+    }
     try:
-        return subprocess.run(command, cwd=home, capture_output=True, text=True, timeout=300)
+        return subprocess.run(
+            command, cwd=home, env=inherited, capture_output=True, text=True, timeout=300
+        )
     except subprocess.TimeoutExpired:
         raise ParspecError(
             "sbatch did not answer. Look with squeue before you submit again"

@@ -129,13 +129,15 @@ def run_study(case: Case, study: Study, folder: Path, overwrite: bool) -> None:
 
 
 def time_point(case: Case, ranks: int, study: Study, folder: Path) -> dict[str, Any]:
-    launcher = shlex.split(
-        study.launcher or ("srun --kill-on-bad-exit" if "SLURM_JOB_ID" in os.environ else "mpiexec")
-    )
+    # --mem=0 is all the memory of the job, however few of its CPUs this point takes.
+    usual = "srun --kill-on-bad-exit --mem=0" if "SLURM_JOB_ID" in os.environ else "mpiexec"
+    launcher = shlex.split(study.launcher or usual)
     if not launcher or not shutil.which(launcher[0]):
         raise ParspecError(
             f"cannot find the launcher {' '.join(launcher)!r}; name another with --launcher"
         )
+    if Path(launcher[0]).name == "srun":
+        launcher.insert(1, f"--cpus-per-task={study.threads}")
     with files.writing(folder):
         (folder / "input").mkdir(parents=True, exist_ok=True)
     write_case(folder / "input", case)
@@ -161,11 +163,10 @@ def time_point(case: Case, ranks: int, study: Study, folder: Path) -> dict[str, 
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
-    if study.threads > 1:  # they would bind each rank to one core, and so would srun
+    if study.threads > 1:  # they would bind each rank to one core
         crowding |= {
             "OMPI_MCA_hwloc_base_binding_policy": "none",
             "PRTE_MCA_hwloc_default_binding_policy": "none",
-            "SRUN_CPUS_PER_TASK": str(study.threads),
             **SLEEPING_BLAS,
         }
     with subprocess.Popen(

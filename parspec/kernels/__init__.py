@@ -7,6 +7,8 @@ import os
 from contextlib import suppress
 from typing import Any
 
+from parspec.stack import keep_cpus
+
 #: The builds that PARSPEC_KERNEL allows, with the fastest first.
 _BUILDS = {"0": (), "avx2": ("avx2",)}.get(os.environ.get("PARSPEC_KERNEL", ""), ("avx512", "avx2"))
 #: The extension, or None.
@@ -14,3 +16,4 @@ compiled: Any = None
 for _build in _BUILDS:
     with suppress(ImportError):
         compiled = compiled or importlib.import_module(f"parspec.kernels._{_build}")
+keep_cpus()

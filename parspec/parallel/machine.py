@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import resource
 import sys
 from contextlib import suppress
@@ -51,7 +52,10 @@ def _slurm_limit(ranks_here: int) -> float:
         text = os.environ.get(f"SLURM_{name}", "")
         return int(text) if text.isdecimal() else 0
 
-    cpus = setting("CPUS_ON_NODE") or ranks_here * (setting("CPUS_PER_TASK") or 1)
+    # Those of the job, as in 16(x2),8. A step may have fewer, and yet all of the job's memory.
+    counts = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_JOB_CPUS_PER_NODE", ""))
+    cpus = max([setting("CPUS_ON_NODE"), *map(int, counts)])
+    cpus = cpus or ranks_here * (setting("CPUS_PER_TASK") or 1)
     return 2**20 * (setting("MEM_PER_NODE") or setting("MEM_PER_CPU") * cpus) or math.inf
 
 
@@ -75,3 +79,9 @@ def usable_cores() -> set[str]:
         except OSError:
             cores.add(str(cpu))
     return cores
+
+
+def default_threads() -> int:
+    """One for each core that SLURM gives a task. Its CPUs may be hyperthreads, which gain nothing."""
+    given = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return max(min(int(given), len(usable_cores())), 1) if given.isdecimal() else 1

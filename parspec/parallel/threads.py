@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
-from parspec import kernels
+from parspec import kernels, stack
 
 _counts = [1]
 
@@ -23,6 +23,7 @@ def limit_blas(threads: int) -> AbstractContextManager[Any]:
     import scipy.linalg  # noqa: F401  (it may bring a BLAS of its own)
     import threadpoolctl  # both are slow to import
 
+    stack.keep_cpus()
     limits: AbstractContextManager[Any] = threadpoolctl.threadpool_limits(threads, "blas")
     return limits
 

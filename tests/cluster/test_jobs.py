@@ -116,8 +116,15 @@ def test_the_options_reach_the_script(tmp_path):
         'comment="a b"',
     ):
         assert f"\n#SBATCH --{option}\n" in text
-    assert text.rindex("#SBATCH") < text.index("\nmodule load x\n") < text.index("\nsrun")
-    assert "options=(-- -log_view)" in text
+    assert text.rindex("#SBATCH") < text.index("\nmodule load x\n") < text.index("\nlaunch=(srun")
+    assert "options=(--threads 1 -- -log_view)" in text
+
+
+@pytest.mark.parametrize(
+    ("own", "expected"), [("--mem=8G", 1), ("--hint=multithread", 0), ("--threads-per-core=2", 0)]
+)
+def test_a_job_asks_for_whole_cores_unless_the_user_says_otherwise(tmp_path, own, expected):
+    assert script(tmp_path, f"--sbatch={own}").count("#SBATCH --threads-per-core=1\n") == expected
 
 
 @pytest.mark.parametrize(

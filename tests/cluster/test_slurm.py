@@ -38,7 +38,8 @@ TaskPlugin=task/none
 SlurmdParameters=config_overrides
 MpiDefault=pmix
 SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
+SelectTypeParameters=CR_CPU_Memory
+DefMemPerCPU=500
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 ReturnToService=2
 KillWait=2
@@ -49,8 +50,9 @@ SlurmctldPidFile={home}/slurmctld.pid
 SlurmdPidFile={home}/slurmd.pid
 SlurmctldLogFile={home}/slurmctld.log
 SlurmdLogFile={home}/slurmd.log
-NodeName={host} NodeAddr=127.0.0.1 CPUs=4
+NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=4000
 PartitionName=main Nodes={host} Default=YES State=UP
+PartitionName=lean Nodes={host} State=UP DefMemPerCPU=100 MaxMemPerCPU=100
 """
 
 
@@ -195,6 +197,24 @@ def test_a_rank_that_crashes_ends_the_job_and_modules_reach_the_ranks(cluster, t
     assert (
         cluster.outcome(job)[::2] == ("FAILED", 0) and not (tmp_path / "c.out" / "run.log").exists()
     )
+
+
+def test_a_job_inherits_nothing_from_the_allocation_that_submits_it(cluster, tmp_path):
+    submit = [sys.executable, "-m", "parspec", "submit", save(convecting(end=0.004), tmp_path)]
+    within = ["salloc", "--mem=1G", "--ntasks-per-node=1", "--cpus-per-task=2"]
+    said = execute([*within, *submit, "--ranks", "2"], tmp_path, env=cluster.env).stdout
+    assert cluster.outcome(said.split()[3].rstrip(".")) == ("COMPLETED", "0:0", 0)
+    assert "on 2 ranks" in (log := (tmp_path / "c.out" / "run.log").read_text())
+    assert "threads" not in log
+
+
+def test_a_run_has_the_memory_of_the_cpus_that_slurm_adds(cluster, tmp_path):
+    case = convecting("imex2", 1e-7, end=2e-7)
+    case["domain"] |= {"degree": 7, "elements": 64}  # more than the 100 MB of one CPU
+    job = cluster.submit(tmp_path, save(case, tmp_path), "--partition", "lean")
+    assert cluster.outcome(job) == ("COMPLETED", "0:0", 0)
+    assert "NumCPUs=1 " not in cluster.ask("scontrol", "show", "job", job)
+    assert "threads" not in (tmp_path / "c.out" / "run.log").read_text()
 
 
 @pytest.mark.parametrize("mpi", ["pmix", "pmi2", "none"])

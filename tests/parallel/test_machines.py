@@ -8,7 +8,16 @@ import time
 
 import numpy as np
 import pytest
-from support import any_ranks, assert_same_fields, convecting, example, last_fields
+from support import (
+    any_ranks,
+    assert_same_fields,
+    convecting,
+    example,
+    execute,
+    last_fields,
+    python,
+    save,
+)
 
 from parspec import InputError, ParspecError, Result, stack
 from parspec.doctor.examine import examine
@@ -201,3 +210,47 @@ def test_the_summary_lists_every_warning_across_a_resume(solve):
     solve(case, changes, output=part.folder, resume=True, petsc_options="-even")
     *earlier, last = Result(part.folder).summary["warnings"]
     assert earlier == first and "-even" in last
+
+
+def test_a_step_with_few_cpus_has_the_memory_of_all_that_the_job_has(monkeypatch):
+    for name, value in {
+        "MEM_PER_CPU": 10,
+        "CPUS_ON_NODE": 1,
+        "JOB_CPUS_PER_NODE": "6(x12),4",
+    }.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert machine.memory_limit(1) == (60 * 2**20, "the SLURM job has")
+
+
+def test_hyperthreads_get_no_threads_of_their_own(monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "4")
+    monkeypatch.setattr(machine, "usable_cores", lambda: {"0,8", "1,9"})
+    assert machine.default_threads() == 2
+
+
+@pytest.mark.parametrize("binding", [{"OMP_PROC_BIND": "true"}, {"OMP_PLACES": "cores"}])
+def test_openmp_binds_only_its_own_threads(tmp_path, binding):
+    ask = "import os, parspec.parallel.runtime; print(len(os.sched_getaffinity(0)))"
+    done = execute(python("-c", ask), tmp_path, env=binding)
+    assert int(done.stdout) == len(os.sched_getaffinity(0))
+
+
+@pytest.mark.parametrize(
+    ("first", "level"),
+    [
+        (
+            "from parspec.cli.main import main; sys.argv[1:] = ['check', 'c.toml']; main()",
+            "FUNNELED",
+        ),
+        ("import parspec.parallel.runtime", "SERIALIZED"),
+        (
+            "import mpi4py; mpi4py.rc(thread_level='multiple'); import parspec.parallel.runtime",
+            "MULTIPLE",
+        ),
+    ],
+)
+def test_mpi_is_not_asked_for_concurrent_calls_unless_by_the_user(tmp_path, first, level):
+    save(convecting(), tmp_path)
+    ask = f"from mpi4py import MPI; print(MPI.Query_thread() == MPI.THREAD_{level})"
+    done = execute(python("-c", f"import sys; {first}; {ask}"), tmp_path)
+    assert done.stdout.split()[-1] == "True"
