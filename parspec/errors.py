@@ -1,6 +1,5 @@
 """The errors that parspec expects. Each is raised on every rank at once, with one message."""
 
-import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
@@ -25,6 +24,8 @@ class SolverError(ParspecError):
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to `word`, or else all of them."""
+    import difflib
+
     names = list(known)
     folded = {name.lower(): name for name in names}
     nearest = difflib.get_close_matches(word.lower(), folded, n=1)

@@ -24,6 +24,17 @@ IS_PARTIAL = threading.Event()
 #: Set if the process is our own, and not a user's program.
 _IS_COMMAND = threading.Event()
 
+#: A lone process needs no daemon of Open MPI, no fabric and no list of devices. Looking for them
+#: would take a quarter of a second.
+_ALONE = {
+    "OMPI_MCA_ess_singleton_isolated": "1",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self",
+    "OMPI_MCA_osc": "^ucx,rdma,pt2pt",
+    "HWLOC_COMPONENTS": "-gl,-opencl,-pci,-linuxio",
+    "HWLOC_PLUGINS_PATH": "",
+}
+
 _BINDING_VARIABLES = "OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_AFFINITY"
 #: Those that the launcher gave this process.
 _CPUS = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
@@ -81,10 +92,9 @@ def _leave_inherited_step() -> None:
 
 
 def start_alone_quickly() -> None:
-    """A lone process needs neither Open MPI's daemon nor a fabric, which take a quarter second."""
-    if launched()[0] == 1:
-        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
-        os.environ.setdefault("OMPI_MCA_pml", "ob1")
+    """Only in our own process, since a user's program might launch others with these settings."""
+    if _IS_COMMAND.is_set() and launched()[0] == 1:
+        os.environ.update({k: v for k, v in _ALONE.items() if k not in os.environ})
 
 
 def keep_cpus() -> None:

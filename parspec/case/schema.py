@@ -272,6 +272,8 @@ class Solver:
     advection: str
     #: Whether the IMEX schemes solve for variable coefficients to the tolerance.
     converged: bool
+    #: No key. Without it, `auto` makes no LU factors.
+    may_factorise: bool = True
 
 
 class Unit(NamedTuple):

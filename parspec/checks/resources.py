@@ -1,11 +1,15 @@
 """Refuses a case that would not fit, before anything is allocated."""
 
 import math
+import operator
+from collections.abc import Callable
 from typing import Any
 
 from parspec.case.schema import Case
 from parspec.checks.memory import (
+    SPREAD,
     STEPPING,
+    Footprint,
     Workload,
     largest_slab,
     line_length,
@@ -16,7 +20,11 @@ from parspec.checks.memory import (
 from parspec.errors import InputError
 from parspec.linear.options import has_mumps
 from parspec.parallel import machine, threads
+from parspec.parallel.collective import on_root
 from parspec.parallel.runtime import MOST_INDEX, MPI, Comm, require_countable
+
+#: No case takes less than this part of the rough guess at its memory.
+_LEAST_SHARE = 0.4
 
 
 class TooLarge(InputError):
@@ -79,18 +87,33 @@ def room_for_factors(case: Case, comm: Comm) -> float:
     """The bytes that one set of LU factors may take on each rank."""
     ranks = len(on_this_host(comm, None))
     free = min(comm.allgather(machine.memory_limit(ranks)[0] / ranks))
-    return spare_memory(case, comm.size, free)
+    return min(spare_memory(case, comm.size, free), math.inf if case.solver.may_factorise else 1)
 
 
 def require_resources(
-    case: Case, comm: Comm, workload: Workload, most: float | None = None
+    case: Case,
+    comm: Comm,
+    workload: Workload,
+    most: float | None,
+    rehearse: Callable[[], Footprint | None],
 ) -> None:
+    """The memory is measured only if a rough guess leaves a doubt."""
     require_indices(case, comm.size, workload)
     workload = workload._replace(has_mumps=has_mumps())
-    needs = on_this_host(comm, machine.private_memory() + memory_needed(case, comm.size, workload))
-    hosts = comm.allgather((sum(needs), *machine.memory_limit(len(needs))))
-    hosts += [(host[0], most, "--max-memory is") for host in hosts if most]
-    needed, present, holder = max(hosts, key=lambda host: host[0] / host[1])
+
+    def tightest(own: float) -> tuple[float, float, str]:
+        needs = on_this_host(comm, machine.private_memory() + own)
+        hosts = comm.allgather((sum(needs), *machine.memory_limit(len(needs))))
+        hosts += [(host[0], most, "--max-memory is") for host in hosts if most]
+        worst: tuple[float, float, str] = max(hosts, key=lambda host: host[0] / host[1])
+        return worst
+
+    guess = memory_needed(case, comm.size, workload)
+    if operator.le(*tightest(SPREAD * guess)[:2]):
+        return
+    if operator.le(*tightest(_LEAST_SHARE * guess)[:2]):
+        workload = workload._replace(footprint=on_root(comm, rehearse))
+    needed, present, holder = tightest(memory_needed(case, comm.size, workload))
     if needed > present:
         assembled = 'solver.operator = "matrix-free", ' if matrix_sizes(case) else ""
         if case.solver.preconditioner == "lu":

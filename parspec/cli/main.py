@@ -40,7 +40,7 @@ class _World:
         return getattr(mpi.COMM_WORLD if mpi else SimpleNamespace(size=1), name)
 
 
-def make_parser() -> argparse.ArgumentParser:
+def make_parser(names: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
     parser = _Parser(
         prog="parspec",
         description="Heat and solute convection in porous media. Runs alone, under mpiexec "
@@ -51,7 +51,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"parspec {VERSION}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
-    for name in COMMANDS:
+    for name in names:
         module = importlib.import_module(f"parspec.cli.{name}")
         summary = (module.__doc__ or "").splitlines()[0]
         command = commands.add_parser(
@@ -69,7 +69,7 @@ def _dispatch(words: list[str], rank: int) -> int:
         raise InputError(f"'{words[0]}' is not a command. {suggestion(words[0], COMMANDS)}")
     if rank and (not words or words[0] not in _COLLECTIVE or {"-h", "--help"} & set(words)):
         return 0
-    parser = make_parser()
+    parser = make_parser(words[:1] if words and words[0] in COMMANDS else COMMANDS)
     arguments, unknown = parser.parse_known_args(words)
     if unknown:
         is_petsc = any(re.match(r"-[a-z]+_", word) for word in unknown)

@@ -1,5 +1,6 @@
 """Fills in the scripts of `slurm/` for a case, and submits them."""
 
+import json
 import math
 import os
 import re
@@ -7,6 +8,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from functools import cache
 from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +16,14 @@ from typing import NamedTuple
 from parspec.case.load import load_case, with_parameter
 from parspec.case.reader import to_seconds
 from parspec.case.schema import Case
-from parspec.checks.memory import STARTED_BYTES, memory_needed
+from parspec.checks.memory import (
+    SPREAD,
+    STARTED_BYTES,
+    Footprint,
+    Workload,
+    memory_needed,
+    peak_needed,
+)
 from parspec.cluster.scaling import study_cases
 from parspec.data.files import bytes_held
 from parspec.drivers.vary import parse_variation
@@ -36,6 +45,9 @@ _OF_HYPERTHREADS = r"--hint|--threads-per-core|--ntasks-per-core|--extra-node-in
 
 
 class BatchJob(NamedTuple):
+    #: The case's file, and the words of its --set.
+    case: str
+    set: list[str]
     folder: Path
     start_from: Path | None
     ranks: int | None
@@ -107,6 +119,18 @@ def _completed(job: BatchJob) -> BatchJob:
     return job._replace(ranks=ranks, nodes=nodes, threads=job.threads or threads or 1)
 
 
+@cache
+def _rehearsed(path: str, settings: tuple[str, ...], ranks: int) -> Footprint | None:
+    """In another process, since MPI may not start on a login host, or not without --setup."""
+    command = [sys.executable, "-m", "parspec.cluster.measure", path, str(ranks), *settings]
+    try:
+        said = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+        return Footprint(*json.loads(said.splitlines()[-1]))
+    except (subprocess.TimeoutExpired, IndexError, TypeError, ValueError):
+        print("warning: the memory is only a guess: 'parspec check' fails here", file=sys.stderr)
+        return None
+
+
 def _memory(case: Case, job: BatchJob, ranks: int) -> str | None:
     """For each of its cores, unless the user has asked for memory in a way of their own."""
     if any(word.startswith("--mem") and "-bind" not in word for word in job.sbatch) or any(
@@ -116,7 +140,9 @@ def _memory(case: Case, job: BatchJob, ranks: int) -> str | None:
     points = [(case, ranks)]
     if job.scaling:
         points = [(point, n) for n, point in study_cases(case, job.scaling, job.weak).items()]
-    needed = max(memory_needed(*point) for point in points) + STARTED_BYTES + bytes_held()
+    is_small = all(SPREAD * memory_needed(*point) < STARTED_BYTES for point in points)
+    found = None if is_small else _rehearsed(str(job.case), tuple(job.set), points[0][1])
+    needed = max(peak_needed(*point, Workload(footprint=found)) for point in points) + bytes_held()
     return f"{math.ceil(_MEMORY_MARGIN * needed / (job.threads or 1) / 2**20)}M"
 
 

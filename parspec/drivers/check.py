@@ -1,18 +1,16 @@
 """`check`: validate a case without solving it, and tell what it will cost."""
 
-import math
-
 import numpy as np
 
 from parspec.case.describe import describe
-from parspec.case.load import with_degrees
 from parspec.case.schema import Case
 from parspec.checks.cost import Network
 from parspec.checks.factors import case_cost
 from parspec.checks.features import unresolved_features
-from parspec.checks.memory import Workload, memory_needed, spare_memory
+from parspec.checks.memory import Workload, peak_needed, spare_memory
 from parspec.checks.planning import forecast_lines, plural, slab_lines
 from parspec.checks.resources import require_indices
+from parspec.drivers.rehearsal import footprint, sample_of
 from parspec.linear.options import has_mumps
 from parspec.model.initial import given_state
 from parspec.model.model import Model
@@ -38,14 +36,14 @@ def _of_factors(case: Case, ranks: int, limit: float) -> str:
 def check_case(case: Case, ranks: int, threads: int, network: Network) -> str:
     case.domain.require_planes(ranks)
     require_indices(case, ranks)
-    memory = machine.peak_memory() + memory_needed(case, ranks, Workload(has_mumps=has_mumps()))
     limit, holder = machine.memory_limit(ranks)
     domain = case.domain
-    shrink = min(1.0, (_MOST_NODES / math.prod(domain.nodes)) ** (1 / domain.dimension))
-    sample = with_degrees(
-        case, [max(2, min(round(degree * shrink), 1024)) for degree in domain.degrees]
+    workload = Workload(steady=case.time is None, has_mumps=has_mumps())
+    memory = peak_needed(
+        case, ranks, workload._replace(footprint=footprint(case, ranks, workload.steady))
     )
-    with np.errstate(all="ignore"), Model(sample, MPI.COMM_SELF) as model:
+    command = "steady" if workload.steady else "run"
+    with np.errstate(all="ignore"), Model(sample_of(case, _MOST_NODES), MPI.COMM_SELF) as model:
         given_state(model, {})
         typical = dict(zip(case.scalar_names, model.scales.typical(), strict=True))
         unseen = unresolved_features(case, typical)
@@ -56,7 +54,7 @@ def check_case(case: Case, ranks: int, threads: int, network: Network) -> str:
         "",
         f"On {plural(ranks, 'rank')}{each} (at most {domain.nodes[-1]}{' ranks' * bool(each)})",
         *(f"  {line}" for line in slab_lines(case, ranks)),
-        f"  memory: about {memory / 1e6:.0f} MB on the largest rank, for 'parspec run'",
+        f"  memory: about {memory / 1e6:.0f} MB on the largest rank, for 'parspec {command}'",
         f"  {_of_factors(case, ranks, limit / ranks)}",
         *(f"  {line}" for line in forecast_lines(case, ranks, threads, network)),
         "",

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from parspec.arrays import Array
 from parspec.case.load import with_scheme
 from parspec.case.schema import Case
-from parspec.checks.memory import STEPPING, Workload
+from parspec.checks.memory import STEPPING, Footprint, Workload
 from parspec.checks.resources import doubts_of_threads, require_resources
 from parspec.diagnostics.records import Sampler
 from parspec.drivers.request import Request
@@ -69,6 +70,11 @@ def prepared(
         Log(comm.rank == 0, request.quiet, request.warns, request.is_level),
     )
     folder = Folder(request.output, log.warn)
+    with ending_all(comm):
+        case.domain.require_planes(comm.size)
+        if not request.is_rehearsal:
+            rehearse = partial(_rehearse, case, comm.size, workload.steady)
+            require_resources(case, comm, workload, request.max_memory, rehearse)
     TIMERS.reset()
     finish_importing()
     options = on_root(comm, lambda: petsc.parse_options(request.petsc_options))
@@ -83,8 +89,6 @@ def prepared(
         stack.enter_context(petsc.log_view(comm, options))
         stack.enter_context(np.errstate(all="ignore"))  # fields are checked for NaN instead
         with ending_all(comm), setting_up():
-            case.domain.require_planes(comm.size)
-            require_resources(case, comm, workload, request.max_memory)
             for doubt in doubts_of_threads(comm, request.threads):
                 log.warn(doubt)
             case, checkpoint = _earlier_result(command, case, request, comm, folder, log)
@@ -103,6 +107,12 @@ def prepared(
                 f"PETSc did not use {' '.join(unused)}. The options of a solve start with its "
                 "prefix: " + ", ".join(f"-{name}_" for name in model.counts)
             )
+
+
+def _rehearse(case: Case, ranks: int, steady: bool) -> Footprint | None:
+    from parspec.drivers.rehearsal import footprint  # it runs the commands, which come this way
+
+    return footprint(case, ranks, steady)
 
 
 def _same_on_all(comm: runtime.Comm, case: Case) -> Case:

@@ -22,6 +22,8 @@ class Request:
     max_memory: float | None = None
     #: Whether it is one level of a search for an accuracy, which judges the grid and the steps.
     is_level: bool = False
+    #: Whether it serves only to measure the memory of a larger case.
+    is_rehearsal: bool = False
 
 
 def default_output(case: object, command: str) -> Path:

@@ -6,12 +6,13 @@ at the nodes, so it would escape diffusion, and be a spurious mode of the pressu
 multiplies it by its wavenumber, which gives Dᵀ D the right eigenvalue for it.
 """
 
+import importlib
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
+from types import ModuleType
 
 import numpy as np
-import scipy
 
 from parspec import kernels
 from parspec.arrays import Array
@@ -38,8 +39,13 @@ def uses_fft(size: int) -> bool:
     return size >= (_KERNEL_FROM if kernels.compiled else _FFT_FROM) and is_smooth(size)
 
 
+def _fft() -> ModuleType:
+    """It is slow to import, and the kernels make it needless."""
+    return importlib.import_module("scipy.fft")
+
+
 def _forward(array: Array) -> None:
-    waves, size = scipy.fft.rfft(array, axis=1), array.shape[1]
+    waves, size = _fft().rfft(array, axis=1), array.shape[1]
     array[:, 0], array[:, 1::2] = waves[:, 0].real, waves[:, 1:].real
     array[:, 2::2] = waves[:, 1 : (size + 1) // 2].imag
 
@@ -49,7 +55,7 @@ def _backward(array: Array) -> None:
     waves = np.zeros((before, size // 2 + 1, after), complex)
     waves[:, 0], waves.real[:, 1:] = array[:, 0], array[:, 1::2]
     waves.imag[:, 1 : (size + 1) // 2] = array[:, 2::2]
-    array[...] = scipy.fft.irfft(waves, size, axis=1, overwrite_x=True)
+    array[...] = _fft().irfft(waves, size, axis=1, overwrite_x=True)
 
 
 class _Compiled:
@@ -98,19 +104,19 @@ class FourierAxis(Axis):
         return line if uses_fft(self.size) else Dense(along(line, np.eye(self.size)))
 
     def _differentiate(self, sign: int, array: Array) -> None:
-        waves = scipy.fft.rfft(array, axis=1)
+        waves = _fft().rfft(array, axis=1)
         factors = 1j * sign * self._wavenumbers[1] * np.arange(waves.shape[1])
         if self.nyquist is not None:
             factors[-1] = self._wavenumbers[-1]
         waves *= factors[:, None]
-        array[...] = scipy.fft.irfft(waves, self.size, axis=1, overwrite_x=True)
+        array[...] = _fft().irfft(waves, self.size, axis=1, overwrite_x=True)
 
     @cached_property
     def high_modes(self) -> LineMap:
         def keep(array: Array) -> None:
-            waves = scipy.fft.rfft(array, axis=1)
+            waves = _fft().rfft(array, axis=1)
             waves *= upper_half(2 * np.arange(waves.shape[1]) / self.size)[:, None]
-            array[...] = scipy.fft.irfft(waves, self.size, axis=1, overwrite_x=True)
+            array[...] = _fft().irfft(waves, self.size, axis=1, overwrite_x=True)
 
         return self._line(keep, HIGH_MODES)
 

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from parspec.arrays import Array
 
@@ -46,12 +45,14 @@ def _variance_of_mean(series: Array) -> float:
     The coefficients a solve the equations of Yule and Walker, and Akaike's criterion sets their
     number.
     """
+    from scipy.linalg import solve_toeplitz  # slow to import
+
     count = len(series)
     covariances = np.correlate(series, series, "full")[count - 1 :] / count
     fits = [(count * math.log(covariances[0]), covariances[0])]
     for order in range(1, min(count // 4, int(10 * math.log10(count))) + 1):
         later = covariances[1 : order + 1]
-        coefficients = scipy.linalg.solve_toeplitz(covariances[:order], later)
+        coefficients = solve_toeplitz(covariances[:order], later)
         if (noise := covariances[0] - coefficients @ later) > 0:
             fits.append(
                 (count * math.log(noise) + 2 * order, noise / (1 - coefficients.sum()) ** 2)

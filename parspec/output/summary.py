@@ -83,6 +83,7 @@ class Summary:
             "output_s": seconds["output"],
         }
         solves = {name: vars(own) for name, own in self._model.counts.items() if own.solves}
+        keys = {k: v for k, v in asdict(case.solver).items() if k != "may_factorise"}
         summary = {
             **status,
             "command": self.command,
@@ -93,7 +94,7 @@ class Summary:
             **self.entries,
             "peak_memory_bytes": self._peak_memory,
             "title": case.title,
-            "solver": asdict(case.solver) | self.work() | solves,
+            "solver": keys | self.work() | solves,
             "timing": timing | stepping,
             "versions": versions(),
         }

@@ -3,7 +3,6 @@
 import math
 import os
 import signal
-import subprocess
 import time
 from enum import Enum
 from typing import NamedTuple
@@ -46,6 +45,8 @@ def _ask_slurm() -> float | None:
         return None
     if task := os.environ.get("SLURM_ARRAY_TASK_ID"):
         job = f"{os.environ.get('SLURM_ARRAY_JOB_ID', job)}_{task}"
+    import subprocess  # other runs start sooner without it
+
     try:
         command = ["squeue", "--noheader", f"--jobs={job}", "--format=%L"]
         answer = subprocess.run(command, capture_output=True, text=True, timeout=10).stdout

@@ -1,5 +1,7 @@
 """The memory and the cores that this process may really use. Starts no MPI."""
 
+import ctypes
+import gc
 import math
 import os
 import re
@@ -22,6 +24,15 @@ def peak_memory() -> int:
         return _status_bytes("VmHWM")
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def forget_peak() -> bool:
+    """Give back what is free, and start the peak afresh. Returns whether the system can."""
+    gc.collect()
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+    with suppress(OSError):
+        return bool(Path("/proc/self/clear_refs").write_text("5"))
+    return False
 
 
 def private_memory() -> int:
@@ -82,6 +93,6 @@ def usable_cores() -> set[str]:
 
 
 def default_threads() -> int:
-    """One for each core that SLURM gives a task. Its CPUs may be hyperthreads, which gain nothing."""
+    """One for each core that SLURM gives a task. Its CPUs may be mere hyperthreads."""
     given = os.environ.get("SLURM_CPUS_PER_TASK", "")
     return max(min(int(given), len(usable_cores())), 1) if given.isdecimal() else 1

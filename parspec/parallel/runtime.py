@@ -1,14 +1,15 @@
 """Starts MPI and PETSc. Every other module takes them from here."""
 
 import os
-import platform
+import runpy
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from importlib.util import find_spec
 from typing import Any, TypeAlias
 
 import numpy
-import scipy
 
 from parspec import stack
 from parspec.errors import InputError, ParspecError
@@ -65,14 +66,22 @@ def require_countable(unknowns: int) -> None:
         )
 
 
+@cache
+def _scipy_version() -> str:
+    """Without importing SciPy, which many runs do not need."""
+    spec = find_spec("scipy")
+    assert spec and spec.origin
+    return str(runpy.run_path(os.path.join(os.path.dirname(spec.origin), "version.py"))["version"])
+
+
 def versions() -> dict[str, str]:
     h5py = require("h5py")
     vendor, release = MPI.get_vendor()
     return {
         "parspec": VERSION,
-        "python": platform.python_version(),
+        "python": sys.version.split()[0],
         "numpy": numpy.__version__,
-        "scipy": scipy.__version__,
+        "scipy": _scipy_version(),
         "mpi": f"{vendor} {'.'.join(map(str, release))}",
         "mpi4py": sys.modules["mpi4py"].__version__,
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),

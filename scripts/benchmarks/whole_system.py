@@ -4,7 +4,8 @@ from common import launch
 
 from parspec import examples
 from parspec.case.load import load_case
-from parspec.checks.memory import STARTED_BYTES, Workload, memory_needed
+from parspec.checks.memory import Workload, peak_needed
+from parspec.drivers.rehearsal import footprint
 
 #: A steady state is usually found at degree 48. This one has ten times as many nodes.
 LARGE = 105
@@ -34,11 +35,14 @@ for command in ("run", "steady"):
     for ranks in (1, 2, 4):
         small, large = (launch(cell(n), command, ranks=ranks)[0] for n in (8, LARGE))
         added = large["peak_memory_bytes"] - small["peak_memory_bytes"]
-        predicted = memory_needed(load_case(cell(LARGE)), ranks, Workload(command == "steady"))
+        case, steady = load_case(cell(LARGE)), command == "steady"
+        predicted = peak_needed(
+            case, ranks, Workload(steady, footprint=footprint(case, ranks, steady))
+        )
         print(
             f"{command} on {ranks} ranks: {added / 1e6:.0f} MB on the largest beyond start-up, "
             f"{ranks * added / 1e6:.0f} MB in all. The peak is "
             f"{large['peak_memory_bytes'] / 1e6:.0f} MB, and was predicted as "
-            f"{(STARTED_BYTES + predicted) / 1e6:.0f}",
+            f"{predicted / 1e6:.0f}",
             flush=True,
         )

@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+from combinations import Combination
 from support import cli, example, save, slow
 
 from parspec import InputError, Result
@@ -65,6 +66,37 @@ def test_check_predicts_the_memory_which_falls_with_the_ranks(tmp_path):
         peaks[ranks] = Result(tmp_path / "c.out").summary["peak_memory_bytes"]
         assert 1e6 * predicted == pytest.approx(peaks[ranks], rel=0.25)
     assert peaks[3] < 0.7 * peaks[1]
+
+
+def predicted_and_true_memory(case, folder):
+    name = save(case, folder)
+    predicted = re.search(r"about (\d+) MB", cli("check", name, cwd=folder).stdout)[1]
+    cli("run", name, "--steps", 4, "--wall-time", 30, "--overwrite", cwd=folder, status=75)
+    return 1e6 * float(predicted), Result(folder / "c.out").summary["peak_memory_bytes"]
+
+
+def test_the_memory_of_wide_wells_is_predicted(tmp_path):
+    case = cube(5)
+    case["domain"]["elements"] = 10
+    well = {"radius": 0.3, "rate": 0, "T": 0.5}
+    case["wells"] = {f"w{k}": well | {"at": [0.05 * k, 0.5, [0.2, 0.8]]} for k in range(2, 18)}
+    predicted, true = predicted_and_true_memory(case, tmp_path)
+    assert predicted == pytest.approx(true, rel=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(24))
+def test_the_memory_of_any_combination_is_predicted(tmp_path, seed):
+    drawn = Combination(seed)
+    case, counts = drawn.case(5), [10] * 3 if drawn.dimension == 3 else [80, 64]
+    if drawn.kind == "periodic":
+        case["domain"]["degree"][0], counts[0] = 6 * counts[0], 1
+    case["domain"]["elements"] = counts
+    case["time"] = {"scheme": "imex2"} | case.get("time", {}) | {"end": 1e-5, "step": 1e-6}
+    case["solver"]["tolerance"] = 1e-6
+    predicted, true = predicted_and_true_memory(case, tmp_path)
+    print(f"{predicted / 1e6:.0f} MB of {true / 1e6:.0f}")
+    assert predicted == pytest.approx(true, rel=0.25)
 
 
 @pytest.mark.parametrize(

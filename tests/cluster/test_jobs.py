@@ -88,7 +88,7 @@ def test_a_script_is_its_template_filled_in_and_users_text_stays_text(tmp_path, 
     assert text.endswith(shipped.rpartition("\n\n")[2])
     assert "\n#SBATCH --é" not in text
     # The part above the last command only sets variables, so bash can tell what they hold.
-    settings = text.partition("options=()")[0]
+    settings = text.partition("options=(")[0]
     done = execute(["bash", "-c", settings + 'printf %s "$folder"'], tmp_path)
     assert done.stdout == str(tmp_path / AWKWARD)
     assert [path.name for path in tmp_path.iterdir()] == ["c.toml"]
@@ -124,6 +124,7 @@ def test_the_options_reach_the_script(tmp_path):
     ("own", "expected"), [("--mem=8G", 1), ("--hint=multithread", 0), ("--threads-per-core=2", 0)]
 )
 def test_a_job_asks_for_whole_cores_unless_the_user_says_otherwise(tmp_path, own, expected):
+    save(convecting(), tmp_path)
     assert script(tmp_path, f"--sbatch={own}").count("#SBATCH --threads-per-core=1\n") == expected
 
 

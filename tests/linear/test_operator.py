@@ -94,7 +94,7 @@ def test_fast_diagonalisation_is_the_exact_inverse(comm, degrees, periodic, wall
         fields, solved = operator.clear_fixed(state.scalars), np.empty_like(state.scalars)
         inverse = SeparableInverse(model.grid, 2)
         inverse.update(operator, plan_for(operator), Change.COEFFICIENTS)
-        inverse.apply(operator.apply(fields), solved)
+        inverse.apply([[(load,)] for load in operator.apply(fields)], solved, None)
         np.testing.assert_allclose(solved, fields, atol=1e-10)
 
 
