@@ -13,6 +13,7 @@ dependencies:
   - petsc4py
   - slepc4py
   - numpy
+  - libblas * *openblas
   - scipy
   - sympy
   - matplotlib-base
