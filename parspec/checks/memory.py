@@ -6,6 +6,7 @@ parts that grow faster, and a rough guess at the rest for where no more is neede
 
 import math
 import operator
+from dataclasses import replace
 from typing import NamedTuple
 
 from parspec.case.schema import Case
@@ -18,6 +19,8 @@ STARTED_BYTES = 120e6
 #: For each unknown field, the arrays that a plain IMEX run holds, an implicit one, and Newton's
 #: method. Features add to them, but seldom make more than `SPREAD` times as many.
 _IMEX_ARRAYS, _PICARD_ARRAYS, _NEWTON_ARRAYS, SPREAD = 15, 45, 80, 20
+#: The vectors at which GMRES restarts.
+_MOST_VECTORS = 250
 #: A sweep holds the LU factors of its branch and of its eigenvalues. The rest is a margin.
 _SETS_OF_FACTORS = 2.5
 #: Measured: the bytes for each value of the whole system's matrix, with two levels of fill.
@@ -98,6 +101,15 @@ def _takes_newton(case: Case) -> bool:
     return bool(case.time and not case.time.is_imex and is_asked)
 
 
+def may_turn_to_newton(case: Case) -> bool:
+    is_implicit = bool(case.time and not case.time.is_imex)
+    return is_implicit and case.solver.iteration == "auto" and not _takes_newton(case)
+
+
+def with_iteration(case: Case, iteration: str) -> Case:
+    return replace(case, solver=replace(case.solver, iteration=iteration))
+
+
 def _asked_for(case: Case, ranks: int, workload: Workload) -> float:
     """The bytes of the whole system's matrices and factors, where the case insists on them."""
     if not (workload.steady or _takes_newton(case)):
@@ -108,15 +120,18 @@ def _asked_for(case: Case, ranks: int, workload: Workload) -> float:
     if case.solver.preconditioner not in ("ilu", "block"):
         return 0.0
     values = values_per_node(case.domain, fields_of(case), False) * largest_slab(case, ranks)
-    return sets * _ILU_BYTES * values
+    vectors = min(max(case.domain.nodes), _MOST_VECTORS) * fields_of(case)
+    return sets * (_ILU_BYTES * values + 8 * vectors * largest_slab(case, ranks))
 
 
 def matrix_bytes(case: Case, ranks: int, workload: Workload) -> float:
-    """Of the matrices whose rows lengthen with the degree, on the largest rank."""
-    kept = 1 + case.domain.dimension * (case.flow.viscosity > 0) if workload.steady else None
-    matrices = matrix_sizes(case)[:kept] * workload.problems
+    """Of the matrices, whose rows lengthen with the degree, and of their Krylov vectors."""
+    flow = 1 + case.domain.dimension * (case.flow.viscosity > 0)
+    matrices = matrix_sizes(case)[: flow if workload.steady else None] * workload.problems
     # For each entry: its value, column and place, the matrix and its factor. Then a passing copy.
     entries = (5.5 * sum(matrices) + max(matrices, default=0)) * line_length(case)
+    if matrices and case.solver.preconditioner != "lu":  # ILU's iterations grow with the grid
+        entries += min(max(case.domain.nodes), _MOST_VECTORS) * len(matrices[:flow])
     own = 8 * (entries * largest_slab(case, ranks) + 16 * sum(n**2 for n in _dense_axes(case)))
     return own + _asked_for(case, ranks, workload)
 

@@ -14,7 +14,14 @@ import numpy as np
 
 from parspec.case.load import with_degrees
 from parspec.case.schema import Case
-from parspec.checks.memory import Footprint, Workload, largest_slab, matrix_bytes
+from parspec.checks.memory import (
+    Footprint,
+    Workload,
+    largest_slab,
+    matrix_bytes,
+    may_turn_to_newton,
+    with_iteration,
+)
 from parspec.drivers.request import Request
 from parspec.drivers.run import run_case
 from parspec.drivers.steady import steady_case
@@ -63,9 +70,13 @@ def _peak(sample: Case, steady: bool, seconds: float) -> float:
 
 
 def footprint(case: Case, ranks: int, steady: bool) -> Footprint | None:
-    """Without the LU factors that `auto` makes if there is room. None if the system cannot tell."""
+    """Without the LU factors and Newton's method, to which `auto` turns only if there is room.
+
+    None if the system cannot tell.
+    """
     if not machine.forget_peak():
         return None
+    case = with_iteration(case, "anderson") if may_turn_to_newton(case) and not steady else case
     case = replace(case, solver=replace(case.solver, may_factorise=False))
     tiny, wanted, most = sample_of(case, _TINY), _FIRST, largest_slab(case, ranks)
     with signals.catching():

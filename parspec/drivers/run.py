@@ -1,6 +1,8 @@
 """`run`: integrates a case in time."""
 
 import itertools
+import math
+from contextlib import nullcontext
 
 from parspec.case.schema import Case
 from parspec.diagnostics.measurement import Diagnostics
@@ -11,7 +13,7 @@ from parspec.drivers.prepare import Job, prepared, starting_fields
 from parspec.drivers.report import conclude, tell_iteration, tell_time_errors
 from parspec.drivers.request import Request
 from parspec.drivers.results import finish, take_over
-from parspec.errors import InputError
+from parspec.errors import InputError, ParspecError
 from parspec.model.initial import initial_state
 from parspec.observers.checkpoints import Checkpoints
 from parspec.observers.observer import Frame
@@ -42,11 +44,23 @@ def run_case(
 
 
 def _first_state(job: Job) -> State:
-    if not job.model.darcy.convective:
-        return initial_state(job.model, starting_fields(job))
-    from parspec.steady_state.search import find_flow  # other runs start sooner without it
+    """A stop is an error here: with no checkpoint, a requeued job would never get further."""
+    model, fields = job.model, starting_fields(job)
+    deadlines = Deadlines(model.comm, job.started, job.request.wall_time, math.inf)
+    # A search for an accuracy must end with an answer, and so waits for this.
+    heard = nullcontext() if job.request.is_level else PROGRESS.heard(job.log.say, deadlines)
+    try:
+        with heard, PROGRESS.stage(lambda: "the initial flow"):
+            if not model.darcy.convective:
+                return initial_state(model, fields)
+            from parspec.steady_state.search import find_flow  # slow to import
 
-    return initial_state(job.model, starting_fields(job), find_flow)
+            return initial_state(model, fields, find_flow)
+    except Interrupted as interruption:
+        raise ParspecError(
+            f"stopped by {interruption.stop.value} before the initial flow was found, so there is "
+            "nothing to resume from"
+        ) from None
 
 
 class Run:

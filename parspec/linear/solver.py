@@ -24,6 +24,7 @@ from parspec.linear.scaling import balanced, sizes_of_blocks, units_for
 from parspec.linear.separable import Sums
 from parspec.linear.splitting import Split
 from parspec.parallel.options import has_options
+from parspec.parallel.progress import PROGRESS
 from parspec.parallel.runtime import PETSc, require_countable
 from parspec.parallel.timers import TIMERS
 
@@ -233,6 +234,8 @@ class LinearSolver:
         self._counts.count(self._method(krylov), krylov.iterations)
         has_reaction = any(row.reaction for row in operator.rows)
         self._stale = has_reaction and krylov.iterations > _OUTDATED
+        if krylov.iterations > _OUTDATED:
+            PROGRESS.beat(f"{krylov.iterations} iterations for the {self._prefix[:-1]}")
 
     def _method(self, krylov: Krylov) -> str:
         preconditioner = krylov.ksp.pc.getType()

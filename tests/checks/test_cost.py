@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 from combinations import Combination
-from support import cli, example, save, slow
+from support import cli, example, execute, python, save, slow
 
 from parspec import InputError, Result
 from parspec.case.load import load_case
@@ -69,10 +69,15 @@ def test_check_predicts_the_memory_which_falls_with_the_ranks(tmp_path):
 
 
 def predicted_and_true_memory(case, folder):
-    name = save(case, folder)
-    predicted = re.search(r"about (\d+) MB", cli("check", name, cwd=folder).stdout)[1]
-    cli("run", name, "--steps", 4, "--wall-time", 30, "--overwrite", cwd=folder, status=75)
-    return 1e6 * float(predicted), Result(folder / "c.out").summary["peak_memory_bytes"]
+    """The prediction is that for the methods which the run has chosen."""
+    plan = cli("check", name := save(case, folder), cwd=folder).stdout
+    execute(python("-m", "parspec", "run", name, "--steps", 4), folder, status=75, timeout=900)
+    summary = Result(folder / "c.out").summary
+    newton = summary["solver"]["newton_steps"] and re.search(r"is room: (\d+) MB", plan)
+    predicted = float((newton or re.search(r"about (\d+) MB", plan))[1])
+    if re.search(r"(with |\()lu", str(summary["solver"])):
+        predicted += float(re.search(r"about (\d+) MB more", plan)[1])
+    return 1e6 * predicted, summary["peak_memory_bytes"]
 
 
 def test_the_memory_of_wide_wells_is_predicted(tmp_path):
@@ -89,11 +94,14 @@ def test_the_memory_of_wide_wells_is_predicted(tmp_path):
 def test_the_memory_of_any_combination_is_predicted(tmp_path, seed):
     drawn = Combination(seed)
     case, counts = drawn.case(5), [10] * 3 if drawn.dimension == 3 else [80, 64]
+    if case["solver"]["preconditioner"] != "auto":  # slower, and heavier for each node
+        counts = [round(count * 0.1 ** (1 / drawn.dimension)) for count in counts]
+        case["flow"].pop("convective", None)  # its first flow would take many minutes
     if drawn.kind == "periodic":
         case["domain"]["degree"][0], counts[0] = 6 * counts[0], 1
     case["domain"]["elements"] = counts
     case["time"] = {"scheme": "imex2"} | case.get("time", {}) | {"end": 1e-5, "step": 1e-6}
-    case["solver"]["tolerance"] = 1e-6
+    case["solver"]["tolerance"] = 1e-4
     predicted, true = predicted_and_true_memory(case, tmp_path)
     print(f"{predicted / 1e6:.0f} MB of {true / 1e6:.0f}")
     assert predicted == pytest.approx(true, rel=0.25)

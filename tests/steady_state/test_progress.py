@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from support import assert_same_fields, box, convecting, example
 
+from parspec import ParspecError
 from parspec.parallel import progress
 from parspec.steady_state.search import _has_stalled
 from parspec.system_solvers import solver
@@ -70,3 +71,10 @@ def test_an_onset_search_outlives_the_flow_that_it_began_with(solve):
     changes |= {"parameters.phi": 0.2, "parameters.Rs": 20, "parameters.Ra": 57}
     result = solve(example("double-diffusive"), changes, "stability", critical="Ra")
     assert result.summary["critical"]["value"] == pytest.approx(4 * np.pi**2 + 20, rel=1e-7)
+
+
+def test_a_stop_before_the_first_flow_is_found_is_no_reason_to_requeue(solve, monkeypatch):
+    monkeypatch.setattr(progress, "GRACE_SECONDS", 0)
+    changes = {"solver.preconditioner": "ilu", "domain.degree": 40, "flow.inertia": 0}
+    with pytest.raises(ParspecError, match="the wall time before the initial flow"):
+        solve(convecting(), changes, wall_time=1e-3)
