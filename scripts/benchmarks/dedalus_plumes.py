@@ -46,9 +46,8 @@ for wall in (0, 1):
     first.add_equation((psi(y=wall), 0))
 solver = problem.build_solver(getattr(d3, job["scheme"]))
 x, y = distributor.local_grids(across, up)
-waves = sum(
-    size * np.cos(2 * np.pi * k * x / job["width"] + shift) for k, size, shift in job["waves"]
-)
+phase = 2 * np.pi * x / job["width"]
+waves = sum(size * np.cos(k * phase + shift) for k, size, shift in job["waves"])
 theta["g"] = waves * np.sin(np.pi * y)
 first.build_solver().solve()
 

@@ -58,3 +58,35 @@ def theirs(across, up, dealias, scheme, safety, longest):
     script = Path(__file__).with_name("dedalus_plumes.py")
     done, seconds = timed([os.environ["DEDALUS_PYTHON"], script, json.dumps(job)], None)
     return np.array(json.loads(done.stdout.splitlines()[-1])) if done.stdout else np.nan, seconds
+
+
+#: The best of wider searches, each with neighbours that are cheaper or safer.
+TRIALS = {
+    ours: [
+        (128, 64, "imex3", 1e-3),
+        (160, 48, "imex3", 1e-3),
+        (160, 64, "imex2", 1e-4),
+        (160, 64, "imex3", 1e-3),
+        (192, 80, "imex3", 1e-4),
+    ],
+    theirs: [
+        (128, 80, 1.5, "SBDF3", 0.3, 1e-5),
+        (192, 96, 1, "SBDF3", 0.25, 1e-5),
+        (128, 96, 1.5, "SBDF2", 0.4, 2e-6),
+        (128, 96, 1.5, "SBDF3", 0.3, 1e-5),
+        (128, 96, 1.5, "RK443", 1.0, 1e-5),
+    ],
+}
+
+if __name__ == "__main__":
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    converged, best = ours(384, 160, "imex3", 1e-5)[0], {}
+    print(f"Converged, Nu is {converged}")
+    for (code, trials), name in zip(TRIALS.items(), ("parspec", "Dedalus"), strict=True):
+        for trial in trials:
+            found, seconds = code(*trial)
+            error = np.max(abs(found / converged - 1))
+            print(f"{name} {trial}: an error of {error:.2%} in {seconds:.2f} s", flush=True)
+            if error <= ACCURACY:
+                best[code] = min(best.get(code, np.inf), seconds)
+    print(f"parspec is {best[theirs] / best[ours]:.1f} times as fast")
