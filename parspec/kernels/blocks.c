@@ -10,9 +10,10 @@ static TUNED void some_elements(const Job *job, double *const *data, count first
     vec *strip = (vec *)space, *result = strip + 2 * n;
     for (Item item = item_at(shape, first); first < end; first++, item = next_item(shape, item)) {
         const Strip at = strip_of(shape, item);
-        move(0, data[SOURCE], at, strip, n);
-        product(n, data[MATRICES] + item.element * padded_size(n), strip, result);
-        move(1, data[OUT], at, result, n);
+        const double *matrix = data[MATRICES] + item.element * padded_size(n);
+        if (needs_copy(at)) move(0, data[SOURCE], at, strip, n);
+        product_between(n, matrix, nodes_of(data[SOURCE], at, strip), strip, nodes_of(data[OUT], at, result));
+        if (needs_copy(at)) move(1, data[OUT], at, result, n);
         fetch(space, LINES * n);
     }
 }

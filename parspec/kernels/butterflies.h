@@ -50,11 +50,18 @@ INLINE void butterfly(const int r, const wave *x, wave *y, const double *roots, 
     }
 }
 
-typedef struct __attribute__((may_alias)) { stored re, im; } stored_wave;
+/* Waves in an array: each has its real parts, and `gap` values from there its imaginary ones. */
+typedef struct { double *first; count gap; } Waves;
+
+INLINE Waves packed(wave *waves) { return (Waves){(double *)waves, W}; }
+INLINE stored *part(Waves waves, count k, int is_imaginary)
+{
+    return (stored *)(waves.first + (2 * k + is_imaginary) * waves.gap);
+}
 
 /* One pass of Cooley and Tukey over n values, which holds transforms of `length`. With `back`, the
  * real and imaginary parts are read and written in one another's place. That makes it the inverse. */
-INLINE void pass(const int r, const int back, const int is_last, const stored_wave *from, stored_wave *to,
+INLINE void pass(const int r, const int back, const int is_last, Waves from, Waves to,
                  count n, count length, const double *restrict roots, count size)
 {
     const count m = is_last ? 1 : length / r, apart = 2 * (size / length);
@@ -62,7 +69,7 @@ INLINE void pass(const int r, const int back, const int is_last, const stored_wa
         for (count j = 0; j < m; j++) {
             wave x[MOST_RADIX], y[MOST_RADIX];
             UNROLLED for (int k = 0; k < r; k++) {
-                x[k] = (wave){from[start + j + k * m].re, from[start + j + k * m].im};
+                x[k] = (wave){*part(from, start + j + k * m, 0), *part(from, start + j + k * m, 1)};
                 if (back) x[k] = swapped(x[k]);
                 if (back && k && !is_last) x[k] = times(x[k], roots + j * k * apart);
             }
@@ -70,26 +77,36 @@ INLINE void pass(const int r, const int back, const int is_last, const stored_wa
             UNROLLED for (int k = 0; k < r; k++) {
                 if (!back && k && !is_last) y[k] = times(y[k], roots + j * k * apart);
                 if (back) y[k] = swapped(y[k]);
-                to[start + j + k * m] = (stored_wave){y[k].re, y[k].im};
+                *part(to, start + j + k * m, 0) = y[k].re, *part(to, start + j + k * m, 1) = y[k].im;
             }
         }
 }
 
+static TUNED void transform(wave *inner, count n, count length, const int64_t *radices, int back,
+                            const double *roots, count size);
+
 /* The DFT from `outer` to `inner`, which may be the same. It leaves the waves with their digits
  * reversed. With `back`, it is the inverse without its factor, and goes the other way. */
-static TUNED void transform(void *outer, wave *inner, count n, count length, const int64_t *radices,
-                            int back, const double *roots, count size)
+INLINE void transform_from(const Waves outer, wave *inner, count n, count length, const int64_t *radices,
+                           const int back, const double *roots, count size)
 {
     const count m = length / *radices, some = m >= 64 ? m : n; /* long ones apart, for the cache */
     for (count i = 0; m > 1 && back && i < n; i += some)
-        transform(inner + i, inner + i, some, m, radices + 1, back, roots, size);
+        transform(inner + i, some, m, radices + 1, back, roots, size);
 #define PASS(r, is_last) \
-    if (back) pass(r, 1, is_last, (stored_wave *)inner, outer, n, length, roots, size); \
-    else pass(r, 0, is_last, outer, (stored_wave *)inner, n, length, roots, size);
+    if (back) pass(r, 1, is_last, packed(inner), outer, n, length, roots, size); \
+    else pass(r, 0, is_last, outer, packed(inner), n, length, roots, size);
 #define RADIX(r) \
     if (*radices == r && m > 1) { PASS(r, 0) } \
     if (*radices == r && m == 1) { PASS(r, 1) }
     RADIX(2) RADIX(3) RADIX(4) RADIX(5) RADIX(7) RADIX(8) RADIX(11)
     for (count i = 0; m > 1 && !back && i < n; i += some)
-        transform(inner + i, inner + i, some, m, radices + 1, back, roots, size);
+        transform(inner + i, some, m, radices + 1, back, roots, size);
+}
+
+/* The same in place. */
+static TUNED void transform(wave *inner, count n, count length, const int64_t *radices, int back,
+                            const double *roots, count size)
+{
+    transform_from(packed(inner), inner, n, length, radices, back, roots, size);
 }

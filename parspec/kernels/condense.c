@@ -20,25 +20,35 @@ INLINE void one_strip(const int back, const Shape shape, double *const *data, co
     const count line = item.before * shape.after + item.after;
     const Strip at = strip_of(shape, item);
     vec *parts = strip + 2 * n;
-    move(0, data[SOURCE], at, strip, n);
-    for (int v = 0; back && v < 2; v++) {
-        const count own = e * lines + line + W * v, left = at.left - W * v;
-        const vec sigma = load(data[SIGMA] + own, left);
-        const vec low = strip[v] = load(data[ENDS] + own, left);
-        const vec high = strip[2 + v] = load(data[ENDS] + own + lines, left);
+    const Nodes in = nodes_of(data[SOURCE], at, strip), out = nodes_of(data[OUT], at, parts);
+    const double *matrix = data[MATRICES] + e * padded_size(n);
+    if (needs_copy(at)) move(0, data[SOURCE], at, strip, n);
+    if (back) {
+        vec sigma[2], low[2], high[2];
+        for (int v = 0; v < 2; v++) {
+            const count own = e * lines + line + W * v, left = at.left - W * v;
+            sigma[v] = load(data[SIGMA] + own, left);
+            low[v] = strip[v] = load(data[ENDS] + own, left);
+            high[v] = strip[2 + v] = load(data[ENDS] + own + lines, left);
+        }
         for (count i = 2; i < n; i++) {
             const double *mode = modes + 3 * i;
-            strip[2 * i + v] -= sigma * (mode[1] * low + mode[2] * high) / (mode[0] + sigma);
+            look_ahead(in, i);
+            for (int v = 0; v < 2; v++)
+                strip[2 * i + v] = node(in, i)[v]
+                    - sigma[v] * (mode[1] * low[v] + mode[2] * high[v]) / (mode[0] + sigma[v]);
         }
-    }
-    product(n, data[MATRICES] + e * padded_size(n), strip, parts);
+        product_between(n, matrix, in_strip(strip), NULL, out);
+    } else product_between(n, matrix, in, strip, in_strip(parts));
     for (int v = 0; !back && v < 2; v++) {
         const count left = at.left - W * v;
         const vec sigma = load(data[SIGMA] + e * lines + line + W * v, left);
         vec sums[ENTRIES] = {0};
+        node(out, 0)[v] = parts[v], node(out, 1)[v] = parts[2 + v];
         for (count i = 2; i < n; i++) {
             const double *mode = modes + 3 * i;
-            const vec d = 1 / (mode[0] + sigma), z = parts[2 * i + v] *= d;
+            const vec d = 1 / (mode[0] + sigma), z = node(out, i)[v] = parts[2 * i + v] * d;
+            if (!v) look_ahead(out, i);
             const vec first = d * mode[1], second = d * mode[2];
             sums[0] -= first * mode[2];
             sums[1] += first * (mode[1] + mode[2]), sums[2] += second * (mode[1] + mode[2]);
@@ -52,7 +62,7 @@ INLINE void one_strip(const int back, const Shape shape, double *const *data, co
         UNROLLED for (int k = 0; k < ENTRIES; k++)
             store(data[ENDS] + (e * ENTRIES + k) * lines + line + W * v, sums[k], left);
     }
-    move(1, data[OUT], at, parts, n);
+    if (needs_copy(at)) move(1, data[OUT], at, parts, n);
 }
 
 INLINE void some_strips(const int back, const Job *job, double *const *data, count first, count end, double *space)

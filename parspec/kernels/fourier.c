@@ -48,10 +48,10 @@ static TUNED void some_strips(const Job *job, double *const *data, count first, 
     for (count index = first; index < end; index++) {
         const Strip at = strip_at(index, own.before, n, own.after);
         move(0, data[SOURCE], at, (vec *)(kind == BACKWARD ? modes : z), n);
-        if (kind != BACKWARD) transform(z, z, n, n, plan + n, 0, data[ROOTS], n);
+        if (kind != BACKWARD) transform(z, n, n, plan + n, 0, data[ROOTS], n);
         fetch(space, LINES * n);
         repack(kind, z, modes, plan, n, own.slope);
-        if (kind != FORWARD) transform(z, z, n, n, plan + n, 1, data[ROOTS], n);
+        if (kind != FORWARD) transform(z, n, n, plan + n, 1, data[ROOTS], n);
         move(1, data[OUT], at, (vec *)(kind ? z : modes), n);
     }
 }

@@ -149,27 +149,59 @@ INLINE void move(const int back, double *field, const Strip at, vec *strip, coun
         }
 }
 
-INLINE void some_rows(const int rows, count left, count n, const double *matrix, const vec *strip, vec *out)
+/* The nodes of a strip where they lie: in a field, so that computing hides the waits for it, or in
+ * a copy. */
+typedef struct { double *first; count apart; } Nodes;
+
+INLINE Nodes in_strip(const vec *strip) { return (Nodes){(double *)strip, LINES}; }
+INLINE stored *node(Nodes nodes, count i) { return (stored *)(nodes.first + i * nodes.apart); }
+INLINE int needs_copy(Strip at) { return at.after == 1 || at.left < LINES; }
+
+INLINE Nodes nodes_of(double *field, Strip at, vec *strip)
+{
+    return needs_copy(at) ? in_strip(strip) : (Nodes){field + at.start, at.after};
+}
+
+INLINE void look_ahead(Nodes nodes, count i)
+{
+    if (__builtin_constant_p(nodes.apart)) return; /* then it is a copy */
+    for (int k = 0; k < LINES; k += 8) __builtin_prefetch((double *)node(nodes, i) + k + AHEAD, 0, 2);
+}
+
+/* With `keep`, the nodes are copied there on the way. */
+INLINE void some_rows(const int rows, count left, count n, const double *matrix, Nodes in, vec *keep, Nodes out)
 {
     vec sums[W][2];
     UNROLLED for (int m = 0; m < rows; m++) sums[m][0] = sums[m][1] = all(0);
-    for (count k = 0; k < n; k++)
+    for (count k = 0; k < n; k++) {
+        const vec low = node(in, k)[0], high = node(in, k)[1];
+        if (keep) keep[2 * k] = low, keep[2 * k + 1] = high, look_ahead(in, k);
         UNROLLED for (int m = 0; m < rows; m++) {
             const vec entry = all(matrix[m * n + k]);
-            sums[m][0] += entry * strip[2 * k], sums[m][1] += entry * strip[2 * k + 1];
+            sums[m][0] += entry * low, sums[m][1] += entry * high;
         }
+    }
     UNROLLED for (int m = 0; m < rows; m++)
-        if (m < left) out[2 * m] = sums[m][0], out[2 * m + 1] = sums[m][1];
+        if (m < left) node(out, m)[0] = sums[m][0], node(out, m)[1] = sums[m][1], look_ahead(out, m);
 }
 
 /* The values of a square matrix, whose rows are padded to a multiple of 4. */
 static inline count padded_size(count n) { return (n + 3) / 4 * 4 * n; }
 
-/* Such a matrix times a strip. */
+/* Such a matrix times some nodes. With `keep`, they are read only once, and so may be `out`. */
+INLINE void product_between(count n, const double *matrix, Nodes in, vec *keep, Nodes out)
+{
+    if (n > 4) some_rows(W, n, n, matrix, in, keep, out);
+    else some_rows(4, n, n, matrix, in, keep, out);
+    if (keep) in = in_strip(keep);
+    for (count i = W; i < n; i += W) {
+        const Nodes rest = {out.first + i * out.apart, out.apart};
+        if (W == 4 || i + 4 < n) some_rows(W, n - i, n, matrix + i * n, in, NULL, rest);
+        else some_rows(4, n - i, n, matrix + i * n, in, NULL, rest);
+    }
+}
+
 INLINE void product(count n, const double *matrix, const vec *strip, vec *out)
 {
-    for (count i = 0; i < n; i += W) {
-        if (W == 4 || i + 4 < n) some_rows(W, n - i, n, matrix + i * n, strip, out + 2 * i);
-        else some_rows(4, n - i, n, matrix + i * n, strip, out + 2 * i);
-    }
+    product_between(n, matrix, in_strip(strip), NULL, in_strip(out));
 }

@@ -86,6 +86,16 @@ INLINE void across(const int kind, const Transform own, double *const *data, cou
     }
 }
 
+static TUNED void into_waves(double *line, wave *z, count m, const int64_t *radices, const double *roots)
+{
+    transform_from((Waves){line, PHASES}, z, m, m, radices, 0, roots, m);
+}
+
+static TUNED void out_of_waves(double *line, wave *z, count m, const int64_t *radices, const double *roots)
+{
+    transform_from((Waves){line, PHASES}, z, m, m, radices, 1, roots, m);
+}
+
 INLINE void one_line(const int kind, const Transform own, double *const *data, count line, double *space)
 {
     const count m = own.m, n = 2 * PHASES * m;
@@ -93,10 +103,8 @@ INLINE void one_line(const int kind, const Transform own, double *const *data, c
     const double *source = data[SOURCE] + line * n;
     double *out = data[OUT] + line * n;
     wave *z = (wave *)space, *t = z + HALVES * m;
-    for (int h = 0; kind != BACKWARD && h < HALVES; h++) {
-        for (count j = 0; HALVES > 1 && j < m; j++) z[h * m + j] = wave_at(source + 2 * PHASES * j + h * W);
-        transform(HALVES > 1 ? (void *)(z + h * m) : (void *)source, z + h * m, m, m, radices, 0, data[ROOTS], m);
-    }
+    for (int h = 0; kind != BACKWARD && h < HALVES; h++)
+        into_waves((double *)source + h * W, z + h * m, m, radices, data[ROOTS]);
     if (kind != BACKWARD) first_wave(data[FIRST], z, kind == FORWARD ? t : z, m);
     for (count k = 0; k < m; k += W) {
         fetch(space, 2 * PHASES * W);
@@ -110,11 +118,7 @@ INLINE void one_line(const int kind, const Transform own, double *const *data, c
             const double *b = data[TWIDDLES] + 4 * PHASES * (m - k) + 2 * PHASES + h * W;
             z[place[k]] = mixed(1, wave_at(a), t[k], wave_at(b), t[m - k]);
         }
-        transform(HALVES > 1 ? (void *)z : out, z, m, m, radices, 1, data[ROOTS], m);
-        for (count j = 0; HALVES > 1 && j < m; j++) {
-            double *row = out + 2 * PHASES * j + h * W;
-            store(row, z[j].re, W), store(row + PHASES, z[j].im, W);
-        }
+        out_of_waves(out + h * W, z, m, radices, data[ROOTS]);
     }
 }
 
