@@ -22,7 +22,7 @@ SLEEPING_BLAS = {"OPENBLAS_THREAD_TIMEOUT": "4"}
 #: would wait for them, so its own world is then each rank alone.
 IS_PARTIAL = threading.Event()
 #: Set if the process is our own, and not a user's program.
-_IS_COMMAND = threading.Event()
+IS_COMMAND = threading.Event()
 
 #: A lone process needs no daemon of Open MPI, no fabric and no list of devices. Looking for them
 #: would take a quarter of a second.
@@ -68,7 +68,7 @@ def _in_shell_of_step() -> bool:
 
     An interactive shell gives each command a process group of its own. A wrapper script does not.
     """
-    if is_under_mpiexec() or not any(name.startswith("SLURM_PTY_") for name in os.environ):
+    if is_under_mpiexec() or "SLURM_PTY_PORT" not in os.environ:
         return False
     try:
         return os.getpgid(int(os.environ["SLURM_TASK_PID"])) != os.getpgrp()
@@ -93,8 +93,9 @@ def _leave_inherited_step() -> None:
 
 def start_alone_quickly() -> None:
     """Only in our own process, since a user's program might launch others with these settings."""
-    if _IS_COMMAND.is_set() and launched()[0] == 1:
+    if IS_COMMAND.is_set() and launched()[0] == 1:
         os.environ.update({k: v for k, v in _ALONE.items() if k not in os.environ})
+        sys.setdlopenflags(os.RTLD_LAZY)  # most functions of PETSc's 100 libraries are never called
 
 
 def keep_cpus() -> None:
@@ -116,7 +117,7 @@ def _ask_for_no_concurrent_mpi() -> None:
     if "mpi4py.MPI" not in sys.modules:
         settings = require("mpi4py").rc
         if "thread_level" not in vars(settings):
-            settings.thread_level = "funneled" if _IS_COMMAND.is_set() else "serialized"
+            settings.thread_level = "funneled" if IS_COMMAND.is_set() else "serialized"
 
 
 def require(name: str) -> ModuleType:
@@ -163,7 +164,7 @@ _USUAL = gc.get_threshold()
 
 def start_importing() -> None:
     """For a process of our own. It spares a twentieth of a short command."""
-    _IS_COMMAND.set()
+    IS_COMMAND.set()
     gc.set_threshold(*_IMPORTING)
 
 

@@ -21,7 +21,7 @@ from parspec.errors import InputError
 from parspec.linear.options import has_mumps
 from parspec.parallel import machine, threads
 from parspec.parallel.collective import on_root
-from parspec.parallel.runtime import MOST_INDEX, MPI, Comm, require_countable
+from parspec.parallel.runtime import MPI, Comm, is_countable, most_index, require_countable
 
 #: No case takes less than this part of the rough guess at its memory.
 _LEAST_SHARE = 0.4
@@ -39,10 +39,10 @@ class TooLarge(InputError):
 def require_indices(case: Case, ranks: int, workload: Workload = STEPPING) -> None:
     for count in matrix_sizes(case):
         entries = count * line_length(case) * largest_slab(case, ranks)
-        if entries > MOST_INDEX:
+        if not is_countable(entries):
             raise InputError(
                 f"an assembled matrix would have {entries:.3g} entries on one rank, more than "
-                f"PETSc's indices can count ({MOST_INDEX:.3g}). "
+                f"PETSc's indices can count ({most_index():.3g}). "
                 'Use solver.operator = "matrix-free", more ranks, or a PETSc built '
                 "--with-64-bit-indices"
             )
@@ -99,7 +99,8 @@ def require_resources(
 ) -> None:
     """The memory is measured only if a rough guess leaves a doubt."""
     require_indices(case, comm.size, workload)
-    workload = workload._replace(has_mumps=has_mumps())
+    if case.solver.preconditioner == "lu":
+        workload = workload._replace(has_mumps=has_mumps())
 
     def tightest(own: float) -> tuple[float, float, str]:
         needs = on_this_host(comm, machine.private_memory() + own)

@@ -83,7 +83,8 @@ def _dispatch(words: list[str], rank: int) -> int:
     arguments.petsc_options = petsc_options
     if arguments.command not in _COLLECTIVE:
         return int(arguments.execute(arguments) or 0)
-    start_alone_quickly()
+    if arguments.command != "doctor":  # which is to meet every fault of the libraries
+        start_alone_quickly()
     with ending_all(_World()):
         return int(arguments.execute(arguments) or 0)
 

@@ -16,7 +16,7 @@ from parspec.grid import lines
 from parspec.linear_stability.eigensolver import require_eigensolver
 from parspec.output import hdf5
 from parspec.parallel import threads
-from parspec.parallel.runtime import Comm, PETSc, versions
+from parspec.parallel.runtime import Comm, PETSc, start_petsc, versions
 
 #: In flops a second. The reference BLAS stays below this, and any tuned one is far above.
 _SLOW_BLAS = 5e9
@@ -29,6 +29,7 @@ def product_rate(size: int = 600) -> float:
 
 
 def examine_libraries(comm: Comm) -> Iterator[Finding]:
+    start_petsc()
     found = versions()
     for rank, theirs in enumerate(everyone := comm.allgather(found)):
         if different := [f"{k} {v}" for k, v in theirs.items() if v != everyone[0][k]]:

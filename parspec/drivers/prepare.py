@@ -70,6 +70,8 @@ def prepared(
         Log(comm.rank == 0, request.quiet, request.warns, request.is_level),
     )
     folder = Folder(request.output, log.warn)
+    if workload.steady or not (case.time and case.time.is_imex):
+        runtime.start_petsc()  # so that a broken one costs no result
     with ending_all(comm):
         case.domain.require_planes(comm.size)
         if not request.is_rehearsal:

@@ -28,7 +28,7 @@ from parspec.drivers.steady import steady_case
 from parspec.errors import ParspecError
 from parspec.linear.options import has_mumps
 from parspec.parallel import machine, signals
-from parspec.parallel.runtime import MPI
+from parspec.parallel.runtime import MPI, start_petsc
 
 #: The nodes of the grid that only loads what the case needs, and of the first that is measured.
 _TINY, _FIRST = 400, 12_000
@@ -76,6 +76,8 @@ def footprint(case: Case, ranks: int, steady: bool) -> Footprint | None:
     """
     if not machine.forget_peak():
         return None
+    if ranks > 1:
+        start_petsc()
     case = with_iteration(case, "anderson") if may_turn_to_newton(case) and not steady else case
     case = replace(case, solver=replace(case.solver, may_factorise=False))
     tiny, wanted, most = sample_of(case, _TINY), _FIRST, largest_slab(case, ranks)

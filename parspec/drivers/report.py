@@ -52,7 +52,7 @@ def tell_time_errors(job: Job, errors: TimeErrors) -> None:
         f"time error: about {history.errors[i]:.1e} in {errors.names[i]} where it is largest, "
         f"which is {_percent(history.parts[i])} of its variation"
         + earlier
-        * (worst > 2 * history.parts[i])
+        * bool(worst > 2 * history.parts[i])
     )
     if worst > _LARGE and not job.request.is_level:
         cut = (_LARGE / 5 / min(worst, 1)) ** (1 / settings.order)

@@ -13,14 +13,12 @@ from parspec.parallel.options import has_options, petsc_options, petsc_reason
 from parspec.parallel.progress import Interrupted
 from parspec.parallel.runtime import Comm, PETSc
 
-_GRAM_SCHMIDT = "orthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "gmres"
 MOST_ITERATIONS = 2500
 #: Rough coefficients need a long memory. PETSc allocates the vectors only as it needs them.
 _GMRES = {
     "ksp_type": "gmres",
     "ksp_gmres_restart": 250,
     "ksp_gmres_breakdown_tolerance": 1e30,
-    f"ksp_{_GRAM_SCHMIDT}_cgs_refinement_type": "refine_ifneeded",
     "ksp_max_it": MOST_ITERATIONS,
     "ksp_divtol": 1e30,
 }
@@ -107,7 +105,8 @@ class Krylov:
             self.ksp.pc.setPythonContext(preconditioner)
         if is_wrapper:
             self.ksp.pc.setOptionsPrefix(f"{prefix}wrapper_")
-        defaults = _GMRES | defaults
+        part = "orthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "gmres"
+        defaults = _GMRES | {f"ksp_{part}_cgs_refinement_type": "refine_ifneeded"} | defaults
         self._defaults = {prefix + name: value for name, value in defaults.items()}
         given = PETSc.Options(prefix)
         self._pinned = {name for name in ("rtol", "atol", "max_it") if given.hasName(f"ksp_{name}")}

@@ -25,7 +25,7 @@ from parspec.linear.separable import Sums
 from parspec.linear.splitting import Split
 from parspec.parallel.options import has_options
 from parspec.parallel.progress import PROGRESS
-from parspec.parallel.runtime import PETSc, require_countable
+from parspec.parallel.runtime import PETSc, has_petsc, require_countable
 from parspec.parallel.timers import TIMERS
 
 _ROUGH = (
@@ -89,7 +89,7 @@ class LinearSolver:
             and settings.preconditioner != "low-order"
             and not self._customised
         )
-        self._part, self._event = part, PETSc.Log.Event(f"parspec {name}")
+        self._part, self._event = part, PETSc.Log.Event(f"parspec {name}") if has_petsc() else None
         self._start()
 
     def _start(self) -> None:
@@ -135,10 +135,12 @@ class LinearSolver:
     def __enter__(self) -> None:
         """A `with` block is timed as this solver's."""
         TIMERS.timing("solves")
-        self._event.begin()
+        if self._event is not None:
+            self._event.begin()
 
     def __exit__(self, *exception: object) -> None:
-        self._event.end()
+        if self._event is not None:
+            self._event.end()
         TIMERS.__exit__()
 
     def count_split(self, solves: int) -> None:

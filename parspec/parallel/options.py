@@ -9,13 +9,17 @@ from typing import Any
 
 from parspec.errors import InputError, suggestion
 from parspec.parallel.collective import on_root
-from parspec.parallel.runtime import Comm, PETSc
+from parspec.parallel.runtime import Comm, PETSc, has_petsc
 
 Options = dict[str, str | None]
-#: What petsc4py does not wrap is called in the library itself.
-_LIBRARY = ctypes.CDLL(PETSc.__file__)
 _NESTED_FORMATS = ("ascii_xml", "ascii_flamegraph")
 _LOG_FORMATS = ("default", "ascii_info", "ascii_info_detail", "ascii_csv", *_NESTED_FORMATS)
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    """What petsc4py does not wrap is called in the library itself."""
+    return ctypes.CDLL(PETSc.__file__)
 
 
 def petsc_reason(error: Exception) -> str:
@@ -78,19 +82,20 @@ def petsc_options(options: dict[str, Any]) -> Iterator[None]:
 
 
 def has_options(prefix: str) -> bool:
-    return any(name.lower().startswith(prefix.lower()) for name in PETSc.Options().getAll())
+    names = PETSc.Options().getAll() if has_petsc() else ()
+    return any(name.lower().startswith(prefix.lower()) for name in names)
 
 
 def _format_number(name: str) -> int:
     """By the library's own list, since the numbers change between its releases."""
-    names = (ctypes.c_char_p * 100).in_dll(_LIBRARY, "PetscViewerFormats")
+    names = (ctypes.c_char_p * 100).in_dll(_library(), "PetscViewerFormats")
     return next(number for number, known in enumerate(names) if known.decode().lower() == name)
 
 
 @cache
 def _begin_nested_log() -> None:
     """PETSc refuses a second call."""
-    _LIBRARY.PetscLogNestedBegin()
+    _library().PetscLogNestedBegin()
 
 
 @contextmanager
@@ -123,7 +128,7 @@ def unused_options(options: Options) -> list[str]:
 
     def is_used(name: str) -> bool:  # petsc4py has no way to ask before 3.22
         flag = ctypes.c_int()
-        _LIBRARY.PetscOptionsUsed(None, name.encode(), ctypes.byref(flag))
+        _library().PetscOptionsUsed(None, name.encode(), ctypes.byref(flag))
         return bool(flag.value)
 
     return [f"-{name}" for name in options if name != "log_view" and not is_used(name)]

@@ -21,7 +21,8 @@ from parspec.version import VERSION
 Comm: TypeAlias = Any
 
 
-def _start_petsc() -> Any:
+@cache
+def start_petsc() -> Any:
     petsc4py = require("petsc4py")
     vendor, _ = MPI.get_vendor()
     if "petsc4py.PETSc" not in sys.modules:
@@ -44,6 +45,26 @@ def _start_petsc() -> Any:
     return petsc
 
 
+def has_petsc() -> bool:
+    return bool(start_petsc.cache_info().currsize)
+
+
+class _OnDemand:
+    """Loading PETSc takes a fifth of a short command, and direct solves do without it."""
+
+    def __getattr__(self, name: str) -> Any:
+        setattr(self, name, found := getattr(start_petsc(), name))
+        return found
+
+
+def _may_wait_for_petsc() -> bool:
+    """Not on several ranks, which must start it together, nor if it might find options."""
+    files = ".petscrc", "petscrc", os.path.expanduser("~/.petscrc")
+    has_options = any(name.startswith("PETSC_OPTIONS") for name in os.environ)
+    is_lone = stack.IS_COMMAND.is_set() and MPI.COMM_WORLD.size == 1
+    return is_lone and not (has_options or any(map(os.path.exists, files)))
+
+
 MPI: Any = require("mpi4py.MPI")
 if launched()[0] > 1 and MPI.COMM_WORLD.size == 1:
     raise ParspecError(
@@ -51,17 +72,24 @@ if launched()[0] > 1 and MPI.COMM_WORLD.size == 1:
         f"({MPI.get_vendor()[0]}): launcher and library do not match. Use the mpiexec of the MPI "
         "that mpi4py was built with, or srun --mpi=pmix (or pmi2)."
     )
-PETSc: Any = _start_petsc()
-MOST_INDEX = int(numpy.iinfo(PETSc.IntType).max)
+PETSc: Any = _OnDemand() if _may_wait_for_petsc() else start_petsc()
 if not any(name in os.environ for name in THREAD_VARIABLES):
     threads.limit_blas(1)
 
 
+def most_index() -> int:
+    return int(numpy.iinfo(PETSc.IntType).max)
+
+
+def is_countable(count: int) -> bool:
+    return count < 2**31 or count <= most_index()
+
+
 def require_countable(unknowns: int) -> None:
-    if unknowns > MOST_INDEX:
+    if not is_countable(unknowns):
         raise InputError(
             "an iterative solve would have more unknowns than PETSc's indices can count "
-            f"({MOST_INDEX:.3g}). Use an IMEX scheme with coefficients that allow direct solves, "
+            f"({most_index():.3g}). Use an IMEX scheme with coefficients that allow direct solves, "
             "a lower degree, or a PETSc built --with-64-bit-indices"
         )
 
@@ -74,6 +102,13 @@ def _scipy_version() -> str:
     return str(runpy.run_path(os.path.join(os.path.dirname(spec.origin), "version.py"))["version"])
 
 
+def _petsc_version() -> str:
+    """petsc4py is released with it, under the same numbers."""
+    if has_petsc():
+        return ".".join(map(str, PETSc.Sys.getVersion()))
+    return str(require("petsc4py").__version__)
+
+
 def versions() -> dict[str, str]:
     h5py = require("h5py")
     vendor, release = MPI.get_vendor()
@@ -84,7 +119,7 @@ def versions() -> dict[str, str]:
         "scipy": _scipy_version(),
         "mpi": f"{vendor} {'.'.join(map(str, release))}",
         "mpi4py": sys.modules["mpi4py"].__version__,
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "petsc": _petsc_version(),
         "h5py": h5py.__version__,
         "hdf5": h5py.version.hdf5_version,
     }
@@ -93,6 +128,9 @@ def versions() -> dict[str, str]:
 @contextmanager
 def stage(name: str) -> Iterator[None]:
     """A stage of PETSc's -log_view."""
+    if not has_petsc():
+        yield
+        return
     logged = PETSc.Log.Stage(name)
     logged.push()
     try:

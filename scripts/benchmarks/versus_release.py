@@ -135,10 +135,11 @@ def cases(folder):
     }
 
 
-def start_up(tree):
+def start_up(tree, scheme):
     """The seconds of a whole process that takes two steps on a tiny grid."""
     case, start = Path(tree, "parspec", "examples", "cavity.toml"), time.perf_counter()
-    tiny = "--set", "domain.degree=8", "--set", "time.end=0.01"
+    tiny = ["--set=domain.degree=8", f"--set=time.scheme={scheme}"]
+    tiny += ["--set=time.step=1e-4", "--set=time.end=2e-4"]
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "parspec", "run", case, "-o", folder, *tiny]
@@ -173,10 +174,10 @@ def compare(commit=RELEASE, only=""):
             )
         for server in servers:
             server.communicate()
-        if "start-up".startswith(only):
-            pairs = [[start_up(tree) for tree in (folder, ROOT)] for _ in range(BATCHES)][1:]
-            ratio = statistics.median(now / then for then, now in pairs)
-            print(f"{'start-up':>36}: {ratio:.2f} times as long, {min(pairs)[1]:.2f} s")
+        for scheme in ("euler", "imex2") if "start-up".startswith(only) else ():
+            pairs = [[start_up(tree, scheme) for tree in (folder, ROOT)] for _ in range(BATCHES)]
+            ratio = statistics.median(then / now for then, now in pairs[1:])
+            print(f"{f'start-up, {scheme}':>36}: {ratio:.2f} times as fast, {min(pairs)[1]:.2f} s")
 
 
 if "--serve" in sys.argv:

@@ -12,7 +12,9 @@ from support import (
     assert_same_fields,
     cli,
     convecting,
+    decaying_wave,
     example,
+    execute,
     finish,
     python,
     save,
@@ -241,3 +243,20 @@ def test_an_options_file_and_the_formats_of_log_view_work_as_in_any_petsc_progra
     assert any("parspec heat;KSPSolve" in line for line in stacks)
     words[-1] = "none"
     assert "no such file" in the_message(cli("run", "c.toml", *words, cwd=tmp_path, status=2))
+
+
+@pytest.mark.parametrize(
+    ("changes", "env", "is_loaded"),
+    [
+        ([], {}, False),
+        (["--set", "solver.preconditioner=low-order"], {}, True),
+        ([], {"PETSC_OPTIONS": "-heat_ksp_type cg"}, True),
+    ],
+)
+def test_a_lone_run_loads_petsc_only_if_it_needs_it(tmp_path, changes, env, is_loaded):
+    name = save(decaying_wave("imex2", 0.01, 10), tmp_path)
+    ask = "from parspec.cli.main import main, sys; main(); print('petsc4py.PETSc' in sys.modules)"
+    said = execute(python("-c", ask, "run", name, *changes), tmp_path, env=env).stdout
+    assert said.split()[-1] == str(is_loaded)
+    summary = Result(tmp_path / "c.out").summary
+    assert ("direct" in str(summary["solver"]["heat"])) != is_loaded
