@@ -51,12 +51,12 @@ INLINE void butterfly(const int r, const wave *x, wave *y, const double *roots, 
 }
 
 /* Waves in an array: each has its real parts, and `gap` values from there its imaginary ones. */
-typedef struct { double *first; count gap; } Waves;
+typedef struct { double *first; count apart, gap; } Waves;
 
-INLINE Waves packed(wave *waves) { return (Waves){(double *)waves, W}; }
+INLINE Waves packed(wave *waves) { return (Waves){(double *)waves, 2 * W, W}; }
 INLINE stored *part(Waves waves, count k, int is_imaginary)
 {
-    return (stored *)(waves.first + (2 * k + is_imaginary) * waves.gap);
+    return (stored *)(waves.first + k * waves.apart + is_imaginary * waves.gap);
 }
 
 /* One pass of Cooley and Tukey over n values, which holds transforms of `length`. With `back`, the

@@ -88,12 +88,12 @@ INLINE void across(const int kind, const Transform own, double *const *data, cou
 
 static TUNED void into_waves(double *line, wave *z, count m, const int64_t *radices, const double *roots)
 {
-    transform_from((Waves){line, PHASES}, z, m, m, radices, 0, roots, m);
+    transform_from((Waves){line, 2 * PHASES, PHASES}, z, m, m, radices, 0, roots, m);
 }
 
 static TUNED void out_of_waves(double *line, wave *z, count m, const int64_t *radices, const double *roots)
 {
-    transform_from((Waves){line, PHASES}, z, m, m, radices, 1, roots, m);
+    transform_from((Waves){line, 2 * PHASES, PHASES}, z, m, m, radices, 1, roots, m);
 }
 
 INLINE void one_line(const int kind, const Transform own, double *const *data, count line, double *space)
