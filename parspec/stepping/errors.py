@@ -25,7 +25,8 @@ from parspec.stepping.scheme import Scheme, Step
 _NOISE = 10.0
 #: From this strength on, a disturbance needs no closer look.
 _STRONG = 100.0
-#: One that turns by less than this phase in a step gets that look once in so many steps.
+#: One that is no longer weak, and turns by less than this phase in a step, gets that look once in
+#: so many steps.
 _SLOW, _SELDOM = 0.01, 4
 #: The speed of the fields keeps this part of its last value, so that jitter is no slowing down.
 _SMOOTHING = 0.75
@@ -107,7 +108,8 @@ class TimeErrors:
         self._scheme.ask_errors(gradients, self.watched)
 
     def _can_wait(self, new: State) -> bool:
-        return bool(new.step % _SELDOM) and 0 < self.history.rate * new.step_size < _SLOW
+        is_slow = 0 < self.history.rate * new.step_size < _SLOW
+        return is_slow and self.history.disturbance > WEAK and bool(new.step % _SELDOM)
 
     def estimate(self, step: Step, steps: int = 1) -> Estimate:
         """Of a step that stands for so many."""
