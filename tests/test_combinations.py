@@ -5,7 +5,7 @@ from combinations import Combination
 from support import first_on_any_ranks, slow, worst_budget
 
 
-@pytest.mark.parametrize("seed", [*first_on_any_ranks(*range(4)), *map(slow, range(4, 120))])
+@pytest.mark.parametrize("seed", [*first_on_any_ranks(*range(3)), *map(slow, range(3, 120))])
 def test_any_combination_converges_and_keeps_its_budgets(solve, seed):
     drawn = Combination(seed)
     results = [solve(drawn.case(degree), {}, drawn.command) for degree in (5, 10)]

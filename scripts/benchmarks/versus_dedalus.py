@@ -20,7 +20,7 @@ from parspec.doctor.libraries import product_rate
 PYTHON = os.environ["DEDALUS_PYTHON"]
 STEP, BATCHES = 2e-5, 12
 SIZES = ["384x96-periodic", "1536x256-periodic", "1024x1024-periodic"]
-SIZES += ["128x128", "256x256", "1024x1024", "64x64x64", "512x256-periodic-brinkman"]
+SIZES += ["128x128", "256x256", "1024x1024", "64x64x64-periodic", "512x256-periodic-brinkman"]
 #: The Darcy number of a Brinkman layer.
 VISCOSITY = 1e-3
 

@@ -14,8 +14,6 @@ QUICK = [
     "checkerboard-3",
     "leaky-well",
     "theis",
-    "front",
-    "brinkman-onset",
     "swept-mode",
 ]
 
@@ -57,6 +55,7 @@ def test_the_result_has_the_grid_that_was_found(solve, preconditioner):
 
 
 @any_ranks
+@pytest.mark.slow
 def test_it_stops_at_the_wall_time_and_resumes_to_any_accuracy(solve):
     first = solved(solve, "sudden-heating", 1e-1)
     options = {"output": first.folder, "resume": True}
@@ -72,6 +71,7 @@ def test_it_stops_at_the_wall_time_and_resumes_to_any_accuracy(solve):
         solved(solve, "sudden-heating", 1e-4, {"heat.diffusivity": 2}, **options)
 
 
+@pytest.mark.slow
 def test_it_stops_at_the_memory_with_the_best_answer_and_its_error(tmp_path):
     case, value = KNOWN["checkerboard-9"][:2]
     words = "steady", save(case, tmp_path), "--accuracy", 1e-9

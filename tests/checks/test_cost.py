@@ -116,7 +116,8 @@ def test_what_cannot_fit_is_refused_before_allocating(solve, degree, operator, m
         solve(cube(degree), {"solver.operator": operator})
 
 
-@pytest.mark.parametrize(("suffix", "method"), [("npy", "cubic"), slow("h5", "nearest")])
+@pytest.mark.parametrize(("suffix", "method"), [("npy", "cubic"), ("h5", "nearest")])
+@pytest.mark.slow
 def test_a_large_data_file_is_not_held_whole(tmp_path, suffix, method):
     values = 1 + np.random.default_rng(0).random((200, 200, 200))
     if suffix == "npy":

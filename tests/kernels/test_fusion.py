@@ -76,6 +76,7 @@ def test_fusion_changes_no_bit_of_any_combination(solve, monkeypatch, seed):
 
 
 @pytest.mark.skipif("PARSPEC_KERNEL" in os.environ, reason="a build has been chosen")
+@pytest.mark.slow
 def test_the_narrower_build_agrees_with_its_twins_too(tmp_path):
     tests = ROOT / "tests" / "kernels" / "test_kernels.py"
     command = python("-m", "pytest", "-q", "-p", "no:cacheprovider", tests)

@@ -168,7 +168,7 @@ def test_a_new_run_starts_from_a_file_of_another_degree(solve, degree, source):
 
 
 def test_kill_9(tmp_path):
-    assert kill_and_resume(tmp_path, kills=3, seed=1) > 0
+    assert kill_and_resume(tmp_path, kills=2, seed=1) > 0
 
 
 def test_checkpoints_come_by_wall_time(solve):

@@ -47,8 +47,7 @@ def started(folder, ranks=1, **streams):
     return process
 
 
-@pytest.mark.sampled
-@pytest.mark.parametrize("ranks", [slow(2), 3, 4])
+@pytest.mark.parametrize("ranks", [slow(2), 3, slow(4)])
 @pytest.mark.parametrize("preconditioner", ["auto", "block"])
 def test_results_do_not_depend_on_the_ranks(solve, tmp_path, ranks, preconditioner):
     case = convecting(end=0.012)

@@ -122,7 +122,8 @@ ALONG_THE_AXIS = {
 }
 
 
-@pytest.mark.parametrize("changes", [ALONG_THE_AXIS, slow({})])
+@pytest.mark.parametrize("changes", [ALONG_THE_AXIS, {}])
+@pytest.mark.slow
 def test_the_sorbing_plume_is_a_travelling_wave(solve, changes):
     """D C' = −v C S b (1 − C) / (1 + b C), with the speed v = 1 / (0.3 + 0.5)."""
     summary = solve(example("sorption"), changes).summary
@@ -131,7 +132,8 @@ def test_the_sorbing_plume_is_a_travelling_wave(solve, changes):
     assert found["width"] == pytest.approx(length * (1 + 3 / 2), rel=0.01)
 
 
-@pytest.mark.parametrize("scheme", ["imex2", slow("bdf2")])
+@pytest.mark.parametrize("scheme", ["imex2", "bdf2"])
+@pytest.mark.slow
 def test_a_source_that_switches_off_uses_up_what_there_is(solve, scheme):
     case = column(
         8,

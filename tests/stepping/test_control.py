@@ -98,6 +98,7 @@ def test_a_failed_step_is_retried_smaller(solve):
     assert summary["diagnostics"]["Nu"] == pytest.approx(3.111353, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_solution_that_blows_up_ends_the_run(solve):
     """dT/dt = T² from T = 10 blows up at t = 0.1."""
     with pytest.raises(SolverError, match=r"from t = 0.09\d+, failed"):

@@ -97,7 +97,8 @@ def test_what_goes_in_is_the_integral_of_the_data(solve, seed):
     assert summary["budgets"]["C"]["stored"] == pytest.approx(solute, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", [1, *(slow(seed) for seed in (0, *range(2, 20)))])
+@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_automatic_steps_agree_with_very_short_ones_in_any_box(solve, seed):
     def run(width, **time):
         case = aquifer(np.random.default_rng(seed), 0.03, width)[0]
