@@ -17,7 +17,7 @@ from parspec.linear.krylov import set_from_options, shell_matrix
 from parspec.linear_stability.resolvent import Resolvent
 from parspec.parallel.collective import agreed
 from parspec.parallel.options import petsc_options
-from parspec.parallel.runtime import PETSc
+from parspec.parallel.runtime import PETSc, start_petsc
 from parspec.parallel.timers import TIMERS
 from parspec.stack import require
 from parspec.steady_state.linearisation import Linearisation
@@ -69,6 +69,7 @@ class Found(NamedTuple):
 
 
 def require_eigensolver() -> Any:
+    start_petsc()  # or SLEPc would, with our flags for its options
     return require("slepc4py.SLEPc")
 
 

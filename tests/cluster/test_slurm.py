@@ -52,7 +52,7 @@ SlurmctldLogFile={home}/slurmctld.log
 SlurmdLogFile={home}/slurmd.log
 NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=4000
 PartitionName=main Nodes={host} Default=YES State=UP
-PartitionName=lean Nodes={host} State=UP DefMemPerCPU=100 MaxMemPerCPU=100
+PartitionName=lean Nodes={host} State=UP DefMemPerCPU=170 MaxMemPerCPU=170
 """
 
 
@@ -210,7 +210,7 @@ def test_a_job_inherits_nothing_from_the_allocation_that_submits_it(cluster, tmp
 
 def test_a_run_has_the_memory_of_the_cpus_that_slurm_adds(cluster, tmp_path):
     case = convecting("imex2", 1e-7, end=2e-7)
-    case["domain"] |= {"degree": 7, "elements": 64}  # more than the 100 MB of one CPU
+    case["domain"] |= {"degree": 7, "elements": 64}  # more than the 170 MB of one CPU
     job = cluster.submit(tmp_path, save(case, tmp_path), "--partition", "lean")
     assert cluster.outcome(job) == ("COMPLETED", "0:0", 0)
     assert "NumCPUs=1 " not in cluster.ask("scontrol", "show", "job", job)
