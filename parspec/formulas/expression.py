@@ -148,7 +148,7 @@ def over(a: Formula, b: Formula) -> Formula:
 
 def _operate(name: str, function: Callable[..., Any], a: Formula, b: Formula) -> Formula:
     formula = call(name, function, a, b)
-    return formula if formula.variables else number(float(formula({})))
+    return formula if formula.variables else Formula(value=formula({}))
 
 
 def substituted(formula: Formula, lookup: Callable[[str], Formula]) -> Formula:

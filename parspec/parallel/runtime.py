@@ -74,7 +74,7 @@ if launched()[0] > 1 and MPI.COMM_WORLD.size == 1:
     )
 PETSc: Any = _OnDemand() if _may_wait_for_petsc() else start_petsc()
 if not any(name in os.environ for name in THREAD_VARIABLES):
-    threads.limit_blas(1)
+    threads.limit_libraries(1, None)  # the idle threads of MUMPS would spin on other ranks' cores
 
 
 def most_index() -> int:

@@ -200,3 +200,9 @@ def test_derivatives_agree_with_differences(text):
     ahead, behind = (formula({"x": X, "T": Y + h}) for h in (1e-6, -1e-6))
     slope = derivative(formula, "T")({"x": X, "T": Y})
     np.testing.assert_allclose(slope, (ahead - behind) / 2e-6, atol=1e-7)
+
+
+def test_the_derivative_of_a_formula_that_is_bound_to_the_nodes():
+    x, T = np.array([1.0, 2.0]), Formula("T")
+    bound = (Formula("x") * (Formula("x") * T)).bind({"x": x})
+    np.testing.assert_array_equal(derivative(bound, "T")({"T": 3.0}), x**2)
