@@ -120,8 +120,7 @@ def _asked_for(case: Case, ranks: int, workload: Workload) -> float:
     if case.solver.preconditioner not in ("ilu", "block"):
         return 0.0
     values = values_per_node(case.domain, fields_of(case), False) * largest_slab(case, ranks)
-    vectors = min(max(case.domain.nodes), _MOST_VECTORS) * fields_of(case)
-    return sets * (_ILU_BYTES * values + 8 * vectors * largest_slab(case, ranks))
+    return sets * _ILU_BYTES * values
 
 
 def matrix_bytes(case: Case, ranks: int, workload: Workload) -> float:

@@ -141,6 +141,7 @@ def _memory(case: Case, job: BatchJob, ranks: int) -> str | None:
     if job.scaling:
         points = [(point, n) for n, point in study_cases(case, job.scaling, job.weak).items()]
     is_small = all(SPREAD * memory_needed(*point) < STARTED_BYTES for point in points)
+    is_small = is_small and not (case.unsteady_keys or case.data_files)  # whatever the grid
     found = None if is_small else _rehearsed(str(job.case), tuple(job.set), points[0][1])
     needed = max(peak_needed(*point, Workload(footprint=found)) for point in points) + bytes_held()
     return f"{math.ceil(_MEMORY_MARGIN * needed / (job.threads or 1) / 2**20)}M"

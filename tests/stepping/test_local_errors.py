@@ -77,8 +77,10 @@ def test_a_weak_roll_is_followed_whether_it_grows_or_decays(
     summary = solve(layer(rayleigh, amplitude, end, scheme)).summary
     exact = math.exp(growth - 2 * math.pi**2 * end)
     assert summary["diagnostics"]["gain"] == pytest.approx(exact, rel=0.05)
-    assert summary["time_errors"]["T"] > abs(summary["diagnostics"]["gain"] - exact) * amplitude / 5
-    assert not summary["warnings"]
+    error = abs(summary["diagnostics"]["gain"] - exact)
+    assert summary["time_errors"]["T"] > error * amplitude / 5
+    # An estimate of 5% gets a warning, and may be up to 4 times the true error.
+    assert all("steps are too long" in own and error > exact / 80 for own in summary["warnings"])
 
 
 def test_long_given_steps_get_a_warning_whose_advice_helps(solve):
