@@ -141,6 +141,7 @@ def test_a_large_data_file_is_not_held_whole(tmp_path, suffix, method):
     assert 1e6 * float(predicted) == pytest.approx(peaks[1], rel=0.25)
 
 
+@pytest.mark.slow
 def test_check_plans_a_grid_beyond_petscs_indices_and_advises(tmp_path):
     case = cube([1536, 1536, 15])
     case["domain"] |= {"periodic": ["x", "y"], "elements": 64}
