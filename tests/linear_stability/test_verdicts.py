@@ -160,6 +160,7 @@ def test_a_pattern_slides_freely_only_if_the_data_are_uniform(solve):
 
 @any_ranks
 @pytest.mark.parametrize("rate", [1, 37, 1e6])
+@pytest.mark.sampled
 def test_an_exchange_in_a_closed_box_is_neutral_and_keeps_its_amount(solve, rate):
     case = box(
         8,

@@ -52,6 +52,7 @@ FREUNDLICH = {
 
 @pytest.mark.parametrize("scheme", ["euler", "imex2", slow("bdf2"), slow("imex3")])
 @pytest.mark.parametrize("given", FREUNDLICH)
+@pytest.mark.sampled
 def test_a_sorbing_solute_stores_what_has_entered(solve, scheme, given):
     case = column(
         8,

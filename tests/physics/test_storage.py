@@ -168,6 +168,7 @@ def test_automatic_steps_follow_the_pressure_beneath_a_hydrostatic_one(solve):
     ],
     ids=["closed", "open", "leaky", "waves"],
 )
+@pytest.mark.sampled
 def test_the_modes_of_the_pressure(solve, heat, changes, expected):
     """In a box of length 2 with the storage 2. Waves obey 4 λ² + λ + π² / 8 = 0."""
     case = box([14, 3], boundary={"ymin": {"T": 1}} if heat else {}, **heat)

@@ -86,6 +86,7 @@ def stratified(scheme, **solver):
 
 @pytest.mark.parametrize("advection", ["auto", "convective"])
 @pytest.mark.parametrize("scheme", ["bdf2", "imex2", slow("euler"), slow("imex3")])
+@pytest.mark.sampled
 def test_light_fluid_on_heavy_comes_to_rest(solve, scheme, advection):
     """The variance of 0.46913 is that of diffusion alone."""
     summary = solve(stratified(scheme, advection=advection)).summary
