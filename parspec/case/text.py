@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +55,15 @@ def read_document(path: Path, problems: list[str], notes: list[str]) -> dict[str
     except ValueError as error:
         problems.append(f"a key or a section is given twice: {error}")
         raise InputError(f"{path}: " + "\n".join(problems)) from None
+
+
+def read_settings(words: Iterable[str]) -> list[tuple[str, Any]]:
+    """Those of --set."""
+    pairs = [word.partition("=") for word in words]
+    for key, sign, _ in pairs:
+        if not sign:
+            raise InputError(f"--set {key}: expected KEY=VALUE, as in --set Ra=200")
+    return [(key, read_value(value)) for key, _, value in pairs]
 
 
 def read_value(text: str) -> Any:

@@ -6,8 +6,6 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from parspec.errors import InputError
-
 if TYPE_CHECKING:
     from parspec.case.schema import Case
     from parspec.drivers.request import Request
@@ -106,13 +104,9 @@ def names(text: str) -> list[str]:
 
 
 def overrides(arguments: Namespace) -> list[tuple[str, Any]]:
-    from parspec.case.text import read_value
+    from parspec.case.text import read_settings
 
-    pairs = [text.partition("=") for text in arguments.set]
-    for key, sign, _ in pairs:
-        if not sign:
-            raise InputError(f"--set {key}: expected KEY=VALUE, as in --set Ra=200")
-    return [(key, read_value(value)) for key, _, value in pairs]
+    return read_settings(arguments.set)
 
 
 def case_alone(arguments: Namespace) -> Case:

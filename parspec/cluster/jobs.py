@@ -8,7 +8,6 @@ import shlex
 import shutil
 import subprocess
 import sys
-from functools import cache
 from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
@@ -119,10 +118,9 @@ def _completed(job: BatchJob) -> BatchJob:
     return job._replace(ranks=ranks, nodes=nodes, threads=job.threads or threads or 1)
 
 
-@cache
-def _rehearsed(path: str, settings: tuple[str, ...], ranks: int) -> Footprint | None:
+def _rehearsed(job: BatchJob, ranks: int) -> Footprint | None:
     """In another process, since MPI may not start on a login host, or not without --setup."""
-    command = [sys.executable, "-m", "parspec.cluster.measure", path, str(ranks), *settings]
+    command = [sys.executable, "-m", "parspec.cluster.measure", str(job.case), str(ranks), *job.set]
     try:
         said = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
         return Footprint(*json.loads(said.splitlines()[-1]))
@@ -142,7 +140,7 @@ def _memory(case: Case, job: BatchJob, ranks: int) -> str | None:
         points = [(point, n) for n, point in study_cases(case, job.scaling, job.weak).items()]
     is_small = all(SPREAD * memory_needed(*point) < STARTED_BYTES for point in points)
     is_small = is_small and not (case.unsteady_keys or case.data_files)  # whatever the grid
-    found = None if is_small else _rehearsed(str(job.case), tuple(job.set), points[0][1])
+    found = None if is_small else _rehearsed(job, points[0][1])
     needed = max(peak_needed(*point, Workload(footprint=found)) for point in points) + bytes_held()
     return f"{math.ceil(_MEMORY_MARGIN * needed / (job.threads or 1) / 2**20)}M"
 

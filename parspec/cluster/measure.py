@@ -4,7 +4,7 @@ import json
 import sys
 
 from parspec.case.load import load_case
-from parspec.case.text import read_value
+from parspec.case.text import read_settings
 from parspec.stack import start_alone_quickly, start_importing
 
 
@@ -13,8 +13,7 @@ def main(path: str, ranks: str, *settings: str) -> None:
     start_alone_quickly()
     from parspec.drivers.rehearsal import footprint
 
-    pairs = (setting.partition("=") for setting in settings)
-    case = load_case(path, [(key, read_value(value)) for key, _, value in pairs])
+    case = load_case(path, read_settings(settings))
     print(json.dumps(footprint(case, int(ranks), False)))
 
 

@@ -60,8 +60,14 @@ def sample_of(case: Case, nodes: int) -> Case:
 def _peak(sample: Case, steady: bool, seconds: float) -> float:
     """A command that fails on this grid has still made its arrays."""
     with tempfile.TemporaryDirectory() as folder, suppress(ParspecError):
-        silent = Request(Path(folder), MPI.COMM_SELF, quiet=True, warns=False)
-        request = replace(silent, wall_time=seconds, is_rehearsal=True)
+        request = Request(
+            Path(folder),
+            MPI.COMM_SELF,
+            wall_time=seconds,
+            quiet=True,
+            warns=False,
+            is_rehearsal=True,
+        )
         if steady:
             steady_case(sample, request, False)
         else:
