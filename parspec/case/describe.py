@@ -5,8 +5,13 @@ from dataclasses import is_dataclass, replace
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from parspec.arrays import AXES
-from parspec.case.schema import Case, Condition, Record, Tangential, Tensor, Well
+from parspec.case.bending import Bent
+from parspec.case.holes import Holes
+from parspec.case.mapping import place_text
+from parspec.case.schema import Case, Condition, Domain, Record, Tangential, Tensor, Well
 from parspec.case.terms import own_source
 from parspec.formulas.expression import ZERO, Formula
 from parspec.formulas.printing import formula_text
@@ -36,6 +41,16 @@ def _well(well: Well) -> str:
         f"adds {formula_text(rate)} of {name} a unit time" for name, rate in well.added.items()
     ]
     return ", ".join(parts)
+
+
+def _hole(holes: Holes, name: str, domain: Domain) -> str:
+    if circle := holes.circles.get(name):
+        return f"round, with the radius {circle.radius:g} about {place_text(circle.centre, AXES)}"
+    cells = np.nonzero(holes.cells == 1 + holes.names.index(name))[::-1]
+    return "within " + ", ".join(
+        f"{axis} from {edges[own.min()]:g} to {edges[own.max() + 1]:g}"
+        for axis, edges, own in zip(domain.coordinates, holes.edges, cells, strict=True)
+    )
 
 
 def _record(record: Record) -> str:
@@ -107,10 +122,12 @@ def describe(case: Case) -> list[str]:
             for name, edges, nodes, periodic in axes
         },
     )
-    if own:
-        for name, real in zip(AXES, own.components, strict=False):
-            lines.append(f"  {name} = {formula_text(own.spelt_out(real))}")
+    if given := own.base if isinstance(own, Bent) else own:
+        for name, real in zip(AXES, given.components, strict=False):
+            lines.append(f"  {name} = {formula_text(given.spelt_out(real))}")
     lines += ["  axisymmetric: x is the radius, and y runs along the axis"] * domain.axisymmetric
+    if holes := domain.holes:
+        section("Holes", {f"{name}: ": _hole(holes, name, domain) for name in holes.names})
     accounts = {name: own for name, own in case.fields.items() if own.file}
     section("Fields", {f"{n}: ": f"{own.file}: {own.account}" for n, own in accounts.items()})
     inertia = f"{flow.inertia:g} du/dt + " if flow.inertia else ""
@@ -166,7 +183,7 @@ def describe(case: Case) -> list[str]:
                 _condition(name, on[face]) + ("" if name else _along(flow.tangential.get(face)))
                 for name, on in unknowns.items()
             )
-            for face in domain.faces
+            for face, *_ in domain.walls.values()
         },
     )
     section("Records", {f"{record.name}: ": _record(record) for record in case.records})

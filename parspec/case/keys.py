@@ -21,14 +21,14 @@ _FACES = ["all", "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"]
 _RANDOM = {"random": _leaves("model length variance seed")}
 
 
-def _keys_of_scalars(names: list[str]) -> dict[str, Any]:
+def _keys_of_scalars(names: list[str], holes: Iterable[str] = ()) -> dict[str, Any]:
     """The sections in which each scalar is a key."""
     flow = {"u_normal": None, "p": _leaves("value where transfer ambient")}
     viscous = _leaves(" ".join(sorted({"slip", "u_tangential"} - {name.lower() for name in names})))
     face = dict.fromkeys(names, _CONDITION) | flow | viscous
     return {
         "wells": {ANY: dict.fromkeys(names, _leaves("rate")) | _leaves("at radius rate share")},
-        "boundary": dict.fromkeys(_FACES, face),
+        "boundary": dict.fromkeys([*_FACES, *holes], face),
         "exact": _leaves(" ".join(["u p", *names])),
     }
 
@@ -42,6 +42,7 @@ KEYS: dict[str, Any] = {
     },
     "domain": _leaves("x y z degree periodic elements map axisymmetric")
     | {"edges": _leaves("x y z"), "grading": dict.fromkeys(_FACES[1:])},
+    "holes": {ANY: _leaves("where centre radius")},
     "flow": _leaves("inertia alpha forchheimer force source initial storage initial_pressure")
     | _leaves("viscosity convective"),
     "heat": _SCALAR | _leaves("dufour"),
@@ -56,7 +57,7 @@ KEYS: dict[str, Any] = {
     | {"probes": {ANY: None}, "units": {ANY: None}},
     "diagnostics": {ANY: None},
     "records": {
-        ANY: _leaves("mean_over spectrum every average_from side")
+        ANY: _leaves("mean_over spectrum every average_from side on")
         | {"show": {ANY: None}, "at": _leaves("x y z")}
     },
 }
@@ -66,16 +67,21 @@ KEYS: dict[str, Any] = {
 _OTHER_WORDS = {
     "noslip no_slip no-slip": ("slip", "With flow.viscosity, a wall has no slip by default."),
     "u velocity": ("u_normal", "Give u_normal across the face, or u_tangential along it."),
+    "center": ("centre", "It is spelt centre."),
     "brinkman da darcy": ("viscosity", "Brinkman's term is the key viscosity."),
 }
 
 
 def keys_for(document: dict[str, Any], overridden: Iterable[str]) -> dict[str, Any]:
-    """KEYS, with the scalars that a document or the keys of its `--set` name."""
-    tables = [table for key, table in document.items() if str(key).strip().lower() == "scalars"]
-    own = [str(name) for table in tables if isinstance(table, dict) for name in table]
-    own += [key.split(".")[1] for key in overridden if key.strip().lower().startswith("scalars.")]
-    return KEYS | _keys_of_scalars([*PAPER_SCALARS, *own])
+    """KEYS, with the scalars and the holes that a document or the keys of its `--set` name."""
+    keys = list(overridden)
+
+    def named(section: str) -> list[str]:
+        tables = [table for key, table in document.items() if str(key).strip().lower() == section]
+        own = [str(name) for table in tables if isinstance(table, dict) for name in table]
+        return own + [k.split(".")[1] for k in keys if k.strip().lower().startswith(f"{section}.")]
+
+    return KEYS | _keys_of_scalars([*PAPER_SCALARS, *named("scalars")], named("holes"))
 
 
 def spelling(key: str, known: dict[str, Any], path: str) -> str:

@@ -10,15 +10,18 @@ from typing import Any, TypeAlias
 import numpy as np
 import tomli_w
 
+from parspec.arrays import AXES
 from parspec.case.keys import keys_for, normalised, override
 from parspec.case.reader import Scope, Table
 from parspec.case.schema import (
+    PSI,
     Case,
     Datum,
     Domain,
     NamedField,
     builtin_diagnostics,
     field_names,
+    obstacle_to_psi,
 )
 from parspec.case.sections.boundary import FLOW, read_boundaries, read_tangentials
 from parspec.case.sections.calendar import first_date, read_calendar
@@ -28,6 +31,7 @@ from parspec.case.sections.elements import read_elements
 from parspec.case.sections.exact import read_exact
 from parspec.case.sections.fields import Timing, first_in_data, read_field
 from parspec.case.sections.flow import read_flow
+from parspec.case.sections.holes import read_holes
 from parspec.case.sections.output import read_output, require_known_units
 from parspec.case.sections.parameters import read_parameters
 from parspec.case.sections.scalars import (
@@ -54,6 +58,7 @@ _EQUATIONS = ("flow.", "heat.", "solute.", "scalars.", "wells.", "boundary.", "e
 _IDENTITY = (
     *_EQUATIONS,
     "domain.",
+    "holes.",
     "fields.",
     "time.scheme",
     "diagnostics.",
@@ -187,10 +192,10 @@ def _build(
     if time and output.every < 1e-9 * time.end:
         root.table("output").report("every", "would give more than 1e9 snapshots")
     builtin = builtin_diagnostics(names, domain, [*output.probes, *(well.name for well in wells)])
-    require_distinct(root, builtin if "scalars" in root or wells else [])
-    outputs = Outputs(root, domain, builtin)
+    require_distinct(root, builtin if "scalars" in root or wells or domain.holes else [])
+    outputs = Outputs(root, domain, builtin, obstacle_to_psi(domain, flow, wells))
     shown = {name for record in outputs.records for name in record.show}
-    require_known_units(root, [*field_names(names, 3), *builtin, *outputs.diagnostics, *shown])
+    require_known_units(root, [*field_names(names, 3), PSI, *builtin, *outputs.diagnostics, *shown])
     for record in outputs.records:
         if time and (record.average_from or 0) > time.end:
             notes.append(
@@ -260,14 +265,24 @@ def _read_domain_and_fields(
             found[name] = read_field(fields, name, around, timing, folder, notes, remarks)
         return own.formula if (own := found[name]) else None
 
-    domain, named = read_shape(table, box, names, field), {}
-    around = surroundings(domain) if names else domain
-    for name in names:
-        scope.names[name] = None
-        if ("map" not in table or domain.map) and field(name, around) and (own := found[name]):
-            named[name] = own._replace(formula=domain.map.of(own.formula)) if domain.map else own
-            scope.names[name] = named[name].formula
-            fields.entries[name] |= {"file": str(own.file)} if own.file else {}
+    whole, named = read_shape(table, box, names, field), dict[str, NamedField]()
+    around = surroundings(whole) if names else whole
+
+    def place_fields(domain: Domain) -> None:
+        scope.real = dict(zip(AXES, domain.position, strict=False)) if domain.map else {}
+        for name in names:
+            scope.names[name] = None
+            if ("map" not in table or domain.map) and field(name, around) and (own := found[name]):
+                named[name] = (
+                    own._replace(formula=domain.map.of(own.formula)) if domain.map else own
+                )
+                scope.names[name] = named[name].formula
+                fields.entries[name] |= {"file": str(own.file)} if own.file else {}
+
+    place_fields(whole)
+    domain = read_holes(root.table("holes"), whole)
+    if domain.map is not whole.map:
+        place_fields(domain)
     return domain, named
 
 

@@ -1,14 +1,18 @@
 """A case, once read and checked."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
+from itertools import groupby, starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from parspec.arrays import AXES, BOX_AXES
+import numpy as np
+
+from parspec.arrays import AXES, BOX_AXES, Array
+from parspec.case.holes import Holes, middles
 from parspec.case.mapping import Map, revolved
 from parspec.errors import InputError
 from parspec.formulas.expression import ONE, ZERO, Formula, number, substituted, times
@@ -21,6 +25,7 @@ SPEED, NORMAL_SPEED = "speed", "u.n"
 FLUID_SOURCE = "flow.source"
 #: In the formulas of outputs, this starts the name of a field.
 FIELD = "@"
+PSI = "psi"
 
 
 class Spelling(NamedTuple):
@@ -40,12 +45,17 @@ PAPER_SCALARS = {
 
 
 class Face(NamedTuple):
+    """A flat piece of the boundary in the box. The wall of a hole has several, under its name."""
+
     axis: int
-    side: int  # 0 at the lower end, 1 at the upper
+    side: int  # 0 if the domain lies above it, 1 if below
+    hole: str = ""
+    #: For a hole, its place in `Holes.edges`.
+    edge: int = 0
 
     @property
     def name(self) -> str:
-        return AXES[self.axis] + ("min", "max")[self.side]
+        return self.hole or AXES[self.axis] + ("min", "max")[self.side]
 
     @property
     def normal(self) -> float:
@@ -70,6 +80,7 @@ class Domain:
     shifts: tuple[tuple[float, ...], ...] = ()
     #: The domain of a snapshot has the shifts alone, since its file holds the nodes' places.
     map: Map | None = field(default=None, compare=False)
+    holes: Holes | None = field(default=None, compare=False)
 
     @property
     def is_mapped(self) -> bool:
@@ -128,7 +139,40 @@ class Domain:
     @cached_property
     def faces(self) -> tuple[Face, ...]:
         walled = [axis for axis, periodic in enumerate(self.periodic) if not periodic]
-        return tuple(Face(axis, side) for axis in walled for side in (0, 1))[self.has_axis :]
+        box = [Face(axis, side) for axis in walled for side in (0, 1)][self.has_axis :]
+        return *box, *starmap(Face, self.holes.planes() if self.holes else ())
+
+    @cached_property
+    def walls(self) -> dict[str, list[Face]]:
+        """The faces by their names."""
+        return {name: list(own) for name, own in groupby(self.faces, lambda face: face.name)}
+
+    def plane(self, face: Face) -> float:
+        """The coordinate across it."""
+        if face.hole and self.holes:
+            return self.holes.edges[face.axis][face.edge]
+        return self.bounds[face.axis][face.side]
+
+    def layer(self, face: Face) -> int:
+        """Along its axis, the place of the elements that it bounds."""
+        distances = np.subtract(self.edges[face.axis], self.plane(face))
+        return int(np.abs(distances).argmin()) - face.side
+
+    @cached_property
+    def hole_numbers(self) -> Array:
+        """For each element, indexed [z, y, x]: the number of its hole, or 0."""
+        return (
+            self.holes.at(middles(self.edges)) if self.holes else np.zeros(self.elements[::-1], int)
+        )
+
+    def bounded_by(self, face: Face) -> Array:
+        """Which elements have a side on it."""
+        a, layer, numbers = -1 - face.axis, self.layer(face), self.hole_numbers
+        found = (numbers == 0) & (np.indices(numbers.shape)[a] == layer)
+        if face.hole and self.holes:
+            beyond = numbers.take([layer + 2 * face.side - 1], a)
+            found &= beyond == 1 + self.holes.names.index(face.hole)
+        return found
 
     @property
     def condensed_axis(self) -> int | None:
@@ -298,7 +342,8 @@ class Derived(NamedTuple):
 
     kind: str
     formula: Formula
-    face: Face | None
+    #: The name of the wall over which it is taken, if of any.
+    wall: str = ""
 
 
 @dataclass(frozen=True)
@@ -316,11 +361,16 @@ class Record:
     axes: tuple[str, ...] = tuple(AXES)
     #: By axis, if `at` lies on an edge: "above" or "below".
     sides: dict[int, str] = field(default_factory=dict)
+    #: The name of the wall on which it lies, if on any.
+    on: str = ""
+    #: Whether `at` gives real coordinates, though circles bend the grid's lines.
+    is_straight: bool = False
 
     @property
     def place(self) -> str:
         """Where it is taken, in words."""
-        parts = [f"at {self.axes[a]} = {at:g}" for a, at in self.at.items()]
+        parts = [f"on {self.on}"] * bool(self.on)
+        parts += [f"at {self.axes[a]} = {at:g}" for a, at in self.at.items()]
         parts += [f"spectrum along {self.axes[a]}" for a in self.spectrum]
         return ", ".join([*parts, *(f"mean over {self.axes[a]}" for a in self.mean_over)])
 
@@ -487,6 +537,24 @@ def _entries(key: str, tensor: Tensor) -> Iterator[Datum]:
     return (Datum(key, formula, is_ratio=is_ratio) for formula, is_ratio in distinct.items())
 
 
+def obstacle_to_psi(domain: Domain, flow: Flow, wells: Sequence[Well]) -> str:
+    """Why the flow has no stream function, or an empty string."""
+    if domain.dimension == 3:
+        return "the domain is 3D"
+    if not all(own.is_zero for own in (flow.source, flow.storage, *(well.rate for well in wells))):
+        return "flow.source, flow.storage or a well gives the flow a divergence"
+    for face, given in flow.boundary.items():
+        is_closed = given.kind == "u_normal" and given.datum.is_zero and not given.exact
+        if face.hole and not is_closed:
+            return f"fluid passes the wall of holes.{face.hole}, so it may not close round that"
+    return ""
+
+
+def flux_variable(scalar: str) -> str:
+    """In the formulas of outputs, for what diffuses in at each node of a wall."""
+    return f"{FIELD}flux of {scalar}"
+
+
 def motion_names(dimension: int) -> list[str]:
     """What a formula may know of the flow."""
     return [*velocity_names(dimension), SPEED]
@@ -508,7 +576,7 @@ def reading_names(scalars: list[str], places: list[str]) -> list[str]:
 def builtin_diagnostics(scalars: list[str], domain: Domain, probes: list[str]) -> list[str]:
     """The names of the built-in diagnostics, in the order of their columns."""
     return [
-        *(f"flux_{name}_{face.name}" for name in scalars for face in domain.faces),
+        *(f"flux_{name}_{wall}" for name in scalars for wall in domain.walls),
         *(f"mean_{name}" for name in scalars),
         "max_speed",
         "spectral_tail",
@@ -520,5 +588,5 @@ def on_its_face(datum: Datum, domain: Domain) -> Formula:
     """With the coordinate across its face put in."""
     if datum.face is None:
         return datum.formula
-    name, value = AXES[datum.face.axis], domain.bounds[datum.face.axis][datum.face.side]
+    name, value = AXES[datum.face.axis], domain.plane(datum.face)
     return substituted(datum.formula, lambda own: number(value) if own == name else Formula(own))

@@ -32,7 +32,7 @@ class WallLayer(NamedTuple):
 def wall_layers(case: Case) -> Iterator[WallLayer]:
     flow, domain = case.flow, case.domain
     planes = [
-        (face.axis, domain.bounds[face.axis][face.side], -face.normal)
+        (face.axis, domain.plane(face), -face.normal)
         for face, given in flow.tangential.items()
         if not given.slip
     ]

@@ -102,9 +102,10 @@ def unresolved_features(case: Case, typical: Mapping[str, float]) -> dict[str, s
 
 def _integrands(case: Case) -> Iterator[Datum]:
     for name, formula in case.diagnostics.items():
-        for variable, (kind, integrand, face) in case.derived.items():
+        for variable, (kind, integrand, wall) in case.derived.items():
             if variable in formula.variables and kind in ("mean", "integral"):
-                yield Datum(f"diagnostics.{name}", integrand, face, role=Role.OUTPUT)
+                for face in case.domain.walls[wall] if wall else [None]:
+                    yield Datum(f"diagnostics.{name}", integrand, face, role=Role.OUTPUT)
 
 
 def _about_datum(datum: Datum, case: Case, typical: Mapping[str, float]) -> str | Narrow:

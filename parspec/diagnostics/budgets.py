@@ -45,10 +45,9 @@ class BudgetRates:
             e for e in self._equations if None in e.entering or not e.source.formula.is_zero
         ]
         self._without_amount = [e for e in self._equations if not e.storage.has_amount]
-        self._faces = len(model.grid.domain.faces)
-        self._areas = [model.grid.area(face) for face in model.grid.domain.faces] * len(
-            self._equations
-        )
+        walls = model.grid.domain.walls.values()
+        self._faces = len(walls)
+        self._areas = [sum(map(model.grid.area, own)) for own in walls] * len(self._equations)
 
     def shares(self, balance: Balance, scalars: Array, past: Past = ()) -> list[float]:
         """This rank's part of what `supplied` needs, which waits to be summed."""

@@ -2,16 +2,19 @@
 
 import math
 import operator
+from collections.abc import Mapping
 
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, INSIDE, Array, Value
 from parspec.case.schema import FIELD, Record
 from parspec.diagnostics.variables import Lazy, View
+from parspec.diagnostics.wall_records import WallSampler
 from parspec.formulas.discontinuities import NEAR_EDGE, sided
 from parspec.grid.axis import Axis
 from parspec.grid.grid import Grid
 from parspec.grid.metric import ring
+from parspec.parallel.collective import total
 
 
 def _copies(axis: Axis, at: float) -> Array:
@@ -27,6 +30,17 @@ def _row(axis: Axis, at: float, side: str | None) -> Array:
     return np.asarray(axis.interpolation(np.array([at]))[0])
 
 
+def side_of_domain(grid: Grid, a: int, at: float) -> str | None:
+    """Of an edge that a hole's wall lies on, the side with the more elements."""
+    if not (grid.holes and len(lower := _copies(grid.axes[a], at))):
+        return None
+    layer = lower[0] // grid.axes[a].block
+    below, above = (
+        np.count_nonzero(grid.domain.hole_numbers.take(k, -1 - a)) for k in (layer, layer + 1)
+    )
+    return None if below == above else "above" if below > above else "below"
+
+
 def side_taken(axis: Axis, at: float) -> str:
     """Of an edge, unless one is chosen. Nothing if it lies on none."""
     if not len(lower := _copies(axis, at)):
@@ -34,13 +48,52 @@ def side_taken(axis: Axis, at: float) -> str:
     return "above" if np.argmax(_row(axis, at, None)) > lower[0] else "below"
 
 
+def sampler_of(grid: Grid, record: Record) -> "Sampler | WallSampler":
+    return WallSampler(grid, record) if record.on else Sampler(grid, record)
+
+
+class _StraightLine:
+    """Takes fields to a line along x or y, or a point, where circles have bent the grid."""
+
+    def __init__(self, grid: Grid, at: Mapping[int, float]) -> None:
+        assert grid.domain.map and grid.domain.holes
+        lines = [np.array([at[a]]) if a in at else grid.axes[a].inside(NEAR_EDGE) for a in range(2)]
+        heights = [axis.bounds[0] for axis in grid.axes[2:]]
+        real = np.array(np.broadcast_arrays(*lines, *heights))
+        places = grid.domain.holes.outside(grid.domain.map.inverse(real)[0])[0]
+        self._rows = [grid.axes[a].interpolation(places[a]) for a in range(2)]
+        self._grid, self._shape = grid, (len(lines[1]), len(lines[0]))
+        self._own = grid.planes if grid.split == 1 and 1 not in at else slice(None)
+        #: Those that formulas take.
+        self.position = {
+            name: places[a].reshape(*[1] * (grid.dimension - 2), *self._shape)[self._own]
+            for a in range(2)
+            for name in (AXES[a], INSIDE[a])
+        }
+
+    def __call__(self, field: Array) -> Array:
+        grid, (along_x, along_y) = self._grid, self._rows
+        own = along_y[:, grid.planes] if grid.split == 1 else along_y
+        values = np.einsum("...jp,pj->...p", field @ along_x.T, own)
+        values = total(grid.comm, values) if grid.split == 1 else values
+        return values.reshape(*values.shape[:-1], *self._shape)[self._own]
+
+
 class Sampler:
+    """A sample is NaN in holes, and a mean leaves them out."""
+
     def __init__(self, grid: Grid, record: Record) -> None:
         self._grid, self._record, position = grid, record, dict(grid.variables)
-        self._rows = {a: _row(grid.axes[a], at, record.sides.get(a)) for a, at in record.at.items()}
-        for a, at in record.at.items():
+        self._line = _StraightLine(grid, record.at) if record.is_straight else None
+        self._rows = {
+            a: _row(grid.axes[a], at, record.sides.get(a) or side_of_domain(grid, a, at))
+            for a, at in record.at.items()
+            if a == 2 or not self._line
+        }
+        position |= self._line.position if self._line else {}
+        for a, row in self._rows.items():
             # On an edge, a switch takes the side of the element whose values are interpolated.
-            axis, nearest = grid.axes[a], np.argmax(self._rows[a])
+            axis, nearest, at = grid.axes[a], np.argmax(row), record.at[a]
             element = axis.inside(NEAR_EDGE).reshape(axis.elements, -1)[nearest // axis.block]
             inside = np.clip(at, element[0], element[-1]) if axis.elements > 1 else at
             for name, value in {AXES[a]: at, INSIDE[a]: inside, INDICES[a]: nearest}.items():
@@ -49,13 +102,22 @@ class Sampler:
             name: sided(formula).bind(position) for name, formula in record.show.items()
         }
         self._kept = [a for a in range(grid.dimension) if a not in (*record.at, *record.mean_over)]
-        #: With a map, each node's part in a mean, beside its weight in the box.
+        self._is_kept = self._interpolated(grid.holes.mask) > 0.5 if grid.holes else None
+        #: With a map or holes, each node's part in a mean, beside its weight in the box.
         self._shares: Value = 1.0
-        if record.mean_over and grid.domain.map:
-            shares = np.zeros(grid.shape) + self._density()
-            for a, row in self._rows.items():
-                shares = grid.contract(a, row, shares)
+        if record.mean_over and (grid.domain.map or grid.holes):
+            density = self._density() if grid.domain.map and not self._line else 1.0
+            shares = self._interpolated(grid.without_holes(np.zeros(grid.shape) + density))
             self._shares = shares / self._mean(shares)
+
+    def _interpolated(self, field: Array) -> Array:
+        field = self._line(field) if self._line else field
+        for a, row in self._rows.items():
+            field = self._grid.contract(a, row, field)
+        return field
+
+    def names(self) -> list[str]:
+        return list(self._formulas)
 
     def _density(self) -> Value:
         """Of the real volume, or of the real plane or line on which the record is taken."""
@@ -75,7 +137,7 @@ class Sampler:
 
     def coordinates(self) -> dict[str, Array]:
         """In the order of a sample's indices."""
-        found, names = {}, self._grid.domain.coordinates
+        found, names = {}, self._record.axes
         for a in reversed(self._kept):
             axis = self._grid.axes[a]
             if a in self._record.spectrum:
@@ -89,9 +151,7 @@ class Sampler:
 
         def interpolated(name: str) -> Value:
             value = view.variables[name]
-            for a, row in self._rows.items() if name.startswith(FIELD) else ():
-                value = self._grid.contract(a, row, value)
-            return value
+            return self._interpolated(value) if name.startswith(FIELD) else value
 
         variables = Lazy(interpolated, {})
         samples = {
@@ -106,6 +166,8 @@ class Sampler:
         ]
         field = value if np.shape(value) == tuple(shape) else np.broadcast_to(value, shape)
         assert not isinstance(field, float)
+        if self._is_kept is not None:
+            field = np.where(self._is_kept, field, 0.0 if record.mean_over else np.nan)
         if record.spectrum:
             amplitudes = np.ascontiguousarray(np.broadcast_to(field, grid.shape))
             for a in record.spectrum:

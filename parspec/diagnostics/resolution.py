@@ -111,7 +111,7 @@ def _energies(grid: Grid, field: Array) -> tuple[list[Array], float]:
         combine(varying, [(field,), (-grid.mean(field),)])
         for a, axis in enumerate(grid.axes):
             grid.apply(a, axis.spectrum, varying, amplitudes)
-            squares = combine(amplitudes, [(amplitudes, amplitudes)])
+            squares = grid.without_holes(combine(amplitudes, [(amplitudes, amplitudes)]))
             profiles.append(grid.reductions.total(grid.profile(a, squares).tolist()))
     grid.reductions.settle()
     for axis, profile in zip(grid.axes, profiles, strict=True):

@@ -26,7 +26,7 @@ def roughness(grid: Grid, fields: Iterable[tuple[Array, float]]) -> list[Array]:
             if not (square := float(grid.norms(varying[None])[0]) ** 2 + size**2):
                 continue
             for a, axis in enumerate(grid.axes):
-                grid.apply(a, axis.spectrum, varying, amplitudes)
+                grid.without_holes(grid.apply(a, axis.spectrum, varying, amplitudes))
                 energies = axis.powers * total(grid.comm, grid.profile(a, amplitudes**2))
                 ranks = axis.block - 1 - axis.orders.reshape(axis.elements, -1)
                 # Of a low degree, the slope is no high mode.
@@ -44,7 +44,7 @@ def roughness(grid: Grid, fields: Iterable[tuple[Array, float]]) -> list[Array]:
 def _leaning(grid: Grid, a: int, field: Array, work: Array) -> Array:
     """The centre of the square of the field's high modes."""
     axis = grid.axes[a]
-    high = grid.apply(a, axis.high_modes, field, work)
+    high = grid.without_holes(grid.apply(a, axis.high_modes, field, work))
     squares = total(grid.comm, grid.profile(a, high**2)).reshape(axis.elements, -1)
     offsets = axis.nodes.reshape(squares.shape) - axis.edges[:-1, None]
     places = 2 * offsets / np.diff(axis.edges)[:, None] - 1

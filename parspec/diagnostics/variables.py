@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, Value
-from parspec.case.schema import FIELD, NORMAL_SPEED, SPEED, Face, velocity_names
+from parspec.case.schema import FIELD, NORMAL_SPEED, PSI, SPEED, Face, flux_variable, velocity_names
+from parspec.diagnostics.wall_fluxes import WallFluxes
 from parspec.formulas.discontinuities import sided
 from parspec.formulas.expression import Formula
-from parspec.grid.pointwise import combine, extremes, is_zero, statistics
+from parspec.grid.pointwise import Term, combine, is_zero, statistics, summed
 from parspec.model.model import Model
 from parspec.parallel.collective import total
 from parspec.physics.gradients import Gradients
 from parspec.physics.motion import Motion
+from parspec.physics.transport import Balance
 
 #: A formula as a sum of products.
 Products = list[tuple[Formula, ...]]
@@ -27,8 +29,8 @@ class Bound(NamedTuple):
     """A derived variable, with what is constant in it worked out."""
 
     kind: str
-    products: Products
-    face: Face | None
+    #: Within the box, or on each face of a wall.
+    products: dict[Face | None, Products]
 
 
 class Lazy(dict[str, Any]):
@@ -59,13 +61,15 @@ def _products(formula: Formula) -> Products:
 class OutputVariables:
     def __init__(self, model: Model) -> None:
         self.model, self._bound = model, {}
-        for name, (kind, formula, face) in model.case.derived.items():
-            position = model.grid.face_variables(face) if face else model.grid.variables
-            self._bound[name] = Bound(kind, _products(sided(formula).bind(position)), face)
+        for name, (kind, formula, wall) in model.case.derived.items():
+            self._bound[name] = Bound(kind, {})
+            for face in model.grid.domain.walls[wall] if wall else [None]:
+                position = model.grid.face_variables(face) if face else model.grid.variables
+                self._bound[name].products[face] = _products(sided(formula).bind(position))
 
-    def look(self, gradients: Gradients, numbers: Mapping[str, float]) -> "View":
+    def look(self, gradients: Gradients, balance: Balance, numbers: Mapping[str, float]) -> "View":
         """`numbers` are the built-in diagnostics."""
-        return View(self.model, gradients, self._bound, numbers)
+        return View(self.model, gradients, balance, self._bound, numbers)
 
 
 class View:
@@ -73,12 +77,14 @@ class View:
         self,
         model: Model,
         gradients: Gradients,
+        balance: Balance,
         derived: Mapping[str, Bound],
         numbers: Mapping[str, float],
     ) -> None:
         self._model, self._grid, self.gradients = model, model.grid, gradients
         self.state = state = gradients.state
-        self._derived = derived
+        self._balance, self._derived = balance, derived
+        self._fluxes: dict[int, dict[Face, Value]] = {}
         self.variables = Lazy(self._find, {**numbers, "t": state.time})
 
     @cached_property
@@ -100,13 +106,26 @@ class View:
         if name in self._derived:
             return self._reduced(*self._derived[name])
         name = name.removeprefix(FIELD)
+        if name == PSI and name not in state.names:
+            return self._model.stream_function(state)
         return self._motion.speed if name == SPEED else state.fields[state.names.index(name)]
+
+    def on(self, face: Face) -> Lazy:
+        """The variables there."""
+        return Lazy(partial(self._on, face), {})
 
     def _on(self, face: Face, name: str) -> Value:
         """The velocity through a wall is the one that balances the fluid exactly."""
         grid, velocity = self._grid, self.state.velocity
         if name == FIELD + NORMAL_SPEED:
             return self._motion.outflows.get(face, 0.0)
+        for i in (
+            i for i, own in enumerate(self._model.transport.names) if name == flux_variable(own)
+        ):
+            if i not in self._fluxes:
+                walls = WallFluxes(grid, self._model.transport)
+                self._fluxes[i] = walls.at_nodes(self._balance, self.state.scalars, i)
+            return self._fluxes[i].get(face, 0.0)
         for own, part, n in zip(velocity_names(3), velocity, grid.normal(face), strict=False):
             if name == FIELD + own and not is_zero(n):
                 along = grid.on(face, part) - n * grid.outward(face, velocity)
@@ -117,21 +136,25 @@ class View:
             else self.variables[name]
         )
 
-    def _reduced(self, kind: str, products: Products, face: Face | None) -> Value:
-        grid = self._grid
-        variables = Lazy(partial(self._on, face), {}) if face else self.variables
+    def _terms(self, face: Face | None, products: Products) -> list[Term]:
+        variables = self.on(face) if face else self.variables
         terms = [tuple([factor(variables) for factor in term]) for term in products]
+        return terms if face or not self._grid.holes else [(self._grid.filled(summed(terms)),)]
+
+    def _reduced(self, kind: str, products: dict[Face | None, Products]) -> Value:
+        grid, parts = self._grid, []
         if kind == "field":
-            return combine(np.empty(grid.shape), terms)
-        weights = grid.on(face, grid.weights) / grid.thickness(face) if face else grid.weights
+            return combine(np.empty(grid.shape), self._terms(None, products[None]))
+        for face, own in products.items():
+            weights = grid.on(face, grid.weights) / grid.thickness(face) if face else grid.weights
+            terms = self._terms(face, own)
+            parts += [statistics(terms, weights)] if weights.size else []
         if kind in ("mean", "integral"):
-            integral = float(total(grid.comm, statistics(terms, weights).sum))
-            return (
-                integral
-                if kind == "integral"
-                else integral / (grid.area(face) if face else grid.volume)
-            )
-        low, high = extremes(terms) if weights.size else (np.inf, -np.inf)
+            size = sum(grid.area(face) if face else grid.volume for face in products)
+            integral = float(total(grid.comm, sum((own.sum for own in parts), 0.0)))
+            return integral if kind == "integral" else integral / size
+        low = float(np.min([own.low for own in parts], initial=np.inf))
+        high = float(np.max([own.high for own in parts], initial=-np.inf))
         if grid.largest(float(np.isnan(high))):
             return np.nan
         return grid.largest(high) if kind == "largest" else -grid.largest(-low)

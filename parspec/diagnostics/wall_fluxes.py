@@ -1,4 +1,4 @@
-"""The mean diffusive flux into the box through each face.
+"""The diffusive flux into the box through each face.
 
 Where a value is prescribed, the flux is the residual of the weak form at the fixed nodes. It
 balances the discrete equations exactly, and converges much faster than a derivative does.
@@ -8,10 +8,12 @@ from functools import reduce
 
 import numpy as np
 
-from parspec.arrays import Array
+from parspec.arrays import Array, Value
 from parspec.case.schema import Face
+from parspec.grid.fusion import flush
 from parspec.grid.grid import Grid
 from parspec.grid.lines import along, dot
+from parspec.grid.pointwise import Term, combine
 from parspec.linear.operator import Change, Operator, Row
 from parspec.physics.transport import Balance, Transport
 
@@ -37,8 +39,8 @@ class WallFluxes:
         ]
 
     def shares(self, balance: Balance, scalars: Array) -> list[float]:
-        """This rank's share of the whole flux through each face, scalar by scalar."""
-        fluxes, operator = [], balance.operator.boxed
+        """This rank's share of the whole flux through each wall, scalar by scalar."""
+        grid, fluxes, operator = self._grid, [], balance.operator.boxed
         change, self._operator = operator.change_since(self._operator), operator
         if change is Change.COEFFICIENTS:
             self._ends.clear()
@@ -50,25 +52,26 @@ class WallFluxes:
             elif i not in balance.defects and self._profiled[i]:
                 held = self._from_profiles(balance, scalars, i)
             else:
-                held = self._from_residual(balance, scalars, i)
+                parts = self._from_residual(balance, scalars, i).items()
+                held = {face: grid.face_sum(face, flux) for face, flux in parts}
             for face in self._given[i]:
                 if face not in held:
-                    held[face] = self._prescribed(balance, scalars, i, face)
-            fluxes += [held.get(face, 0.0) for face in self._grid.domain.faces]
+                    held[face] = grid.face_sum(face, self._prescribed(balance, scalars, i, face))
+            fluxes += [sum(held.get(f, 0.0) for f in own) for own in grid.domain.walls.values()]
         return fluxes
+
+    def at_nodes(self, balance: Balance, scalars: Array, i: int) -> dict[Face, Value]:
+        """Of one scalar, through a unit of real area. Faces that let none through are left out."""
+        is_held = self._transport.equations[i].fixed.anywhere
+        found = self._from_residual(balance, scalars, i) if is_held else {}
+        for face in (face for face in self._given[i] if face not in found):
+            found[face] = self._prescribed(balance, scalars, i, face)
+        return {face: flux / self._real.stretch(face) for face, flux in found.items()}
 
     def _slopes(self, field: Array) -> dict[int, Array]:
         return {a: self._grid.derivative(a, field) for a in range(self._grid.dimension)}
 
-    def _normal_flux(self, operator: Operator, scalars: Array, i: int, j: int, face: Face) -> Array:
-        """n·λ_ij ∇f_j, from the derivatives."""
-        grid, entries = self._grid, operator.rows[i].entries(j, face.axis)
-        parts = (
-            grid.on(face, c) * grid.on(face, grid.derivative(b, scalars[j])) for b, c in entries
-        )
-        return face.normal * sum(parts)
-
-    def _prescribed(self, balance: Balance, scalars: Array, i: int, face: Face) -> float:
+    def _prescribed(self, balance: Balance, scalars: Array, i: int, face: Face) -> Value:
         """From the case's formulas, and not from what a step has made of them."""
         grid, row = self._grid, balance.operator.boxed.rows[i]
         equation, (time, motion, lagged, replaced) = self._transport.equations[i], balance.levels
@@ -85,33 +88,42 @@ class WallFluxes:
         for j in row.diffusion:
             if (j, face) in row.leaks:
                 flux = flux + row.leak(grid, i, j, face, self._slopes(scalars[j]))
-        return grid.face_sum(face, flux)
+        return flux
 
-    def _from_residual(self, balance: Balance, scalars: Array, i: int) -> dict[Face, float]:
+    def _from_residual(self, balance: Balance, scalars: Array, i: int) -> dict[Face, Value]:
+        """Through a unit area of the box."""
         grid, operator = self._grid, balance.operator.boxed
-        dirichlet, residual = self._transport.equations[i].dirichlet, balance.defects.get(i)
-        if residual is None:
-            residual = -self._real.boxed(balance.load[i])
-            for j in operator.columns(i):
-                operator.add_block(i, j, scalars[j], residual)
-        estimates = dict.fromkeys(dirichlet.masks, np.zeros(1))
-        if len({face.axis for face in dirichlet.masks}) > 1:
-            # A node on an edge has one residual for two faces. Each face gets what the derivative
-            # says, and they share the rest.
-            residual = residual.copy()
-            for face, mask in dirichlet.masks.items():
-                columns = operator.rows[i].diffusion
-                estimates[face] = mask * sum(
-                    self._normal_flux(operator, scalars, i, j, face) for j in columns
-                )
+        dirichlet, row = self._transport.equations[i].dirichlet, operator.rows[i]
+        estimates = dict[Face, Value].fromkeys(dirichlet.masks, 0.0)
+        with grid.scratch(1 + grid.dimension) as (residual, *slopes):
+            if i in balance.defects:
+                combine(residual, [(balance.defects[i],)])
+            else:
+                onto: list[Term] | None = [(-1.0, self._real.jacobian, balance.load[i])]
+                for j in operator.columns(i):
+                    operator.add_block(i, j, scalars[j], residual, onto=onto)
+                    onto = None
+            # A node on an edge has one residual for two walls. Each gets what the derivative says,
+            # and they share the rest.
+            for j in row.diffusion if dirichlet.meeting else ():
+                for a, out in enumerate(slopes):
+                    grid.derivative(a, scalars[j], out)
+                for face in dirichlet.meeting:
+                    parts = (
+                        grid.on(face, c) * grid.on(face, slopes[b])
+                        for b, c in row.entries(j, face.axis)
+                    )
+                    estimates[face] += face.normal * dirichlet.masks[face] * sum(parts)
+            for face in dirichlet.meeting:
                 grid.add_flux(face, -estimates[face], residual)
-            residual.reshape(-1)[dirichlet.fixed.nodes] /= dirichlet.sharing
-        return {
-            face: grid.face_sum(
-                face, estimates[face] + mask * grid.on(face, residual) * grid.thickness(face)
+            flush()
+            grid.gather_scatter.average(residual).ravel()[dirichlet.fixed.nodes] *= (
+                dirichlet.inverse_areas
             )
-            for face, mask in dirichlet.masks.items()
-        }
+            return {
+                face: estimates[face] + mask * grid.on(face, residual) * self._real.stretch(face)
+                for face, mask in dirichlet.masks.items()
+            }
 
     def _has_profile(self, operator: Operator, i: int) -> bool:
         """Whether the fixed faces lie across one axis, and the coefficients vary only along it."""
@@ -120,7 +132,7 @@ class WallFluxes:
         others = (
             row.transfer or row.leaks or row.reaction or row.off_diagonal or row.fixed.partial_faces
         )
-        is_plain = len(axes) == 1 and not (operator.advects(i) or others)
+        is_plain = len(axes) == 1 and not (operator.advects(i) or others or self._grid.holes)
         return is_plain and axes.issuperset(self._grid.axes_of(row.values()))
 
     def _from_profiles(self, balance: Balance, scalars: Array, i: int) -> dict[Face, float]:

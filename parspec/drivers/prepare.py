@@ -14,7 +14,7 @@ from parspec.case.load import with_scheme
 from parspec.case.schema import Case
 from parspec.checks.memory import STEPPING, Footprint, Workload
 from parspec.checks.resources import doubts_of_threads, require_resources
-from parspec.diagnostics.records import Sampler
+from parspec.diagnostics.records import sampler_of
 from parspec.drivers.request import Request
 from parspec.errors import InputError
 from parspec.grid.slab import agreed_domain
@@ -98,7 +98,7 @@ def prepared(
             if case.solver.preconditioner == "tensor" and not model.fluid.regions.is_whole:
                 log.warn('"tensor" cannot leave out sealed rock, so the flow uses "low-order"')
             for record in case.records:  # its formulas may fail, and must not cost a result
-                Sampler(model.grid, record)
+                sampler_of(model.grid, record)
             if checkpoint:
                 _restore(model, checkpoint)
         summary = Summary(command, model, folder.path, log, checkpoint.record if checkpoint else {})

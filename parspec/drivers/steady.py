@@ -157,7 +157,7 @@ def measure(point: Evaluation) -> tuple[dict[str, float], View]:
     rates = BudgetRates(point.model)
     fluxes = rates.supplied(rates.shares(point.balance, point.state.scalars))[0]
     sizes = Sizes.of(point.grid, point.state)
-    return Diagnostics(point.model).measure(gradients, fluxes, sizes, tail.size)
+    return Diagnostics(point.model).measure(gradients, point.balance, fluxes, sizes, tail.size)
 
 
 def save(

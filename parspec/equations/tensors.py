@@ -41,4 +41,7 @@ def inverse(matrix: Matrix) -> Matrix:
 def conducting(s: Symbols) -> Matrix:
     """S, which keeps the part of a vector along the grid lines on which fluid can move."""
     conducts = s.physics.darcy.rock.conducts or [1.0] * len(s.axes)
+    if holes := s.grid.holes:
+        masked = {id(own): own * holes.mask for own in conducts}
+        conducts = [masked[id(own)] for own in conducts]
     return [list(map(s.constant, row)) for row in scaling(s.grid, conducts)]

@@ -82,7 +82,7 @@ class BrinkmanSolver(FlowSolver):
         )
         #: What takes each lagged field to a velocity: those of u, and an expansion that follows p.
         self._lengths = [1.0] * grid.dimension + [grid.shortest_side] * fluid.has_pressure_terms
-        weights = np.multiply.outer(self._lengths, np.sqrt(grid.weights / grid.volume))
+        weights = np.multiply.outer(self._lengths, np.sqrt(grid.filled(grid.weights) / grid.volume))
         self._fixed_point = FixedPoint(grid.comm, "brinkman_", weights)
         planes, nodes = grid.global_shape[0], math.prod(grid.global_shape)
         every = max(_EVERY, min(planes // _ENOUGH_PLANES, nodes // _ENOUGH_NODES))
@@ -294,6 +294,7 @@ class BrinkmanSolver(FlowSolver):
         sweep(flow, state, expansion, rtol)
         self._converge(sweep, flow, state, guess, expansion, rtol, rtol)
         state.velocity[...] = state.unprojected
+        self._grid.without_holes(state.velocity)
 
     def _converge(
         self,

@@ -75,8 +75,8 @@ class Axis(ABC):
     def measure(self) -> float:
         return self.length if self.pole is None else float(self.measures.sum())
 
-    def density(self, side: int) -> float:
-        """The weight of the quadrature, at one end."""
+    def density(self, at: float) -> float:
+        """The weight of the quadrature."""
         return 1.0
 
     @property

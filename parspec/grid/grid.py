@@ -165,8 +165,8 @@ class Grid(Slab):
         return velocity
 
     def to_velocity(self, flux: Array) -> Array:
-        """The other way, in place."""
-        return flux
+        """The other way, in place. Nothing moves in a hole."""
+        return self.without_holes(flux)
 
     def tensor(self, matrix: Matrix) -> Matrix:
         """That which takes the derivatives along the grid's lines to those fluxes."""

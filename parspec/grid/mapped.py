@@ -7,6 +7,7 @@ With G = ∂x/∂ξ and J = |det G|, an equation in the real domain is one in th
 So the solvers need no other operator. About an axis of revolution, J has the factor 2π r too.
 """
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -36,17 +37,16 @@ def _products(*terms: Term) -> list[Term]:
     return [term for term in terms if not any(map(is_zero, term))]
 
 
-class _Copies(GatherScatter):
+def _with_kinks(plain: GatherScatter, shares: Array) -> GatherScatter:
     """At a kink of the map, the two copies of a node weigh by their own J."""
 
-    def __init__(self, plain: GatherScatter, shares: Array) -> None:
-        vars(self).update(vars(plain))
-        self._shares = shares
+    def average(fields: Array) -> Array:
+        lower = plain.scatter(fields.copy())  # so that a continuous field stays as it is
+        return np.add(lower, plain.average((fields - lower) * shares), out=fields)
 
-    def average(self, fields: Array) -> Array:
-        lower = self.scatter(fields.copy())  # so that a continuous field stays as it is
-        fields[...] = lower + super().average((fields - lower) * self._shares)
-        return fields
+    kinked = copy.copy(plain)
+    vars(kinked)["average"] = average
+    return kinked
 
 
 class MappedGrid(Grid):
@@ -79,8 +79,8 @@ class MappedGrid(Grid):
         if box.gather_scatter and not isinstance(self.jacobian, float):
             whole = np.zeros(self.shape) + self.jacobian
             shares = whole / box.gather_scatter.average(whole.copy())
-            if self.largest(abs(shares - 1)) > self.metric_noise:
-                self.gather_scatter = _Copies(box.gather_scatter, shares)
+            if self.largest(self.without_holes(abs(shares - 1))) > self.metric_noise:
+                self.gather_scatter = _with_kinks(box.gather_scatter, shares)
 
     def _length(self, vector: Sequence[Value]) -> Value:
         return sum(part * part for part in vector) ** 0.5
@@ -173,7 +173,7 @@ class MappedGrid(Grid):
                 combine(out, _products(*parts))
             for out, found in zip(flux, work, strict=False):
                 combine(out, [(found,)])
-        return flux
+        return self.without_holes(flux)
 
     @cached_property
     def _speeds(self) -> list[list[Value]]:

@@ -63,7 +63,7 @@ def _position(grid: Grid) -> Array:
     given = np.array(
         [np.zeros(grid.shape) + sided(f)(grid.variables) for f in grid.domain.position]
     )
-    joined = grid.gather_scatter.scatter(given.copy())
+    joined = grid.all_copies.scatter(given.copy())
     low, high = grid.extremes(given)
     is_torn = abs(given - joined).max(axis=0) > _TORN * (high - low).max()
     refuse_where(grid, is_torn, "domain.map jumps at {}. It may have kinks, but no gaps")
@@ -93,6 +93,8 @@ def metric_of(grid: Grid) -> Metric:
                 other = tangents[d, c - 1]
                 areas[a, c] += sign * (slope(b, waves[c - 2] * other) + ramps[b][c - 2] * other)
     areas *= domain.map.orientation
+    if grid.holes:  # in which the map need not be sound
+        areas, tangents = grid.holes.fill(areas), grid.holes.fill(tangents)
     # The tangents are then taken as the inverse of the areas, so that fluxes and velocities agree.
     matrices = np.moveaxis(areas, (0, 1), (-2, -1))
     determinant = domain.map.orientation * np.linalg.det(matrices)
@@ -103,7 +105,7 @@ def metric_of(grid: Grid) -> Metric:
     )
     jacobian = determinant ** (1 / (grid.dimension - 1))
     tangents = np.moveaxis(np.linalg.inv(matrices), (-1, -2), (0, 1)) * jacobian
-    rings = ring(grid, position[0], tangents[0, 0])
+    rings = grid.filled(ring(grid, position[0], tangents[0, 0]))
     areas, jacobian = areas * rings, jacobian * rings
     size, sides = (
         grid.largest(abs(position)),

@@ -78,8 +78,8 @@ class RadialAxis(LegendreAxis):
     def measures(self) -> Array:
         return math.pi * np.diff((self.edges - self.pole) ** 2)
 
-    def density(self, side: int) -> float:
-        return 2 * math.pi * (self.bounds[side] - self.pole)
+    def density(self, at: float) -> float:
+        return 2 * math.pi * (at - self.pole)
 
     @cached_property
     def high_modes(self) -> LineMap:

@@ -20,10 +20,11 @@ from parspec.grid.axes import AxisStore, make_axes
 from parspec.grid.axis import Axis
 from parspec.grid.fusion import Fusion, flush
 from parspec.grid.gather_scatter import GatherScatter
+from parspec.grid.holes import CopiesWithHoles, HoleNodes
 from parspec.grid.interfaces import Interfaces
 from parspec.grid.layout import layout_of, size_of
 from parspec.grid.lines import Blocks, LineMap, contract, dot
-from parspec.grid.pointwise import Batch, Term, aligned, field_of
+from parspec.grid.pointwise import Batch, Term, aligned, combine, field_of
 from parspec.grid.transposes import Transposer
 from parspec.parallel.collective import agreed, on_root, private, total
 from parspec.parallel.reductions import Reductions
@@ -90,19 +91,15 @@ class Slab:
         if len(layout.groups) > 1:
             self.within_group = Transposer(comm, self.group.ranks, layout.slabs, columns)
         self.interfaces = Interfaces(comm, layout, columns)
-        self.volume = math.prod(axis.measure for axis in self.axes)
-        self._areas = {
-            face: self.volume
-            / self.axes[face.axis].measure
-            * self.axes[face.axis].density(face.side)
-            for face in domain.faces
-        }
+        self.volume = self.box_volume = math.prod(axis.measure for axis in self.axes)
         #: The mean real length of the grid lines along each axis.
         self.sides = [axis.length for axis in self.axes]
         self.shortest_side, self.longest_side = min(self.sides), max(self.sides)
+        densities = {f: self.axes[f.axis].density(domain.plane(f)) for f in domain.faces}
+        self._areas = {f: self.volume / self.axes[f.axis].measure * densities[f] for f in densities}
         self._thickness = {
-            (a, side): self.axes[a].weights.item(-side) / self.axes[a].density(side)
-            for a, side in domain.faces
+            face: self.axes[face.axis].weights.item(self._face_node(face)) / densities[face]
+            for face in domain.faces
         }
         self._scratch: list[Array] = []
         self.fused = Fusion(self._scratch, self.size)
@@ -110,8 +107,16 @@ class Slab:
         self._averaging = [
             self.spread(a, axis.weights / axis.measure).ravel() for a, axis in enumerate(self.axes)
         ]
-        self.gather_scatter = GatherScatter(private(comm), self.axes, self.planes)
+        #: The second takes holes for a part of the box.
+        self.gather_scatter = self.all_copies = GatherScatter(private(comm), self.axes, self.planes)
         self.face_index = {face: self._face_index(face) for face in domain.faces}
+        self.holes: HoleNodes | None = None
+        if domain.holes:
+            self.holes = HoleNodes(self.by_element(domain.hole_numbers == 0), self.all_copies)
+            self.gather_scatter = CopiesWithHoles(self.all_copies, self.holes)
+            shares = [self.weights.sum(), *(self.face_sum(face, 1.0) for face in domain.faces)]
+            self.volume, *areas = total(comm, shares).tolist()
+            self._areas = dict(zip(domain.faces, areas, strict=True))
 
     @property
     def finest(self) -> float:
@@ -162,16 +167,47 @@ class Slab:
         """Which nodes are the first or the last of their element, along an axis."""
         return np.isin(self.place_in_element(a), (0, self.axes[a].block - 1))
 
+    def by_element(self, values: Array) -> Array:
+        """From a value for each element of the whole grid, to this rank's nodes."""
+        pairs = zip(INDICES, self.axes, strict=False)
+        return values[tuple(self.variables[name] // axis.block for name, axis in pairs)[::-1]]
+
     @cached_property
     def weights(self) -> Array:
-        """The quadrature weights, which are the diagonal mass matrix W."""
+        """The quadrature weights, which are the diagonal mass matrix W. They are 0 in holes."""
+        return self.all_weights * self.holes.is_kept if self.holes else self.all_weights
+
+    @cached_property
+    def all_weights(self) -> Array:
+        """Those of the box without holes."""
         return reduce(
             np.multiply, (self.spread(a, axis.weights) for a, axis in enumerate(self.axes))
         )
 
     @cached_property
     def inverse_weights(self) -> Array:
-        return 1 / self.weights
+        return self.without_holes(1 / self.all_weights)
+
+    def from_weak(self, fields: Array, factor: Value, out: Array) -> Array:
+        """Equations that are gathered on the lower copies, over the weights and times a factor."""
+        if not self.holes:
+            return combine(out, [(fields, self.inverse_weights, factor)])
+        return self.gather_scatter.scatter(combine(out, [(fields, self._inverse_sums, factor)]))
+
+    @cached_property
+    def _inverse_sums(self) -> Array:
+        return 1 / self.gather_scatter.summed(self.weights.copy())
+
+    def without_holes(self, fields: Array) -> Array:
+        """With 0 there, in place."""
+        return self.holes.clear(fields) if self.holes else fields
+
+    def filled(self, value: Value) -> Value:
+        """With values of the domain in the holes, in place of whatever a formula gives there."""
+        if not self.holes or isinstance(value, float):
+            return value
+        flush()
+        return self.holes.fill(np.array(np.broadcast_to(value, self.shape), order="C"))
 
     def noise(self, seed: int) -> Array:
         """A continuous field, uniform in (−1, 1) at each node, and the same on any ranks."""
@@ -229,8 +265,17 @@ class Slab:
 
     # Faces
 
-    def _face_index(self, face: Face) -> tuple[slice, ...]:
-        node = face.side * (self.axes[face.axis].size - 1)
+    def _face_node(self, face: Face) -> int:
+        """Its index along its axis."""
+        block = self.axes[face.axis].block
+        return self.domain.layer(face) * block + face.side * (block - 1)
+
+    def _face_index(self, face: Face) -> tuple[Any, ...]:
+        """Of a face that is not a whole plane, the nodes are listed along the last axis."""
+        node, bounded = self._face_node(face), self.domain.bounded_by(face)
+        if bounded.sum() * bounded.shape[-1 - face.axis] < bounded.size:
+            is_on = self.by_element(bounded) & (self.variables[INDICES[face.axis]] == node)
+            return tuple(own.reshape(*[1] * self.split, len(own)) for own in np.nonzero(is_on))
         if face.axis == self.split:
             node -= self.planes.start
         index = [slice(None)] * self.dimension
@@ -238,7 +283,7 @@ class Slab:
         return tuple(index)
 
     def on(self, face: Face, value: Value) -> Any:
-        """A view of a field on a face. It is empty on a rank that has no part of the face."""
+        """A field on a face, to be read only. It is empty on a rank without a part of that."""
         if isinstance(value, float):
             return value
         flush()
@@ -247,6 +292,9 @@ class Slab:
 
     def face_variables(self, face: Face) -> dict[str, Array]:
         across = (AXES[face.axis], INDICES[face.axis])
+        if not isinstance(self.face_index[face][0], slice):
+            variables = {name: self.on(face, value) for name, value in self.variables.items()}
+            return variables | {INSIDE[face.axis]: variables[AXES[face.axis]]}
         variables = {
             name: value[self.face_index[face]] if name in across else value
             for name, value in self.variables.items()
@@ -260,7 +308,10 @@ class Slab:
     def add_flux(self, face: Face, flux: Value, out: Array) -> None:
         """Add the boundary term W⁻¹ ⟨flux, q⟩ of a weak form."""
         flush()
-        out[self.face_index[face]] += flux / self.thickness(face)
+        self.add_on(face, flux / self.thickness(face), out)
+
+    def add_on(self, face: Face, value: Value, out: Array) -> None:
+        out[self.face_index[face]] += value
 
     def face_sum(self, face: Face, value: Value) -> float:
         """This rank's share of the integral over a face."""

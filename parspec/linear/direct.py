@@ -8,13 +8,20 @@ from parspec.arrays import Array, Value
 from parspec.grid.fusion import flush
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import is_zero
+from parspec.linear.capacitance import HoledInverse, is_affordable
 from parspec.linear.operator import Change, Operator, Row, are_same
 from parspec.linear.separable import Plan, SeparableInverse, Sums, mass_of, plan_for
 
 
+def has_direct_solves(grid: Grid) -> bool:
+    return not grid.holes or is_affordable(grid.domain)
+
+
 class DirectSolver:
     def __init__(self, grid: Grid, count: int) -> None:
-        self._grid, self._inverse = grid, SeparableInverse(grid, count)
+        self._grid = grid
+        self._inverse = HoledInverse(grid) if grid.holes else SeparableInverse(grid, count)
+        self._is_possible = has_direct_solves(grid)
         self._operator: Operator | None = None
         self._plan: Plan | None = None
         #: What has changed since the inverse was set up.
@@ -32,7 +39,7 @@ class DirectSolver:
             self._plan = plan or self._planned(operator, change)
             self._pending = max(self._pending, change)
         self._operator = operator
-        return self._plan is not None
+        return self._plan is not None and self._is_possible
 
     def _planned(self, operator: Operator, change: Change) -> Plan | None:
         grid, row, plan, last = self._grid, operator.rows[0], self._plan, self._operator

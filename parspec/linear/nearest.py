@@ -7,6 +7,7 @@ solve fits upper bounds, which keep it stable.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial, reduce
 
 import numpy as np
@@ -15,8 +16,9 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import Face
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import is_zero
+from parspec.linear.capacitance import rung_below
 from parspec.linear.direct import DirectSolver
-from parspec.linear.operator import Fixed, Operator, Row
+from parspec.linear.operator import Operator, Row
 from parspec.linear.separable import Plan
 from parspec.parallel.collective import agreed, largest, total
 
@@ -30,6 +32,8 @@ _ALIKE = 2.0
 #: A profile of a coefficient that varies along several axes gets modes of its own if it varies by
 #: more than the first factor. They are dense, and cost the cube of the nodes to find.
 _LEAST_CONTRAST, _MOST_NODES = 10.0, 1024
+#: Between the nearest nodes, diffusion of this part of the mass stands for none.
+_NO_DIFFUSION = 2.0**-20
 
 
 class NearestSeparable:
@@ -54,7 +58,7 @@ class NearestSeparable:
                 j: list(map(fitted, along)) for j, along in row.diffusion.items()
             }
             reaction = {j: fitted(value) for j, value in row.reaction.items()}
-            fixed = Fixed(row.fixed.nodes, row.fixed.faces)
+            fixed = row.fixed.whole_faces
             walls = _mean_transfers(grid, row, diffusion[i])
             rows.append(Row(fixed, fitted(row.mass), diffusion, False, reaction, walls))
         self.operator = Operator(grid, rows)
@@ -63,6 +67,8 @@ class NearestSeparable:
     def fit_means(self, operator: Operator) -> None:
         """Keep as much of the coefficients' variation as still separates."""
         grid, self.layers = self._grid, 1.0
+        if grid.holes:
+            return self._fit_to_rungs(operator)
         if self.fit(operator, lambda value: value):
             return
         if _is_diffusion_alone(operator):
@@ -81,6 +87,18 @@ class NearestSeparable:
             return
         if not self.fit(operator, grid.mean):
             self.fit(operator, grid.mean, Plan())
+
+    def _fit_to_rungs(self, operator: Operator) -> None:
+        """With holes each new operator is dear, so it takes one of few values."""
+        grid, (row,) = self._grid, operator.rows
+        mass = rung_below(max(grid.mean(row.mass + row.reaction.get(0, 0.0)), 0.0))
+        along = [c if isinstance(c, float) else rung_below(grid.mean(c)) for c in row.diffusion[0]]
+        # Of a scalar that does not diffuse, the mass alone counts.
+        least = (_NO_DIFFUSION * mass * axis.spacing.min() ** 2 for axis in grid.axes)
+        along = [c if c > 0 else float(floor) for c, floor in zip(along, least, strict=True)]
+        self.fit(
+            Operator(grid, [replace(row, mass=mass, reaction={}, diffusion={0: along})]), grid.mean
+        )
 
 
 def _anisotropy_varies(grid: Grid, along: Sequence[Value], a: int) -> bool:
@@ -116,7 +134,7 @@ class UpperBound:
         self._spread = lru_cache(maxsize=2 * (1 + grid.dimension))(partial(_by_element, grid))
 
     def __call__(self, value: Array) -> Value:
-        grid, a = self._grid, self._grid.domain.condensed_axis
+        grid, a = self._grid, None if self._grid.holes else self._grid.domain.condensed_axis
         if a is None:
             highs = largest(grid.comm, [value.max(initial=0)])
         else:

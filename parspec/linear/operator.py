@@ -65,6 +65,11 @@ class Fixed:
         """Whether they make up whole faces."""
         return not (self.partial_faces or self.is_inside)
 
+    @cached_property
+    def whole_faces(self) -> "Fixed":
+        """The same nodes, as a separable operator is to see them."""
+        return Fixed(self.nodes, self.faces)
+
     def put(self, field: Array, values: Value) -> None:
         if self.nodes.size:
             flush()

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from parspec.arrays import Array
 from parspec.grid.grid import Grid
+from parspec.linear.direct import has_direct_solves
 from parspec.linear.low_order import LowOrderInverse, couplings
 from parspec.linear.nearest import NearestSeparable
 from parspec.linear.operator import Change, Operator
@@ -54,6 +55,7 @@ class Preconditioner:
     def __init__(self, grid: Grid, prefix: str, choice: str) -> None:
         self._prefix, self._choice = prefix, choice
         self._tensor = TensorPreconditioner(grid)
+        self._has_tensor = has_direct_solves(grid)
         self._low_order: LowOrderInverse | None = None
         self.name = ""
         self._operator: Operator | None = None
@@ -61,7 +63,7 @@ class Preconditioner:
     def set_operator(self, operator: Operator, units: Units) -> None:
         change, self._operator = operator.change_since(self._operator), operator
         self.name, self._clear_fixed = self._choice, operator.clear_fixed
-        if any(row.fixed.is_inside for row in operator.rows):  # which `tensor` knows nothing of
+        if not self._has_tensor or any(row.fixed.is_inside for row in operator.rows):
             self.name = "low-order"
         if self.name != "low-order" and change > Change.ADVECTION:
             self._tensor.set_operator(operator)

@@ -61,6 +61,11 @@ def plan_for(operator: Operator) -> Plan | None:
             return None
         if not all(isinstance(h, float) and h >= 0 for h in row.transfer.values()):
             return None
+    if grid.holes and not (
+        operator.count == 1 and operator.is_uniform and min(rows[0].diffusion[0]) > 0
+    ):
+        return None
+
     if operator.count > 1:
         return Plan() if operator.is_uniform else None
     row, varying = rows[0], grid.axes_of(rows[0].values())
@@ -90,9 +95,9 @@ def mass_of(grid: Grid, row: Row, a: int) -> Value:
     return mass if isinstance(mass, float) else grid.whole_profile(a, mass)
 
 
-def _ends(grid: Grid, row: Row, diffusion: float, axis: int) -> Ends:
+def ends_of(grid: Grid, row: Row, diffusion: float, axis: int) -> Ends:
     def end(face: Face) -> float:
-        transfer = row.transfer.get(face, 0) * grid.axes[axis].density(face.side)
+        transfer = row.transfer.get(face, 0) * grid.axes[axis].density(grid.domain.plane(face))
         return math.inf if face in row.fixed.faces else float(diffusion and transfer / diffusion)
 
     return end(Face(axis, 0)), end(Face(axis, 1))
@@ -148,7 +153,7 @@ class _Layered:
     def update(self, operator: Operator, plan: Plan, change: Change) -> None:
         grid, row, line = self._grid, operator.rows[0], plan.line
         assert line
-        ends = [_ends(grid, row, c[0], a) for a, c in zip(self._others, line.across, strict=True)]
+        ends = [ends_of(grid, row, c[0], a) for a, c in zip(self._others, line.across, strict=True)]
         key = ends, _fingerprint(plan.profiles)
         if is_new := key != self._built_for:
             self._built_for = key
@@ -162,7 +167,7 @@ class _Layered:
             self._condensed = Condensed(grid, self.axis, [m.eigenvalues for m in modes.values()])
         if is_new or change is Change.COEFFICIENTS:
             self._condensed.set_diffusion(line)
-        self._condensed.update(line, _ends(grid, row, 1.0, self.axis))
+        self._condensed.update(line, ends_of(grid, row, 1.0, self.axis))
 
     def apply(self, loads: Sums, out: Array, adjoint_along: int | None) -> None:
         grid = self._grid
@@ -193,7 +198,7 @@ class _Diagonalised:
             self._spatial, self._local = spatial, None
             self._modes = [
                 [
-                    _modes_of(grid, a, _ends(grid, row, float(c), a), plan.profiles)
+                    _modes_of(grid, a, ends_of(grid, row, float(c), a), plan.profiles)
                     for a, c in enumerate(row.diffusion[i])
                 ]
                 for i, row in enumerate(rows)

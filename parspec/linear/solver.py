@@ -12,7 +12,7 @@ from parspec.arrays import Array, Value
 from parspec.case.schema import Solver
 from parspec.errors import SolverError
 from parspec.grid.grid import Grid
-from parspec.grid.pointwise import add, combine, field_of
+from parspec.grid.pointwise import add, combine, field_of, is_zero
 from parspec.linear.assembled import AssembledMatrix
 from parspec.linear.direct import DirectSolver
 from parspec.linear.incomplete import IncompleteSolver, suits
@@ -77,8 +77,12 @@ class LinearSolver:
         settings: Solver,
         counts: SolveCounts,
         part: float = 1.0,
+        keeps_mass: bool = True,
     ) -> None:
-        """A split solve takes that `part` of the largest diffusion."""
+        """A split solve takes that `part` of the largest diffusion. Unless it `keeps_mass` from
+        step to step, an exact inverse round holes costs more than it saves.
+        """
+        self._keeps_mass = keeps_mass or not grid.holes
         self._grid, self._name, self._settings, self._counts = grid, name, settings, counts
         self._fields, self._shape = fields, (len(fields), *grid.shape)
         self._prefix = f"{name}_"
@@ -119,7 +123,8 @@ class LinearSolver:
             self._start()
         if change := operator.change_since(self._operator):
             self._pending = max(self._pending, change)
-            self.is_direct = self._may_be_direct and self._direct.set_operator(operator)
+            is_worth = self._may_be_direct and (self._keeps_mass or is_zero(operator.rows[0].mass))
+            self.is_direct = is_worth and self._direct.set_operator(operator)
         self._operator = operator
 
     @property
@@ -161,7 +166,10 @@ class LinearSolver:
         """
         grid, direct, operator = self._grid, self.is_direct, self.operator
         if adjoint_along is not None and (
-            not direct or operator.rows[0].fixed.faces or grid.axes[adjoint_along].periodic
+            not direct
+            or operator.rows[0].fixed.faces
+            or grid.axes[adjoint_along].periodic
+            or grid.holes
         ):
             with grid.scratch(2) as (whole, flux):
                 given = field_of(load[0], flux) if isinstance(load, list) else load[0]
@@ -331,9 +339,7 @@ class LinearSolver:
     def _precondition(self, fields: Array, out: Array) -> None:
         (columns, rows), is_lone = self._units, len(fields) == 1
         factor = 1 / (rows.item() * columns.item()) if is_lone else 1 / rows
-        self._preconditioner.apply(
-            combine(out, [(fields, self._grid.inverse_weights, factor)]), out
-        )
+        self._preconditioner.apply(self._grid.from_weak(fields, factor, out), out)
         if not is_lone:
             out /= columns
         self._grid.gather_scatter.drop(out)

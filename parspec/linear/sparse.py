@@ -64,7 +64,8 @@ class SparseMatrix:
             [numbering(grid, len(columns), i, own) for i in range(len(columns))]
         )
         places = np.arange(first, first + rows, dtype=PETSc.IntType)
-        self._idle = places[self._rows != places]
+        is_own = grid.gather_scatter.drop(np.ones((len(columns), *grid.shape))).ravel() > 0
+        self._idle = places[~is_own]
         room = self._room(np.concatenate(counts, axis=1).reshape(2, len(columns), *grid.shape))
         self.matrix = PETSc.Mat().createAIJ([(rows, None)] * 2, nnz=room, comm=grid.comm)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
@@ -73,9 +74,7 @@ class SparseMatrix:
     def _room(self, counts: Array) -> tuple[Array, Array]:
         """For each row, the most entries in this rank's columns and in the others'."""
         grid, size = self._grid, counts[0].size
-        is_joint = (
-            grid.gather_scatter.summed(np.ones(grid.shape)) > 1
-        )  # a copy may be another rank's
+        is_joint = grid.all_copies.summed(np.ones(grid.shape)) > 1  # a copy may be another rank's
         joint = np.maximum(grid.gather_scatter.gather(counts.sum(axis=0).astype(float)), 1)
         limits = size, len(counts[0]) * math.prod(grid.global_shape) - size
         own, other = (

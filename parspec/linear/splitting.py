@@ -21,6 +21,7 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import combine, summed
+from parspec.linear.capacitance import rung_below
 from parspec.linear.nearest import NearestSeparable, UpperBound
 from parspec.linear.operator import Fixed, Operator, Row, are_same
 from parspec.parallel.collective import total
@@ -64,13 +65,22 @@ class Envelope:
             bound, average = self._bound(mass), grid.gather_scatter.average
             top, bottom = (average(np.full(grid.shape, m)) for m in (bound, mass))
             self.ratio = np.divide(top, bottom, out=top)
-        stiffer = Operator(grid, [Row(row.fixed, bound, {0: self._row_sums(row, i)})])
+        along = self._row_sums(row, i)
+        if grid.holes:
+            along = self._on_rungs(along, float(bound))
+        stiffer = Operator(grid, [Row(row.fixed, bound, {0: along})])
 
         def fit(value: Array) -> Value:
             """The mass is bounded already, and must stay the one that `ratio` is made from."""
             return value if value is bound else self._bound(value)
 
         return row.fixed.is_separable and self._nearest.fit(stiffer, fit)
+
+    def _on_rungs(self, along: list[Value], mass: float) -> list[Value]:
+        """With holes each new ratio of these is dear. So they are raised until it is one of few."""
+        bounds = [c if isinstance(c, float) else float(self._bound(c)) for c in along]
+        unit = mass or bounds[0]
+        return [unit / rung_below(unit / c) if c > 0 else c for c in bounds]
 
     def _row_sums(self, row: Row, i: int) -> list[Value]:
         """By Gershgorin's theorem, they bound a tensor. They outlast a change of the step."""

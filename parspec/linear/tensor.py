@@ -24,7 +24,7 @@ class TensorPreconditioner:
             (i, j)
             for i, row in enumerate(rows)
             for j in operator.columns(i)
-            if share_modes(row, rows[j])
+            if i == j or (share_modes(row, rows[j]) and not self._grid.holes)
         ]
         #: By the fields that stay coupled.
         self.parts: dict[tuple[int, ...], NearestSeparable] = {}

@@ -50,6 +50,7 @@ def given_state(model: Model, fields: Mapping[str, Array]) -> State:
         requirements.append(well_posedness.finite(named[name], key))
     for component, conducts in zip(state.velocity, model.darcy.rock.conducts, strict=False):
         component *= conducts
+    model.grid.without_holes(state.velocity)
     _take_velocity(model, state)
     times = [0.0]
     if case.time and case.unsteady_keys:

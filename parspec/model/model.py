@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from parspec.flow.brinkman import INNER, BrinkmanSolver
 from parspec.flow.extension import Extension
 from parspec.flow.flow_solver import FlowSolver
 from parspec.flow.projection import LOWERED
+from parspec.flow.stream_function import StreamFunction
 from parspec.linear.solver import Accuracy, LinearSolver, SolveCounts
 from parspec.parallel.runtime import Comm
 from parspec.physics.drag import FlowTerms
@@ -84,7 +86,9 @@ class Model(Physics):
         grid, settings = self.grid.box, self.case.solver
         if self.darcy.viscosity and name in ("pressure", "velocity"):
             settings = replace(settings, tolerance=INNER * settings.tolerance)
-        solver = LinearSolver(grid, name, fields, settings, self.counts[name], part)
+        time = self.case.time
+        keeps_step = not time or bool(time.step and not time.step.variables)
+        solver = LinearSolver(grid, name, fields, settings, self.counts[name], part, keeps_step)
         self._solvers[tuple(group)] = solver
         self.also_close(solver.close)
         return solver
@@ -174,6 +178,15 @@ class Model(Physics):
         """Into the rock without flow, once the flow is final."""
         if self._extension:
             self._extension.fill(state.pressure, self.rtol)
+
+    @cached_property
+    def _stream_function(self) -> StreamFunction:
+        own = StreamFunction(self.grid, self.case.flow, self.case.solver)
+        self.also_close(own.close)
+        return own
+
+    def stream_function(self, state: State) -> Array:
+        return self._stream_function(state.velocity, self.rtol)
 
     def terms(self, state: State, explicit: bool = False) -> list[Terms]:
         return self.transport.terms(state.time, state.scalars, self.motion(state), explicit)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from parspec.case.schema import FIELD, Record, velocity_names
-from parspec.diagnostics.records import Sampler, side_taken
+from parspec.diagnostics.records import Sampler, side_of_domain, side_taken
 from parspec.formulas.discontinuities import sided
 from parspec.formulas.expression import Formula
 from parspec.observers.observer import Frame, Observer
@@ -35,14 +35,16 @@ class Edges(Observer):
     def _compare(self, frame: Frame, key: str, record: Record, mend: str) -> None:
         grid = frame.model.grid
         for a, at in record.at.items():
-            if a in record.sides or not (side := side_taken(grid.axes[a], at)):
+            is_chosen = a in record.sides or record.is_straight or side_of_domain(grid, a, at)
+            if is_chosen or not (side := side_taken(grid.axes[a], at)):
                 continue
             other = replace(
                 record, sides=record.sides | {a: "above" if side == "below" else "below"}
             )
             samples = [Sampler(grid, own)(frame.view) for own in (record, other)]
+            samples = [{name: np.nan_to_num(own[name]) for name in own} for own in samples]
             for name, formula in record.show.items():
-                everywhere = sided(formula).bind(grid.variables)(frame.view.variables)
+                everywhere = grid.filled(sided(formula).bind(grid.variables)(frame.view.variables))
                 floor = _OF_LARGEST * grid.largest(np.abs(everywhere) + np.zeros(grid.shape))
                 sizes = [float(np.abs(own[name]).max()) if own else 0.0 for own in samples]
                 gap = (

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from parspec.case.schema import Record
-from parspec.diagnostics.records import Sampler
+from parspec.diagnostics.records import sampler_of
 from parspec.observers.observer import Context, Frame, Observer
 from parspec.output.records import RecordAverage, RecordSeries, record_path
 from parspec.parallel.collective import on_root
@@ -33,13 +33,15 @@ class Records(Observer):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         model, self._comm = context.model, context.model.comm
-        self._samplers = {record.name: Sampler(model.grid, record) for record in model.case.records}
+        self._samplers = {
+            record.name: sampler_of(model.grid, record) for record in model.case.records
+        }
         self._writers: dict[str, RecordSeries | RecordAverage] = {}
         for record in () if self._comm.rank else model.case.records:
             is_mean = context.in_time and record.average_from is not None
             self._writers[record.name] = writer = (RecordAverage if is_mean else RecordSeries)(
                 record_path(context.folder, record.name),
-                list(record.show),
+                self._samplers[record.name].names(),
                 self._samplers[record.name].coordinates(),
                 record.place,
             )
@@ -64,7 +66,7 @@ class Records(Observer):
         for record in model.case.records:
             if not self.context.in_time or _is_due(record, before, frame.state.time):
                 is_ours = model is self.context.model
-                sampler = self._samplers[record.name] if is_ours else Sampler(model.grid, record)
+                sampler = self._samplers[record.name] if is_ours else sampler_of(model.grid, record)
                 self._samples[record.name] = sampler(frame.view)
 
     def observe(self, frame: Frame) -> None:

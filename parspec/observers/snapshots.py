@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from parspec.case.schema import PSI, obstacle_to_psi
 from parspec.diagnostics.measurement import profiles
 from parspec.model.model import Model
 from parspec.observers.observer import Context, Frame, Observer
@@ -33,17 +34,21 @@ class Snapshots(Observer):
     def write(self, model: Model, state: State, attributes: Mapping[str, float] = {}) -> None:
         path = files.numbered_path(self.context.folder / files.FIELDS, self._count)
 
+        case = model.case
+        extras = (PSI,) * (
+            PSI not in state.names and not obstacle_to_psi(case.domain, case.flow, case.wells)
+        )
+
         def index() -> None:
-            self._index.add(path, Header(model.case.domain, state.names, state.time, state.step))
+            self._index.add(path, Header(case.domain, state.names, state.time, state.step, extras))
             self._index.write()
 
         with writing_output():
             means = profiles(model, state) if model.case.output.profiles else {}
             small = {f"profile_{name}": mean for name, mean in means.items()}
             attributes = {**attributes, "motionless": int(model.is_at_rest(state))}
-            self.context.writer.write(
-                path, model.grid, state, small=small, more_attributes=attributes
-            )
+            more = {name: model.stream_function(state) for name in extras}
+            self.context.writer.write(path, model.grid, state, more, small, attributes)
             on_root(model.comm, index)
         self._count += 1
 

@@ -65,8 +65,9 @@ class Survey(Observer):
         self._entries["is_at_rest"] = bool(model.is_at_rest(state))
         rows = [axis.interpolation(axis.bounds[0] + axis.length * _PLACES) for axis in grid.axes]
         rows[-1] = rows[-1][:, grid.planes]
+        mask = grid.holes.mask if grid.holes else 1.0
         shares = [
-            reduce(lambda own, row: np.tensordot(own, row, (0, 1)), rows[::-1], field)
+            reduce(lambda own, row: np.tensordot(own, row, (0, 1)), rows[::-1], mask * field)
             for field in state.fields[: max(count - 1, 1)]
         ]
         found = total(grid.comm, np.reshape(shares, (len(shares), -1))).tolist()

@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parspec.arrays import AXES, BOX_AXES
-from parspec.case.schema import PAPER_SCALARS, Domain, field_names
+from parspec.case.holes import Holes
+from parspec.case.schema import PAPER_SCALARS, PSI, Domain, field_names
 from parspec.datasets import opened, read_verified
 from parspec.errors import InputError, ParspecError
 from parspec.version import VERSION
 
 FORMAT_VERSION = 4
+#: The dataset with the number of each element's hole. No scalar can have this name.
+HOLES = "hole-numbers"
 
 
 class Unreadable(InputError):
@@ -25,6 +28,8 @@ class Header(NamedTuple):
     names: list[str]
     time: float
     step: int
+    #: The further fields of a snapshot.
+    extras: tuple[str, ...] = ()
 
 
 def attributes(header: Header) -> dict[str, Any]:
@@ -32,6 +37,7 @@ def attributes(header: Header) -> dict[str, Any]:
     shape |= {"axisymmetric": 1} if domain.axisymmetric else {}
     shape |= {} if domain.pole is None else {"pole": domain.pole}
     shape |= {"shifts": np.ravel(domain.shifts)} if domain.is_mapped else {}
+    shape |= {"holes": np.bytes_(" ".join(domain.holes.names).encode())} if domain.holes else {}
     return shape | {
         "format_version": FORMAT_VERSION,
         "parspec_version": np.bytes_(VERSION),
@@ -75,6 +81,12 @@ def _header(file: Any, path: Path) -> Header:
     else:  # format 1
         scalars = [name for name in PAPER_SCALARS if name in file]
     names = field_names(scalars, len(periodic))
+    holes = None
+    if "holes" in file.attrs:
+        whole = tuple((low, *own, high) for (low, high), own in zip(bounds, edges, strict=True))
+        holes = Holes(
+            tuple(bytes(file.attrs["holes"]).decode().split()), whole, read_verified(file[HOLES])
+        )
     return Header(
         Domain(
             bounds,
@@ -84,8 +96,10 @@ def _header(file: Any, path: Path) -> Header:
             axisymmetric=bool(file.attrs.get("axisymmetric", 0)),
             pole=float(file.attrs["pole"]) if "pole" in file.attrs else None,
             shifts=tuple(map(tuple, shifts)),
+            holes=holes,
         ),
         names,
         float(file.attrs["time"]),
         int(file.attrs["step"]),
+        (PSI,) * (PSI in file and PSI not in names),
     )

@@ -12,10 +12,11 @@ from parspec import datasets
 from parspec.arrays import AXES, Array
 from parspec.errors import InputError, ParspecError
 from parspec.grid.grid import Grid
+from parspec.grid.holes import stand_ins
 from parspec.grid.layout import share
 from parspec.grid.resample import resample
 from parspec.output import files
-from parspec.output.format import Header, Unreadable, attributes, reading
+from parspec.output.format import HOLES, Header, Unreadable, attributes, reading
 from parspec.parallel.collective import agreed, largest, on_all, on_root
 from parspec.parallel.runtime import Comm
 from parspec.physics.state import State
@@ -76,6 +77,12 @@ class Writer:
         before any collective write. `small` are arrays that every rank has whole.
         """
         comm, fields = self._comm, {**state.named(), **more_fields}
+        if grid.holes:
+            small = {**small, HOLES: grid.domain.hole_numbers}
+            if "checksum" not in more_attributes:  # a checkpoint has the state as it is
+                fields = {
+                    name: np.where(grid.holes.is_kept, own, np.nan) for name, own in fields.items()
+                }
         if grid.domain.is_mapped:
             fields |= dict(zip(AXES, grid.position, strict=False))
         header = attributes(Header(grid.domain, state.names, state.time, state.step))
@@ -231,6 +238,11 @@ def read_interpolated(path: Path, grid: Grid) -> dict[str, Array]:
             f"{path} does not have the same axes as the case, or not the same periodic ones"
         )
     return {
-        name: resample(slab, header.domain, grid)
+        name: resample(_filled(slab) if header.domain.holes else slab, header.domain, grid)
         for name, slab in zip(header.names, slabs, strict=True)
     }
+
+
+def _filled(slab: Array) -> Array:
+    """The case may have no hole where the file has one."""
+    return slab.take(stand_ins(~np.isnan(slab))).reshape(slab.shape) if slab.size else slab

@@ -25,7 +25,7 @@ from parspec.errors import InputError, suggestion
 from parspec.grid.axes import make_axes
 from parspec.output import files
 from parspec.output.averages import Average, average
-from parspec.output.format import reading
+from parspec.output.format import HOLES, reading
 from parspec.output.records import Record, our_records
 from parspec.output.series import read_series
 
@@ -38,7 +38,7 @@ class Snapshot:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         with reading(self.path) as (file, header):
-            self._datasets = [name for name in file if name not in ("history", "record")]
+            self._datasets = [name for name in file if name not in ("history", "record", HOLES)]
         self._domain = header.domain
         self.time, self.step, self.names = header.time, header.step, header.names
         self.bounds = header.domain.bounds
@@ -56,18 +56,23 @@ class Snapshot:
             return read_verified(file[name])
 
     def evaluate(self, name: str, *coordinates: ArrayLike) -> Array:
-        """A field's spectral interpolant at any points. x, y (and z) broadcast together."""
+        """A field's spectral interpolant at any points, and NaN in a hole. The coordinates
+        broadcast together.
+        """
         if len(coordinates) != len(self.bounds):
             raise InputError(
                 f"give {', '.join(AXES[: len(self.bounds)])}: the snapshot is {len(self.bounds)}D"
             )
-        if not self._domain.is_mapped:
+        if not (self._domain.is_mapped or self._domain.holes):
             return in_box(self, name, *coordinates)
         points = np.array(np.broadcast_arrays(*coordinates), float)
-        places, is_inside = self._inverse(flat := points.reshape(len(points), -1))
-        if not is_inside.all():
-            outside = place_text(flat[:, np.argmin(is_inside)], AXES)
-            raise InputError(f"the point {outside} is outside the domain")
+        places = flat = points.reshape(len(points), -1)
+        if self._domain.is_mapped:
+            places, is_inside = self._inverse(flat)
+            if not is_inside.all():
+                outside = place_text(flat[:, np.argmin(is_inside)], AXES)
+                raise InputError(f"the point {outside} is outside the domain")
+        places = self._domain.holes.outside(places)[0] if self._domain.holes else places
         return in_box(self, name, *places).reshape(points.shape[1:])
 
     @cached_property
@@ -125,7 +130,10 @@ def in_box(snapshot: Snapshot, name: str, *coordinates: ArrayLike) -> Array:
             raise InputError(f"{own} must lie between {axis.bounds[0]:g} and {axis.bounds[1]:g}")
     if domain.is_mapped and name in tuple(AXES[: domain.dimension]):
         return snapshot._position(AXES.index(name), *coordinates)
-    return snapshot._interpolated(snapshot[name], coordinates)
+    if not domain.holes:
+        return snapshot._interpolated(snapshot[name], coordinates)
+    values = snapshot._interpolated(np.nan_to_num(snapshot[name]), coordinates)
+    return np.where(domain.holes.at([np.asarray(own) for own in coordinates]), np.nan, values)
 
 
 class Result:

@@ -3,10 +3,12 @@
 ParaView's readers agree only on plain arrays of the mesh's own shape. So each snapshot gets a small
 file of HDF5 virtual datasets, which show its fields so without copying them: with three axes, with
 the strip that closes a periodic box, with one node on each edge, and with the velocity as a vector.
+With holes, both nodes of an edge stay, and the mesh is a list of the cells in the domain.
 """
 
 import io
 import itertools
+import math
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,8 +24,10 @@ from parspec.output import files
 from parspec.output.format import Header, Unreadable, reading
 from parspec.stack import require
 
-#: The nodes' places in a mapped domain. No scalar can have this name.
-_POINTS = "x-y-z"
+#: The nodes' places, and the cells round holes. No scalar can have these names.
+_POINTS, _CELLS = "x-y-z", "kept-cells"
+#: The corners of a quadrilateral, and then the others of a hexahedron, along x, y and z.
+_CORNERS = [(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
 
 
 class _Run(NamedTuple):
@@ -40,7 +44,7 @@ def _runs(domain: Domain, a: int) -> list[_Run]:
     size, degree = domain.nodes[a], domain.degrees[a]
     if domain.periodic[a]:
         return [_Run(0, size, 1, size, 0), _Run(0, 1, 1, 1, size)]
-    if domain.elements[a] == 1:
+    if domain.elements[a] == 1 or domain.holes:
         return [_Run(0, size, 1, size, 0)]
     return [_Run(0, 1, 1, 1, 0), _Run(1, degree + 1, domain.elements[a], degree, 1)]
 
@@ -52,10 +56,26 @@ def _points(domain: Domain) -> list[Array]:
     points = [
         np.append(axis.nodes, axis.bounds[1])
         if axis.periodic
-        else np.delete(axis.nodes, axis.interfaces + 1)
+        else np.delete(axis.nodes, [] if domain.holes else axis.interfaces + 1)
         for axis in make_axes(domain)
     ]
     return [*points, np.zeros(1)][:3]
+
+
+def _cells(domain: Domain) -> Array:
+    """For each cell between neighbouring nodes of an element in the domain, its points."""
+    counts = [len(own) for own in _points(domain)][: domain.dimension]
+    starts = [
+        np.arange(count).reshape(elements, -1)[:, :-1].ravel()
+        for count, elements in zip(counts, domain.elements, strict=True)
+    ]
+    owners = [
+        np.arange(len(own)) // degree for own, degree in zip(starts, domain.degrees, strict=True)
+    ]
+    is_kept = domain.hole_numbers[np.ix_(*owners[::-1])] == 0
+    firsts = np.ravel_multi_index(np.ix_(*starts[::-1]), counts[::-1])[is_kept]
+    offsets = np.dot(_CORNERS[: 2**domain.dimension], np.cumprod([1, *counts])[:3])
+    return firsts[:, None] + offsets
 
 
 def _arrays(header: Header, suffixes: tuple[str, ...]) -> dict[str, list[str]]:
@@ -63,7 +83,10 @@ def _arrays(header: Header, suffixes: tuple[str, ...]) -> dict[str, list[str]]:
     arrays: dict[str, list[str]] = {}
     vector = velocity_names(header.domain.dimension)
     for suffix in suffixes:
-        for name, parts in [*((name, [name]) for name in header.names), ("u", vector)]:
+        for name, parts in [
+            *((name, [name]) for name in (*header.names, *header.extras)),
+            ("u", vector),
+        ]:
             plain = "".join(map(_in_ascii, name)) + suffix
             while plain in arrays or (not name.isascii() and plain in header.names):
                 plain += "_"
@@ -99,8 +122,13 @@ def _view(path: Path, source: str, domain: Domain, arrays: dict[str, list[str]])
     with h5py.File(buffer, "w") as file:
         if domain.is_mapped:
             arrays = arrays | {_POINTS: list(AXES[: domain.dimension])}
+        elif domain.holes:
+            places = np.stack(np.meshgrid(*points[::-1], indexing="ij")[::-1], axis=-1)
+            file.create_dataset(_POINTS, data=places, compression="gzip")
         else:
             file.update(zip(AXES, points, strict=True))
+        if domain.holes:
+            file.create_dataset(_CELLS, data=_cells(domain), compression="gzip", shuffle=True)
         for name, parts in arrays.items():
             is_vector, properties = len(parts) > 1, h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             properties.set_fill_value(np.array(0.0 if is_vector else np.nan))
@@ -172,12 +200,18 @@ def _grid(view: str, header: Header, arrays: dict[str, list[str]]) -> Element:
     counts = list(map(len, _points(header.domain)))
     shape = " ".join(map(str, counts[::-1]))
 
-    def data(parent: Element, dimensions: Any, name: str) -> None:
-        form = {"NumberType": "Float", "Precision": "8", "Format": "HDF"}
+    def data(parent: Element, dimensions: Any, name: str, kind: str = "Float") -> None:
+        form = {"NumberType": kind, "Precision": "8", "Format": "HDF"}
         SubElement(parent, "DataItem", form, Dimensions=str(dimensions)).text = f"{view}:/{name}"
 
     grid = Element("Grid", Name=f"step {header.step}", GridType="Uniform")
-    if header.domain.is_mapped:
+    if (domain := header.domain).holes:
+        count = np.count_nonzero(domain.hole_numbers == 0) * math.prod(domain.degrees)
+        kind = "Quadrilateral" if domain.dimension == 2 else "Hexahedron"
+        cells = SubElement(grid, "Topology", TopologyType=kind, NumberOfElements=str(count))
+        data(cells, f"{count} {2**domain.dimension}", _CELLS, "Int")
+        data(SubElement(grid, "Geometry", GeometryType="XYZ"), f"{shape} 3", _POINTS)
+    elif domain.is_mapped:
         SubElement(grid, "Topology", TopologyType="3DSMesh", Dimensions=shape)
         data(SubElement(grid, "Geometry", GeometryType="XYZ"), f"{shape} 3", _POINTS)
     else:

@@ -108,18 +108,22 @@ def _fine_outflow(domain: Domain, regions: Regions, datum: Coefficient, time: fl
     for axis, edges in enumerate(domain.edges):
         shape = [-1 if a == axis else 1 for a in reversed(range(domain.dimension))]
         if face and axis == face.axis:
-            nodes = np.array([edges[-face.side]])
+            nodes = np.array([domain.plane(face)])
         else:
             ends = np.union1d(np.linspace(edges[0], edges[-1], cells + 1), edges)
             halves = np.diff(ends)[:, None] / 2
             nodes = (ends[:-1, None] + halves * (points + 1)).ravel()
             weights = weights * (halves * unit_weights).reshape(shape)
         elements.append(np.searchsorted(edges[1:-1], nodes).reshape(shape))
+        if face and axis == face.axis:
+            elements[-1][...] = domain.layer(face)
         variables |= {
             AXES[axis]: nodes.reshape(shape),
             INDICES[axis]: np.arange(nodes.size).reshape(shape),
         }
     parts = weights * times(datum.formula, domain.density(face))({**variables, "t": time})
+    is_kept = domain.bounded_by(face) if face else domain.hole_numbers == 0
+    parts = np.where(is_kept[tuple(elements[::-1])], parts, 0)
     if regions.is_whole:
         return np.array([parts.sum()])
     labels, parts = np.broadcast_arrays(regions.of_elements[tuple(elements[::-1])], parts)

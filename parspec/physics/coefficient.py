@@ -119,7 +119,9 @@ class Coefficient:
         """Uniform values choose methods, so all ranks must have the same, or all an array."""
         if self.formula.variables <= {"t"}:
             return agreed(self._grid.comm, float(value))
-        return np.full([1] * self._grid.dimension, value) if isinstance(value, float) else value
+        if isinstance(value, float):
+            return np.full([1] * self._grid.dimension, value)
+        return value if self.face else self._grid.filled(value)
 
     @cached_property
     def _derivatives(self) -> dict[str, "Coefficient | None"]:
@@ -269,7 +271,7 @@ def sample_tensor(
 def nodal(grid: Grid, formula: Formula, time: float) -> Array:
     """A formula of position and time, as a whole field."""
     field = np.empty(grid.shape)
-    field[...] = sided(formula)(grid.variables | {"t": time})
+    field[...] = grid.filled(sided(formula)(grid.variables | {"t": time}))
     return field
 
 
@@ -281,7 +283,7 @@ def first_scalars(grid: Grid, case: Case) -> Array:
 
 def tabulated(grid: Grid, name: str, values: Value) -> Formula:
     """A formula that has these values, and holds for this grid's nodes alone."""
-    compact = grid.compact(values)
+    compact = grid.compact(grid.filled(values))
     if isinstance(compact, float):
         return number(compact)
     return call(name, lambda x: compact, Formula("x"))

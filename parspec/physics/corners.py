@@ -70,7 +70,7 @@ def _least(lines: Array) -> None:
 
 def line_weights(grid: Grid, conductivity: Value) -> list[Array] | None:
     """For each axis, the factor of the conductivity along it. None if no cells touch so."""
-    contacts = _contacts(grid, np.zeros(grid.shape) + conductivity)
+    contacts = _contacts(grid, grid.without_holes(np.zeros(grid.shape) + conductivity))
     if not grid.largest(-contacts) > -1:
         return None
     axes = range(grid.dimension)

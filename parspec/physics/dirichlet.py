@@ -1,5 +1,7 @@
 """Dirichlet conditions."""
 
+from functools import cached_property
+
 import numpy as np
 
 from parspec.arrays import Array
@@ -27,9 +29,7 @@ class Dirichlet:
         #: include the other copy of a node on the edge of a patch.
         self.given: dict[Face, Array] = {}
         self.masks: dict[Face, Array] = {}
-        partial: set[Face] = set()
-        #: The faces whose `where` holds at no node, or is undefined at one.
-        self.empty_patches: list[Face] = []
+        partial, unmet, met = set[Face](), set[Face](), set[str]()
         for face, condition in conditions.items():
             where = condition.where and sided(condition.where)
             inside = where(grid.face_variables(face)) if where else 1.0
@@ -40,20 +40,46 @@ class Dirichlet:
                     grid.comm, [mask.sum(), (~mask).sum(), np.isnan(inside).sum()]
                 )
                 partial |= {face} if free else set()
-                self.empty_patches += [face] if undefined or not held else []
+                unmet |= {face} if undefined or not held else set()
+                met |= {face.name} if held and not undefined else set()
+        #: The faces on which `where` holds at no node, or is undefined at one.
+        self.empty_patches = sorted(face for face in unmet if face.name not in met)
         counts = self._summed(self.given).ravel()
         nodes = np.flatnonzero(counts)
         self._counts = counts[nodes]
-        #: For each fixed node, the number of faces that fix it.
-        self.sharing = self.scattered(self.masks).ravel()[nodes]
-        self.fixed = Fixed(nodes, frozenset(conditions.keys() - partial), frozenset(partial))
+        self.fixed = Fixed(
+            nodes, frozenset(conditions.keys() - partial), frozenset(partial - unmet)
+        )
         self.is_steady = not any(datum.changes for datum in self.data.values())
         self._last: tuple[object, Array] | None = None
+
+    @cached_property
+    def meeting(self) -> list[Face]:
+        """The faces that share a node with one of another name."""
+        grid, masks = self._grid, self.masks
+        if len({face.name for face in masks}) < 2:
+            return []
+        counts = self._summed(masks)
+
+        def meets(name: str) -> bool:
+            own = self._summed({face: mask for face, mask in masks.items() if face.name == name})
+            return grid.largest(np.minimum(own, counts - own)) > 0
+
+        names = set(filter(meets, dict.fromkeys(face.name for face in masks)))
+        return [face for face in masks if face.name in names]
+
+    @cached_property
+    def inverse_areas(self) -> Array:
+        """At each of `fixed.nodes`: its volume in the box, over its real area on these faces."""
+        grid, areas = self._grid, np.zeros(self._grid.shape)
+        for face, mask in self.masks.items():
+            grid.box.add_flux(face, mask * grid.stretch(face), areas)
+        return 1 / grid.box.gather_scatter.average(areas).take(self.fixed.nodes)
 
     def scattered(self, values: dict[Face, Array]) -> Array:
         field = np.zeros(self._grid.shape)
         for face, value in values.items():
-            self._grid.on(face, field)[...] += value
+            self._grid.add_on(face, value, field)
         return field
 
     def _summed(self, values: dict[Face, Array]) -> Array:

@@ -12,6 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.case.bending import Bent
 from parspec.grid.axis import Axis
 from parspec.grid.grid import Grid
 from parspec.grid.lines import InPlace
@@ -31,8 +32,8 @@ def corner_friction(
     squares = [_squared_distance(grid, _corners(grid, resistance, walls))]
     for face in sorted(pressure.fixed.partial_faces):  # the rim of an open patch
         sides = np.zeros((2, *grid.shape), bool)
-        grid.on(face, sides[0])[...] = pressure.masks[face]
-        grid.on(face, sides[1])[...] = ~pressure.given[face]
+        grid.add_on(face, pressure.masks[face], sides[0])
+        grid.add_on(face, ~pressure.given[face], sides[1])
         squares.append(np.maximum(*(_squared_distance(grid, side) for side in sides)))
     nearest = np.min(squares, axis=0)
     if not grid.largest(float(np.isfinite(nearest).any())):
@@ -54,12 +55,19 @@ def _corners(grid: Grid, resistance: Value, walls: ViscousWalls) -> Array:
         level = np.log(np.minimum(resistance, np.finfo(float).max))
         for a, b in combinations(axes, 2):
             found |= abs(jump(a, jump(b, level))) > _SMOOTH
-    for a in axes if grid.box is not grid else ():  # a kink of the map
+    if holes := grid.domain.holes:
+        is_block = np.append(False, [name not in holes.circles for name in holes.names])
+        for a, b in combinations(axes, 2):
+            found |= (
+                jump(a, jump(b, 1.0 * grid.by_element(is_block[grid.domain.hole_numbers]))) != 0
+            )
+    own = grid.domain.map
+    for a in axes if (own.base if isinstance(own, Bent) else own) else ():  # a kink of the map
         line = np.array(np.broadcast_arrays(*grid.tangent(a), found)[:-1])
         turns = (abs(jump(a, part)) for part in line / np.linalg.norm(line, axis=0))
         found |= sum(turns) > _SMOOTH
     for face in walls.slanted:
-        grid.on(face, found)[...] = True
+        grid.add_on(face, True, found)
     return found & (sum(ends) > 1)
 
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from parspec.arrays import INDICES, Array, Value
+from parspec.arrays import Array, Value
 from parspec.case.mapping import place_text
 from parspec.case.schema import Face
 from parspec.errors import InputError
@@ -23,8 +23,8 @@ from parspec.physics import well_posedness
 
 def _elements(grid: Grid) -> Array:
     """The flat index of each node's element."""
-    places = [grid.variables[INDICES[a]] // axis.block for a, axis in enumerate(grid.axes)]
-    return np.ravel_multi_index(np.broadcast_arrays(*places[::-1]), grid.domain.elements[::-1])
+    numbers = grid.domain.hole_numbers
+    return grid.by_element(np.arange(numbers.size).reshape(numbers.shape))
 
 
 def sealed_elements(grid: Grid, infinite: Sequence[Value]) -> Array:
@@ -32,6 +32,7 @@ def sealed_elements(grid: Grid, infinite: Sequence[Value]) -> Array:
     elements, count = _elements(grid), math.prod(grid.domain.elements)
     anywhere = np.broadcast_to(sum(infinite), grid.shape).ravel()
     sealed = total(grid.comm, np.bincount(elements.ravel(), anywhere, count)) > 0
+    sealed &= grid.domain.hole_numbers.ravel() == 0
     complaint = (
         "flow.alpha may be infinite only in whole elements, and along all axes. Put edges round "
         'that rock (domain.edges = "auto"), or give it a large finite value. The part of the '
@@ -62,6 +63,7 @@ class Regions:
             return
         from scipy.ndimage import label  # slow to import
 
+        sealed = sealed | (grid.domain.hole_numbers > 0)
         labels, self.count = label(~sealed)
         #: For each element its region, and for rock without flow `count`.
         self.of_elements = np.where(sealed, self.count, labels - 1)
@@ -125,7 +127,7 @@ class Regions:
         if not self.is_whole:
             return self._inner_nodes[floating & (self._inner_nodes >= 0)]
         ends = [grid.at_element_ends(a) for a, axis in enumerate(grid.axes) if axis.elements > 1]
-        keys = np.where(sum(ends), np.inf, np.zeros(grid.shape) + resistance)
+        keys = np.where(sum(ends) | (grid.weights == 0), np.inf, resistance)
         is_here = np.argmin(grid.comm.allgather(keys.min())) == grid.comm.rank
         return np.array([np.argmin(keys)] * bool(is_here and floating[0]), int)
 

@@ -40,7 +40,7 @@ class ViscousWalls:
         is_slanted = grid.box is not grid and len(grid.metric) > grid.dimension
         #: Those whose ends act as re-entrant corners, once the flow is mirrored in them.
         self.slanted = self.loose if is_slanted else []
-        still = grid.gather_scatter.summed(np.zeros(grid.shape) + is_sealed) > 0
+        still = grid.gather_scatter.summed(grid.without_holes(np.zeros(grid.shape) + is_sealed)) > 0
         self._is_inside = bool(grid.largest(float(still.any())))
         #: By component, the nodes at which it is 0 whatever the faces say.
         self._still = [still | grid.on_axis, *[still] * (grid.dimension - 1)]
@@ -69,9 +69,11 @@ class ViscousWalls:
         whole, partial = {Face(0, 0)} if grid.domain.has_axis and not b else set(), set[Face]()
         for face in grid.domain.faces:
             own = np.broadcast_to(self._holds(face, b), grid.on(face, held).shape)
-            grid.on(face, held)[...] |= own
+            grid.add_on(face, own, held)
             some, others = total(grid.comm, [own.sum(), (~own).sum()])
             (partial if others else whole).update([face] if some else [])
+        if grid.holes:  # a corner of one has copies that lie on no face
+            held = grid.gather_scatter.summed(grid.without_holes(1.0 * held)) > 0
         return Fixed(np.flatnonzero(held), frozenset(whole), frozenset(partial), self._is_inside)
 
     def moving(self, tangential: Mapping[Face, list[Value]]) -> dict[Face, list[Value]]:
@@ -112,8 +114,8 @@ class ViscousWalls:
             for b, dual in enumerate(self.dual):
                 sums, count = (across, crossed) if b == face.axis else (along, counts)
                 holds = self._holds(face, b)
-                grid.on(face, sums[b])[...] += holds * dot([grid.on(face, d) for d in dual], vector)
-                grid.on(face, count[b])[...] += holds
+                grid.add_on(face, holds * dot([grid.on(face, d) for d in dual], vector), sums[b])
+                grid.add_on(face, holds, count[b])
         parts = np.where(crossed > 0, across, along / np.maximum(counts, 1)) * ~np.array(
             self._still
         )

@@ -101,7 +101,7 @@ class Wells:
         """Fluid passes only the regions that a well lies in, and perhaps by their permeability."""
         grid, regions, shapes = self._grid, rock.regions, self._shapes
         is_shared = np.array([well.share != "even" for well in self._wells])
-        if regions.is_whole and not is_shared.any():
+        if regions.is_whole and not (is_shared.any() or grid.holes):
             return
         if not regions.is_whole:
             owners, is_open = self._each(np.arange(len(peaks))), self._at_nodes(regions.is_open) > 0

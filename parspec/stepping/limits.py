@@ -119,6 +119,8 @@ class ExplicitLimits:
                     model.flow.mobility.entries(0, a) if model.case.scalars[j].advected else ()
                 ):
                     parts.append((mobility, slope, 1 / terms[j].capacity, gradients(j, b)))
+        if self._grid.holes:
+            parts = [(self._grid.holes.mask, *part) for part in parts]
         return self._grid.batch.ask(parts or [(0.0,)])
 
     def buoyancy_step(self, gradients: Gradients, terms: list[Terms]) -> float:

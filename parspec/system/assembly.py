@@ -103,7 +103,8 @@ class Assembly:
         require_countable(sum(sizes))
         first, numbers = sum(sizes[: box.comm.rank]), np.full(is_free.shape, -1.0)
         numbers.ravel()[self._places] = first + np.arange(len(nodes))
-        self._first, numbers = first, box.gather_scatter.scatter(numbers).astype(np.int64)
+        numbers = box.without_holes(box.gather_scatter.scatter(numbers) + 1) - 1
+        self._first, numbers = first, numbers.astype(np.int64)
         self._lay_out(box, numbers, sum(sizes))
         self.matrix = PETSc.Mat().createAIJ(
             [(len(nodes), sum(sizes))] * 2,
@@ -148,7 +149,8 @@ class Assembly:
         sent = PETSc.Vec().createMPI((height, size), comm=box.comm)
         sent.setValues(self._rows[~is_here], lengths[~is_here].astype(float), addv=True)
         sent.assemble()
-        rooms = (own[is_here] + sent.array_r, (lengths - own)[is_here] + sent.array_r)
+        rows = self._rows[is_here] - self._first
+        rooms = [np.bincount(rows, n[is_here], height) + sent.array_r for n in (own, lengths - own)]
         sent.destroy()
         own, other = (
             np.minimum(room, most)

@@ -115,11 +115,12 @@ class Jacobian:
         for j, turned in mixed(reversed_mixing(unknowns.to_terms), out).items():
             out[j] = turned
         weighted, continuous = fields * weights, out[: unknowns.count]
+        inverse = unknowns.box.inverse_weights
         for own in self.low_rank:
             values = total(unknowns.grid.comm, own.columns.T @ weighted[: unknowns.count].ravel())
-            continuous += (own.rows.T @ values).reshape(continuous.shape) / weights
+            continuous += (own.rows.T @ values).reshape(continuous.shape) * inverse
         for k, (column, row, corner) in enumerate(self.borders):
-            continuous += numbers[k] * row / weights
+            continuous += numbers[k] * row * inverse
             sums[k] = total(unknowns.grid.comm, np.vdot(column, weighted)) + corner * numbers[k]
         unknowns.joined(out)
         return result

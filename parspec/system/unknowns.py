@@ -138,7 +138,9 @@ class Unknowns:
 
     def of_named(self, named: Mapping[str, Array]) -> Array:
         """From those of another system, which may have more unknowns or fewer."""
-        return np.array([named.get(name, np.zeros(self.grid.shape)) for name in self.names])
+        fields = np.array([named.get(name, np.zeros(self.grid.shape)) for name in self.names])
+        self.grid.gather_scatter.scatter(fields[: self.count])
+        return fields
 
     def of_state(self, state: State) -> Array:
         """What a state does not hold starts from 0."""

@@ -250,7 +250,7 @@ class JacobianSolver:
         # A number must count as much as all the nodes of a field.
         weight = [math.sqrt(math.prod(box.global_shape))] * borders
         self._columns = np.append(np.repeat(self.units.columns, box.size), np.reciprocal(weight))
-        self._rows = np.append(np.multiply.outer(self.units.rows, box.weights), weight)
+        self._rows = np.append(np.multiply.outer(self.units.rows, box.all_weights), weight)
 
     def _whole(self, own: Array) -> Array:
         if not self.jacobian.borders:

@@ -16,7 +16,7 @@ from parspec.arrays import Array, Value
 from parspec.equations.term import Role
 from parspec.grid.pointwise import combine, is_zero, summed
 from parspec.linear.direct import DirectSolver
-from parspec.linear.operator import Fixed, Operator, Row
+from parspec.linear.operator import Operator, Row
 from parspec.parallel.collective import agreed
 from parspec.system.jacobian import Jacobian
 
@@ -74,7 +74,8 @@ class Stratification:
         box, walls = self._box, self._unknowns.physics.fluid.pressure.fixed
 
         def spread(profile: Array) -> Value:
-            return float(profile.mean()) if box.axes[a].periodic else box.spread(a, profile)
+            is_uniform = box.axes[a].periodic or box.holes
+            return float(profile.mean()) if is_uniform else box.spread(a, profile)
 
         # Across the layers, all axes must have one profile.
         first = mobilities[a - 1]
@@ -82,7 +83,7 @@ class Stratification:
             own if b == a else first * (own.sum() / first.sum()) for b, own in enumerate(mobilities)
         ]
         row, solver = (
-            Row(Fixed(walls.nodes, walls.faces), 0.0, {0: list(map(spread, along))}),
+            Row(walls.whole_faces, 0.0, {0: list(map(spread, along))}),
             DirectSolver(box, 1),
         )
         if is_separable := solver.set_operator(Operator(box, [row])):

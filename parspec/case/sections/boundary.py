@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from parspec.arrays import AXES
+from parspec.case.keys import KEYS
 from parspec.case.reader import Table, is_word, to_switch
 from parspec.case.schema import PAPER_SCALARS, Condition, Domain, Face, Tangential
 from parspec.formulas.expression import ZERO
@@ -21,11 +22,12 @@ def read_boundaries(
     table: Table, domain: Domain, scalars: list[str], exact: bool
 ) -> dict[str, dict[Face, Condition]]:
     """The condition on every face, for the flow and for each scalar."""
-    faces = {face.name: face for face in domain.faces}
     given = {}
     for name in table.entries:
-        if name in faces or (name == "all" and faces):
+        if name in domain.walls or (name == "all" and domain.faces):
             given[name] = _read_face(table.table(name), scalars, exact)
+        elif name not in KEYS["boundary"]:
+            continue  # a hole with a mistake of its own
         elif name[0] == "z" and domain.dimension == 2:
             table.report(name, "the domain is 2D, so it has no z faces; its vertical axis is y")
         elif name == "xmin" and domain.has_axis:
@@ -37,14 +39,14 @@ def read_boundaries(
     defaults |= dict.fromkeys(scalars, Condition("value" if exact else "flux", exact=exact))
     defaults |= given.get("all", {})
     return {
-        unknown: {face: given.get(name, {}).get(unknown, default) for name, face in faces.items()}
+        unknown: {face: given.get(face.name, {}).get(unknown, default) for face in domain.faces}
         for unknown, default in defaults.items()
     }
 
 
 def read_tangentials(table: Table, domain: Domain, exact: bool) -> dict[Face, Tangential]:
     """For the faces that say how a viscous fluid moves along them, themselves or through `all`."""
-    names = [name for name in ("all", *(face.name for face in domain.faces)) if name in table]
+    names = [name for name in ("all", *domain.walls) if name in table]
     given = {name: _read_tangential(table.table(name), exact) for name in names}
     found = {face: given.get(face.name) or given.get("all") for face in domain.faces}
     return {face: own for face, own in found.items() if own}

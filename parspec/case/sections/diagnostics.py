@@ -10,8 +10,19 @@ from functools import partial
 from typing import Any
 
 from parspec.arrays import AXES, INDICES
+from parspec.case.bending import Bent
 from parspec.case.reader import REQUIRED, Table, as_list, to_choice
-from parspec.case.schema import FIELD, NORMAL_SPEED, SPEED, Derived, Domain, Record, field_names
+from parspec.case.schema import (
+    FIELD,
+    NORMAL_SPEED,
+    PSI,
+    SPEED,
+    Derived,
+    Domain,
+    Record,
+    field_names,
+    flux_variable,
+)
 from parspec.errors import InputError, suggestion
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.expression import ONE, Formula, plus, times
@@ -26,9 +37,14 @@ _COORDINATES = ("time", "step", *AXES, *(f"k{axis}" for axis in AXES))
 
 
 class Outputs:
-    def __init__(self, root: Table, domain: Domain, builtin: list[str]) -> None:
+    def __init__(self, root: Table, domain: Domain, builtin: list[str], no_psi: str) -> None:
+        """`no_psi` says why the flow has no stream function, if it has none."""
         self._scope, self._domain = root.scope, domain
-        self._fields = [*field_names(root.scope.scalars, domain.dimension), SPEED]
+        self._fields = [*field_names(root.scope.scalars, domain.dimension), SPEED, PSI]
+        self._has_psi, self._no_psi = PSI not in root.scope.scalars, no_psi
+        #: What a formula may use on a wall alone, with its variable.
+        self._on_walls = {f"flux_{name}": flux_variable(name) for name in root.scope.scalars}
+        self._on_walls["u_normal"] = FIELD + NORMAL_SPEED
         self._numbers = {"t", *builtin}
         self.derived: dict[str, Derived] = {}
         self.diagnostics: dict[str, Formula] = {}
@@ -39,30 +55,26 @@ class Outputs:
         table = root.table("records")
         self.records = tuple(self._record(table.table(name), name) for name in table.own_names())
 
-    def _read(self, table: Table, key: str, is_field: bool) -> Formula:
+    def _read(self, table: Table, key: str, is_field: bool, is_on_wall: bool = False) -> Formula:
         number, field = (
             partial(self._lookup, table.path + key, inside) for inside in (False, True)
         )
 
         def reduction(kind: str, arguments: list[Argument], around: Lookup) -> Formula:
-            faces = {face.name: face for face in self._domain.faces}
             if len(arguments) not in (1, 2):
                 raise InputError(
                     f"{kind} takes a formula, and perhaps a face, as in {kind}(ux, xmax)"
                 )
-            if arguments[1:] and (word := arguments[1].word.lower()) not in faces:
-                raise InputError(
-                    f"the second argument of {kind} names a wall. {suggestion(word, faces)}"
-                )
-            face = faces[arguments[1].word.lower()] if arguments[1:] else None
-            return self._named("", Derived(kind, arguments[0].build(wall if face else field), face))
+            complaint = f"the second argument of {kind} names a wall"
+            name = self._wall(arguments[1].word, complaint) if arguments[1:] else ""
+            return self._named("", Derived(kind, arguments[0].build(wall if name else field), name))
 
         def wall(name: str) -> Formula:
             is_taken = name in self._numbers or name in self._scope.names or name in self._fields
             return (
-                Formula(FIELD + NORMAL_SPEED)
-                if name == "u_normal" and not is_taken
-                else field(name)
+                field(name)
+                if is_taken or name not in self._on_walls
+                else Formula(self._on_walls[name])
             )
 
         def slope(axis: str, arguments: list[Argument], around: Lookup) -> Formula:
@@ -76,7 +88,7 @@ class Outputs:
         forms |= {f"d{axis}": partial(slope, axis) for axis in AXES[: self._domain.dimension]}
 
         def convert(raw: Any) -> Formula:
-            lookup = field if is_field else number
+            lookup = wall if is_on_wall else field if is_field else number
             if isinstance(raw, str):
                 return parse(raw, lookup, self._domain.dimension, forms)
             return from_callable(raw, lookup) if callable(raw) else table.to_formula(key, raw)
@@ -87,12 +99,19 @@ class Outputs:
         """A name that the user has given to something else keeps that meaning."""
         scope = self._scope
         if name in self._fields and name not in self._numbers and name not in scope.names:
+            if name == PSI and self._has_psi and self._no_psi:
+                raise InputError(f"the flow has no stream function psi, since {self._no_psi}")
             if not is_field:
                 raise InputError(
                     f"cannot depend on {name}, which is a field: reduce it to a number, as in "
                     f"mean({name}) or largest({name})"
                 )
             return Formula(FIELD + name)
+        if name in self._on_walls.keys() - self._numbers - scope.names.keys():
+            raise InputError(
+                f"{name} lives on a wall. Name one, as in mean({name}, xmax), or give a "
+                "record the key on"
+            )
         return scope.lookup(name, self._numbers | (scope.position if is_field else set()), key)
 
     def _named(self, prefix: str, derived: Derived) -> Formula:
@@ -104,9 +123,7 @@ class Outputs:
         """By the chain rule, so that only fields, which are smooth and periodic, meet the grid."""
         try:
             fields = sorted(name for name in formula.variables if name.startswith(FIELD))
-            through = (
-                times(derivative(formula, name), Formula(f"{name}'{axis}")) for name in fields
-            )
+            through = (derivative(formula, n) * self._field_slope(n, axis) for n in fields)
             if not self._domain.map:
                 return plus(derivative(formula, axis), *through)
             # "@#x'y" is the derivative of the box's first coordinate along the real y.
@@ -116,7 +133,20 @@ class Outputs:
             )
             return plus(*direct, *through)
         except Opaque:
-            return Formula(f"{self._named(FIELD, Derived('field', formula, None)).name}'{axis}")
+            return Formula(f"{self._named(FIELD, Derived('field', formula)).name}'{axis}")
+
+    def _field_slope(self, name: str, axis: str) -> Formula:
+        """That of psi is the velocity, since along a periodic axis psi may rise."""
+        if not (self._has_psi and name == FIELD + PSI):
+            return Formula(f"{name}'{axis}")
+        slope = -Formula(FIELD + "uy") if axis == "x" else Formula(FIELD + "ux")
+        return self._domain.position[0] * slope if self._domain.axisymmetric else slope
+
+    def _wall(self, word: str, complaint: str) -> str:
+        names = {name.lower(): name for name in self._domain.walls}
+        if word in self._domain.walls or word.lower() in names:
+            return word if word in self._domain.walls else names[word.lower()]
+        raise InputError(f"{complaint}. {suggestion(word, self._domain.walls)}")
 
     def _record(self, table: Table, name: str) -> Record:
         domain, axes = self._domain, AXES[: self._domain.dimension]
@@ -126,6 +156,11 @@ class Outputs:
         if not shown.entries:
             table.report("show", 'must name what to record, as in { T = "T", wT = "uy*T" }')
         taken = (*_COORDINATES, *(k + axis for axis in domain.coordinates for k in ("", "k")))
+        on = table.optional("on", lambda raw: self._wall(str(raw).strip(), "must name a wall"), "")
+        if "on" in table:
+            taken += ("s", "angle", "node")
+            for key in table.entries.keys() & {"at", "mean_over", "spectrum"}:
+                table.report(key, "cannot go with on, which takes every node of a wall")
         for key in shown.entries:
             if not key.isidentifier() or key in taken:
                 shown.report(key, 'needs a name that no coordinate has, as in { wT = "uy*T" }')
@@ -154,8 +189,19 @@ class Outputs:
                 table.report("", f"{axis} may be in only one of at, mean_over and spectrum")
             if a in spectrum and not domain.periodic[a]:
                 table.report("spectrum", f"{axis} is not periodic")
-        if len(axes) - len(at) - len(mean_over) > 2:
+        if len(axes) - len(at) - len(mean_over) - ("on" in table) > 2:
             table.report("", "would hold a whole 3D field, as snapshots do. Give at, or mean_over")
+        is_bent = isinstance(domain.map, Bent) and not domain.map.base
+        is_straight = is_bent and bool({0, 1} & at.keys())
+        for a in {0, 1}.intersection(mean_over) if is_bent and domain.holes else ():
+            circles = domain.holes.circles.values() if domain.holes else ()
+            is_clear = 1 - a in at and all(abs(at[1 - a] - c[1 - a]) >= r for c, r in circles)
+            if not (is_clear or 1 - a in mean_over):
+                table.report(
+                    "mean_over",
+                    f"a line along {axes[a]} would cross a round hole between the nodes. Average "
+                    "over both x and y, or give at a line that misses the circles",
+                )
         start = table.optional("average_from", partial(table.to_number, "average_from"), math.inf)
 
         def sides(raw: Any) -> dict[int, str]:
@@ -168,12 +214,14 @@ class Outputs:
             table.report("", f"its name is that of a file, and may have {_LONGEST_NAME} characters")
         return Record(
             name,
-            {key: self._read(shown, key, is_field=True) for key in shown.entries},
+            {key: self._read(shown, key, True, "on" in table) for key in shown.entries},
             at,
             mean_over,
             spectrum,
             table.positive("every") if "every" in table else 0.0,
             start if start < math.inf else None,
-            domain.coordinates,
+            tuple(AXES) if is_straight else domain.coordinates,
             table.optional("side", sides, {}),
+            on,
+            is_straight,
         )

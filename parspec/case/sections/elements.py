@@ -2,13 +2,14 @@
 
 import heapq
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parspec.arrays import AXES, Array
+from parspec.case.bending import REACH, Bent
 from parspec.case.reader import REQUIRED, Table, as_list, is_word
 from parspec.case.schema import Datum, Domain, Face, Well, on_its_face
 from parspec.case.wall_layers import THINNEST_LAYER, WallLayer
@@ -28,6 +29,9 @@ _WALL_STRIP = 0.25
 #: every element sees the same curvature of the pressure. One that is nearer to another edge than
 #: the last number times its distance is left out.
 _WELL_CORE, _WELL_GROWTH, _WELL_APART = 1.2, 3.0, 0.4
+#: The same for the corner of a hole, as a part of the cells that meet there. The error of a wall's
+#: flux goes as the first to the power 4/3.
+_CORNER_CORE, _CORNER_GROWTH = 0.03, 6.0
 #: A viscous layer gets edges at so many times its thickness. It has fallen to 1e-7 at the last.
 _LAYER_EDGES = (4.0, 16.0)
 
@@ -41,7 +45,7 @@ def read_elements(
     like: Domain | None,
 ) -> Domain:
     """With `like`, the stretches between the edges keep the numbers of elements that it has."""
-    if not any(key in table for key in ("elements", "edges", "grading")):
+    if not (domain.holes or any(key in table for key in ("elements", "edges", "grading"))):
         return domain
     counts, ratios = _read_counts(table, domain), _read_grading(table.table("grading"), domain)
     edges, stretches = [], []
@@ -83,7 +87,7 @@ def _read_counts(table: Table, domain: Domain) -> list[int]:
 
 
 def _read_grading(table: Table, domain: Domain) -> dict[Face, float]:
-    faces, ratios = {face.name: face for face in domain.faces}, {}
+    faces, ratios = {face.name: face for face in domain.faces if not face.hole}, {}
     for name in table.entries:
         if name not in faces:
             table.report(name, "the box has no such wall")
@@ -103,13 +107,15 @@ def _read_edges(
 ) -> list[Array]:
     """For each axis, the edges that must be kept."""
     found: list[list[float]] = [[] for _ in domain.bounds]
-    raw = table.entries.get("edges", {})
+    raw, holes = table.entries.get("edges", {}), domain.holes
+    needed = [list(own[1:-1]) for own in (holes.edges if holes else domain.bounds)]
     if is_word(raw, "auto"):
         table.scope.values["domain.edges"] = "auto"
-        found = _automatic(() if table.scope.problems else data, domain)
+        found = _automatic(() if table.scope.problems else data, domain, needed)
         sites = [] if table.scope.problems else [in_box(well, domain) for well in wells]
         for a in {face.axis for face in domain.faces}:
-            _refine(found[a], domain.bounds[a], [(s[a].extent[a], s[a].radius) for s in sites])
+            foci = [*_round_wells([own[a] for own in sites], a, domain), *_round_holes(domain, a)]
+            _refine(found[a], domain.bounds[a], foci)
     elif not isinstance(raw, dict):
         table.report("edges", 'must be "auto", or give them by axis, as in { y = [41, 43] }')
     else:
@@ -119,38 +125,64 @@ def _read_edges(
                 table.report(f"edges.{name}", "only an axis with walls has elements")
             else:
                 found[a] = _read_axis(table.table("edges"), name, domain.bounds[a])
-    return [_distinct(edges, *ends) for edges, ends in zip(found, domain.bounds, strict=True)]
+    for a, own in enumerate(needed):  # these stay exactly where they are
+        near = _SAME_EDGE * np.ptp(domain.bounds[a])
+        found[a] = own + [e for e in found[a] if all(abs(e - other) > near for other in own)]
+    return [distinct_edges(own, *ends) for own, ends in zip(found, domain.bounds, strict=True)]
 
 
-def _automatic(data: Iterable[Datum], domain: Domain) -> list[list[float]]:
-    found: list[list[float]] = [[] for _ in domain.bounds]
-    singular = set()
+def _automatic(
+    data: Iterable[Datum], domain: Domain, given: list[list[float]]
+) -> list[list[float]]:
+    found, singular = [own.copy() for own in given], set()
     for datum in data:
         for places in places_of(on_its_face(datum, domain), domain.bounds):
-            points = _distinct(
+            points = distinct_edges(
                 places.points[AXES[places.axis]].tolist(), *domain.bounds[places.axis]
             )
             if places.is_flat and len(points) and not domain.periodic[places.axis]:
                 found[places.axis] += points.tolist()
-                singular |= {datum.face} if datum.face else set()
-    for a, side in sorted(singular):
+                singular |= {datum.face} if datum.face and not datum.face.hole else set()
+    for a, side, *_ in sorted(singular):
         wall, other = domain.bounds[a][side], domain.bounds[a][1 - side]
         if all(abs(edge - wall) > _WALL_STRIP * abs(other - wall) for edge in found[a]):
             found[a].append(wall + _WALL_STRIP * (other - wall))
     return found
 
 
-def _refine(
-    edges: list[float], bounds: tuple[float, float], wells: list[tuple[tuple[float, float], float]]
-) -> None:
-    """Add edges round each well, the nearest first, unless one lies close by already."""
+class _Focus(NamedTuple):
+    """A place along an axis towards which the elements shrink."""
+
+    place: float
+    #: The distance of the nearest edges, and by what factor each next lies further.
+    first: float
+    growth: float
+
+
+def _round_wells(wells: list[Well], a: int, domain: Domain) -> Iterator[_Focus]:
+    for well in wells:
+        low, high = well.extent[a]
+        for end in {low, high} - set(domain.bounds[a] if low < high else ()):
+            yield _Focus(end, _WELL_CORE * well.radius, _WELL_GROWTH)
+
+
+def _round_holes(domain: Domain, a: int) -> Iterator[_Focus]:
+    """Far from a circle, the fields curve as they do round a well."""
+    for axes, place, size in domain.holes.corners() if domain.holes else ():
+        if a in axes:
+            yield _Focus(place[axes.index(a)], _CORNER_CORE * size, _CORNER_GROWTH)
+    for square in domain.map.squares if isinstance(domain.map, Bent) and a < 2 else ():
+        radius = math.sqrt(2) * float(square.halves[a])
+        yield _Focus(float(square.middle[a]), _WELL_GROWTH * REACH * radius, _WELL_GROWTH)
+
+
+def _refine(edges: list[float], bounds: tuple[float, float], foci: list[_Focus]) -> None:
+    """Add edges round each, the nearest first, unless one lies close by already."""
     wanted = []
-    for (low, high), radius in wells:
-        for end in {low, high} - set(bounds if low < high else ()):
-            distance = _WELL_CORE * radius
-            while distance < bounds[1] - bounds[0]:
-                wanted += [(distance, end - distance), (distance, end + distance)]
-                distance *= _WELL_GROWTH
+    for place, distance, growth in foci:
+        while distance < bounds[1] - bounds[0]:
+            wanted += [(distance, place - distance), (distance, place + distance)]
+            distance *= growth
     for distance, edge in sorted(wanted):
         is_apart = all(abs(edge - other) > _WELL_APART * distance for other in (*edges, *bounds))
         if is_apart and bounds[0] < edge < bounds[1]:
@@ -182,7 +214,7 @@ def _read_axis(table: Table, name: str, bounds: tuple[float, float]) -> list[flo
     return table.read(name, convert, REQUIRED, [])
 
 
-def _distinct(edges: list[float], low: float, high: float) -> Array:
+def distinct_edges(edges: list[float], low: float, high: float) -> Array:
     least = _SAME_EDGE * (high - low) + 8 * np.spacing(max(abs(low), abs(high)))
     ordered = np.sort([edge for edge in edges if low + least < edge < high - least])
     return ordered[np.diff(ordered, prepend=-np.inf) > least]

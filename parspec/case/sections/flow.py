@@ -38,6 +38,13 @@ def read_flow(
                 f"boundary.{face.name}.u_tangential has no effect: it points across that face, and "
                 "only its part along the face counts. For a flow across it, give u_normal"
             )
+    for face in (face for face in domain.faces if face.hole and viscosity):
+        if boundary[face].kind == "p" or (face in tangential and tangential[face].slip):
+            table.report(
+                "viscosity",
+                f"the wall of holes.{face.hole} then needs its velocity, and so can neither slip "
+                "nor have p given: the grid has no single direction across it at its corners",
+            )
     no_slip = Tangential(False, (ZERO,) * domain.dimension, exact)
     flow = Flow(
         inertia,

@@ -22,6 +22,12 @@ def read_output(table: Table, domain: Domain) -> Output:
             found, is_inside = located(domain, np.array(place)[:, None])
             if not (is_inside.all() or (table.scope.box_names and not domain.map)):
                 raise InputError(f"the point {place} is outside the domain")
+            if domain.holes:
+                found, (number,) = domain.holes.outside(found)
+                if number:
+                    raise InputError(
+                        f"the point {place} lies in holes.{domain.holes.names[number - 1]}"
+                    )
             return tuple(found.ravel().tolist())
 
         return probes.read(name, convert, REQUIRED, ())

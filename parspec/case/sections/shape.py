@@ -29,7 +29,7 @@ class _NeedsField(Exception):
 
 
 def read_shape(table: Table, box: Domain, fields: list[str], read_field: FieldReader) -> Domain:
-    """It reads those of the `fields` that the map uses, and tells the scope what x and xi mean."""
+    """It reads those of the `fields` that the map uses, and tells the scope what xi means."""
     scope = table.scope
     domain = replace(box, axisymmetric=table.optional("axisymmetric", to_switch, False))
     if domain.axisymmetric and box.dimension == 3:
@@ -53,7 +53,6 @@ def read_shape(table: Table, box: Domain, fields: list[str], read_field: FieldRe
 
     if "map" in table:
         domain = table.read("map", convert, REQUIRED, box)
-        scope.real = dict(zip(AXES, domain.position, strict=False))
     elif domain.axisymmetric:
         if box.periodic[0] or -np.inf < box.bounds[0][0] < 0:
             table.report("axisymmetric", "x is the radius, so it cannot be periodic or negative")

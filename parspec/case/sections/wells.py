@@ -5,14 +5,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from parspec.arrays import AXES
 from parspec.case.reader import REQUIRED, Table, sized_list, to_choice
 from parspec.case.schema import PAPER_SCALARS, Domain, Scalar, Well, reading_names
+from parspec.case.sections.shape import located
 from parspec.case.wells import is_within
 from parspec.errors import InputError
 from parspec.formulas.expression import ZERO
 
 _OWN_KEYS = ("at", "radius", "rate")
+#: A screen lies in a hole if so many points along it do.
+_ALONG = 65
 _SHARES = ("even", "permeability")
 
 
@@ -80,6 +85,10 @@ def read_site(table: Table, name: str, domain: Domain) -> Well:
             extent.append((low, high))
         if domain.map and not is_within(extent, domain.map):
             raise InputError(f"{raw} is outside the domain")
+        if domain.holes and (domain.map or not domain.is_mapped):
+            places = located(domain, np.array([np.linspace(*ends, _ALONG) for ends in extent]))[0]
+            if (numbers := domain.holes.outside(places)[1]).all():
+                raise InputError(f"{raw} lies in holes.{domain.holes.names[numbers[0] - 1]}")
         return tuple(extent)
 
     extent = table.read("at", convert, REQUIRED, domain.bounds)

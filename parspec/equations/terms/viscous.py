@@ -68,9 +68,10 @@ def terms(s: Symbols) -> Iterator[Unknown | Term]:
         push = [-own for own in s.gradient(_POTENTIAL)]
     yield from balance(s, potential.name, s.velocity, "p")
     projected = _plus(v, product(mobility, push))
+    is_kept = s.constant(s.grid.holes.mask if s.grid.holes else 1.0)
     for a, name in enumerate(velocity_names(len(v))):
         yield Unknown(name, Role.VELOCITY, row=len(s.case.scalars) + 1 + a)
-        yield Term(name, source=projected[a] - Formula(name))
+        yield Term(name, source=is_kept * projected[a] - Formula(name))
 
 
 def _plus(one: Vector, other: Vector) -> Vector:
