@@ -3,6 +3,15 @@
 import numpy as np
 from support import SCHEMES
 
+#: The seeds from here on add holes, general terms, or both.
+FIRST_WITH_HOLES = 1000
+_CONDITIONS = [
+    "exact",
+    {"flux": "exact"},
+    {"gradient": "exact"},
+    {"transfer": 2, "ambient": "exact"},
+]
+
 
 def random_map(seed, dimension, kind="walls"):
     """With `kind` periodic it is so along x, and with axis it starts on the axis."""
@@ -40,6 +49,42 @@ class Combination:
             at = [0, 0.5] if self.kind == "axis" else [0.5 + (self.kind == "ring"), 0.5, 0.5]
             well = {"at": at[: self.dimension], "radius": 1.0, "rate": 0.3, "T": 1}
             self._case["wells"] = {} if self.kind == "periodic" else {"w": well}
+
+        if seed >= FIRST_WITH_HOLES:
+            self._add_general_terms() if seed % 3 else None
+            self._add_holes() if seed % 3 != 1 else None
+
+    def _add_holes(self):
+        domain, is_viscous = self._case["domain"], "viscosity" in self._case["flow"]
+        x, y, z = ("xi", "eta", "zeta") if "map" in domain else "xyz"
+        start = domain["x"][0]
+        shapes = [{"where": f"{x} > {start + 0.6} and {y} < 0.4"}]
+        shapes.append({"where": f"abs({x} - {start + 0.55}) < 0.15 and abs({y} - 0.4) < 0.2"})
+        shapes += [{"centre": [start + 0.55, 0.48], "radius": 0.2}] * 2 * (self.dimension == 2)
+        if self.dimension == 3:
+            shapes.append({"where": f"{x} > 0.5 and {y} < 0.5 and {z} > 0.4"})
+        if self.kind == "periodic":
+            shapes = [{"where": f"{y} < 0.5 and {z} > 0.4"}] * (self.dimension == 3)
+        if shapes:
+            domain.pop("elements", None)
+            self._case["holes"], self._case["wells"] = {"cut": self._one_of(*shapes)}, {}
+            flows = [{}, {"p": {"transfer": 2, "ambient": "exact"}}, {"p": "exact"}]
+            wall = self._one_of(*flows[: 3 - is_viscous])
+            self._case["boundary"]["cut"] = wall | {"T": self._one_of(*_CONDITIONS)}
+
+    def _add_general_terms(self):
+        flow, heat = self._case["flow"], self._case["heat"]
+        self._case["boundary"]["ymax"] = {"p": "exact"}  # which holds the pressure's level
+        flow |= self._some(alpha="(1 + speed^2)^-0.2", source="-p/2 + ux^2/20")
+        flow |= self._some(force=["2*uy", "-2*ux + T*p/5", "dz(T)/2"][: self.dimension])
+        if self.kind == "axis":  # on which the radial force is 0
+            flow["force"] = [0, "T*p/5 + dy(T)/2"]
+        if "viscosity" in flow:
+            flow |= self._some(viscosity="0.3*exp(-T/2)") or self._some(viscosity="0.2 + y^2/4")
+        heat |= self._some(source="0.3*dy(T)^2 + p/4", capacity="1 + p/10 + T^2/5")
+        heat |= self._some(diffusivity="1 + speed/10 + dy(T)^2/20")
+        if self.command == "run" and self._chance(0.3):
+            self._case["solver"]["iteration"] = "picard"
 
     def _chance(self, probability):
         return bool(self._random.random() < probability)
@@ -85,13 +130,11 @@ class Combination:
         names = ["ymax", "ymin", "xmax", "xmin", "zmin", "zmax"]
         absent = {"periodic": ("xmin", "xmax"), "axis": ("xmin",)}.get(self.kind, ())
         flows = [{}, {}, {"p": "exact"}, {"p": {"transfer": 2, "ambient": "exact"}}]
-        scalars = ["exact", {"flux": "exact"}, {"gradient": "exact"}]
-        scalars.append({"transfer": 2, "ambient": "exact"})
         walls = {}
         for name in (name for name in names[: 2 * self.dimension] if name not in absent):
             wall = walls[name] = dict(self._one_of(*flows))
             if name != "ymax":  # which holds everything
-                wall["T"] = self._one_of(*scalars)
+                wall["T"] = self._one_of(*_CONDITIONS)
                 wall |= self._some(slip=True) if "viscosity" in self._case["flow"] else {}
         return walls
 

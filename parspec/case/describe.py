@@ -143,6 +143,9 @@ def describe(case: Case) -> list[str]:
     continuity = f"{storing}div u = {' + '.join(sources) or 0}"
     inertia += f"{flow.convective:g} (u.grad) u + " if flow.convective else ""
     viscous = f" - {flow.viscosity:g} laplacian u" if flow.viscosity else ""
+    if flow.varying_viscosity:
+        viscous = " - div(viscosity (grad u + grad u^T))"
+        entries["viscosity = "] = formula_text(flow.varying_viscosity)
     section(f"Flow:  {inertia}{drag} u{viscous} + grad p = force,  {continuity}", entries)
     for scalar in case.scalars:
         name = scalar.name

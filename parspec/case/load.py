@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import tomli_w
 
-from parspec.arrays import AXES
 from parspec.case.keys import keys_for, normalised, override
 from parspec.case.reader import Scope, Table
 from parspec.case.schema import (
@@ -44,6 +43,7 @@ from parspec.case.sections.solver import read_solver
 from parspec.case.sections.time import read_time
 from parspec.case.sections.wells import read_wells
 from parspec.case.text import read_document
+from parspec.case.typical import with_typical_viscosity
 from parspec.case.wall_layers import wall_layers
 from parspec.errors import InputError
 from parspec.formulas.expression import Formula
@@ -233,6 +233,7 @@ def _build(
         notes=tuple(notes),
         remarks=tuple(remarks),
     )
+    case = with_typical_viscosity(case)
     data = [*case.formulas(), *(Datum(f"exact.{name}", field) for name, field in exact.items())]
     domain = read_elements(root.table("domain"), domain, data, wells, wall_layers(case), like)
     case = replace(case, domain=domain, identity=_identity(scope))
@@ -269,7 +270,7 @@ def _read_domain_and_fields(
     around = surroundings(whole) if names else whole
 
     def place_fields(domain: Domain) -> None:
-        scope.real = dict(zip(AXES, domain.position, strict=False)) if domain.map else {}
+        scope.map = domain.map
         for name in names:
             scope.names[name] = None
             if ("map" not in table or domain.map) and field(name, around) and (own := found[name]):

@@ -20,6 +20,7 @@ from parspec.case.schema import (
     Scalar,
     Tangential,
     Tensor,
+    gradient_names,
     velocity_names,
 )
 from parspec.errors import InputError
@@ -106,6 +107,8 @@ class _Solution:
         self._fields = {name: self.symbolic(field) for name, field in fields.items()}
         self._velocity = [self._fields[name] for name in velocity_names(case.domain.dimension)]
         self._fields[SPEED] = sympy.sqrt(sum(u**2 for u in self._velocity) + terms.TINY_SPEED**2)
+        for name, (j, c) in gradient_names(case.scalar_names, case.domain.dimension).items():
+            self._fields[name] = self._slope(self._fields[case.scalar_names[j]], c)
         self._shapes = [wells.shape(well, case.domain) for well in case.wells]
 
     def _symbol_for(self, formula: Formula) -> Any:
@@ -243,10 +246,21 @@ class _Solution:
             radius = self._position[0]
             whole = laplacians[0] - self._velocity[0] / radius**2
             laplacians[0] = sympy.Piecewise((whole, radius > 0), (0, True))
+        viscosity, axes = self._viscosity(flow), range(len(gradients))
+        stresses = [viscosity * own for own in laplacians]
+        if flow.varying_viscosity:  # ∇·(viscosity (∇u + ∇uᵀ)) has these too
+            expansion = sum(self._divergence(self._velocity))
+            for a in axes:
+                strains = (gradients[a][c] + gradients[c][a] for c in axes)
+                stresses[a] += viscosity * self._slope(expansion, a)
+                stresses[a] += sum(self._slope(viscosity, c) * own for c, own in enumerate(strains))
         return [
-            flow.convective * sum(map(operator.mul, self._velocity, slopes)) - flow.viscosity * own
-            for slopes, own in zip(gradients, laplacians, strict=True)
+            flow.convective * sum(map(operator.mul, self._velocity, slopes)) - own
+            for slopes, own in zip(gradients, stresses, strict=True)
         ]
+
+    def _viscosity(self, flow: Flow) -> Any:
+        return self.symbolic(flow.varying_viscosity or number(flow.viscosity))
 
     def _along(self, face: Face, given: Tangential, flow: Flow) -> tuple[Formula, ...]:
         """The velocity, or with slip the stress  viscosity (∇u + ∇uᵀ) n."""
@@ -254,7 +268,7 @@ class _Solution:
         if not given.slip:
             return tuple(self._given[name] for name in names)
         slopes = sympy.Matrix(list(map(self.gradient, names)))
-        rows = (flow.viscosity * (slopes + slopes.T)).tolist()
+        rows = (self._viscosity(flow) * (slopes + slopes.T)).tolist()
         return tuple(self.numeric(self._outward(face, row)) for row in rows)
 
     def scalar(self, case: Case, scalar: Scalar) -> Scalar:

@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 from parspec.arrays import AXES
-from parspec.case.schema import PAPER_SCALARS, motion_names
+from parspec.case.mapping import Map
+from parspec.case.schema import PAPER_SCALARS, gradient_name, gradient_names, motion_names
 from parspec.errors import InputError, suggestion
-from parspec.formulas.expression import ZERO, Formula, number
-from parspec.formulas.parser import KEYWORDS, Lookup, from_callable, parse, quoted
+from parspec.formulas.derivative import Opaque, derivative
+from parspec.formulas.expression import ZERO, Formula, number, plus
+from parspec.formulas.parser import KEYWORDS, Argument, Lookup, from_callable, parse, quoted
 
 Item = TypeVar("Item")
 REQUIRED: Any = object()
@@ -37,19 +40,37 @@ class Scope:
         self.values: dict[str, str] = {}  # by key, with defaults, in one spelling
         self.uses: dict[str, set[str]] = {}  # by key, the names in its formulas
         self.define: Callable[[str], None] = lambda name: None
-        #: With a map: the variable behind xi and the like, and the formula behind x and the like.
+        #: With a map: the variable behind xi and the like. The map has the formula behind x.
         self.box_names: dict[str, str] = {}
-        self.real: dict[str, Formula] = {}
+        self.map: Map | None = None
 
     @property
-    def with_motion(self) -> frozenset[str]:
-        """A parameter or a field that has the name of a velocity keeps its meaning."""
-        return self.everything | (set(motion_names(self.dimension)) - self.names.keys())
+    def with_flow(self) -> frozenset[str]:
+        """Also the pressure, the velocity and the gradients. A parameter or a field that has the
+        name of one keeps its meaning.
+        """
+        flow = {"p", *motion_names(self.dimension), *gradient_names(self.scalars, self.dimension)}
+        return self.everything | (flow - self.names.keys())
 
-    @property
-    def with_pressure(self) -> frozenset[str]:
-        """So does one that is called p."""
-        return self.everything | ({"p"} - self.names.keys())
+    def slope(self, c: int, arguments: list[Argument], lookup: Lookup) -> Formula:
+        """dx and the like, by the chain rule."""
+        name = f"d{AXES[c]}"
+        formula = arguments[0].build(lookup) if len(arguments) == 1 else None
+        if not (formula and formula.variables <= self.everything):
+            raise InputError(
+                f"{name} takes one formula of the scalars and position, as in {name}(T)"
+            )
+        try:
+            scalars = (own for own in self.scalars if own in formula.variables)
+            through = [derivative(formula, own) * lookup(gradient_name(own, c)) for own in scalars]
+            for a in range(self.dimension):
+                across = self.map.gradient(a)[c] if self.map else number(a == c)
+                through.append(derivative(formula, AXES[a]) * across)
+        except Opaque:
+            raise InputError(
+                f"{name} cannot be taken of a measured field, or of a function"
+            ) from None
+        return plus(*through)
 
     def forget(self, key: str) -> None:
         """Leave a key out of the case's identity."""
@@ -59,7 +80,9 @@ class Scope:
         self.uses.setdefault(key, set()).add(name)
         self.define(name)
         if name in allowed:
-            return self.real.get(name) or Formula(name)
+            if self.map and name in self.position:
+                return self.map.components[AXES.index(name)]
+            return Formula(name)
         if self.box_names.get(name, "") in allowed:
             return Formula(self.box_names[name])
         if name in self.names:
@@ -75,7 +98,7 @@ class Scope:
             raise InputError(f"uses {name}, but the case has no [{section}] section")
         elif name == "z" and self.dimension == 2:
             raise InputError("uses z, but the domain is 2D: its vertical axis is y")
-        elif name not in {*self.with_motion, "p", *self.box_names}:
+        elif name not in {*self.with_flow, *self.box_names}:
             known = [*sorted(allowed), *self.names, *self.box_names, "pi"]
             raise InputError(f"unknown name '{name}'. {suggestion(name, known)}")
         listed = sorted(sorted(sorted(allowed), key=len)[:_MOST_LISTED])
@@ -150,7 +173,9 @@ class Table:
 
     def parsed(self, raw: Any, lookup: Lookup, may_be_infinite: bool = False) -> Formula:
         if isinstance(raw, str):
-            return parse(raw, lookup, self.scope.dimension, may_be_infinite=may_be_infinite)
+            axes = range(self.scope.dimension)
+            forms = {f"d{AXES[c]}": partial(self.scope.slope, c) for c in axes}
+            return parse(raw, lookup, len(axes), forms, may_be_infinite)
         if callable(raw):
             return from_callable(raw, lookup)
         if isinstance(raw, bool) or not isinstance(raw, int | float):

@@ -228,11 +228,27 @@ class Flow:
     storage: Formula
     #: With None, a run starts from the steady flow.
     initial_pressure: Formula | None
+    #: If it varies, a typical value.
     viscosity: float
     #: The factor of (u·∇)u.
     convective: float
     #: For every face, if there is viscosity.
     tangential: dict[Face, Tangential]
+    varying_viscosity: Formula | None = None
+
+    @property
+    def is_general(self) -> bool:
+        """Whether it is beyond the segregated solves: its law follows the velocity or the pressure,
+        its supplies follow the velocity, or its viscosity varies.
+        """
+        law = [*self.alpha.values(), self.forchheimer, *self.force]
+        walls = [own for given in self.boundary.values() for own in (given, given.rest) if own]
+        supplies = [self.source, *(f for own in walls for f in (own.datum, own.transfer))]
+        return (
+            bool(self.varying_viscosity)
+            or any("p" in own.variables for own in law)
+            or any(own.variables.intersection(motion_names(3)) for own in (*law, *supplies))
+        )
 
 
 @dataclass(frozen=True)
@@ -464,6 +480,8 @@ class Case:
         yield from (Datum("the slope of domain.map", part, role=Role.SHAPE) for part in shape)
         yield from _entries("flow.alpha", self.flow.alpha)
         yield Datum("flow.forchheimer", self.flow.forchheimer)
+        if self.flow.varying_viscosity:
+            yield Datum("flow.viscosity", self.flow.varying_viscosity, is_ratio=True)
         yield Datum("flow.source", self.flow.source, role=Role.RATE)
         yield Datum("flow.storage", self.flow.storage, is_ratio=True)
         if self.flow.initial_pressure:
@@ -558,6 +576,17 @@ def flux_variable(scalar: str) -> str:
 def motion_names(dimension: int) -> list[str]:
     """What a formula may know of the flow."""
     return [*velocity_names(dimension), SPEED]
+
+
+def gradient_name(scalar: str, c: int) -> str:
+    return f"d{AXES[c]}({scalar})"
+
+
+def gradient_names(scalars: Sequence[str], dimension: int) -> dict[str, tuple[int, int]]:
+    """What a formula may know of their gradients, each with its scalar's place and its axis."""
+    return {
+        gradient_name(own, c): (j, c) for j, own in enumerate(scalars) for c in range(dimension)
+    }
 
 
 def velocity_names(dimension: int) -> list[str]:

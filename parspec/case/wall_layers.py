@@ -10,6 +10,7 @@ import numpy as np
 from parspec.arrays import AXES, INDICES, Array
 from parspec.case.mapping import length_of
 from parspec.case.schema import Case
+from parspec.case.typical import typical_flow
 from parspec.errors import tentatively
 from parspec.formulas.discontinuities import places_of
 from parspec.formulas.expression import Formula
@@ -59,6 +60,7 @@ def _steepest(case: Case, a: int, at: float) -> float:
             along.reshape(shape),
             np.arange(len(along)).reshape(shape),
         )
+    point |= typical_flow(case)
     point |= {scalar.name: scalar.initial(point) for scalar in case.scalars}
     drags: list[Formula] = [case.flow.alpha[b, b] for b in range(domain.dimension) if b != a]
     squeeze = length_of(domain.map.gradient(a))(point) if domain.map else 1.0

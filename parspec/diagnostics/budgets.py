@@ -64,9 +64,13 @@ class BudgetRates:
                 ]
             shares.append(statistics(parts, grid.weights).sum)
         for equation in self._without_amount if past else ():
-            shares.append(
-                statistics([(equation.storage.rate(time, scalars, past),)], grid.weights).sum
-            )
+            storage, i = equation.storage, equation.index
+            if storage.follows:
+                capacity = storage.capacity(time, scalars if lagged is None else lagged, motion)
+                parts = [(w, capacity, scalars[i] - state.scalars[i]) for w, state in past]
+            else:
+                parts = [(storage.rate(time, scalars, past),)]
+            shares.append(statistics(parts, grid.weights).sum)
         return grid.reductions.total(shares)
 
     def supplied(self, sums: list[float]) -> tuple[list[float], list[float]]:

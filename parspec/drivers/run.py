@@ -51,7 +51,7 @@ def _first_state(job: Job) -> State:
     heard = nullcontext() if job.request.is_level else PROGRESS.heard(job.log.say, deadlines)
     try:
         with heard, PROGRESS.stage(lambda: "the initial flow"):
-            if not model.darcy.convective:
+            if not (model.darcy.convective or model.darcy.is_general):
                 return initial_state(model, fields)
             from parspec.steady_state.search import find_flow  # slow to import
 

@@ -8,7 +8,14 @@ from functools import cache, partial
 import numpy as np
 
 from parspec.arrays import Value
-from parspec.case.schema import FLUID_SOURCE, NORMAL_SPEED, SPEED, Face, velocity_names
+from parspec.case.schema import (
+    FLUID_SOURCE,
+    NORMAL_SPEED,
+    SPEED,
+    Face,
+    gradient_names,
+    velocity_names,
+)
 from parspec.case.terms import TINY_SPEED
 from parspec.formulas.expression import ZERO, Formula, call, number, plus
 from parspec.grid.pointwise import is_zero
@@ -64,8 +71,10 @@ def _root(square: Value, *parts: Value) -> Value:
 
 class Symbols:
     def __init__(self, physics: Physics, part: Part, given: State | None) -> None:
-        """The fields that are not in the unknown `part` are those of a state that stays `given`."""
-        self.physics, self.part, self._given = physics, part, given
+        """The fields that are not in the unknown `part` are those of the state `given`. Its flow
+        must stay as it is, while its scalars may change.
+        """
+        self.physics, self.part = physics, part
         self.case, self.grid, self.axes = physics.case, physics.grid, range(physics.grid.dimension)
         self._motion = None if Part.FLOW in part or not given else physics.fluid.motion(given)
         #: The values of the variables that never change.
@@ -140,9 +149,6 @@ class Symbols:
     # Unknowns
 
     def field(self, name: str) -> Formula:
-        if Part.SCALARS not in self.part and name in self.case.scalar_names:
-            assert self._given
-            return self.constant(self._given.named()[name])
         return Formula(name)
 
     def gradient(self, name: str, highest: int = 1) -> Vector:
@@ -192,6 +198,8 @@ class Symbols:
             return self.on(face, self.flow(name, None, pressure))
         if name in self.case.scalar_names:
             return self.field(name)
+        if place := gradient_names(self.case.scalar_names, len(self.axes)).get(name):
+            return self.gradient(self.case.scalar_names[place[0]])[place[1]]
         if name in self.physics.wells.following:
             self.strengths[variable := f"{name} by {pressure}"] = name, pressure
             return Formula(variable)

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -122,12 +123,20 @@ class BrinkmanSolver(FlowSolver):
         speed = math.hypot(*self._grid.norms(state.unprojected))
         return _SHARE * speed + _LEFT * super()._split_speed(flow, state)
 
-    def with_stresses(self, force: list[Value], velocity: Array) -> list[Value]:
-        grid, convection = self._grid, Convection(self._grid, self._convective, velocity)
+    def with_stresses(self, force: list[Value], state: State) -> list[Value]:
+        grid, darcy, velocity = self._grid, self._darcy, state.unprojected
+        convection, slopes = Convection(grid, self._convective, velocity), Gradients(grid, velocity)
+        viscosity, axes = np.full((1, *grid.shape), darcy.viscosity), range(grid.dimension)
+        for own in darcy.stresses:
+            viscosity[0] = own(state.time, state.scalars, darcy.motion_of(state))
+        rises = Gradients(grid, viscosity)
         with grid.scratch(work_fields(grid)) as work:
-            viscous = viscous_force(
-                grid, self._darcy.viscosity, Gradients(grid, velocity), 1.0, work
-            )
+            viscous = [
+                [(viscosity[0], *term) for term in own]
+                for own in viscous_force(grid, 1.0, slopes, 1.0, work)
+            ]
+            for a, c in product(axes, axes) if darcy.stresses else ():
+                viscous[a] += [(rises(0, c), slopes(a, c)), (rises(0, c), slopes(c, a))]
             return [
                 summed([(given,), *own, (-1.0, convection.carried(u))])
                 for given, own, u in zip(force, viscous, velocity, strict=True)
@@ -202,7 +211,7 @@ class BrinkmanSolver(FlowSolver):
         grid = self._grid
         if self._darcy.is_linear or not self.unheld or grid.largest(abs(state.unprojected)):
             return
-        terms = self._darcy.terms(state.time, state.scalars)
+        terms = self._darcy.terms(state)
         for b in self.coasting(terms):
             if drag := grid.mean(terms.forchheimer):
                 net = self._net_force(b, terms, state.pressure)

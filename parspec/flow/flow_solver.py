@@ -74,7 +74,7 @@ class FlowSolver:
         #: The axes along which every wall lets a viscous flow slip.
         self.unheld: list[int] = []
         #: Whether the drag is known without the fields.
-        self._is_given = darcy.is_linear and not any(c.depends for c in darcy.drags)
+        self._is_given = darcy.is_linear and not any(c.is_nonlinear for c in darcy.drags)
         self._mobilities: dict[tuple[float, float], Matrix] = {}
         self._kept: tuple[Matrix, float, Losses, Operator] | None = None
         self.is_direct = False
@@ -85,7 +85,7 @@ class FlowSolver:
                 self.leakage.losses(fluid.motion(start)),
             )
             self._set_operator(self.operator(alpha, 0.0, 1.0, losses))
-            self.is_direct = solver.is_direct
+            self.is_direct = solver.is_direct and not darcy.is_general
 
     def _set_operator(self, operator: Operator) -> Row:
         """Returns its row in the box."""
@@ -150,8 +150,8 @@ class FlowSolver:
         """The linear law that touches the true one at a velocity."""
         return tangent(terms, velocity)
 
-    def with_stresses(self, force: list[Value], velocity: Array) -> list[Value]:
-        """With the viscous and the convective term of a velocity, of which Darcy's law has none."""
+    def with_stresses(self, force: list[Value], state: State) -> list[Value]:
+        """With the viscous and the convective term of a state, of which Darcy's law has none."""
         return force
 
     def coasting(self, terms: FlowTerms) -> list[int]:
@@ -177,7 +177,10 @@ class FlowSolver:
         allowed_error: AllowedError = None,
         extrapolation: Past = (),
     ) -> FlowTerms:
-        """The flow that goes with the state's scalars. Its own is the first guess."""
+        """The flow that goes with the state's scalars. Its own is the first guess.
+
+        Of a general flow it gives no more than a better guess, since it lags the coefficients.
+        """
         darcy, leakage, velocity, pressure = (
             self._darcy,
             self.leakage,
@@ -185,7 +188,7 @@ class FlowSolver:
             state.pressure,
         )
         terms, walls = (
-            darcy.terms(state.time, state.scalars, is_lazy=bool(extrapolation)),
+            darcy.terms(state, is_lazy=bool(extrapolation)),
             self._fluid.pressure.values(state.time),
         )
         state.storing, state.is_steady = self._fluid.storing(pressure, rate, past), not rate
@@ -237,7 +240,7 @@ class FlowSolver:
 
     def find_velocity(self, state: State) -> None:
         """That which the state's pressure drives, without inertia."""
-        terms = self._darcy.terms(state.time, state.scalars)
+        terms = self._darcy.terms(state)
         losses = Losses(self._fluid.floating(False))
         for _ in range(_MOST_NEWTON_STEPS):
             before, law = state.unprojected.copy(), self.tangent(terms, state.unprojected)

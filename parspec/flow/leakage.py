@@ -61,7 +61,7 @@ def _is_linear(formula: Formula, names: set[str]) -> bool:
 class Leakage:
     def __init__(self, fluid: Continuity, case: Case) -> None:
         self._fluid, self._grid, self._regions = fluid, fluid.grid, fluid.regions
-        self._data = [c for c in (fluid.source, *fluid.u_normal.values()) if c.follows]
+        self._data = [c for c in (fluid.source, *fluid.u_normal.values()) if "p" in c.follows]
         self._fields = len(case.scalars) + 1
         names = {"p", *(f"p_{place}" for place in case.places)}
         formulas = [*(c.formula for c in self._data), *(well.rate for well in case.wells)]
@@ -73,6 +73,12 @@ class Leakage:
             for formula in following
             for name in names & formula.variables
         )
+        own = {c.key for c in (fluid.source, *fluid.u_normal.values())}
+        self._needing_level = [
+            key
+            for key, formula, *_ in case.formulas()
+            if "p" in formula.variables and key not in own and not key.endswith(".u_normal")
+        ]
         self._kept: dict[bool, Losses] = {}
         self._zero = np.zeros(self._grid.shape)  # which takes no memory while it is only read
 
@@ -115,6 +121,7 @@ class Leakage:
         """q′ δp"""
         moved = self._fluid.motion(state, base)
         moved.scalars, moved.pressure = np.zeros(state.scalars.shape), change
+        moved.velocity = np.zeros(state.velocity.shape)
         return moved.supplied
 
     def linearised(self, state: State) -> tuple[Motion, Supplied, Losses]:
@@ -123,7 +130,7 @@ class Leakage:
         """
         if not self._fluid.follows_pressure:
             motion = self._fluid.motion(state)
-            return motion, motion.supplied, self.losses(motion)
+            return motion, motion.supplied, self._with_level(self.losses(motion))
         motion = self._at(state, self._zero if self.is_linear else state.pressure.copy())
         losses = self.losses(motion)
         if not self.is_constant or motion.is_steady or not state.step:
@@ -131,11 +138,22 @@ class Leakage:
         if (free := self._free(losses)).any() and self._find_levels(state, motion, free):
             motion = self._at(state, state.pressure.copy())
             losses = self.losses(motion)
+        self._with_level(losses)
         if self.is_linear:
             return motion, motion.supplied, losses
         (speeds, source), slope = motion.supplied, self._change(motion, state, motion.pressure)
         speeds = {face: speed - slope.u_normal[face] for face, speed in speeds.items()}
         return motion, Supplied(speeds, source - slope.source), losses
+
+    def _with_level(self, losses: Losses) -> Losses:
+        """Raises IllPosed if a coefficient needs a level of the pressure that nothing holds."""
+        for region in np.flatnonzero(self._free(losses)) if self._needing_level else ():
+            raise well_posedness.IllPosed(
+                f"{self._needing_level[0]} uses p, but nothing holds the level of the pressure in "
+                f"{self._regions.name(region)}. Prescribe p on a face, or run it with flow.storage "
+                "and flow.initial_pressure"
+            )
+        return losses
 
     def free_regions(self, state: State) -> Array:
         """Those whose level of the pressure nothing holds. It may move the state's level."""

@@ -24,7 +24,7 @@ from parspec.grid.axis import Axis, Ends
 from parspec.grid.fusion import flush
 from parspec.grid.grid import Grid
 from parspec.grid.lines import along
-from parspec.grid.pointwise import combine
+from parspec.grid.pointwise import Term, combine
 from parspec.linear.operator import Change, Fixed, Operator
 from parspec.linear.separable import Plan, SeparableInverse, Sums, ends_of
 from parspec.parallel.collective import total
@@ -114,7 +114,8 @@ class HoledInverse:
         with grid.scratch() as (load,):
             self._fixed.put(self._holes.clear(combine(load, loads[0])), 0.0)
             net = 0.0 if walls.level is None else grid.integral(load)
-            self._box.apply([[(load,), (-net / grid.box_volume,)][: 1 + bool(net)]], out, None)
+            balanced: list[Term] = [(load,), (-net / grid.box_volume,)]
+            self._box.apply([balanced[: 1 + bool(net)]], out, None)
             flush()
             found = self._unit * walls.entries * out.take(walls.columns)
             nodes, rows, weights = walls.loads

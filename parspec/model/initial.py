@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import velocity_names
+from parspec.case.schema import SPEED, motion_names, velocity_names
+from parspec.case.typical import typical_flow
 from parspec.errors import InputError
 from parspec.flow.flow_solver import LinearFlow
 from parspec.flow.leakage import Losses
@@ -22,6 +23,9 @@ from parspec.physics.state import State
 _LOOKS_AHEAD = 17
 #: Of all that a later source could add to a scalar, this part is too little to matter.
 _NEGLIGIBLE_SUPPLY = 1e-6
+#: The first pressure of a flow with inertia is only shown. A law that uses it takes these passes.
+_PASSES = 20
+
 #: Writes the steady flow of a state's scalars into it.
 FindFlow = Callable[[Model, State], None]
 
@@ -45,6 +49,8 @@ def given_state(model: Model, fields: Mapping[str, Array]) -> State:
     if model.fluid.stores and (case.flow.initial_pressure or "p" in fields):
         starts["p"] = case.flow.initial_pressure or ZERO, "flow.initial_pressure"
     named, requirements = state.named(), []
+    if model.darcy.is_general or model.transport.follows_pressure:
+        state.pressure.fill(typical_flow(case)["p"])
     for name, (formula, key) in starts.items():
         named[name][...] = fields[name] if name in fields else nodal(model.grid, formula, 0.0)
         requirements.append(well_posedness.finite(named[name], key))
@@ -141,7 +147,8 @@ def initial_state(
     elif inertia and case.exact and not fields:
         state.pressure[...] = nodal(model.grid, case.exact["p"][0], 0.0)
     elif inertia and not model.fluid.has_pressure_terms:
-        _find_accelerating_pressure(model, state)
+        for _ in range(_PASSES if any("p" in c.follows for c in model.darcy.coefficients) else 1):
+            _find_accelerating_pressure(model, state)
     else:
         _find_steady_flow(model, state, find_flow)
     model.extend_pressure(state)
@@ -176,7 +183,9 @@ def _find_steady_flow(model: Model, state: State, find_flow: FindFlow | None) ->
             require_drag(model, state)
         if find_flow:
             find_flow(model, state)
-        for _ in () if find_flow else _solves(model):
+        elif model.darcy.is_general:
+            guess_flow(model, state)
+        for _ in () if find_flow or model.darcy.is_general else _solves(model):
             model.flow.solve_for(state, 0.0, None, model.rtol)
     except well_posedness.IllPosed as error:
         start = "without flow.initial_pressure, a run starts from the steady flow, but "
@@ -184,6 +193,15 @@ def _find_steady_flow(model: Model, state: State, find_flow: FindFlow | None) ->
     if given is not None:
         state.velocity[...] = given
         _take_velocity(model, state)
+
+
+def guess_flow(model: Model, state: State) -> None:
+    """For Newton's method on a general flow. At rest, a drag that follows the speed misleads it."""
+    is_curved = any(set(own.follows) & {*motion_names(3)} for own in model.darcy.drags)
+    if is_curved and not model.grid.largest(abs(state.velocity)):
+        state.velocity[...] = state.unprojected[...] = typical_flow(model.case)[SPEED]
+        if not model.viscous:
+            model.flow.solve_for(state, 0.0, None, model.rtol)
 
 
 def require_drag(model: Model, state: State) -> None:
@@ -202,10 +220,10 @@ def _without_drag(model: Model, force: list[Value]) -> LinearFlow:
 
 def _find_accelerating_pressure(model: Model, state: State) -> None:
     """inertia ∂t u + ∇p = force − drag, where ∂t u is free of divergence."""
-    terms, given = model.darcy.terms(0.0, state.scalars), state.velocity.copy()
+    terms, given = model.darcy.terms(state), state.velocity.copy()
     drags = resistance(terms.alpha, terms.forchheimer, given)
     force = [f - drag for f, drag in zip(terms.force, drags, strict=True)]
-    flow = _without_drag(model, model.flow.with_stresses(force, state.unprojected))
+    flow = _without_drag(model, model.flow.with_stresses(force, state))
     flow = flow._replace(walls=model.fluid.pressure.values(0.0))
     for _ in _solves(model):
         model.flow.solve_darcy(flow, state, model.rtol)

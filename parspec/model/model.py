@@ -46,7 +46,7 @@ class Model(Physics):
         self.is_frozen = self.fluid.pressure.is_steady and not (
             self.flow.remembered
             or self.fluid.rates
-            or any(c.depends or "t" in c.formula.variables for c in self.flow_coefficients)
+            or any(c.uses or "t" in c.formula.variables for c in self.flow_coefficients)
         )
         self._extension: Extension | None = None
         if not self.fluid.regions.is_whole:
@@ -211,8 +211,7 @@ class Model(Physics):
 
     def driven_speed(self, state: State, tolerance: float) -> float:
         """The size of the terms that the state's velocity is a difference of."""
-        darcy, time = self.darcy, state.time if self.case.unsteady_keys else 0.0
-        terms = darcy.terms(time, state.scalars, checked=False)
+        darcy, terms = self.darcy, self.darcy.terms(state, checked=False)
         rate = 1 / (state.step_size or np.inf)
         driven = darcy.driven_speed(terms, rate, state.pressure, tolerance)
         return driven if driven < np.inf else 0.0

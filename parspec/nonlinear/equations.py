@@ -34,7 +34,7 @@ def coasting(model: Model, unknowns: Unknowns, state: State) -> list[Penalty]:
     """For a flow without a time derivative. Forchheimer's drag holds it, once it has started."""
     if not (model.flow.unheld and model.darcy.is_linear and unknowns.of(Role.VISCOUS_VELOCITY)):
         return []
-    axes = model.flow.coasting(model.darcy.terms(state.time, state.scalars))
+    axes = model.flow.coasting(model.darcy.terms(state))
     return [Coasting(unknowns, a) for a in axes]
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from parspec.physics.scales import relative
 from parspec.physics.state import Past, State
 from parspec.physics.transport import Balance, Levels
 
+if TYPE_CHECKING:
+    from parspec.nonlinear.flow_step import FlowSteps
+
 #: With acceleration, a linear solve reduces the iterate's own defect by this factor. The nonlinear
 #: residual falls by about as much in each iteration, so more would be wasted.
 _FORCING = 0.1
@@ -31,7 +35,11 @@ _MEMORY = 5
 
 
 class Picard:
-    def __init__(self, model: Model, latest: State, is_accelerated: bool) -> None:
+    def __init__(
+        self, model: Model, latest: State, is_accelerated: bool, flow: "FlowSteps | None" = None
+    ) -> None:
+        """`flow` solves for a general one."""
+        self._flow = flow
         self._model, self._settings, self._is_accelerated = model, model.case.solver, is_accelerated
         self._rtol = _FORCING if is_accelerated else model.rtol
         self._previous, self._load = model.new_state(), np.empty_like(latest.scalars)
@@ -42,9 +50,7 @@ class Picard:
         self._groups = [scalars] if is_block else [[i] for i in scalars]
         transport = model.transport
         is_coupled = (
-            transport.cross
-            or model.wells.following
-            or any(c.depends for c in transport.coefficients)
+            transport.cross or model.wells.following or any(c.uses for c in transport.coefficients)
         )
         #: Whether one pass solves a step.
         self.is_linear = not scalars or (model.is_frozen and not is_coupled)
@@ -63,7 +69,7 @@ class Picard:
         """From the guess in `new`. It gives up once it `is_too_dear`."""
         self._start(new)  # step 1
         while self._goes_on(is_too_dear):
-            flow = self._solve_flow(new, rate, past_flow)  # step 2
+            flow = self._solve_flow(new, rate, past, past_flow)  # step 2
             balance = self._solve_scalars(new, rate, past)  # steps 3 and 4: heat, then solute
             if self.is_linear or self._has_settled(new, flow, rate):  # step 5
                 restore_amounts(self._model, balance, new.scalars, False)
@@ -87,12 +93,18 @@ class Picard:
         self.iterations += 1
         return True
 
-    def _solve_flow(self, new: State, rate: float, past_flow: Array | None) -> FlowTerms:
+    def _solve_flow(
+        self, new: State, rate: float, past: Past, past_flow: Array | None
+    ) -> FlowTerms:
         """The iteration watches the velocity, and so could miss an error in the level of p."""
         model = self._model
         if model.is_frozen:
-            return model.darcy.terms(new.time, new.scalars)
-        is_exact = model.fluid.has_pressure_terms or self.is_linear
+            return model.darcy.terms(new)
+        if self._flow:
+            return self._flow.solve_flow(new, past)
+        is_exact = (
+            model.fluid.has_pressure_terms or model.transport.follows_pressure or self.is_linear
+        )
         return model.flow.solve_for(new, rate, past_flow, model.rtol if is_exact else self._rtol)
 
     def _solve_scalars(self, new: State, rate: float, past: Past) -> Balance:

@@ -21,6 +21,7 @@ from parspec.nonlinear.limiter import Limiter, is_curved, least_capacity
 from parspec.nonlinear.newton import Newton, Settings
 from parspec.nonlinear.options import with_options
 from parspec.parallel.collective import agreed, total
+from parspec.physics.drag import FlowTerms
 from parspec.physics.equation import Terms
 from parspec.physics.state import Past, State
 from parspec.physics.stiffness import STIFF
@@ -51,11 +52,11 @@ def _without_growth(linear: Linearised, rate: float) -> None:
     """Where supplies make the scalars grow fast, they stay explicit. A step that is too long for
     them should fail, and not turn the growth round.
     """
-    scalars, grid = linear.unknowns.of(Role.SCALAR), linear.grid
+    scalars, grid, mass = linear.unknowns.of(Role.SCALAR), linear.grid, linear.mass()
     for face, terms in linear.partials.by_place.items():
         growth: Value = 0.0
         for i in (i for i in scalars if (i, 0) in terms.get((i, 0), ())):
-            capacity = linear.capacities[i, 0][i, 0]
+            capacity = mass[i, 0][i, 0]
             growth = growth - terms[i, 0][i, 0] / (grid.on(face, capacity) if face else capacity)
         is_kept = growth <= (0.0 if face else STIFF * rate)
         if grid.largest(1.0 - is_kept) > 0:
@@ -80,7 +81,8 @@ class StepEquations(SystemEquations):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         transport, self._first = problem.model.transport, problem.unknowns.scalars.start
-        self._curved = [own for own in transport.equations if is_curved(own, True)]
+        self._has_scalars = bool(problem.unknowns.of(Role.SCALAR))
+        self._curved = [e for e in transport.equations if self._has_scalars and is_curved(e, True)]
         #: By scalar with a nonlinear amount: how much more a change counts where that is steep.
         self._weights: dict[int, Value] = {}
         #: Whether the latest update was limited, or large.
@@ -88,7 +90,8 @@ class StepEquations(SystemEquations):
 
     def at(self, vector: Array) -> Point:
         unknowns = self.problem.unknowns
-        self.problem.model.widen_ramps(vector.reshape(unknowns.shape)[unknowns.scalars])
+        if self._has_scalars:
+            self.problem.model.widen_ramps(vector.reshape(unknowns.shape)[unknowns.scalars])
         return self.problem.at(vector)
 
     def jacobian(self, point: Point) -> Jacobian:
@@ -97,10 +100,10 @@ class StepEquations(SystemEquations):
             _without_growth(linear, rate)
         self.is_tangent = not (self._is_far and _with_lagged_diffusivities(linear))
         self._is_far = False
-        self._jacobian = jacobian = linear.jacobian(rate, linear.mass())
+        self._jacobian = jacobian = linear.jacobian(rate, mass := linear.mass())
         self._least = {}
         for equation in self._curved:
-            capacity = linear.capacities[own := (self._first + equation.index, 0)][own]
+            capacity = mass[own := (self._first + equation.index, 0)][own]
             self._least[equation.index] = least = least_capacity(model, capacity)
             if equation.storage.is_nonlinear:
                 self._weights[own[0]] = np.maximum(capacity / least, 1)
@@ -117,7 +120,7 @@ class StepEquations(SystemEquations):
         if not self._curved:
             return False
         model, problem, is_limited = point.model, self.problem, False
-        motion = model.motion(state_at(point)) if model.transport.reacting else None
+        motion = model.motion(point.to_state()) if model.transport.reacting else None
         limiter = Limiter(model, point.scalars, Levels(problem.time, motion), problem.rate, True)
         for equation in self._curved:
             own = self._first + equation.index, 0
@@ -149,20 +152,12 @@ class StepEquations(SystemEquations):
             root.fields[i] -= shift
 
 
-def state_at(point: Point) -> State:
-    """Without its time derivatives."""
-    given = point.problem.given
-    state = replace(given, fields=given.fields.copy()) if given else point.model.new_state()
-    state.time = point.problem.time
-    return point.unknowns.to_state(point.fields, state)
-
-
 class NewtonSteps:
-    def __init__(self, model: Model, latest: State, is_whole: bool) -> None:
-        """Unless it `is_whole`, the flow stays that of the latest state."""
-        self._model, solver = model, model.case.solver
-        self._given = None if is_whole else replace(latest, fields=latest.fields.copy())
-        self._system = System(model, Part.WHOLE if is_whole else Part.SCALARS, self._given)
+    def __init__(self, model: Model, latest: State, part: Part) -> None:
+        """A flow that is not in that `part` stays that of the latest state."""
+        self._model, self._part, solver = model, part, model.case.solver
+        self._given = None if part is Part.WHOLE else replace(latest, fields=latest.fields.copy())
+        self._system = System(model, part, self._given)
         self.solver = JacobianSolver(
             model.comm, solver, "step_", model.counts["step"], "Newton-GMRES"
         )
@@ -177,27 +172,32 @@ class NewtonSteps:
 
     def _problem(self, state: State, floating: Array, past: Past) -> Problem:
         model, system = self._model, self._system
+        if self._given and Part.SCALARS not in self._part:
+            self._given.scalars[...] = state.scalars
         penalties = [] if model.darcy.inertia else coasting(model, system.unknowns, state)
         return Problem(model, system, floating, state.time, past, penalties, self._given)
 
     def solve(self, new: State, past: Past) -> Balance:
         """From the guess in `new`."""
+        root = self._root(new, past)
+        rate = root.problem.rate
+        return self._model.balance_of(new, self._terms(new, rate), rate, root.defects)
+
+    def _root(self, new: State, past: Past) -> Point:
         model, self.iterations = self._model, 0
         if self.anchor is None:
             self.solver.forget_factors()
         try:
-            root = self._try(new, past, self._settings)
+            return self._try(new, past, self._settings)
         except SolverError as error:
             if not model.case.timing("a run").step:
                 raise
-            root = self._by_shorter_steps(new, past, error)
-        rate = root.problem.rate
-        return model.balance_of(new, self._terms(new, rate), rate, root.defects)
+            return self._by_shorter_steps(new, past, error)
 
     def _try(self, new: State, past: Past, settings: Settings) -> Point:
         """On success, the root takes the place of the guess."""
         model, floating = self._model, self._system.unknowns.floating
-        if not self._given:
+        if Part.FLOW in self._part:
             floating = model.flow.leakage.free_regions(new)
             model.flow.start_moving(new)
         problem = self._problem(new, floating, past)
@@ -207,14 +207,14 @@ class NewtonSteps:
             root = self._newton.solve(equations.at(problem.unknowns.of_state(new).ravel()))
         except SolverError:
             self._terms(
-                state_at(self._newton.point), problem.rate
+                self._newton.point.to_state(), problem.rate
             )  # a fault there is the better reason
             raise
         finally:
             self.iterations += self._newton.iterations
         equations.keep_amounts(root)
         problem.unknowns.to_state(root.fields, new)
-        is_held_anew = model.fluid.follows_state and not self._given
+        is_held_anew = model.fluid.follows_state and Part.FLOW in self._part
         if is_held_anew and not np.array_equal(model.flow.leakage.free_regions(new), floating):
             return self._try(new, past, settings)  # a drain has opened, or run dry
         return root
@@ -224,8 +224,9 @@ class NewtonSteps:
         each gives the guess for a longer one. Only the whole step counts in the result.
         """
         model, reached, stride = self._model, 0.0, 1.0
-        new.fields[...] = past[0][1].fields
-        if not (self._given or model.darcy.inertia or model.viscous):
+        unknown = slice(0 if Part.SCALARS in self._part else len(new.scalars), None)
+        new.fields[unknown] = past[0][1].fields[unknown]
+        if not (self._given or model.darcy.is_general or model.darcy.inertia or model.viscous):
             new.velocity[...] = (
                 0  # in a long step, a stratified flow is far slower than at its start
             )
@@ -251,11 +252,16 @@ class NewtonSteps:
     def _terms(self, state: State, rate: float) -> list[Terms]:
         """Raises IllPosed if a coefficient has left its range."""
         model = self._model
-        if not self._given:
-            model.flow.take_flow(state, flow := model.darcy.terms(state.time, state.scalars), rate)
-            if not model.darcy.inertia:
-                model.flow.require_balance(state, flow)
+        if Part.FLOW in self._part:
+            self._take_flow(state, rate)
         return model.terms(state)
+
+    def _take_flow(self, state: State, rate: float) -> FlowTerms:
+        model = self._model
+        model.flow.take_flow(state, flow := model.darcy.terms(state), rate)
+        if not model.darcy.inertia:
+            model.flow.require_balance(state, flow)
+        return flow
 
     # The factors
 
@@ -264,7 +270,7 @@ class NewtonSteps:
         self.anchor = None
         if not (self.solver.is_exact and cost.factorisation > _WORTH_KEEPING * cost.iteration):
             return None
-        self.anchor = state_at(point)
+        self.anchor = point.to_state()
         self._of_anchor = {
             "rate": point.problem.rate,
             "floating": point.unknowns.floating.tolist(),

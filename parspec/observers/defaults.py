@@ -28,7 +28,7 @@ class Inertia(Observer):
         is_stated = "inertia" in model.case.document.get("flow", {}) or model.case.exact
         if is_stated or not (frame.is_output and frame.earlier) or model.is_at_rest(state):
             return
-        terms = model.darcy.terms(state.time, state.scalars, checked=False)
+        terms = model.darcy.terms(state, checked=False)
         drags = zip(
             resistance(terms.alpha, terms.forchheimer, state.velocity), state.velocity, strict=True
         )

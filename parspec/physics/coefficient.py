@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, Array, Value
-from parspec.case.schema import Case, Face, Tensor, motion_names
+from parspec.case.schema import Case, Face, Tensor, gradient_names, motion_names
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.discontinuities import sided
 from parspec.formulas.expression import Formula, call, is_multiple, number
@@ -40,13 +40,19 @@ class Coefficient:
         key: str,
         scalars: Sequence[str] = (),
         face: Face | None = None,
+        typical: Mapping[str, float] = {},
     ) -> None:
-        """`key` is its name in the case file. With a `face`, it lives on that alone."""
+        """`key` is its name in the case file. With a `face`, it lives on that alone. Without a
+        motion, the flow has its `typical` values, or else is at rest.
+        """
         self._grid, self.formula, self.key, self.face = grid, formula, key, face
-        self._scalars = scalars
+        self._scalars, self._typical = scalars, typical
         #: The scalars that it depends on, by their place; and what it takes from the flow.
         self.depends = [j for j, name in enumerate(scalars) if name in formula.variables]
         self.follows = sorted(formula.variables.difference(scalars, AXES, INDICES, "t"))
+        slopes = gradient_names(scalars, grid.dimension) if self.follows else {}
+        #: The scalars whose gradients it takes, which count as a part of the flow.
+        self.slopes_taken = sorted({slopes[name][0] for name in self.follows if name in slopes})
         self.is_nonlinear = bool(self.depends or self.follows)
         self._bound = sided(formula).bind(grid.face_variables(face) if face else grid.variables)
         #: What it takes of the time, the scalars and the flow.
@@ -60,18 +66,22 @@ class Coefficient:
     def __call__(
         self, time: float, scalars: Array | None = None, motion: Motion | None = None
     ) -> Value:
-        """Without a `motion`, the fluid is at rest."""
         if self.is_nonlinear:
             return self._evaluate(time, self._own(scalars, motion))
         if self.changes and identity(time) != self._time:
             self._time, self._value = identity(time), self._evaluate(time, {})
         return self._value
 
-    def factors(self, time: float, scalars: Array) -> Term:
+    @property
+    def uses(self) -> set[int]:
+        """The scalars whose values or gradients it takes."""
+        return {*self.depends, *self.slopes_taken}
+
+    def factors(self, time: float, scalars: Array, motion: Motion | None) -> Term:
         """Its value as a product, which spares a pass if it is a multiple of one scalar."""
         if self._multiple:
             return self._multiple(time), scalars[self.depends[0]]
-        return (self(time, scalars),)
+        return (self(time, scalars, motion),)
 
     @cached_property
     def _multiple(self) -> "Coefficient | None":
@@ -81,7 +91,10 @@ class Coefficient:
         return self._derivatives.get(name) if is_multiple(self.formula, name) else None
 
     def _own(self, scalars: Array | None, motion: Motion | None) -> dict[str, Value]:
-        fields = {name: motion(name, self.face) if motion else 0.0 for name in self.follows}
+        fields = {
+            name: motion(name, self.face) if motion else self._typical.get(name, 0.0)
+            for name in self.follows
+        }
         for j in self.depends:
             assert scalars is not None
             fields[self._scalars[j]] = self.restrict(scalars[j])
@@ -91,7 +104,11 @@ class Coefficient:
         """As a function of scalar j alone."""
         others = self._own(scalars, motion) | {"t": for_formulas(time)}
         others.pop(self._scalars[j], None)
-        return Curve(self._bound.bind(others), self._grid.shape)
+        if not self.face:
+            return Curve(self._bound.bind(others), self._grid.shape)
+        places, on_face = np.zeros(self._grid.shape, int), self.restrict(self._grid.weights)
+        self._grid.add_on(self.face, np.arange(on_face.size).reshape(on_face.shape), places)
+        return Curve(self._bound.bind(others), on_face.shape, places)
 
     def bends_in(self, j: int) -> bool:
         """Whether it is nonlinear in scalar j on its own."""
@@ -134,7 +151,9 @@ class Coefficient:
                 found[name] = None
                 continue
             if not slope.is_zero:
-                found[name] = Coefficient(self._grid, slope, self.key, self._scalars, self.face)
+                found[name] = Coefficient(
+                    self._grid, slope, self.key, self._scalars, self.face, self._typical
+                )
         return found
 
     @property
@@ -261,10 +280,12 @@ def _item(values: Callable[[], Array], j: int) -> float:
 
 
 def sample_tensor(
-    grid: Grid, tensor: Tensor, key: str, scalars: Sequence[str]
+    grid: Grid, tensor: Tensor, key: str, scalars: Sequence[str], typical: Mapping[str, float] = {}
 ) -> dict[tuple[int, int], Coefficient]:
     """Entries that are the same formula share one coefficient."""
-    distinct = {f: Coefficient(grid, f, key, scalars) for f in dict.fromkeys(tensor.values())}
+    distinct = {
+        f: Coefficient(grid, f, key, scalars, None, typical) for f in dict.fromkeys(tensor.values())
+    }
     return {place: distinct[formula] for place, formula in tensor.items()}
 
 

@@ -1,7 +1,7 @@
 """The balance of the fluid and its data:  storage ∂t p + ∇·u = q,  with q = source + wells.
 
 A face has the pressure or the outflow u·n given. The source and the outflow may follow the
-pressure and the scalars, and a well's rate their readings. Rock without flow takes none of them.
+flow and the scalars, and a well's rate their readings. Rock without flow takes none of them.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -67,7 +67,7 @@ class Continuity:
         self.reads_pressure = bool(self.rates) and any(
             f"p_{place}" in self.rates.variables for place in case.places if self.rates
         )
-        self.follows_pressure = self.reads_pressure or any(c.follows for c in self._data)
+        self.follows_pressure = self.reads_pressure or any("p" in c.follows for c in self._data)
         #: Whether the level of the pressure matters, and not its gradient alone.
         self.has_pressure_terms = self.stores or self.follows_pressure
         self.follows_state = any(c.is_nonlinear for c in self._supplies)

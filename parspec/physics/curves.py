@@ -37,11 +37,16 @@ _RULES = np.array([[245, 0, 1225, 0, 1225, 0, 245], [77, 432, 625, 672, 625, 432
 class Curve:
     """Nodes are given by their flat indices, and the scalar's values broadcast against those."""
 
-    def __init__(self, formula: Formula, shape: tuple[int, ...]) -> None:
-        """The formula has one variable at most. Its other parts are arrays over the nodes."""
-        self._formula, self._shape = formula, shape
+    def __init__(
+        self, formula: Formula, shape: tuple[int, ...], places: Array | None = None
+    ) -> None:
+        """The formula has one variable at most. Its other parts are arrays of that shape: over the
+        nodes, or over a face, on which each node has one of the flat `places`.
+        """
+        self._formula, self._shape, self._places = formula, shape, places
 
     def __call__(self, nodes: Array, values: Array) -> Array:
+        nodes = nodes if self._places is None else self._places.take(nodes)
         return self._at(self._formula, np.unravel_index(nodes, self._shape), values)
 
     def _at(self, formula: Formula, index: tuple[Array, ...], values: Array) -> Array:

@@ -4,17 +4,23 @@ inertia ∂t u + (alpha + forchheimer |u|) u + ∇p + convective (u·∇)u − v
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import chain
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Case
+from parspec.case.schema import SPEED, Case, Flow, velocity_names
+from parspec.case.typical import typical_flow
+from parspec.formulas.expression import ZERO, Formula, plus
 from parspec.grid.grid import Grid
 from parspec.physics import well_posedness
 from parspec.physics.coefficient import Coefficient
 from parspec.physics.drag import FlowTerms, Products
+from parspec.physics.monotony import Monotony
+from parspec.physics.motion import Motion
 from parspec.physics.rock import Rock
 from parspec.physics.scales import ROUNDING
+from parspec.physics.state import State
 
 #: Between two walls a distance H apart, viscosity resists the mean flow by this · viscosity / H².
 _POISEUILLE = 12.0
@@ -28,12 +34,16 @@ class Darcy:
         #: The drag that stands for the viscous term, wherever a mobility is needed.
         self.friction = _POISEUILLE * flow.viscosity / grid.shortest_side**2
         self.rock = Rock(case, grid, self.friction)
+        self.is_general = flow.is_general
+        #: Gives the motion of a state. The fluid's balance provides it.
+        self.motion_of: Callable[[State], Motion | None] = lambda state: None
+        sampled = partial(Coefficient, grid, scalars=names, typical=typical_flow(case))
         self.alpha = self.rock.alpha
-        self.forchheimer = Coefficient(grid, flow.forchheimer, "flow.forchheimer", names)
+        self.forchheimer = sampled(flow.forchheimer, "flow.forchheimer")
         self.is_linear = flow.forchheimer.is_zero
         self.drags = list(dict.fromkeys([*self.alpha.values(), self.forchheimer]))
         self.drag_changes = any(coefficient.changes for coefficient in self.drags)
-        self.force = [Coefficient(grid, force, "flow.force", names) for force in flow.force]
+        self.force = [sampled(force, "flow.force") for force in flow.force]
         self.tangential = {
             face: [
                 Coefficient(grid, part, f"boundary.{face.name}.u_tangential", face=face)
@@ -42,29 +52,60 @@ class Darcy:
             for face, given in flow.tangential.items()
             if not all(part.is_zero for part in given.vector)
         }
-        self.coefficients = [*self.drags, *self.force, *chain(*self.tangential.values())]
+        #: The viscosity, if it varies. `viscosity` is then a typical value.
+        self.stresses = [sampled(own, "flow.viscosity") for own in [flow.varying_viscosity] if own]
+        self.coefficients = [
+            *self.drags,
+            *self.force,
+            *self.stresses,
+            *chain(*self.tangential.values()),
+        ]
+        self.follows = any(own.follows for own in self.coefficients)
+        self._monotony = None
+        if self.is_general and not (self.inertia or self.viscosity):
+            self._monotony = Monotony(
+                self._resistance(flow),
+                velocity_names(grid.dimension),
+                lambda formula: sampled(formula, "flow.alpha"),
+                "without inertia or viscosity, the drag less flow.force must rise with the "
+                "velocity, or the flow is not unique. Its least slope must be above 0",
+            )
+
+    def _resistance(self, flow: Flow) -> list[Formula]:
+        """(alpha + forchheimer |u|) u − force"""
+        u, axes = list(map(Formula, velocity_names(3))), range(self._grid.dimension)
+        alpha = {place: own.formula for place, own in self.alpha.items()}
+        return [
+            plus(*(alpha.get((min(a, b), max(a, b)), ZERO) * u[b] for b in axes))
+            + flow.forchheimer * Formula(SPEED) * u[a]
+            - flow.force[a]
+            for a in axes
+        ]
 
     def shift(self, rate: float) -> float:
         """What the mobility adds to alpha, where ∂t = rate − past."""
         return self.inertia * rate + self.friction
 
-    def terms(
-        self, time: float, scalars: Array, checked: bool = True, is_lazy: bool = False
-    ) -> FlowTerms:
+    def terms(self, state: State, checked: bool = True, is_lazy: bool = False) -> FlowTerms:
         """If `is_lazy`, they hold only while the scalars stay as they are."""
-        values = {c: c(time, scalars) for c in self.drags}
-        if self.drag_changes and checked:
+        time, scalars = state.time, state.scalars
+        motion = self.motion_of(state) if self.follows else None
+        values = {c: c(time, scalars, motion) for c in (*self.drags, *self.stresses)}
+        force: Sequence[Value] = (
+            Products([c.factors(time, scalars, motion) for c in self.force])
+            if is_lazy
+            else [c(time, scalars, motion) for c in self.force]
+        )
+        if checked and (self.drag_changes or self.is_general):
+            following = values | dict(zip(self.force, force, strict=True)) if motion else {}
             requirements = [
+                *well_posedness.all_finite({c: own for c, own in following.items() if c.follows}),
                 *self.requirements(values, self.inertia),
                 *self.rock.requirements(time, scalars),
+                *(self._monotony.requirements(time, scalars, motion) if self._monotony else ()),
             ]
             well_posedness.enforce(self._grid, time, requirements)
         alpha = {place: values[c] for place, c in self.alpha.items()}
-        force: Sequence[Value] = (
-            Products([c.factors(time, scalars) for c in self.force])
-            if is_lazy
-            else [c(time, scalars) for c in self.force]
-        )
         walls = {face: [c(time) for c in vector] for face, vector in self.tangential.items()}
         return FlowTerms(alpha, force, values[self.forchheimer], walls)
 
@@ -76,6 +117,8 @@ class Darcy:
             self.alpha, values, may_vanish
         ):
             yield holds, value, complaint + " without inertia or viscosity" * (not may_vanish), face
+        for viscosity in self.stresses:
+            yield from well_posedness.positive(viscosity, values)
         if not self.is_linear:
             yield from well_posedness.positive(self.forchheimer, values, may_vanish=True)
 

@@ -13,8 +13,9 @@ from itertools import chain
 from typing import NamedTuple
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Case, Domain, Face, Scalar
+from parspec.case.schema import Case, Domain, Face, Scalar, gradient_name
 from parspec.case.terms import across, entering, is_oblique, own_diffusion, wall_inlet, whole_source
+from parspec.case.typical import typical_flow
 from parspec.formulas.expression import ZERO, Formula, minus, over, plus, times
 from parspec.formulas.ramps import with_ramps
 from parspec.grid.grid import Grid
@@ -25,6 +26,7 @@ from parspec.physics.coefficient import Coefficient, Evaluate, first_scalars, sa
 from parspec.physics.continuity import Continuity
 from parspec.physics.corners import line_weights, may_have_corners, weighted
 from parspec.physics.dirichlet import Dirichlet
+from parspec.physics.monotony import Monotony
 from parspec.physics.outside import Outside
 from parspec.physics.scales import Scales
 from parspec.physics.state import Past
@@ -73,13 +75,14 @@ class Equation:
         """`widths` are those of each scalar's ramps."""
         scalars, names, scalar = case.scalars, case.scalar_names, case.scalars[index]
         self._grid, self.scalar, self.name, self.index = grid, scalar, scalar.name, index
-        sampled = partial(Coefficient, grid, scalars=names)
+        typical = typical_flow(case)
+        sampled = partial(Coefficient, grid, scalars=names, typical={"p": typical["p"]})
         self.storage = Storage(grid, case, index, scales)
         self.capacity = self.storage.capacity
         source = whole_source(case, scalar, fluid.wells.spread, mean := fluid.mean)
         self.source = sampled(with_ramps(source, widths), scalar.key("source"))
         self.diffusion = {
-            names.index(name): sampled(formula, scalar.diffusion_key(name))
+            names.index(name): sampled(formula, scalar.diffusion_key(name), typical=typical)
             for name, formula in scalar.diffusion.items()
         }
         if len(self.diffusion) == 1 and may_have_corners(grid, scalar.diffusion.values()):
@@ -88,7 +91,7 @@ class Equation:
                 own = own_diffusion(replace(scalar, dispersivity=()), grid.dimension)
                 scalar = replace(scalar, tensor=weighted(grid, own, weights))
         self.molecular = self.tensor = sample_tensor(
-            grid, scalar.tensor, scalar.key("diffusivity"), names
+            grid, scalar.tensor, scalar.key("diffusivity"), names, typical
         )
         self.dispersivity = [
             sampled(d, scalar.key("dispersivity")) for d in dict.fromkeys(scalar.dispersivity)
@@ -96,6 +99,20 @@ class Equation:
         if scalar.dispersivity:
             whole = own_diffusion(scalar, grid.dimension)
             self.tensor = sample_tensor(grid, whole, f"the dispersion of {scalar.name}", names)
+        self.monotony = None
+        if any(index in own.slopes_taken for own in (self.diffusion[index], *self.tensor.values())):
+            slopes = [gradient_name(scalar.name, c) for c in range(grid.dimension)]
+            law = [ZERO] * grid.dimension
+            for (a, b), entry in own_diffusion(scalar, grid.dimension).items():
+                for row, column in {(a, b), (b, a)}:
+                    law[row] += entry * Formula(slopes[column])
+            self.monotony = Monotony(
+                law,
+                slopes,
+                lambda formula: sampled(formula, scalar.key("diffusivity")),
+                f"with {scalar.key('diffusivity')}, the flux must rise with the gradient, or "
+                "diffusion runs backwards. Its least slope must be above 0",
+            )
         self.entering: dict[Face | None, Entering] = {}
         self.outside = Outside(grid, case, scalar, fluid.source_formula, mean)
         inlet = entering(case, scalar, fluid.source_formula, fluid.wells.spread, mean)

@@ -1,4 +1,7 @@
-"""What formulas see of a state's flow: the velocity, the pressure, and what follows from them."""
+"""What formulas see of a state's flow: the velocity, the pressure, and what follows from them.
+
+The scalars' gradients count among those.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -7,10 +10,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import NORMAL_SPEED, SPEED, Face, velocity_names
+from parspec.case.schema import NORMAL_SPEED, SPEED, Face, gradient_names, velocity_names
 from parspec.case.terms import TINY_SPEED
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import combine
+from parspec.physics.gradients import Gradients
 from parspec.physics.state import State
 
 
@@ -48,6 +52,7 @@ class Motion:
         self._fluid, self._grid, self.time, self.base = fluid, fluid.grid, time, base
         self.scalars, self.pressure, self.velocity = state.scalars, state.pressure, state.velocity
         self.storing, self.is_steady = state.storing, state.is_steady
+        self._names = state.names[: len(state.scalars)]
         self._known: dict[object, object] = {}
 
     def __call__(self, name: str, face: Face | None = None) -> Value:
@@ -60,6 +65,8 @@ class Motion:
             field = self.pressure
         elif name in velocity_names(3):
             field = self.velocity[velocity_names(3).index(name)]
+        elif place := gradient_names(self._names, self._grid.dimension).get(name):
+            field = self.once(Gradients, lambda: Gradients(self._grid, self.scalars))(*place)
         else:
             field = self.once(name, lambda: self._fluid.derived(name, self))
         return self._grid.on(face, field) if face else field

@@ -32,6 +32,7 @@ class Physics:
         mean = StepMeans(case.time.end if case.time and not case.exact else None)
         self.wells = Wells(case, grid, darcy.rock, mean)
         self.fluid = fluid = Continuity(case, grid, darcy.rock.regions, self.wells, self.scales)
+        darcy.motion_of = fluid.motion
         #: All that the flow depends on.
         self.flow_coefficients = [*darcy.coefficients, *fluid.coefficients]
         self.viscous: Viscous | None = None

@@ -4,11 +4,13 @@ none through the corners of cells.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from parspec.arrays import AXES, Array, Value
 from parspec.case.schema import Case
+from parspec.case.typical import typical_flow
 from parspec.formulas.expression import ZERO, call, number
 from parspec.grid.grid import Grid
 from parspec.physics import corners, well_posedness
@@ -23,8 +25,11 @@ _MOVED = 0.618
 class Rock:
     def __init__(self, case: Case, grid: Grid, friction: float) -> None:
         self._case, self._grid, self._friction, tensor = case, grid, friction, case.flow.alpha
+        self._sampled = partial(
+            sample_tensor, grid, key=_KEY, scalars=case.scalar_names, typical=typical_flow(case)
+        )
         #: It is finite everywhere. In rock without flow it has its mean, which nothing depends on.
-        self.alpha = self._given = sample_tensor(grid, tensor, _KEY, case.scalar_names)
+        self.alpha = self._given = self._sampled(tensor)
         #: For each axis, 0 where no fluid moves along it and else 1. It is empty if all moves.
         self.conducts: list[Value] = []
         self.regions, self.is_sealed = Regions(grid), np.zeros([1] * grid.dimension, bool)
@@ -57,7 +62,7 @@ class Rock:
             if sealed is not None:
                 self.conducts = [1.0 * (w > 0) * ~self.is_sealed for w in weights]
         if tensor is not case.flow.alpha:
-            self.alpha = sample_tensor(grid, tensor, _KEY, case.scalar_names)
+            self.alpha = self._sampled(tensor)
             self.regions = Regions(grid, sealed, self.conducts)
         if sealed is None:
             self._given = self.alpha  # so that the values that it replaces are freed
@@ -77,7 +82,7 @@ class Rock:
 
     def horizontal_permeability(self) -> Value:
         """At the start, and but for a factor."""
-        given = sample_tensor(self._grid, self._case.flow.alpha, _KEY, self._case.scalar_names)
+        given = self._sampled(self._case.flow.alpha)
         scalars, count = first_scalars(self._grid, self._case), self._grid.dimension - 1
         return math.prod(
             np.power(given[a, a](0.0, scalars) + self._friction, -1 / count) for a in range(count)

@@ -14,6 +14,7 @@ import numpy as np
 
 from parspec.arrays import AXES, INDICES, Array, Value
 from parspec.case.schema import Case
+from parspec.case.typical import typical_flow
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.discontinuities import switch_arguments
 from parspec.formulas.expression import (
@@ -63,7 +64,9 @@ class Storage:
         #: ∂S/∂f_j for the other scalars, as in a competitive isotherm.
         self.cross: dict[int, Coefficient] = {}
         if not scalar.stored:
-            self.capacity = Coefficient(grid, scalar.capacity, scalar.key("capacity"), names)
+            self.capacity = Coefficient(
+                grid, scalar.capacity, scalar.key("capacity"), names, typical=typical_flow(case)
+            )
         elif slope := _constant_slope(scalar.stored, scalar.name):
             self.capacity = Coefficient(grid, slope, f"the slope of {scalar.key('stored')}", names)
         else:
@@ -73,8 +76,10 @@ class Storage:
                 j: Slope(grid, self.stored, names, j, scales) for j in self.stored.depends
             }
             self.capacity = self.cross.pop(index)
+        #: Whether the capacity follows the flow. It is then a coefficient like any other, of ∂t f.
+        self.follows = bool(self.capacity.follows)
         #: Whether a step must iterate on it.
-        self.is_nonlinear = bool(self.capacity.depends)
+        self.is_nonlinear = bool(self.capacity.depends) and not self.follows
         #: Whether it depends on nothing but its own scalar and position.
         self.is_plain = self.capacity.formula.variables <= {*AXES, *INDICES, scalar.name}
         #: Otherwise capacity · ∂t f is the derivative of no function of the fields.
@@ -87,7 +92,7 @@ class Storage:
         if self.stored:
             return np.asarray(self.stored(time, scalars) - self.stored(earlier_time, before))
         field, start = scalars[self._index], before[self._index]
-        if self._index not in self.capacity.depends:
+        if self.follows or self._index not in self.capacity.depends:
             return self.capacity(time, scalars) * (field - start)
         increase = self.along(time, scalars)
         return increase(np.arange(field.size), start.ravel(), field.ravel()).reshape(field.shape)

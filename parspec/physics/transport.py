@@ -58,6 +58,7 @@ class Transport:
         self.coefficients = [c for equation in self.equations for c in equation.coefficients()]
         self.is_nonlinear = any(coefficient.is_nonlinear for coefficient in self.coefficients)
         self.follows_flow = any(coefficient.follows for coefficient in self.coefficients)
+        self.follows_pressure = any("p" in coefficient.follows for coefficient in self.coefficients)
         self.has_inlets = any(equation.entering for equation in self.equations)
         #: The sources and wall fluxes that depend on the scalars.
         self.reacting = [c for e in self.equations for c in e.supplies if c.depends]
@@ -120,6 +121,8 @@ class Transport:
                 *well_posedness.all_finite(changing),
                 *self.requirements(changing, values),
             ]
+            for monotony in filter(None, (equation.monotony for equation in self.equations)):
+                requirements += monotony.requirements(time, scalars, motion)
             well_posedness.enforce(self._grid, time, requirements)
         return values
 

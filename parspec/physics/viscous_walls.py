@@ -116,9 +116,10 @@ class ViscousWalls:
                 holds = self._holds(face, b)
                 grid.add_on(face, holds * dot([grid.on(face, d) for d in dual], vector), sums[b])
                 grid.add_on(face, holds, count[b])
-        parts = np.where(crossed > 0, across, along / np.maximum(counts, 1)) * ~np.array(
-            self._still
-        )
+        # The corner of a hole has a copy that lies on no face. The others make up for it.
+        crossed, counts = map(grid.gather_scatter.average, (crossed, counts))
+        sums, counts = np.where(crossed > 0, (across, crossed), (along, counts))
+        parts = np.divide(sums, counts, out=sums, where=counts > 0) * ~np.array(self._still)
         if self.is_turned:
             return parts
         return np.array([dot([e[c] for e in self.frame], parts) for c in self._axes])

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import NORMAL_SPEED, motion_names
+from parspec.case.schema import NORMAL_SPEED
+from parspec.case.typical import typical_flow
 from parspec.linear.blocks import coupled_groups
 from parspec.model.model import Model
 from parspec.parallel.collective import agreed, total
@@ -92,13 +93,15 @@ def conserved_weights(model: Model, scalars: Array) -> list[Array]:
     """One scalar whose supply is fixed, or several whose sources only move it between them."""
     grid, equations = model.grid, model.transport.equations
     terms = model.transport.terms(0.0, scalars, None)
+    known = {*typical_flow(model.case), NORMAL_SPEED}
     closed = [
         i
         for i, (equation, own) in enumerate(zip(equations, terms, strict=True))
         if not (equation.fixed.anywhere or any(equation.entering))
         and not grid.extremes([*own.transfer.values(), *own.reaction.values()])[1].any()
         and not any(c.follows for c in equation.transfer.values())
-        and all(set(c.follows) <= {*motion_names(3), NORMAL_SPEED} for c in equation.coefficients())
+        and all(set(c.follows) <= known for c in equation.coefficients())
+        and not any(i in supply.slopes_taken for supply in equation.supplies)
     ]
     responses = _responses(model, scalars, closed)
     sizes = np.sqrt(responses.diagonal())
@@ -123,6 +126,7 @@ def _responses(model: Model, scalars: Array, closed: list[int]) -> Array:
     if closed and model.transport.follows_flow:  # any flow will show whether sources cancel
         stirred = model.new_state()
         stirred.velocity[...] = [grid.noise(-1 - a) for a in range(grid.dimension)]
+        stirred.scalars[...], stirred.pressure[...] = scalars, typical_flow(model.case)["p"]
         motion = model.fluid.motion(stirred)
     supplies = [[equations[i].source, *equations[i].flux.values()] for i in closed]
     for trial in range(_TRIALS * any(c.depends for own in supplies for c in own)):

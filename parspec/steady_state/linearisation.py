@@ -19,7 +19,9 @@ class Linearisation(Linearised):
     def __init__(self, point: Evaluation) -> None:
         self.model, self.is_skew = point.model, point.model.case.solver.advection == "skew"
         # The rounding errors of a fluid at rest would give |u| a slope in their direction.
-        if point.model.transport.follows_flow and point.is_motionless():
+        if (
+            point.model.transport.follows_flow or point.model.darcy.follows
+        ) and point.is_motionless():
             fields = point.fields.copy()
             fields[point.unknowns.of(Role.VELOCITY, Role.OUTFLOW)] = 0
             super().__init__(point.steady.at(fields.ravel()))

@@ -147,7 +147,7 @@ class Evaluation(Point):
 
     @cached_property
     def flow(self) -> FlowTerms:
-        return self.model.darcy.terms(self.problem.time, self.state.scalars)
+        return self.model.darcy.terms(self.state)
 
     @cached_property
     def terms(self) -> list[Terms]:

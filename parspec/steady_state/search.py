@@ -11,6 +11,7 @@ from parspec.case.load import with_degrees
 from parspec.diagnostics.resolution import spectral_tail
 from parspec.errors import SolverError
 from parspec.grid.resample import resample
+from parspec.model.initial import guess_flow
 from parspec.model.model import Model
 from parspec.nonlinear.newton import Newton, NewtonFailure, Settings
 from parspec.nonlinear.options import with_options
@@ -121,6 +122,7 @@ def find_flow(model: Model, state: State) -> None:
     if model.flow.is_direct and not model.darcy.convective:
         model.flow.solve_for(state, 0.0, None, model.rtol)
         return
+    guess_flow(model, state)
     problem = SteadyProblem(model, [], given=state)
     with closing(problem.solvers):
         state.fields[...] = _settle(problem, state, lambda line: None, True).state.fields
@@ -161,6 +163,7 @@ def _settle(
     ):
         point = with_flow(problem, guess)
     else:  # a flow that had no time to speed up would be far too fast for the first scalars
+        guess_flow(model, guess)
         point = problem.from_state(guess)
     problem.last = point.require_well_posed()
     if not (has_scalars or model.darcy.convective):

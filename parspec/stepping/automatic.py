@@ -101,11 +101,11 @@ class AutomaticSteps:
             rates.append((own.diffusion[i] * wavenumber**2 + carried) / own.capacity)
         if model.darcy.inertia:
             darcy = model.darcy
-            drags = darcy.terms(state.time, state.scalars).diagonal
+            drags = darcy.terms(state).diagonal
             stresses = darcy.friction + darcy.convective * speed * wavenumber
             rates += [(alpha + stresses) / darcy.inertia for alpha in drags]
         if model.fluid.stores:
-            flow = model.darcy.terms(state.time, state.scalars)
+            flow = model.darcy.terms(state)
             rates.append(model.hydraulic_rate(flow, 1 / self._settings.end))
         reacting = reaction_rate(grid, terms, model.slopes(state))
         return float(max(grid.extremes(rates)[1].max(), reacting))

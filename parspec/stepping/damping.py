@@ -57,7 +57,7 @@ def rates_of(
 
 def _losses_of_fluid(model: Model, state: State, error: Array, out: Array) -> list[Term]:
     grid, darcy, shift = model.grid, model.darcy, model.darcy.shift(1 / state.step_size)
-    drags = darcy.terms(state.time, state.scalars, checked=False).diagonal
+    drags = darcy.terms(state, checked=False).diagonal
     slopes, leaks = (
         Gradients(grid, error[None]),
         model.flow.leakage.losses(model.fluid.motion(state)),

@@ -209,7 +209,7 @@ class TimeErrors:
             ranges.append(min(pressures[2], high - low) + noise)
             at_rest.append(before <= noise)
         if model.darcy.inertia:
-            terms, rate = model.darcy.terms(new.time, new.scalars), 1 / self._end
+            terms, rate = model.darcy.terms(new), 1 / self._end
             driven = model.darcy.driven_speed(terms, rate, new.pressure, _SLOW_FLOW * tolerance)
             top_speed = max(history.top_speed, step.sizes.max_speed)
             ranges += [top_speed + _SLOW_FLOW * driven] * len(new.velocity)

@@ -13,6 +13,7 @@ flow is then solved first too, and carries the extrapolated scalars.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -37,6 +38,9 @@ from parspec.stepping.nodal import NodalTerms
 from parspec.stepping.scheme import Scheme, Step, Weights, weights_for
 from parspec.stepping.stabilisation import REVIEW_EVERY, Status
 
+if TYPE_CHECKING:
+    from parspec.nonlinear.flow_step import FlowSteps
+
 #: Extrapolated cross terms are stable while the eigenvalues of (the rest of λ)⁻¹ (their part of λ)
 #: lie between −1 and 1/3, or within 1/3 of zero. This keeps a margin.
 _MOST_LAGGED = 0.3
@@ -60,7 +64,10 @@ class Imex(Scheme):
         statuses: list[Status] | None,
         order: int,
         is_controlled: bool,
+        flow: "FlowSteps | None" = None,
     ) -> None:
+        """`flow` solves for a general one."""
+        self._flow = flow
         self.model, transport, first = model, model.transport, states[0]
         self.order, self._is_controlled = order, is_controlled
         if names := unsegregated_terms(model):
@@ -106,7 +113,12 @@ class Imex(Scheme):
             return super().attempt(step_size, time)
         start = self.latest
         ramp = Imex(
-            self.model, [replace(start, fields=start.fields.copy())], self.statuses, 2, False
+            self.model,
+            [replace(start, fields=start.fields.copy())],
+            self.statuses,
+            2,
+            False,
+            self._flow,
         )
         for part in 0.5 ** np.arange(_HALVINGS, -1, -1):
             reached = start.time + float(part) * step_size if part < 1 else time
@@ -159,7 +171,7 @@ class Imex(Scheme):
         if model.is_frozen:
             self._keep_flow(new)
         elif model.transport.follows_flow or not model.darcy.is_linear:
-            has_pressure = model.fluid.has_pressure_terms
+            has_pressure = model.fluid.has_pressure_terms or model.transport.follows_pressure
             self.extrapolate(new, self.order, slice(count + (not has_pressure), None))
             if has_pressure:
                 model.fluid.pressure.fixed.put(new.pressure, model.fluid.pressure.values(new.time))
@@ -205,7 +217,8 @@ class Imex(Scheme):
             self.extrapolate(new, self.order, self._scalars)
             transport.impose(new.time, new.scalars)
         is_stiff = self.has_stiff_supplies(new, weights.rate)
-        guess = new.scalars.copy() if transport.reacting or transport.has_inlets else None
+        is_kept = transport.reacting or transport.has_inlets or transport.follows_flow
+        guess = new.scalars.copy() if is_kept else None
         levels = Levels(new.time, model.motion(new), None if is_stiff else guess, guess)
         if is_stiff or transport.has_nonlinear_storage:
             return self._solve_nonlinear(new, levels, is_stiff, weights, past)
@@ -229,6 +242,10 @@ class Imex(Scheme):
 
     def _solve_flow(self, new: State, weights: Weights, allowed_error: Callable[[], float]) -> None:
         model = self.model
+        if self._flow:
+            self.extrapolate(new, self.order, slice(self._scalars.stop, None))
+            self._flow.solve_flow(new, list(zip(weights.past, self.states, strict=False)))
+            return
         if model.darcy.viscosity and model.fluid.has_pressure_terms:  # a sweep lags it
             self.extrapolate(new, self.order, self._scalars.stop)
         elif not model.flow.is_direct:  # from two states: more would make a split unstable

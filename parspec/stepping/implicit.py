@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from parspec.equations.catalogue import unsegregated_terms
+from parspec.equations.symbols import Part
 from parspec.errors import SolverError
 from parspec.linear.krylov import KrylovFailure
 from parspec.model.model import Model
@@ -21,6 +22,7 @@ from parspec.stepping.scheme import Scheme, Step, Weights
 from parspec.stepping.stabilisation import REVIEW_EVERY, Status
 
 if TYPE_CHECKING:
+    from parspec.nonlinear.flow_step import FlowSteps
     from parspec.nonlinear.step import NewtonSteps
 
 #: A force is stratified if this part of its range lies along its own direction.
@@ -45,6 +47,7 @@ class Implicit(Scheme):
         statuses: list[Status] | None,
         order: int,
         memory: Mapping[str, Any],
+        flow: "FlowSteps | None" = None,
     ) -> None:
         """`memory` is its own in a checkpoint, or empty."""
         anchor = states[-1] if "anchor" in memory.get("newton", {}) else None
@@ -56,11 +59,14 @@ class Implicit(Scheme):
         self._needs_newton = (
             self._asked == "newton" or self._has_new_terms or transport.has_nonlinear_storage
         )
+        self._needs_newton |= model.darcy.is_general and not (flow or model.is_frozen)
         self._is_curved = transport.has_ramps or not all(
             own.is_linear for own in transport.reacting
         )
         self._picard = (
-            None if self._needs_newton else Picard(model, self.latest, self._asked != "picard")
+            None
+            if self._needs_newton
+            else Picard(model, self.latest, self._asked != "picard", flow)
         )
         solves = (
             "pressure",
@@ -88,8 +94,8 @@ class Implicit(Scheme):
     def _newton_steps(self) -> "NewtonSteps":
         from parspec.nonlinear.step import NewtonSteps  # many runs never need it
 
-        is_whole = self._has_new_terms or not self.model.is_frozen
-        self._newton = self._newton or NewtonSteps(self.model, self.latest, is_whole)
+        part = Part.WHOLE if self._has_new_terms or not self.model.is_frozen else Part.SCALARS
+        self._newton = self._newton or NewtonSteps(self.model, self.latest, part)
         return self._newton
 
     def _solve(self, new: State, weights: Weights, past: Past) -> tuple[Balance, int]:
@@ -122,7 +128,7 @@ class Implicit(Scheme):
     def _is_beyond_picard(self) -> bool:
         """Whether there are sources that may be stiff, or light fluid lies on heavy."""
         model, latest, grid = self.model, self.latest, self.model.grid
-        force = model.darcy.terms(latest.time, latest.scalars, False).force
+        force = model.darcy.terms(latest, False).force
         fields = [np.zeros(grid.shape) + own for own in force]
         lift = sum(
             grid.mean(grid.gradient(a, partial(grid.box.derivative, field=own)))

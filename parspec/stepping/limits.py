@@ -113,8 +113,9 @@ class ExplicitLimits:
     def _buoyancy(self, gradients: Gradients, terms: list[Terms]) -> Asked:
         model, state, parts = self._model, gradients.state, list[Term]()
         scales = model.scales_with(state.scalars)
+        motion = model.darcy.motion_of(state) if model.darcy.follows else None
         for a, force in enumerate(model.darcy.force):
-            for j, slope in force.slopes(state.time, state.scalars, None, scales).items():
+            for j, slope in force.slopes(state.time, state.scalars, motion, scales).items():
                 for b, mobility in (
                     model.flow.mobility.entries(0, a) if model.case.scalars[j].advected else ()
                 ):

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.case.schema import gradient_names
 from parspec.checks.schedule import NEAR, Schedule
 from parspec.diagnostics.budgets import PER_BUDGET, SOURCES, TAKEN_UP, WALLS, BudgetRates, summed
 from parspec.diagnostics.sizes import Sizes
@@ -89,9 +90,10 @@ class Scheme(ABC):
         if not self.latest.totals:
             self.open_budgets()
         #: The scalars that the flow depends on.
-        self.driving = sorted({j for c in model.flow_coefficients for j in c.depends})
+        self.driving = sorted({j for c in model.flow_coefficients for j in c.uses})
         if model.is_frozen and model.transport.follows_flow:
             changing = {"t", *model.transport.names, *model.wells.following}
+            changing.update(gradient_names(model.transport.names, model.grid.dimension))
             model.transport.freeze(self.latest.scalars, model.fluid.motion(self.latest), changing)
         self._spare: State | None = None
         self._gradients = self._new_gradients = Gradients(model.grid, self.latest)

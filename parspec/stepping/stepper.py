@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, fields
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from parspec.checks.schedule import NEAR
 from parspec.errors import InputError
@@ -20,6 +20,9 @@ from parspec.stepping.implicit import Implicit, Tally
 from parspec.stepping.scheme import Scheme, Step
 from parspec.stepping.stabilisation import Status
 
+if TYPE_CHECKING:
+    from parspec.nonlinear.flow_step import FlowSteps
+
 
 class Proposal(NamedTuple):
     """A step that the stepper is ready to accept."""
@@ -34,6 +37,19 @@ Record = TypeVar("Record", ControlState, History)
 
 def _known(kind: type[Record], entries: Mapping[str, Any]) -> Record:
     return kind(**{own.name: entries[own.name] for own in fields(kind) if own.name in entries})
+
+
+def _general_flow(model: Model, latest: State, memory: Mapping[str, Any]) -> "FlowSteps | None":
+    """If the scheme solves for one on its own. It finds the velocity of a stored pressure too."""
+    if not model.darcy.is_general or model.is_frozen:
+        return None
+    from parspec.nonlinear.flow_step import FlowSteps  # many runs never need it
+
+    flow = FlowSteps(model, latest)
+    if model.fluid.stores and not (memory or model.darcy.inertia):
+        flow.follow_pressure(latest)
+    is_apart = model.case.solver.iteration in ("picard", "anderson")
+    return flow if is_apart or model.case.timing("a run").is_imex else None
 
 
 class Stepper:
@@ -52,10 +68,16 @@ class Stepper:
             state.time = (
                 StepTime.of(state.time, tuple(map(tuple, own[0])), own[1]) if own else state.time
             )
+        self._flow = flow = _general_flow(model, states[0], memory)
+        if flow and "flow_newton" in memory:
+            flow.restore(
+                memory["flow_newton"], states[-1] if "anchor" in memory["flow_newton"] else None
+            )
+        states = states[: -1 if "anchor" in memory.get("flow_newton", {}) else None]
         self._scheme: Scheme = (
-            Imex(model, states, statuses, settings.order, is_controlled=settings.step is None)
+            Imex(model, states, statuses, settings.order, settings.step is None, flow)
             if settings.is_imex
-            else Implicit(model, states, statuses, settings.order, memory.get("implicit", {}))
+            else Implicit(model, states, statuses, settings.order, memory.get("implicit", {}), flow)
         )
         # Up to format 3, one record held parts of both.
         self._memory = _known(ControlState, memory.get("control", {}))
@@ -72,7 +94,8 @@ class Stepper:
     @property
     def states(self) -> list[State]:
         """The latest first. Those that the scheme keeps for another end follow."""
-        return [*self._scheme.states, *self._scheme.extra_states()]
+        anchors = [self._flow.anchor] if self._flow and self._flow.anchor else []
+        return [*self._scheme.states, *self._scheme.extra_states(), *anchors]
 
     @property
     def is_done(self) -> bool:
@@ -117,16 +140,20 @@ class Stepper:
 
     def memory(self) -> dict[str, Any]:
         """What a checkpoint keeps besides the states."""
-        return {
-            "control": asdict(self._memory),
-            "time_errors": asdict(self.errors.history),
-            "step_times": [
-                (own.window, own.seen) if isinstance(own := state.time, StepTime) else None
-                for state in self.states
-            ],
-            "statuses": [status._asdict() for status in self._scheme.statuses],
-            "iterations": self._iterations,
-        } | self._scheme.memory()
+        return (
+            {
+                "control": asdict(self._memory),
+                "time_errors": asdict(self.errors.history),
+                "step_times": [
+                    (own.window, own.seen) if isinstance(own := state.time, StepTime) else None
+                    for state in self.states
+                ],
+                "statuses": [status._asdict() for status in self._scheme.statuses],
+                "iterations": self._iterations,
+            }
+            | self._scheme.memory()
+            | ({"flow_newton": self._flow.memory()} if self._flow else {})
+        )
 
     def work(self) -> dict[str, Any]:
         """For the summary."""

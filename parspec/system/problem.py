@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -88,7 +89,8 @@ class Problem:
             elif storage.is_nonlinear:
                 found[j] = storage.rate(self.time, scalars, self.past)
             else:
-                found[j] = storage.capacity(self.time) * (self.rate * fields[j] - past)
+                capacity = 1.0 if storage.follows else storage.capacity(self.time)
+                found[j] = capacity * (self.rate * fields[j] - past)
         return found
 
     def at(self, vector: Array) -> "Point":
@@ -124,6 +126,13 @@ class Point:
         given, own = self.problem.given, self.fields[self.unknowns.count :]
         return given.velocity if given and not len(own) else own
 
+    def to_state(self) -> State:
+        """Without its time derivatives."""
+        given = self.problem.given
+        state = replace(given, fields=given.fields.copy()) if given else self.model.new_state()
+        state.time = self.problem.time
+        return self.unknowns.to_state(self.fields, state)
+
     def capacities(self) -> Coefficients:
         """The slopes of the amounts: rows and columns are unknowns, with no test or trial."""
         unknowns, problem, found = self.unknowns, self.problem, Coefficients()
@@ -133,6 +142,9 @@ class Point:
                 accumulate(found, (j, 0), (j, 0), unknowns.each[j].capacity)
                 continue
             storage = self.model.transport.equations[j - first].storage
+            if storage.follows:  # which the terms have as a factor
+                accumulate(found, (j, 0), (j, 0), 1.0)
+                continue
             for k, slope in {j - first: storage.capacity, **storage.cross}.items():
                 accumulate(found, (j, 0), (first + k, 0), slope(time, self.scalars))
             if problem.rate and not storage.stored:  # a capacity that other scalars change

@@ -47,8 +47,8 @@ class Readings:
                 if (own := [*scalars, pressure][field]) in unknowns.names:
                     chosen[k] = numbers.setdefault((place, unknowns.rows[own]), len(numbers))
             self._stacks[variable] = stack, chosen
-        #: Those of the fields that are no unknowns.
-        self._given = wells.means(given.fields[: len(scalars) + 1]).ravel() if given else 0.0
+        #: The fields that may be no unknowns.
+        self._given = given.fields[: len(scalars) + 1] if given else None
         parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
         for (place, i), row in numbers.items():
             nodes, weights = wells.sampler(place)
@@ -60,8 +60,9 @@ class Readings:
 
     def _inputs(self, fields: Array) -> dict[str, Array]:
         numbers = np.append(total(self._grid.comm, self._rows @ fields.ravel()[: self._width]), 0.0)
+        given = 0.0 if self._given is None else self._wells.means(self._given).ravel()
         return {
-            variable: np.where(chosen < 0, self._given, numbers[chosen])
+            variable: np.where(chosen < 0, given, numbers[chosen])
             for variable, (_, chosen) in self._stacks.items()
         }
 

@@ -69,7 +69,9 @@ class System:
     def __init__(
         self, physics: Physics, part: Part = Part.WHOLE, given: State | None = None
     ) -> None:
-        """The fields that are not in the unknown `part` are those of a state that stays `given`."""
+        """The fields that are not in the unknown `part` are those of the state `given`. Its flow
+        must stay as it is, while its scalars may change.
+        """
         self.physics, self.grid, symbols = physics, physics.grid, Symbols(physics, part, given)
         found = list(pieces(symbols))
         terms = [piece for piece in found if isinstance(piece, Term)]
@@ -80,7 +82,11 @@ class System:
         self._constants = symbols.constants
         self._residual = Program(list(self._formulas.values()), self._constants)
         used = frozenset[str]().union(*(formula.variables for formula in self._formulas.values()))
-        self._operands = {name: slot for name, slot in self._slots() if name in used}
+        self._operands = {n: slot for n, slot in self._slots(self.unknowns.names) if n in used}
+        scalars = () if Part.SCALARS in part else physics.case.scalar_names
+        #: The same for the scalars that are given, whose places follow those of the unknowns.
+        self._known = {n: slot for n, slot in self._slots(scalars, len(each)) if n in used}
+        self._given = given.scalars if given else ()
         names = enumerate(map(storing_name, self.unknowns.names))
         #: The variables for time derivatives, with their unknowns.
         self.stored = {name: j for j, name in names if name in used}
@@ -104,9 +110,9 @@ class System:
                 sums[(rows[term.equation], test), term.face] -= formula
         return {place: formula for place, formula in sums.items() if not formula.is_zero}
 
-    def _slots(self) -> Iterator[tuple[str, Slot]]:
-        """The variable of each unknown with each trial."""
-        for j, name in enumerate(self.unknowns.names):
+    def _slots(self, names: Iterable[str], first: int = 0) -> Iterator[tuple[str, Slot]]:
+        """The variable of each field with each trial."""
+        for j, name in enumerate(names, first):
             yield name, (j, 0)
             for a in range(self.grid.dimension):
                 yield slope_name(name, a), (j, 1 + a)
@@ -114,7 +120,8 @@ class System:
 
     def variables(self, fields: Array, moment: Moment) -> dict[str, Value]:
         """All that the formulas take. They refer to the fields, which must stay as they are."""
-        grid, cartesian, lines = self.grid, self.unknowns.cartesian(fields), dict[Slot, Array]()
+        grid, lines = self.grid, dict[Slot, Array]()
+        cartesian = [*self.unknowns.cartesian(fields), *self._given]
 
         def along(j: int, trial: int) -> Array:
             if (j, trial) not in lines:
@@ -125,7 +132,7 @@ class System:
             return lambda a: along(j, 1 + a)
 
         found: dict[str, Value] = {"t": moment.time, RATE.name: moment.rate}
-        for name, (j, trial) in self._operands.items():
+        for name, (j, trial) in (self._operands | self._known).items():
             if 0 < trial <= grid.dimension:
                 found[name] = grid.gradient(trial - 1, slopes(j))
             else:

@@ -11,6 +11,7 @@ from parspec.linear.scaling import MOST_GAIN, balanced
 from parspec.parallel.collective import total
 from parspec.physics.drag import FlowTerms
 from parspec.physics.scales import ROUNDING, relative
+from parspec.physics.state import State
 from parspec.system.jacobian import Jacobian
 from parspec.system.problem import Point
 from parspec.system.unknowns import PRESSURES, Unknowns
@@ -30,10 +31,7 @@ def scales_of(point: Point, change: Array | None = None, tolerance: float = 0.0)
             [model.scales.covering(tolerance, *own) for own in ends], 0
         )
     if pressures := unknowns.of(*PRESSURES):
-        terms, pressure = (
-            model.darcy.terms(problem.time, point.scalars, False),
-            fields[pressures[0]],
-        )
+        terms, pressure = _flow_terms(point, point.scalars), fields[pressures[0]]
         driven = model.darcy.driven_speed(terms, problem.rate, pressure, tolerance)
         hidden = _cancelled_force(point, terms, tolerance)
         driven += hidden and hidden / (model.darcy.least_drag(terms, problem.rate) or math.inf)
@@ -47,13 +45,22 @@ def scales_of(point: Point, change: Array | None = None, tolerance: float = 0.0)
     return scales
 
 
+def _flow_terms(point: Point, scalars: Array) -> FlowTerms:
+    darcy, names = point.model.darcy, point.model.transport.names
+    state = (
+        point.to_state() if darcy.follows else State.unknown(point.grid, names, point.problem.time)
+    )
+    state.scalars = scalars
+    return darcy.terms(state, checked=False)
+
+
 def _cancelled_force(point: Point, terms: FlowTerms, tolerance: float) -> float:
     """Where heat and solute cancel, the force is their rounding errors. This is above those."""
     if len(scalars := point.scalars) < 2:
         return 0.0
     shaken = scalars.copy()
     shaken[0] *= 1 + ROUNDING
-    force = point.model.darcy.terms(point.problem.time, shaken, False).force
+    force = _flow_terms(point, shaken).force
     changes = (np.max(abs(a - b), initial=0) for a, b in zip(force, terms.force, strict=True))
     return point.grid.largest(float(max(changes))) / tolerance
 

@@ -57,9 +57,9 @@ def _row(jacobian: Jacobian, i: int, members: range, coefficients: Coefficients)
         reaction={j - first: local[j, 0] for j in members if j != i and (j, 0) in local},
         transfer=walls,
         off_diagonal={
-            (i - first, a, b): entry(1 + a, i, 1 + b)
+            (i - first, a, b): mean
             for a, b in combinations(axes, 2)
-            if not is_zero(entry(1 + a, i, 1 + b))
+            if not is_zero(mean := (entry(1 + a, i, 1 + b) + entry(1 + b, i, 1 + a)) / 2)
         },
     )
 

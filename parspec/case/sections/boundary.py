@@ -84,7 +84,7 @@ def _read_face(table: Table, scalars: list[str], exact: bool) -> dict[str, Condi
 
 
 def _read_flow(table: Table, exact: bool) -> Condition:
-    allowed = table.scope.with_pressure
+    allowed = table.scope.with_flow
     rest = None
     if "u_normal" in table:
         rest = _condition(table, "u_normal", "u_normal", exact, allowed)
@@ -117,7 +117,7 @@ def _read_form(table: Table, exact: bool) -> Condition:
         return Condition("flux")
     condition = _condition(table, "ambient" if kind == "transfer" else kind, kind, exact)
     if "transfer" in table:
-        return replace(condition, transfer=table.formula("transfer", table.scope.with_motion))
+        return replace(condition, transfer=table.formula("transfer", table.scope.with_flow))
     if "where" in table:
         return replace(condition, where=table.formula("where", table.scope.position))
     return condition
@@ -132,5 +132,5 @@ def _condition(
         table.scope.values[table.path + key] = "exact"
         return Condition(kind, exact=True)
     nonlinear = kind in ("gradient", "flux", "transfer")
-    allowed = allowed or (table.scope.with_motion if nonlinear else table.scope.position_time)
+    allowed = allowed or (table.scope.with_flow if nonlinear else table.scope.position_time)
     return Condition(kind, table.formula(key, allowed))

@@ -3,7 +3,14 @@
 from parspec.case.reader import Table
 from parspec.case.schema import Condition, Domain, Face, Flow, Tangential
 from parspec.case.sections.tensors import read_tensor
-from parspec.formulas.expression import ZERO
+from parspec.formulas.discontinuities import switch_arguments
+from parspec.formulas.expression import ZERO, Formula
+
+
+def _may_jump(formula: Formula, domain: Domain) -> bool:
+    own = domain.map.named(formula) if domain.map else formula
+    has_cells = any(part.jumps is not None for part in own.parts())
+    return has_cells or any(argument.variables - {"t"} for argument in switch_arguments(own))
 
 
 def read_flow(
@@ -16,9 +23,14 @@ def read_flow(
 ) -> Flow:
     scope = table.scope
     inertia = table.formula("inertia", (), 1).value
-    viscosity, convective = (
-        table.optional_formula(k, ()).value for k in ("viscosity", "convective")
-    )
+    convective = table.optional_formula("convective", ()).value
+    stress = table.optional_formula("viscosity", scope.with_flow)
+    viscosity = 1.0 if stress.variables else stress.value  # a typical one follows with the scalars
+    if _may_jump(stress, domain):
+        notes.append(
+            "flow.viscosity may jump. The pressure would then jump too, but the grid's cannot, so "
+            "the flow beside it may be wrong at any degree. Smooth it over a few nodes, with tanh"
+        )
     for key, factor in (("inertia", inertia), ("viscosity", viscosity), ("convective", convective)):
         if factor < 0:
             table.report(key, f"must not be negative, but is {factor:g}")
@@ -48,12 +60,12 @@ def read_flow(
     no_slip = Tangential(False, (ZERO,) * domain.dimension, exact)
     flow = Flow(
         inertia,
-        alpha=read_tensor(table, "alpha", scope.everything, 1, domain, may_be_infinite=True),
-        force=table.formulas("force", scope.everything, 0),
+        alpha=read_tensor(table, "alpha", scope.with_flow, 1, domain, may_be_infinite=True),
+        force=table.formulas("force", scope.with_flow, 0),
         initial=table.formulas("initial", scope.position_time, 0),
         boundary=boundary,
-        forchheimer=table.optional_formula("forchheimer", scope.everything),
-        source=table.optional_formula("source", scope.with_pressure),
+        forchheimer=table.optional_formula("forchheimer", scope.with_flow),
+        source=table.optional_formula("source", scope.with_flow),
         storage=table.optional_formula("storage", scope.position),
         initial_pressure=(
             table.formula("initial_pressure", scope.position_time)
@@ -63,6 +75,7 @@ def read_flow(
         viscosity=viscosity,
         convective=convective,
         tangential={face: tangential.get(face, no_slip) for face in domain.faces if viscosity},
+        varying_viscosity=stress if stress.variables else None,
     )
     if inertia == 0 and not all(part.is_zero for part in flow.initial):
         notes.append("flow.initial has no effect: with inertia = 0 the force sets the flow")

@@ -104,7 +104,7 @@ def _with_holes(
     for name, square in squares.items():
         is_other = (holes.cells > 0) & (holes.cells != 1 + names.index(name))
         others = [
-            (holes.edges[0][i : i + 2], holes.edges[1][j : j + 2])
+            ((holes.edges[0][i], holes.edges[0][i + 1]), (holes.edges[1][j], holes.edges[1][j + 1]))
             for *_, j, i in np.argwhere(is_other).tolist()
         ]
         zones.append((square, zone_of(square, domain.bounds, others, edges, domain.map)))

@@ -53,7 +53,7 @@ def read_scalar(
 ) -> Scalar:
     table = section_of(root, spelling)
     scope = table.scope
-    tensor = read_tensor(table, "diffusivity", scope.everything, REQUIRED, domain)
+    tensor = read_tensor(table, "diffusivity", scope.with_flow, REQUIRED, domain)
     diagonal = [tensor[a, a] for a in range(domain.dimension)]
     if len(set(diagonal)) == 1 and len(tensor) == len(diagonal):
         tensor, diffusion = {}, {name: diagonal[0]}
@@ -98,9 +98,9 @@ def read_scalar(
     return Scalar(
         name,
         spelling,
-        capacity=table.formula(capacity, scope.everything, 1),
+        capacity=table.formula(capacity, scope.with_flow, 1),
         diffusion=diffusion,
-        source=table.formula("source", scope.with_motion, 0),
+        source=table.formula("source", scope.with_flow, 0),
         initial=table.formula("initial", scope.position_time, 0),
         boundary=boundary,
         advected=advected,
@@ -141,7 +141,7 @@ def _read_dispersivity(table: Table) -> tuple[Formula, ...]:
             raw, count, "along the flow and across it" + ", and upwards" * (count - 2)
         )
         lengths = [
-            table.to_formula("dispersivity", entry, table.scope.everything) for entry in entries
+            table.to_formula("dispersivity", entry, table.scope.with_flow) for entry in entries
         ]
         return () if all(length.is_zero for length in lengths) else (*lengths[:2], lengths[-1])
 
@@ -157,9 +157,9 @@ def _read_cross(table: Table, name: str, spelling: Spelling) -> dict[str, Formul
         elif other not in others:
             listed.report(other, f"the case has no such scalar. {suggestion(other, others)}")
         else:
-            cross[other] = listed.formula(other, scope.everything)
+            cross[other] = listed.formula(other, scope.with_flow)
     for other, key in spelling.cross:
-        formula = table.formula(key, scope.everything, 0)
+        formula = table.formula(key, scope.with_flow, 0)
         if key in table and other in listed:
             table.report(key, f"is another name for cross.{other}; give one")
         elif other not in others and not formula.is_zero:

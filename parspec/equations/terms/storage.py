@@ -1,10 +1,14 @@
-"""Each scalar f, with its values on the walls and its amount:  ∂t stored."""
+"""Each scalar f, with its values on the walls and its amount:  ∂t stored.
+
+A capacity that follows the flow has no amount, and gives  capacity ∂t f.
+"""
 
 from collections.abc import Iterator
 
 from parspec.arrays import Array
 from parspec.equations.symbols import Symbols
 from parspec.equations.term import Role, Term, Unknown
+from parspec.formulas.expression import ONE
 from parspec.physics.dirichlet import Dirichlet
 
 
@@ -15,4 +19,5 @@ def terms(s: Symbols) -> Iterator[Unknown | Term]:
             return walls.values(time)
 
         yield Unknown(own.name, Role.SCALAR, own.fixed, on_walls, own.index)
-        yield Term(own.name, source=-s.storing(own.name))
+        factor = s.of(own.capacity) if own.storage.follows else ONE
+        yield Term(own.name, source=-factor * s.storing(own.name))

@@ -10,6 +10,9 @@ Since ∇·Ω + viscosity ∇e is viscosity ∇²v, the pressure's last term is 
 momentum. That is pressure stabilisation (PSPG), and it lets v and p have the same nodes. The
 mobility K is that of Darcy's law with a friction in place of the viscous term. If the fluid's
 balance has terms in p, the projection changes the pressure too: it is then p + φ.
+
+A viscosity ν that varies has the stress ν (∇v + ∇vᵀ). With its gradient g, made continuous, that
+is  ∇·(ν ∇v) + g·∇vᵀ + ν ∇e  in the momentum, and  ∇·Ω + 2 (g·∇vᵀ + ν ∇e)  for the pressure.
 """
 
 from collections.abc import Iterator
@@ -26,11 +29,12 @@ from parspec.equations.tensors import Matrix, composed, conducting, inverse, pro
 from parspec.equations.term import Role, Term, Unknown, tie_of
 from parspec.equations.terms.darcy import alpha, imbalance
 from parspec.equations.terms.fluid import balance, expansion, pressure
-from parspec.formulas.expression import ONE, ZERO, Formula, plus
+from parspec.formulas.expression import ONE, ZERO, Formula, number, plus
 from parspec.physics.physics import Viscous
 from parspec.physics.viscous_walls import ViscousWalls
 
 _EXPANSION, _POTENTIAL, _FIRST_PRESSURE = "#expansion", "#potential", "#pressure"
+_VISCOSITY = "#viscosity"
 
 
 def terms(s: Symbols) -> Iterator[Unknown | Term]:
@@ -41,22 +45,30 @@ def terms(s: Symbols) -> Iterator[Unknown | Term]:
     v, mobility = list(map(Formula, names)), _mobility(s, viscous, names)
     convected = (darcy.convective * dot(v, s.gradient(name, highest=0)) for name in names)
     r = [own - carried for own, carried in zip(imbalance(s, names, p), convected, strict=True)]
-    yield from _momentum(s, viscous.walls, names, r, p)
-
-    stresses = [ZERO] * len(v)
-    for i, j in combinations(s.axes, 2):
-        curl = darcy.viscosity * (s.gradient(names[j])[i] - s.gradient(names[i])[j])
-        yield Unknown(name := f"#vorticity{i}{j}", Role.DERIVED)
-        yield Term(name, source=_weight_of_copies(s, mobility) * (curl - Formula(name)))
-        slopes = s.gradient(name, highest=-1)
-        stresses[j] += slopes[i]
-        stresses[i] -= slopes[j]
-        if s.case.domain.axisymmetric:
-            stresses[1] += _over_radius(s, name, slopes[0])
+    swelling = [ZERO] * len(v)
     if not (given := expansion(s, p)).is_zero:
         yield Unknown(_EXPANSION, Role.DERIVED)
         yield Term(_EXPANSION, source=given - Formula(_EXPANSION))
-        stresses = _plus(stresses, [darcy.viscosity * own for own in s.gradient(_EXPANSION)])
+        swelling = [_viscosity(s) * own for own in s.gradient(_EXPANSION)]
+    turned = [ZERO] * len(v)
+    if darcy.stresses:
+        yield Unknown(_VISCOSITY, Role.DERIVED)
+        yield Term(_VISCOSITY, source=_viscosity(s) - Formula(_VISCOSITY))
+        slopes = transposed([s.gradient(name, highest=0) for name in names])
+        turned = product(slopes, s.gradient(_VISCOSITY, highest=0))
+        r = _plus(r, _plus(turned, swelling))
+    yield from _momentum(s, viscous.walls, names, r, p)
+
+    stresses = _plus(turned, swelling)
+    for i, j in combinations(s.axes, 2):
+        curl = _viscosity(s) * (s.gradient(names[j])[i] - s.gradient(names[i])[j])
+        yield Unknown(name := f"#vorticity{i}{j}", Role.DERIVED)
+        yield Term(name, source=_weight_of_copies(s, mobility) * (curl - Formula(name)))
+        across = s.gradient(name, highest=-1)
+        stresses[j] += across[i]
+        stresses[i] -= across[j]
+        if s.case.domain.axisymmetric:
+            stresses[1] += _over_radius(s, name, across[0])
     yield pressure(s, p, Role.PRESSURE)
     yield from balance(s, p, _plus(v, product(mobility, _plus(r, stresses))), p)
 
@@ -74,6 +86,11 @@ def terms(s: Symbols) -> Iterator[Unknown | Term]:
         yield Term(name, source=is_kept * projected[a] - Formula(name))
 
 
+def _viscosity(s: Symbols) -> Formula:
+    darcy = s.physics.darcy
+    return s.of(darcy.stresses[0]) if darcy.stresses else number(darcy.viscosity)
+
+
 def _plus(one: Vector, other: Vector) -> Vector:
     return [a + b for a, b in zip(one, other, strict=True)]
 
@@ -82,7 +99,8 @@ def _mobility(s: Symbols, viscous: Viscous, names: list[str]) -> Matrix:
     """K = (inertia · rate + friction + the slope of the drag)⁻¹, where the rock has a flow."""
     darcy, v, resistance = s.physics.darcy, list(map(Formula, names)), alpha(s)
     quadratic, speed = s.of(darcy.forchheimer), norm(v)
-    shift = darcy.inertia * RATE + s.constant(darcy.friction + viscous.corner_friction)
+    friction = s.constant(darcy.friction + viscous.corner_friction)
+    shift = darcy.inertia * RATE + friction * (_viscosity(s) / darcy.viscosity)
     for a in s.axes:
         resistance[a] = _plus(
             resistance[a], [quadratic * v[a] / (speed + TINY_SPEED) * b for b in v]
@@ -120,10 +138,10 @@ def _momentum(
     for a, name in enumerate(names):
         values = partial(_wall_values, s, walls, a)
         yield Unknown(name, Role.VISCOUS_VELOCITY, walls.fixed[a], values, first + a, darcy.inertia)
-        yield Term(name, source=r[a], flux=[-darcy.viscosity * own for own in s.gradient(name)])
+        yield Term(name, source=r[a], flux=[-_viscosity(s) * own for own in s.gradient(name)])
     if s.case.domain.axisymmetric:  # v_r / r², whose weak form on the axis is ∂v_r/∂r ∂w/∂r
-        hoop = darcy.viscosity * Formula(names[0]) * _inverse_radius(s) * _inverse_radius(s)
-        on_axis = darcy.viscosity * s.constant(1.0 * s.grid.on_axis) * s.gradient(names[0])[0]
+        hoop = _viscosity(s) * Formula(names[0]) * _inverse_radius(s) * _inverse_radius(s)
+        on_axis = _viscosity(s) * s.constant(1.0 * s.grid.on_axis) * s.gradient(names[0])[0]
         yield Term(names[0], source=-hoop, flux=[-on_axis, ZERO])
     for face in walls.loose:
         for name, traction in zip(names, _traction(s, walls, face, names, p), strict=True):
@@ -137,13 +155,13 @@ def _traction(s: Symbols, walls: ViscousWalls, face: Face, names: list[str], p: 
     an open face it is  viscosity (e − the divergence within the face).
     """
     darcy, n = s.physics.darcy, s.normal(face)
-    slopes = [[darcy.viscosity * s.on(face, own) for own in s.gradient(name)] for name in names]
+    slopes = [[s.on(face, _viscosity(s) * own) for own in s.gradient(name)] for name in names]
     divergence = plus(*(s.gradient(name)[c] for c, name in enumerate(names)))
     if s.case.domain.axisymmetric:
         divergence += _over_radius(s, names[0], s.gradient(names[0])[0])
     wanted = ZERO if expansion(s, p).is_zero else Formula(_EXPANSION)
     traction = product(slopes, n)
-    across = dot(traction, n) + darcy.viscosity * s.on(face, wanted - divergence)
+    across = dot(traction, n) + s.on(face, _viscosity(s) * (wanted - divergence))
     if face in walls.slipping:
         stress = [s.of(own) for own in darcy.tangential.get(face, ())] or [ZERO] * len(n)
         traction = _plus(stress, [-own for own in product(transposed(slopes), n)])

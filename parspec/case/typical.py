@@ -1,0 +1,58 @@
+"""Values that stand for the flow before there is one, wherever only the size of a term matters."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from parspec.arrays import AXES, INDICES, Value
+from parspec.case.schema import Case, Domain, gradient_names, motion_names
+from parspec.errors import tentatively
+from parspec.formulas.expression import Formula
+
+#: A speed, or a slope, that is special to no case. At rest, a power law has no finite drag.
+_SOME = 0.618
+#: Points along each axis at which a formula is tried.
+_SAMPLES = 5
+
+
+def _points(domain: Domain) -> dict[str, Value]:
+    point: dict[str, Value] = {"t": 0.0}
+    for a, (low, high) in enumerate(domain.bounds):
+        indices = np.arange(_SAMPLES).reshape(-1, *[1] * a)
+        point[AXES[a]], point[INDICES[a]] = (
+            low + (high - low) * (indices + _SOME) / _SAMPLES,
+            indices,
+        )
+    return point
+
+
+def _middle(formulas: Iterable[Formula], point: Mapping[str, Value]) -> float:
+    """Rounded, so that all ranks have the same. It is 0 if no value is finite."""
+    values = [np.zeros(0)]
+    for formula in formulas:
+        with tentatively():  # a Python function need not work anywhere but at the nodes
+            values.append(np.ravel(formula(point)))
+    finite = np.extract(np.isfinite(found := np.concatenate(values)), found)
+    return float(f"{np.median(finite):.6g}") if finite.size else 0.0
+
+
+def typical_flow(case: Case) -> dict[str, float]:
+    """For all that a coefficient may use besides position, time and the scalars."""
+    dimension, flow = case.domain.dimension, case.flow
+    given = [own.datum for own in flow.boundary.values() if own.kind != "u_normal"]
+    pressures = [*given, *filter(None, [flow.initial_pressure])]
+    found = dict.fromkeys(
+        [*motion_names(dimension), *gradient_names(case.scalar_names, dimension)], _SOME
+    )
+    return found | {"p": _middle(pressures, _points(case.domain))}
+
+
+def with_typical_viscosity(case: Case) -> Case:
+    """That of the initial fields, if it varies."""
+    if not case.flow.varying_viscosity:
+        return case
+    point = _points(case.domain) | typical_flow(case)
+    point |= {scalar.name: _middle([scalar.initial], point) for scalar in case.scalars}
+    typical = _middle([case.flow.varying_viscosity], point)
+    return replace(case, flow=replace(case.flow, viscosity=typical if typical > 0 else 1.0))
