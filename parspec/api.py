@@ -162,15 +162,19 @@ def sweep(
     case: CaseSource,
     output: Folder = None,
     *,
-    vary: str,
+    vary: str | Sequence[str],
     stability: bool = False,
     switch: bool = False,
     resume: bool = False,
     wall_time: float | str | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Follow a branch of steady states (vary="Ra=30:100"), or tabulate them ("Ra=10,100")."""
-    variation = parse_variation(vary)
+    """Follow a branch of steady states (vary="Ra=30:100"), or tabulate them ("Ra=10,100").
+
+    A list of several, as in ["Ra=10,100", "domain.degree=8,12"], gives all their combinations.
+    """
+    if not (variation := list(map(parse_variation, [vary] if isinstance(vary, str) else vary))):
+        raise InputError('vary must name something, as in "Ra=10,100"')
     loaded, request = _prepare("sweep", case, output, options, resume=resume, wall_time=wall_time)
     from parspec.drivers.sweep import sweep_case
 

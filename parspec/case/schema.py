@@ -471,6 +471,11 @@ class Case:
         return [*self.output.probes, *(well.name for well in self.wells)]
 
     @property
+    def has_psi(self) -> bool:
+        """Whether that is the name of a stream function."""
+        return not (PSI in self.scalar_names or obstacle_to_psi(self.domain, self.flow, self.wells))
+
+    @property
     def builtin_diagnostics(self) -> list[str]:
         return builtin_diagnostics(self.scalar_names, self.domain, self.places)
 

@@ -1,7 +1,8 @@
 """Make one table and plot of several results, against the parameters that differ.
 
 It averages each diagnostic over a window of time, with a standard error that allows for
-correlation. Without --average it takes the last values, as suits steady states.
+correlation. Without --average it takes the last values, as suits steady states. With --fields it
+draws their fields side by side instead.
 """
 
 import sys
@@ -23,6 +24,23 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--show", metavar="NAMES", help="the diagnostics to print and draw, as in Nu"
     )
     parser.add_argument(
+        "--fields",
+        metavar="NAMES",
+        help="draw these fields of each result, or each point of a sweep, as in T,psi",
+    )
+    parser.add_argument(
+        "--where",
+        metavar="NAME=A,B",
+        action="append",
+        default=[],
+        help="with --fields, only those that have one of these values; repeatable",
+    )
+    parser.add_argument(
+        "--slice",
+        metavar="AXIS=VALUE",
+        help="with --fields in 3D, the plane to draw (default: the middle one across y)",
+    )
+    parser.add_argument(
         "-o",
         "--output",
         metavar="FILE",
@@ -31,7 +49,33 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
 
 
+def _draw_fields(arguments: Namespace) -> None:
+    from parspec.drivers.vary import parse_variation
+    from parspec.output import files
+    from parspec.output.result import Result
+    from parspec.plots.choices import Choices
+    from parspec.plots.panels import draw_panels
+
+    if arguments.average or arguments.show:
+        raise InputError(
+            "--fields draws the last fields, so --average and --show need a command of their own"
+        )
+    path = arguments.output or files.unclaimed(Path("collected-fields.png"), files.is_our_picture)
+    if path.suffix.lower() not in files.PICTURE_SUFFIXES:
+        raise InputError(f"-o {path}: the name must end in {' or '.join(files.PICTURE_SUFFIXES)}")
+    choices = Choices(
+        options.names(arguments.fields), None, None, [*filter(None, [arguments.slice])]
+    )
+    results = list(map(Result, dict.fromkeys(arguments.folders)))
+    draw_panels(results, choices, list(map(parse_variation, arguments.where)), path)
+    print(path)
+
+
 def execute(arguments: Namespace) -> None:
+    if options.names(arguments.fields):
+        return _draw_fields(arguments)
+    if arguments.where or arguments.slice:
+        raise InputError("--where and --slice belong to --fields")
     from parspec.output import files
     from parspec.output.collection import Collection, is_our_table
     from parspec.plots import studies

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from parspec.cli import options
-from parspec.errors import EXIT_RESUMABLE, InputError
+from parspec.errors import EXIT_RESUMABLE
 from parspec.parallel import signals
 
 
@@ -15,7 +15,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         required=True,
         action="append",
         metavar="NAME=FROM:TO",
-        help="a range to follow, or NAME=A,B,C for a table",
+        help="a range to follow, or NAME=A,B,C for a table, which may vary several parameters "
+        "or keys",
     )
     parser.add_argument(
         "--stability", action="store_true", help="mark each point stable or not, and locate onsets"
@@ -28,13 +29,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
-    if len(arguments.vary) > 1:
-        raise InputError("a sweep varies one parameter: give --vary once")
     with signals.catching():
         case, request = options.case_and_request(arguments)
         from parspec.drivers.sweep import sweep_case
         from parspec.drivers.vary import parse_variation
 
-        vary = parse_variation(arguments.vary[0])
+        vary = list(map(parse_variation, arguments.vary))
         is_done = sweep_case(case, request, vary, arguments.stability, arguments.switch)
         return 0 if is_done else EXIT_RESUMABLE

@@ -5,7 +5,7 @@ from contextlib import closing
 from typing import Any
 
 from parspec.case.load import with_parameter
-from parspec.case.schema import Case
+from parspec.case.schema import PSI, Case
 from parspec.checks.memory import Workload
 from parspec.continuation.family import Family, require_parameter
 from parspec.continuation.neutral_curve import NeutralCurve
@@ -33,6 +33,7 @@ from parspec.observers.observer import Context
 from parspec.observers.registry import Observers
 from parspec.observers.survey import surveyed
 from parspec.output import files
+from parspec.output.checkpoints import sealed_rock
 from parspec.output.xdmf import Index
 from parspec.parallel import signals
 from parspec.parallel.collective import on_root
@@ -210,14 +211,18 @@ def _save_modes(context: Context, linear: Linearisation, spectrum: Spectrum, cou
         if not number and (survey := context.summary.entries.get("survey")):
             pairs = zip(survey["latest"], surveyed(linear.model, real, True), strict=True)
             survey["latest"] = [(own + more).tolist() for own, more in pairs]
+        more = {f"{name}_imag": field for name, field in imaginary.named().items()}
+        if linear.model.case.has_psi:
+            more[PSI], more[f"{PSI}_imag"] = map(linear.model.stream_function, (real, imaginary))
         is_still = linear.grid.largest(abs(real.velocity)) <= _STILL * drive
         with writing_output():
             context.writer.write(
                 files.numbered_path(context.folder / files.MODES, number),
                 linear.grid,
                 real,
-                {f"{name}_imag": field for name, field in imaginary.named().items()},
-                more_attributes={"eigenvalue": [rate.real, rate.imag], "motionless": int(is_still)},
+                more,
+                sealed_rock(linear.model),
+                {"eigenvalue": [rate.real, rate.imag], "motionless": int(is_still)},
             )
 
     def index() -> None:

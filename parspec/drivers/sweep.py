@@ -1,5 +1,7 @@
 """`sweep`: steady states along a branch, or at a list of values, saved as they come."""
 
+import math
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
@@ -11,7 +13,7 @@ from parspec.continuation.arclength import Arclength, Vector
 from parspec.continuation.branch import FIRST_STEP, Branch, Point, deciding_spectrum
 from parspec.continuation.family import Family, require_parameter
 from parspec.drivers.keeper import Keeper
-from parspec.drivers.points import Points
+from parspec.drivers.points import MAX_POINTS, Points
 from parspec.drivers.prepare import Job, prepared
 from parspec.drivers.request import Request
 from parspec.drivers.results import finish, name_the_modes, take_over
@@ -21,6 +23,7 @@ from parspec.drivers.steady import (
     require_steady,
     starting_state,
 )
+from parspec.drivers.table import Place, Table, cases_of
 from parspec.drivers.vary import Variation
 from parspec.errors import InputError, SolverError
 from parspec.linear_stability.eigensolver import require_eigensolver
@@ -28,10 +31,9 @@ from parspec.parallel import signals
 from parspec.parallel.runtime import stage
 from parspec.physics.state import State
 from parspec.steady_state.linearisation import Linearisation
-from parspec.steady_state.problem import Evaluation, Solvers, SteadyProblem
+from parspec.steady_state.problem import Evaluation, Solvers
 from parspec.steady_state.search import find_steady
 
-MAX_POINTS = 1000
 #: Where the branch does not reach the first value, it is taken up at this part of the range.
 _BESIDE_THE_START = 1e-3
 
@@ -52,46 +54,67 @@ class SweepState:
 
 
 def sweep_case(
-    case: Case, request: Request, vary: Variation, stability: bool, switch: bool
+    case: Case, request: Request, varied: Sequence[Variation], stability: bool, switch: bool
 ) -> bool:
     """Returns whether the sweep is complete, rather than stopped early."""
     require_steady(case, with_modes=stability or switch)
+    vary, *others = varied
+    if others and any(own.is_range for own in varied):
+        raise InputError(
+            "a branch follows one parameter: give --vary once. For a table over several, list the "
+            "values of each, as in --vary Ra=50,100 --vary Le=1,10"
+        )
     if vary.is_range and not case.scalars:
         raise InputError(
             "a branch is followed by its scalars, and this case has none. "
             f"List the values, as in --vary {vary.name}={','.join(f'{v:g}' for v in vary.values)}"
         )
-    require_parameter(case, vary.name)
     if switch and not vary.is_range:
         raise InputError("--switch needs a range, as in --vary Ra=30:100")
-    cases = [with_parameter(case, vary.name, value) for value in vary.values]
+    if vary.is_range:
+        require_parameter(case, vary.name)
+        cases: dict[Place, Case] = {
+            (k,): with_parameter(case, vary.name, own) for k, own in enumerate(vary.values)
+        }
+    else:
+        cases = cases_of(case, varied)
+    first, largest = cases[min(cases)], max(cases.values(), key=lambda c: math.prod(c.domain.nodes))
     stability = stability or switch
     if stability:
         require_eigensolver()
-    workload = Workload(steady=True, eigenvalues=2 * stability, problems=3)
+    workload = Workload(
+        steady=True,
+        eigenvalues=2 * stability,
+        problems=3,
+        finer=None if largest is first else largest,
+    )
     with (
         signals.catching(),
-        prepared("sweep", cases[0], request, workload) as job,
+        prepared("sweep", first, request, workload) as job,
         stage("parspec sweep"),
     ):
         asked = {"vary": [vary.name, list(vary.values), vary.is_range], "stability": stability}
+        asked |= {"more": [[own.name, list(own.values)] for own in others]} if others else {}
+        for own in cases.values():
+            own.domain.require_planes(job.model.comm.size)
         progress = _progress(job, asked | {"switch": switch})
         # A branch goes on from its checkpoint alone.
         is_started = job.checkpoint and "search" not in job.checkpoint.record["progress"]
         start = None if is_started and vary.is_range else starting_state(job)
+        job.summary.outcome.varied = None if vary.is_range else [own.name for own in varied]
         observers = take_over(job)
         if stability:
             name_the_modes(job)
-        points = Points(job, observers, vary.name)
+        points = Points(job, observers, [own.name for own in varied])
         if job.checkpoint:
             job.log.say(f"resuming after {points.count} points")
         with (keeper := Keeper(job, observers)).stopping():
             keeper.progress |= asdict(progress)
             if start and not vary.is_range:
-                _tabulate(job, keeper, points, *start, vary, stability)
+                Table(job, keeper, points, varied, start[1]).fill(cases, stability)
             else:
-                first = start and first_steady_state(job, observers, keeper, *start)
-                _follow(job, keeper, points, first, vary, stability, progress)
+                found = start and first_steady_state(job, observers, keeper, *start)
+                _follow(job, keeper, points, found, vary, stability, progress)
             finish(job, observers)
         return not keeper.stop
 
@@ -115,32 +138,6 @@ def _solved(job: Job, family: Family, value: float, guess: State) -> Evaluation:
         raise SolverError(
             f"at {family.name} = {value:g}, {error}. The points before it are saved"
         ) from None
-
-
-def _tabulate(
-    job: Job,
-    keeper: Keeper,
-    points: Points,
-    problem: SteadyProblem,
-    start: State,
-    vary: Variation,
-    stability: bool,
-) -> None:
-    """Each value starts from the state before it, unless that is motionless."""
-    previous, from_case = (
-        job.checkpoint.states[0] if job.checkpoint else start,
-        keeper.progress["from_case"],
-    )
-    with closing(Family(job.model, vary.name, start.scalars, from_case, problem.solvers)) as family:
-        for value in vary.values[points.count :]:
-            point = _solved(
-                job, family, value, start if job.summary.outcome.motionless else previous
-            )
-            points.save(
-                point, value, deciding_spectrum(Linearisation(point)) if stability else None
-            )
-            previous = point.state
-            keeper.reach([previous], points.count - 1, points.count < len(vary.values))
 
 
 def _follow(
@@ -192,7 +189,7 @@ def _start_of_branch(
         return arclength.place_of(first, 0.0)
     if not points.count:
         spectrum = deciding_spectrum(Linearisation(first)) if stability else None
-        points.save(first, arclength.value(0.0), spectrum)
+        points.save(first, [arclength.value(0.0)], spectrum)
     beside = _solved(job, family, arclength.value(_BESIDE_THE_START), first.state)
     return arclength.place_of(beside, _BESIDE_THE_START)
 
@@ -217,7 +214,7 @@ def _advance(
 
 def _save(points: Points, arclength: Arclength, point: Point) -> None:
     value = arclength.value(point.place.position)
-    points.save(arclength.at(point.place), value, point.spectrum, point.kind, point.crossing)
+    points.save(arclength.at(point.place), [value], point.spectrum, point.kind, point.crossing)
 
 
 def _kept(

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parspec.arrays import Array, Value
+from parspec.arrays import INDICES, Array, Value
 from parspec.case.schema import Domain, Face
 from parspec.grid.axis import Axis, Ends
 from parspec.grid.fusion import flush
@@ -189,8 +189,10 @@ def _wall_copies(grid: Grid, equation: _Equation) -> tuple[list[Array], Array, A
         grid.add_flux(face, transfer, local)
     equation.fixed.put(is_fixed, 1.0)
     for face in (face for face in equation.fixed.faces if not face.hole):  # G fixes those
-        grid.add_on(face, 1.0, is_left_out)
-    is_wanted = grid.holes.is_kept & (grid.gather_scatter.summed(is_left_out) == 0)
+        is_left_out += grid.variables[INDICES[face.axis]] == face.side * (
+            grid.axes[face.axis].size - 1
+        )
+    is_wanted = grid.holes.is_kept & (is_left_out == 0)
     own, offset = grid.holes.rim[is_wanted.take(grid.holes.rim)], grid.planes.start * local[0].size
     parts = own + offset, local.take(own), grid.weights.take(own), is_fixed.take(own) > 0
     flats, local, weights, is_fixed = map(

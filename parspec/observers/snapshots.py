@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from parspec.case.schema import PSI, obstacle_to_psi
+from parspec.case.schema import PSI
 from parspec.diagnostics.measurement import profiles
 from parspec.model.model import Model
 from parspec.observers.observer import Context, Frame, Observer
 from parspec.output import files
+from parspec.output.checkpoints import sealed_rock
 from parspec.output.format import Header
 from parspec.output.xdmf import Index
 from parspec.parallel.collective import on_root
@@ -35,9 +36,7 @@ class Snapshots(Observer):
         path = files.numbered_path(self.context.folder / files.FIELDS, self._count)
 
         case = model.case
-        extras = (PSI,) * (
-            PSI not in state.names and not obstacle_to_psi(case.domain, case.flow, case.wells)
-        )
+        extras = (PSI,) * case.has_psi
 
         def index() -> None:
             self._index.add(path, Header(case.domain, state.names, state.time, state.step, extras))
@@ -46,6 +45,7 @@ class Snapshots(Observer):
         with writing_output():
             means = profiles(model, state) if model.case.output.profiles else {}
             small = {f"profile_{name}": mean for name, mean in means.items()}
+            small |= sealed_rock(model)
             attributes = {**attributes, "motionless": int(model.is_at_rest(state))}
             more = {name: model.stream_function(state) for name in extras}
             self.context.writer.write(path, model.grid, state, more, small, attributes)

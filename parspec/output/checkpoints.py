@@ -15,7 +15,7 @@ from parspec.errors import InputError, ParspecError
 from parspec.grid.layout import layout_of
 from parspec.model.model import Model
 from parspec.output import files
-from parspec.output.format import Unreadable, reading
+from parspec.output.format import SEALED, Unreadable, reading
 from parspec.output.hdf5 import Writer, whole_sums
 from parspec.parallel.collective import on_all, on_root
 from parspec.parallel.runtime import Comm
@@ -45,6 +45,12 @@ def _datasets(level: int, names: list[str]) -> list[str]:
     return [f"history/{level}/{name}" if level else name for name in names] + unprojected
 
 
+def sealed_rock(model: Model) -> dict[str, Array]:
+    """The dataset by which pictures know it, if there is any."""
+    sealed = model.fluid.regions.sealed
+    return {} if sealed is None else {SEALED: sealed.astype(np.int8)}
+
+
 def write_checkpoint(
     writer: Writer, folder: Path, model: Model, states: list[State], record: dict[str, Any]
 ) -> Path:
@@ -65,7 +71,7 @@ def write_checkpoint(
         model.grid,
         states[0],
         history,
-        {"record": np.frombuffer(text, np.uint8)},
+        {"record": np.frombuffer(text, np.uint8), **sealed_rock(model)},
         {"checksum": checksum},
     )
 

@@ -31,7 +31,7 @@ def _flat(table: dict[str, Any], path: str = "") -> Iterator[tuple[str, Any]]:
             yield f"{path}{key}", value if isinstance(value, int | float) else str(value)
 
 
-def _keys_of(document: dict[str, Any], values: dict[str, float]) -> dict[str, Any]:
+def keys_of(document: dict[str, Any], values: dict[str, float]) -> dict[str, Any]:
     """Parameters come first, by their values. Those that are plain numbers lead."""
     given = document.get("parameters", {})
     names = sorted(values, key=lambda name: isinstance(given[name], str))
@@ -47,7 +47,7 @@ class Collection:
         for result in map(Result, dict.fromkeys(folders)):
             table, parameters = case_table(result)
             document = table.entries
-            keys = _keys_of(document, parameters)
+            keys = keys_of(document, parameters)
             try:
                 ends = [table.to_number("", end) if end.strip() else None for end in window]
                 self.rows.append(Row(result.folder, keys, self._values(result, ends)))

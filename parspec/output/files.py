@@ -16,6 +16,7 @@ CASE = "case.toml"
 LOG = "run.log"
 SERIES = "series.csv"
 SUMMARY = "summary.json"
+TABLE, LATEX_TABLE = "table.csv", "table.tex"
 FIELDS, MODES, CHECKPOINTS, PLOTS, DATA = "fields", "modes", "checkpoints", "plots", "data"
 RECORDS, VIEWS = "records", "xdmf"
 INDICES = {FIELDS: "fields.xdmf", MODES: "modes.xdmf"}

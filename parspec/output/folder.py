@@ -72,6 +72,10 @@ class Folder:
         """parspec's own files, checkpoints first. Nothing else in the folder is ever removed."""
         numbered = [path for name in _NUMBERED for path in files.numbered(self.path / name)]
         numbered += our_records(self.path)
+        if earlier_summary(self.path).get("varied"):
+            numbered += filter(
+                Path.exists, (self.path / files.TABLE, self.path / files.LATEX_TABLE)
+            )
         return numbered + [self.path / name for name in _SINGLES if (self.path / name).exists()]
 
     def require_free(self, command: str, resume: bool = False, overwrite: bool = False) -> None:

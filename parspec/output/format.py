@@ -15,8 +15,9 @@ from parspec.errors import InputError, ParspecError
 from parspec.version import VERSION
 
 FORMAT_VERSION = 4
-#: The dataset with the number of each element's hole. No scalar can have this name.
-HOLES = "hole-numbers"
+#: For each element: the number of its hole, and whether it is rock without flow. No scalar can have
+#: these names.
+HOLES, SEALED = "hole-numbers", "without-flow"
 
 
 class Unreadable(InputError):

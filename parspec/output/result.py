@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ from parspec.errors import InputError, suggestion
 from parspec.grid.axes import make_axes
 from parspec.output import files
 from parspec.output.averages import Average, average
-from parspec.output.format import HOLES, reading
+from parspec.output.format import HOLES, SEALED, Unreadable, reading
 from parspec.output.records import Record, our_records
 from parspec.output.series import read_series
 
@@ -38,7 +39,9 @@ class Snapshot:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         with reading(self.path) as (file, header):
-            self._datasets = [name for name in file if name not in ("history", "record", HOLES)]
+            self._datasets = [
+                name for name in file if name not in ("history", "record", HOLES, SEALED)
+            ]
         self._domain = header.domain
         self.time, self.step, self.names = header.time, header.step, header.names
         self.bounds = header.domain.bounds
@@ -201,6 +204,26 @@ def average_of(result: Result, name: str, start: float | None, end: float | None
             f"{times[first]:g} to {times[-1]:g}"
         )
     return average(times[first:], values[first:], low, high)
+
+
+def swept_names(result: Result) -> list[str]:
+    return list(result.summary.get("varied", [result.summary["parameter"]]))
+
+
+def latest_state(result: Result) -> Snapshot:
+    """The last snapshot, or the checkpoint of a run that has gone beyond that."""
+    last = result.snapshots[-1]
+    for path in files.numbered(result.folder / files.CHECKPOINTS)[-1:]:
+        with suppress(Unreadable):
+            if result.summary["command"] == "run" and (later := Snapshot(path)).time > last.time:
+                return later
+    return last
+
+
+def sealed_elements(snapshot: Snapshot) -> Array | None:
+    """Which are rock without flow, indexed [z, y, x]."""
+    with reading(snapshot.path) as (file, _):
+        return read_verified(file[SEALED]) > 0 if SEALED in file else None
 
 
 def swept_values(result: Result, name: str = "") -> Array:

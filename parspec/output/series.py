@@ -83,7 +83,14 @@ def read_series(path: Path) -> dict[str, Array]:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     names, *rows = [*csv.reader(text.split("\n")[:-1])] or [[]]
-    return {
-        name: np.array([row[i] for row in rows], str if name == "kind" else float)
-        for i, name in enumerate(names)
-    }
+    return {name: _column(name, [row[i] for row in rows]) for i, name in enumerate(names)}
+
+
+def _column(name: str, cells: list[str]) -> Array:
+    """A key that a table varies may have words for its values."""
+    try:
+        return np.array(cells, str if name == "kind" else float)
+    except ValueError:
+        if "." not in name:
+            raise
+        return np.array(cells, str)

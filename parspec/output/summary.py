@@ -36,6 +36,7 @@ class Outcome:
     modes: str | None = None
     critical: dict[str, Any] | None = None
     parameter: str | None = None
+    varied: list[str] | None = None
     special_points: list[dict[str, Any]] | None = None
 
     def entries(self) -> dict[str, Any]:

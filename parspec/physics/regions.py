@@ -58,6 +58,8 @@ class Regions:
         self._grid, self.count, self.is_whole = grid, 1, sealed is None
         #: 1 at the copies of nodes that the fluid reaches, and else 0.
         self.is_open: Value = 1.0
+        #: Which elements are rock without flow, indexed [z, y, x].
+        self.sealed = sealed
         self._held: dict[bytes, Fixed] = {}
         if sealed is None:
             return

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import LogNorm
+from matplotlib.colors import ListedColormap, LogNorm
 
 from parspec.arrays import AXES, INDICES, INSIDE, Array
 from parspec.case.reader import Scope, Table
 from parspec.case.schema import Case, Datum, Role, motion_names
 from parspec.case.sections.calendar import read_calendar
+from parspec.case.typical import typical_flow
 from parspec.errors import InputError
 from parspec.formulas.discontinuities import NEAR_EDGE, sided
 from parspec.grid.axes import make_axes
@@ -59,7 +60,10 @@ def draw_case(case: Case, choices: Choices, default: Path, path: Path | None) ->
     borders = [style.pixel_borders(own, _PIXELS) for own in edges]
     point = _pixels(case, axes, borders, plane, choices.time)
     shape = np.broadcast_shapes(*(point[name].shape for name in AXES[: case.domain.dimension]))
-    rows, borders = len(borders[1]) - 1, sheet.points(*borders)
+    rows, in_box, borders = len(borders[1]) - 1, borders, sheet.points(*borders)
+    is_hole = (
+        domain.holes.at([point[name] for name in INSIDE[: domain.dimension]]) if domain.holes else 0
+    )
     columns = min(1 + len(keys), 1 if aspect > 3 else 2 if aspect > 1.5 else 3)
     title = case.title + (", at {} = {}".format(*sheet.place) if plane else "")
     with style.styled(), np.errstate(all="ignore"):
@@ -79,9 +83,15 @@ def draw_case(case: Case, choices: Choices, default: Path, path: Path | None) ->
                 continue
             if key:
                 values = np.broadcast_to(sided(data[key].formula)(point), shape) / units[name].size
+                values = np.where(is_hole, np.nan, values)
                 _draw_values(cell, borders, values.reshape(rows, -1), data[key], aspect)
                 _draw_edges(cell, sheet, edges, "white", 0.5)
                 cell.set_title(units.label(name, key))
+            if domain.holes:
+                centres = [(own[1:] + own[:-1]) / 2 for own in in_box]
+                holes = np.where(sheet.within(domain.hole_numbers, *centres), 1.0, np.nan)
+                style.paint(cell, borders, holes, cmap=ListedColormap([style.HOLE]), zorder=3.2)
+                sheet.outline(cell, domain.hole_numbers, colors="black", linewidths=1.2)
             sheet.mark(cell, case.wells)
             sheet.label(cell)
         for cell in cells[1 + len(keys) :]:
@@ -120,7 +130,7 @@ def _pixels(
         if not low <= plane[1] <= high:
             raise InputError(f"--slice: {AXES[plane[0]]} must lie between {low:g} and {high:g}")
         centres[plane[0]] = np.array([plane[1]])
-    point: dict[str, Any] = dict.fromkeys(["t", "p", *motion_names(3)], 0.0)
+    point: dict[str, Any] = {"t": 0.0} | typical_flow(case) | dict.fromkeys(motion_names(3), 0.0)
     for a, axis in enumerate(make_axes(case.domain)):
         shape = [-1 if b == a else 1 for b in reversed(range(len(centres)))]
         nearest = np.searchsorted((axis.nodes[1:] + axis.nodes[:-1]) / 2, centres[a])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from parspec.arrays import AXES, BOX_AXES
 from parspec.errors import InputError, suggestion
-from parspec.output.result import Result, Snapshot
+from parspec.output.result import Result, Snapshot, latest_state
 from parspec.plots.units import Units
 
 #: The axis across a slice and its coordinate, or None for the whole of a 2D box.
@@ -27,7 +27,8 @@ class Choices(NamedTuple):
                 )
         return self.names or default
 
-    def snapshot(self, result: Result) -> Snapshot:
+    def snapshot(self, result: Result, is_latest: bool = False) -> Snapshot:
+        """If it `is_latest`, the default may be a checkpoint."""
         snapshots = result.snapshots
         if not snapshots:
             raise InputError(f"{result.folder} has no snapshots")
@@ -42,7 +43,9 @@ class Choices(NamedTuple):
                 f"--snapshot {self.number}: the result has those from {min(numbers)} to "
                 f"{max(numbers)}"
             )
-        return snapshots[-1] if self.number is None else numbers[self.number]
+        if self.number is not None:
+            return numbers[self.number]
+        return latest_state(result) if is_latest else snapshots[-1]
 
     def planes(self, bounds: Sequence[tuple[float, float]]) -> list[Plane]:
         if len(bounds) == 2:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from parspec.case.schema import field_names
-from parspec.output.result import Result, domain_of, swept_values
+from parspec.output.result import Result, domain_of, swept_names, swept_values
 from parspec.plots.choices import Choices
 from parspec.plots.style import panels
-from parspec.plots.units import Units, places_in
+from parspec.plots.units import Units, places_in, point_text
 
 _MARKERS = {"fold": ("s", "fold"), "onset": ("o", "steady onset"), "hopf": ("^", "Hopf point")}
 
@@ -54,7 +54,36 @@ def series(result: Result, choices: Choices) -> Any:
     return figure
 
 
+def _table(result: Result, choices: Choices) -> Any:
+    """Against the first of the longest lists, with a line for each combination of the others."""
+    columns, varied, units = result.series, swept_names(result), choices.units
+    names = choices.shown(columns, _default_columns(result))
+    across = max(varied, key=lambda name: len(set(swept_values(result, name))))
+    places, others = swept_values(result, across), [name for name in varied if name != across]
+    places = places / units[across].size if places.dtype == float else places
+    labels = np.array([point_text(result, k, units, others) for k in range(len(places))])
+    size = 5.0 + 1.8 * bool(others), 2.2 + 1.0 / len(names)
+    figure, axes = panels(len(names), 1, *size, result.summary["title"], sharex=True)
+    for cell, name in zip(axes, names, strict=True):
+        for k, label in enumerate(dict.fromkeys(labels)):
+            own, marker = labels == label, "os^v"[k // 10 % 4]
+            cell.plot(
+                places[own],
+                columns[name][own] / units[name].size,
+                f"{marker}-",
+                markersize=3,
+                label=label,
+            )
+        _label(cell, name, units)
+    if others:
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", fontsize=8)
+    axes[-1].set_xlabel(units.label(across, across))
+    return figure
+
+
 def branch(result: Result, choices: Choices) -> Any:
+    if len(swept_names(result)) > 1 or swept_values(result).dtype != float:
+        return _table(result, choices)
     columns, parameter = result.series, result.summary["parameter"]
     names, units = choices.shown(columns, _default_columns(result)), choices.units
     values = swept_values(result) / units[parameter].size

@@ -2,17 +2,19 @@
 
 import io
 import math
+from itertools import product
 from typing import Any
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib import colormaps
 from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from parspec.arrays import AXES, Array
-from parspec.case.schema import velocity_names
+from parspec.case.schema import PSI, velocity_names
 from parspec.output.files import PICTURE_MARK
 from parspec.output.result import (
     Result,
@@ -20,21 +22,25 @@ from parspec.output.result import (
     domain_of,
     in_box,
     is_at_rest,
-    swept_values,
+    sealed_elements,
     wells_of,
 )
 from parspec.plots.choices import Choices, Plane
 from parspec.plots.sheet import Sheet
 from parspec.plots.style import (
+    HOLE,
+    SEALED_ROCK,
     colour_bar,
     colours_of,
+    lay_out,
     paint,
     panel_size,
     panels,
     pixel_borders,
+    set_title,
     symbol,
 )
-from parspec.plots.units import Units
+from parspec.plots.units import Units, point_text
 
 _VELOCITY = velocity_names(3)
 _MOST_FRAMES, _ARROWS = 150, 30
@@ -47,37 +53,69 @@ _MARGIN = 0.03
 _PLATEAU = 0.1
 #: Where a row of pixels would cross more isolines than this, lines would hide the picture.
 _MOST_CROSSINGS = 70
-#: A flow whose integrals along two paths differ by this part has sources, and no stream function.
-_DIVERGENT = 0.05
+#: The pixels along each axis of an animation's panel, and its dots in an inch.
+_FRAME_PIXELS, _FRAME_DPI = 300, 160
 
 
 def _would_hide(levels: list[float], values: Array) -> bool:
-    return bool(
-        np.abs(np.diff(np.searchsorted(levels, values))).sum(axis=1).max() > _MOST_CROSSINGS
-    )
+    bands = np.where(np.isnan(values), np.nan, np.searchsorted(levels, values))
+    return bool(np.nansum(np.abs(np.diff(bands)), axis=1).max() > _MOST_CROSSINGS)
 
 
 class Section(Sheet):
     """A snapshot on a plane."""
 
-    def __init__(self, snapshot: Snapshot, plane: Plane, units: Units) -> None:
+    def __init__(
+        self, snapshot: Snapshot, plane: Plane, units: Units, pixels: int = _LEAST_PIXELS
+    ) -> None:
         domain, self._snapshot, self._is_busy = domain_of(snapshot), snapshot, False
         real = AXES[: domain.dimension]
         super().__init__(domain, plane, units, lambda at: (in_box(snapshot, c, *at) for c in real))
-        counts = [min(max(_LEAST_PIXELS, 3 * domain.nodes[a]), _MOST_PIXELS) for a in self.axes]
+        counts = [
+            min(max(pixels, 3 * domain.nodes[a]), _MOST_PIXELS * pixels // _LEAST_PIXELS)
+            for a in self.axes
+        ]
         #: In the box: the borders of the pixels, among which are the elements' edges, and their
         #: centres.
         self.borders = list(
             map(pixel_borders, (np.array(domain.edges[a]) for a in self.axes), counts)
         )
         self.across, self.up = ((borders[1:] + borders[:-1]) / 2 for borders in self.borders)
-        self._centres = self.points(self.across, self.up)
+        self._centres, self._corners = self.points(self.across, self.up), self.points(*self.borders)
+        self._sealed = sealed_elements(snapshot)
+
+    def show(self, snapshot: Snapshot) -> bool:
+        """Turn to another, if it has the same shape."""
+        domain = domain_of(snapshot)
+        is_same = domain == self._domain and np.array_equal(
+            domain.hole_numbers, self._domain.hole_numbers
+        )
+        if is_same and domain.is_mapped:
+            is_same = all(
+                np.array_equal(snapshot[c], self._snapshot[c]) for c in AXES[: domain.dimension]
+            )
+        self._snapshot = snapshot if is_same else self._snapshot
+        return is_same
 
     def __getitem__(self, name: str) -> Array:
         return self._sampled(name, self.across, self.up)
 
     def _sampled(self, name: str, across: Array, up: Array) -> Array:
-        return in_box(self._snapshot, name, *self.in_box(across, up))
+        """It is NaN in holes. So is the flow in rock that has none."""
+        values = in_box(self._snapshot, name, *self.in_box(across, up))
+        if self._sealed is None or name in self._snapshot.names[: self._snapshot.names.index("p")]:
+            return values
+        return np.where(self.within(self._sealed, across, up), np.nan, values)
+
+    def _mark_ground(self, axes: Any, is_painted: bool) -> None:
+        """Holes, and rock without flow, which keeps its colours if it `is_painted`."""
+        if self._sealed is not None:
+            if not is_painted:
+                rock = np.where(self.within(self._sealed, self.across, self.up), 1.0, np.nan)
+                paint(axes, self._corners, rock, cmap=ListedColormap([SEALED_ROCK]))
+            self.outline(axes, self._sealed, colors="black", linewidths=1.0)
+        if self._domain.holes:
+            self.outline(axes, self._domain.hole_numbers, colors="black", linewidths=1.0)
 
     def draw(
         self, axes: Any, name: str, limits: tuple[float, float], colours: str | None = None
@@ -88,12 +126,15 @@ class Section(Sheet):
             low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
         colours = colours or colours_of(name)
         self._ink = "black" if colours in ("coolwarm", "RdBu_r") else "#ff9d5c"  # on dark colours
-        image = paint(axes, self.points(*self.borders), values, cmap=colours, vmin=low, vmax=high)
+        shades = colormaps[colours].with_extremes(bad=HOLE)
+        image = paint(axes, self._corners, values, cmap=shades, vmin=low, vmax=high)
+        self._mark_ground(axes, name in _default_names(self._snapshot) and name != "p")
+        least, most = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
         margin = _MARGIN * (high - low)
         levels = [
             v
             for v in MaxNLocator(10).tick_values(low, high)
-            if values.min() + margin < v < values.max() - margin
+            if least + margin < v < most - margin
             and np.mean(abs(values - v) < _MARGIN * margin) < _PLATEAU
         ]
         self._is_busy = _would_hide(levels, values)
@@ -102,7 +143,7 @@ class Section(Sheet):
                 *self._centres,
                 values,
                 levels,
-                colors="white",
+                colors="0.15" if name == PSI else "white",
                 linewidths=0.6,
                 linestyles="solid",
             )
@@ -113,21 +154,22 @@ class Section(Sheet):
         """Streamlines: in 2D the isolines of the stream function, dashed where it is negative."""
         u, v = (self[f"u{AXES[c]}"] for c in self.seen or self.axes)
         fastest = max(
-            np.abs(self._snapshot[name]).max() for name in self._snapshot.names if name in _VELOCITY
+            np.nanmax(np.abs(self._snapshot[name]))
+            for name in self._snapshot.names
+            if name in _VELOCITY
         )
-        speed = np.hypot(u, v)
+        speed = np.nan_to_num(np.hypot(u, v))
         if speed.max() <= 1e-6 * fastest or self._is_busy or is_at_rest(self._snapshot):
             return
-        if not self.plane and (stream := self._stream_function(u, v)) is not None:
-            size = np.abs(stream).max()
-            levels = [
-                v for v in (np.arange(-7, 7) + 0.5) * size / 7 if stream.min() < v < stream.max()
-            ]
+        if PSI in self._snapshot and PSI not in self._snapshot.names:
+            low, high = np.nanmin(stream := self[PSI]), np.nanmax(stream)
+            size = max(high, -low)
+            levels = [v for v in (np.arange(-7, 7) + 0.5) * size / 7 if low < v < high]
             if not _would_hide(levels, stream):
                 axes.contour(*self._centres, stream, levels, colors=self._ink, linewidths=0.55)
             return
         even = [np.linspace(borders[0], borders[-1], _LEAST_PIXELS) for borders in self.borders]
-        u, v, sizes = self._velocity_in_box(*even)
+        u, v, sizes = np.nan_to_num(self._velocity_in_box(*even))
         # Where next to nothing flows, as in a cap rock, there is no line.
         u = np.ma.masked_where(sizes < 1e-3 * speed.mean(), u)
         style = {"color": self._ink, "linewidth": 0.25 + 0.55 * sizes / sizes.max()}
@@ -165,25 +207,6 @@ class Section(Sheet):
             for start, end in bent[:: 1 + len(bent) // _ARROWS]:
                 axes.annotate("", end, start, arrowprops=arrow | {"shrinkA": 0, "shrinkB": 0})
 
-    def _stream_function(self, u: Array, v: Array) -> Array | None:
-        """ψ with u = ∂ψ/∂y and v = −∂ψ/∂x, if there is one. About an axis it is Stokes's."""
-
-        def passed(across: Array, up: Array, axis: int, velocity: list[Array]) -> Array:
-            """From the wall to the middle of each pixel, along the lines of one axis."""
-            points = self.points(across, up)
-            x, y = points if self.is_curved else np.meshgrid(*points)
-            steps = velocity[0] * np.diff(y, axis=axis) - velocity[1] * np.diff(x, axis=axis)
-            if self._domain.axisymmetric:
-                steps *= np.delete(x, 0, axis) - np.diff(x, axis=axis) / 2
-            return np.cumsum(steps, axis=axis) - steps / 2
-
-        (sides, levels), names = self.borders, _VELOCITY[:2]
-        floor = [self._sampled(name, self.across, levels[:1]) for name in names]
-        side = [self._sampled(name, sides[:1], self.up) for name in names]
-        stream = passed(self.across, levels, 0, [u, v]) + passed(sides, levels[:1], 1, floor)
-        other = passed(sides[:1], levels, 0, side) + passed(sides, self.up, 1, [u, v])
-        return stream if np.abs(stream - other).max() < _DIVERGENT * np.ptp(stream) else None
-
     def title(self, label: str) -> str:
         return f"{label} at {symbol(self.place[0])} = {self.place[1]}" if self.plane else label
 
@@ -195,10 +218,16 @@ def _default_names(snapshot: Snapshot) -> list[str]:
     return snapshot.names[: snapshot.names.index("p")] or ["p"]
 
 
-def _limits(snapshots: list[Snapshot], name: str) -> tuple[float, float]:
-    extremes = [(field.min(), field.max()) for field in (snapshot[name] for snapshot in snapshots)]
+def drawable(snapshot: Snapshot) -> list[str]:
+    return list(dict.fromkeys([*snapshot.names, *[PSI] * (PSI in snapshot)]))
+
+
+def limits_of(snapshots: list[Snapshot], name: str) -> tuple[float, float]:
+    fields = (snapshot[name] for snapshot in snapshots)
+    extremes = [(np.nanmin(field), np.nanmax(field)) for field in fields]
     low, high = float(np.min(extremes)), float(np.max(extremes))
-    return (-max(high, -low), max(high, -low)) if name in _VELOCITY else (low, high)
+    is_signed = name in _VELOCITY or name not in snapshots[0].names
+    return (-max(high, -low), max(high, -low)) if is_signed else (low, high)
 
 
 def _caption(result: Result, snapshot: Snapshot, units: Units) -> str:
@@ -206,62 +235,80 @@ def _caption(result: Result, snapshot: Snapshot, units: Units) -> str:
     if summary["command"] == "run":
         moment = f"t = {units.value('t', snapshot.time)}"
     if summary["command"] == "sweep" and snapshot.step < len(result.series["point"]):
-        name = summary["parameter"]
-        moment = f"{name} = {units.value(name, swept_values(result)[snapshot.step])}"
+        moment = point_text(result, snapshot.step, units)
     return f"{summary['title']}, {moment}".removeprefix(", ")
 
 
-def _figure(
-    result: Result, snapshot: Snapshot, choices: Choices, limits: dict[str, tuple[float, float]]
-) -> Any:
-    units = choices.units
-    sections = [Section(snapshot, plane, units) for plane in choices.planes(snapshot.bounds)]
-    shape = len(limits), len(sections)
-    if len(sections) == 1 and sections[0].aspect < 1.5:
-        shape = shape[::-1]
-    figure, axes = panels(*shape, *sections[0].panel_size(), _caption(result, snapshot, units))
-    cells, wells = iter(axes), wells_of(result, snapshot)
-    for name, ends in limits.items():
-        for section in sections:
-            cell = next(cells)
-            colour_bar(cell, section.draw(cell, name, ends), section.aspect)
-            section.draw_flow(cell)
-            section.mark(cell, filter(section.cuts, wells))
+class _Picture:
+    """Some fields on some planes. It can show one snapshot after another in the same frame."""
+
+    def __init__(
+        self,
+        result: Result,
+        choices: Choices,
+        limits: dict[str, tuple[float, float]],
+        first: Snapshot,
+        pixels: int,
+    ) -> None:
+        self._result, self._choices, self._limits, self._pixels = result, choices, limits, pixels
+        self._sections = sections = self._sections_of(first)
+        shape = len(limits), len(sections)
+        if len(sections) == 1 and sections[0].aspect < 1.5:
+            shape = shape[::-1]
+        self.figure, self._cells = panels(*shape, *sections[0].panel_size(), " ")
+        self.figure.set_figheight(self.figure.get_figheight() + 0.25)
+        self._wells = wells_of(result, first)
+
+    def _sections_of(self, snapshot: Snapshot) -> list[Section]:
+        planes = self._choices.planes(snapshot.bounds)
+        return [Section(snapshot, plane, self._choices.units, self._pixels) for plane in planes]
+
+    def show(self, snapshot: Snapshot) -> None:
+        units = self._choices.units
+        if not all(section.show(snapshot) for section in self._sections):
+            self._sections = self._sections_of(snapshot)
+        pairs = product(self._limits.items(), self._sections)
+        for cell, ((name, ends), section) in zip(self._cells, pairs, strict=True):
+            for artist in [*cell.collections, *cell.patches, *cell.lines, *cell.texts]:
+                artist.remove()
+            image = section.draw(cell, name, ends)
+            if not cell.child_axes:
+                colour_bar(cell, image, section.aspect)
+            if name != PSI:
+                section.draw_flow(cell)
+            section.mark(cell, filter(section.cuts, self._wells))
             cell.set_title(section.title(units.label(name)))
-    # Streamlines look alike however slow the flow is.
-    speed = np.linalg.norm([snapshot[n] for n in snapshot.names if n in _VELOCITY], axis=0).max()
-    figure.supxlabel(
-        "at rest" if is_at_rest(snapshot) else f"largest speed: {units.value('speed', speed, 3)}",
-        size=8,
-    )
-    figure.set_figheight(figure.get_figheight() + 0.25)
-    return figure
+        set_title(self.figure, _caption(self._result, snapshot, units))
+        # Streamlines look alike however slow the flow is.
+        speeds = np.linalg.norm([snapshot[n] for n in snapshot.names if n in _VELOCITY], axis=0)
+        fastest = f"largest speed: {units.value('speed', np.nanmax(speeds), 3)}"
+        self.figure.supxlabel("at rest" if is_at_rest(snapshot) else fastest, size=8)
 
 
 def fields(result: Result, choices: Choices) -> Any:
-    snapshot = choices.snapshot(result)
-    names = choices.shown(snapshot.names, _default_names(snapshot))
-    return _figure(result, snapshot, choices, {name: _limits([snapshot], name) for name in names})
+    snapshot = choices.snapshot(result, is_latest=PSI not in choices.names)
+    names = choices.shown(drawable(snapshot), _default_names(snapshot))
+    limits = {name: limits_of([snapshot], name) for name in names}
+    picture = _Picture(result, choices, limits, snapshot, _LEAST_PIXELS)
+    picture.show(snapshot)
+    return picture.figure
 
 
 def animation(result: Result, choices: Choices) -> io.BytesIO:
     """A GIF, with the same colours and the same layout in every frame."""
     last = choices.snapshot(result)
     snapshots = result.snapshots[:: -math.ceil(len(result.snapshots) / _MOST_FRAMES)][::-1]
-    limits = {
-        name: _limits(snapshots, name) for name in choices.shown(last.names, _default_names(last))
-    }
-    frames = []
+    names = choices.shown(drawable(last), _default_names(last))
+    limits = {name: limits_of(snapshots, name) for name in names}
+    picture, frames = _Picture(result, choices, limits, last, _FRAME_PIXELS), []
+    picture.figure.set_dpi(_FRAME_DPI)
+    picture.show(last)
+    lay_out(picture.figure)
     for snapshot in snapshots:
-        figure = _figure(result, snapshot, choices, limits)
-        figure.set_dpi(110)
-        canvas = FigureCanvasAgg(figure)
-        canvas.draw()
-        frames.append(
-            Image.fromarray(np.asarray(canvas.buffer_rgba()))
-            .convert("RGB")
-            .quantize(method=Image.Quantize.MAXCOVERAGE)
-        )
+        picture.show(snapshot)
+        picture.figure.canvas.draw()
+        frame = Image.fromarray(np.asarray(picture.figure.canvas.buffer_rgba())).convert("RGB")
+        frames.append(frame.quantize(method=Image.Quantize.MAXCOVERAGE))
     buffer = io.BytesIO()
     settings = {"duration": 120, "loop": 0, "comment": PICTURE_MARK}
     frames[0].save(buffer, "GIF", save_all=True, append_images=frames[1:], **settings)
@@ -275,7 +322,7 @@ def modes(result: Result, choices: Choices) -> Any:
         for mode, rate in zip(result.modes, result.summary["eigenvalues"], strict=False)
     ]
     pairs = [(mode, rate) for mode, rate in pairs if rate.imag >= 0][:6]
-    name = choices.shown(pairs[0][0].names, _default_names(pairs[0][0]))[0]
+    name = choices.shown(drawable(pairs[0][0]), _default_names(pairs[0][0]))[0]
     (low, high), sections = pairs[0][0].bounds[1], []
     for mode, _ in pairs:
         # In 3D a middle plane is often one on which the mode vanishes.
@@ -288,7 +335,7 @@ def modes(result: Result, choices: Choices) -> Any:
     )
     least = 1e-7 * max(abs(complex(*rate)) for rate in result.summary["eigenvalues"])
     for cell, section, (mode, rate) in zip(axes, sections, pairs, strict=False):
-        size = float(np.abs(mode[name]).max())
+        size = float(np.nanmax(np.abs(mode[name])))
         colour_bar(cell, section.draw(cell, name, (-size, size), "RdBu_r"), section.aspect)
         section.draw_flow(cell)
         growth = rate.real if abs(rate.real) > least else 0.0

@@ -3,27 +3,35 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 
-from parspec.arrays import BOX_AXES, Array
+from parspec.arrays import AXES, BOX_AXES, Array
 from parspec.errors import InputError
 from parspec.output.records import Record
 from parspec.output.result import Result, domain_of
 from parspec.plots import style
 from parspec.plots.choices import Choices
-from parspec.plots.units import Units
+from parspec.plots.units import Units, point_text
 
 #: A spectrum is drawn down to this part of its peak.
 _FLOOR = 1e-16
 #: Along each axis of a map.
 _PIXELS = 900
+#: More curves than colours get shades, and only the first and the last a name.
+_MOST_LINES = 10
 #: A field that changes sign by less than this part of its range only undershoots.
 _RIPPLE = 0.05
 
 
 def draw_record(result: Result, record: Record, choices: Choices) -> Any:
-    names, axes = choices.shown(record.shown, record.shown), list(record.axes)
-    units = choices.units
+    is_on_wall, axes, units = record.place.startswith("on "), list(record.axes), choices.units
+    places = (*AXES, "angle") if is_on_wall else ()
+    names = choices.shown(record.shown, [name for name in record.shown if name not in places])
+    in_time, is_spectrum = result.summary["command"] == "run", any(own[0] == "k" for own in axes)
+    samples = len(record["time"]) if len(axes) == 2 and "time" in axes and not is_spectrum else 0
+    if samples == 1 or (samples and not in_time):
+        return _curves(result, record, names, choices)
     coordinates = [record[axis] / units[axis].size for axis in axes]
     if "time" in axes and not any(axis.startswith("k") for axis in axes):
         coordinates[0] = units.times(record["time"])
@@ -34,8 +42,7 @@ def draw_record(result: Result, record: Record, choices: Choices) -> Any:
     if "time" in axes and (len(axes) == 3 or (len(axes) == 2 and choices.time is not None)):
         times, _ = record[axes.pop(0)], coordinates.pop(0)
         moment = -1 if choices.time is None else int(np.argmin(np.abs(times - choices.time)))
-        title += f", t = {units.value('t', times[moment])}"
-    is_spectrum = any(axis.startswith("k") for axis in axes)
+        title += f", t = {units.value('t', times[moment])}" * in_time
     vertical = domain_of(result.snapshots[0]).coordinates[-1] if result.snapshots else ""
     if not all(map(len, coordinates)):
         raise InputError(f"{record.path} has no samples yet")
@@ -65,7 +72,47 @@ def draw_record(result: Result, record: Record, choices: Choices) -> Any:
     return figure
 
 
+def _curves(result: Result, record: Record, names: list[str], choices: Choices) -> Any:
+    """A line for each steady state. Round a circle, it is drawn against the angle."""
+    units, axis, steps = choices.units, record.axes[1], record["step"].tolist()
+    chosen = steps if choices.number is None else [choices.snapshot(result).step]
+    is_round = record.place.startswith("on ") and "angle" in record.shown
+    is_upright = (
+        axis == domain_of(result.snapshots[0]).coordinates[-1] if result.snapshots else False
+    )
+    shape = (
+        (1, len(names), 3.6, 3.4) if is_upright else (len(names), 1, 5.8, 2.2 + 0.8 / len(names))
+    )
+    figure, cells = style.panels(*shape, f"{record.path.stem}: {record.place}".rstrip(": "))
+    is_sweep, is_crowded = result.summary["command"] == "sweep", len(chosen) > _MOST_LINES
+    for cell, name in zip(cells, names, strict=True):
+        for k, step in enumerate(chosen):
+            row = steps.index(step)
+            along = record["angle"][row] if is_round else record[axis] / units[axis].size
+            lines = along, record[name][row] / units[name].size
+            is_named = is_sweep and (not is_crowded or k in (0, len(chosen) - 1))
+            cell.plot(
+                *lines[:: -1 if is_upright else 1],
+                color=colormaps["viridis"](k / (len(chosen) - 1)) if is_crowded else None,
+                label=point_text(result, step, units) if is_named else None,
+            )
+        labels = (
+            "angle from the x axis, in degrees" if is_round else _label(axis, units),
+            units.label(name),
+        )
+        cell.set(xlabel=labels[is_upright], ylabel=labels[not is_upright])
+        if is_round:
+            cell.set(xticks=range(0, 361, 45), xlim=(0, 360))
+        cell.grid(alpha=0.3)
+    if is_sweep:
+        cells[-1 if is_upright else 0].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
+        figure.set_figwidth(figure.get_figwidth() + 1.6)
+    return figure
+
+
 def _label(axis: str, units: Units) -> str:
+    if axis == "s":
+        return units.label(axis, "length along the wall")
     name = axis.removeprefix("k")
     text = "t" if axis == "time" else "k_" * (name != axis) + "\\" * (name in BOX_AXES) + name
     return units.label(axis, f"${text}$")

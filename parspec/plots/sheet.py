@@ -5,6 +5,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+from matplotlib.collections import LineCollection
 
 from parspec.arrays import AXES, Array
 from parspec.case.schema import Domain, Well
@@ -16,6 +17,8 @@ from parspec.plots.units import Units
 Position = Callable[[list[Any]], Iterable[Array]]
 #: Points along each axis, from which its outline is judged.
 _OUTLINE = 65
+#: Points along the side of an element.
+_SIDE = 17
 
 
 class Sheet:
@@ -34,6 +37,9 @@ class Sheet:
                 (c, d): across[c] * up[d] - across[d] * up[c]
                 for c, d in combinations(range(domain.dimension), 2)
             }
+            if domain.holes:  # in which the map need not be sound
+                is_kept = domain.holes.at(self.in_box(*lines)) == 0
+                areas = {pair: own[is_kept] for pair, own in areas.items()}
             best = max(areas, key=lambda pair: abs(areas[pair]).sum())
             self.seen = list(best) if areas[best].min() * areas[best].max() > 0 else []
         self.is_curved = domain.is_mapped and bool(self.seen)
@@ -79,6 +85,34 @@ class Sheet:
     def mark(self, cell: Any, wells: Iterable[Well]) -> None:
         if self.seen:
             mark_wells(cell, wells, self.seen, self._units.length)
+
+    def cut(self, by_element: Array) -> Array:
+        """The elements that it passes through, indexed [up, across]."""
+        if not self.plane:
+            return by_element
+        a, at = self.plane
+        return by_element.take(np.searchsorted(self._domain.edges[a][1:-1], at), -1 - a)
+
+    def within(self, elements: Array, across: Array, up: Array) -> Array:
+        """Which points of a tensor grid on it lie in some elements of the whole box."""
+        pairs = zip(self.axes, (across, up), strict=True)
+        places = [np.searchsorted(self._domain.edges[a][1:-1], own) for a, own in pairs]
+        return self.cut(elements)[np.ix_(*places[::-1])]
+
+    def outline(self, cell: Any, elements: Array, **style: Any) -> None:
+        """The lines between elements whose values differ."""
+        edges, lines = [np.array(self._domain.edges[a]) for a in self.axes], []
+        for k in range(2):
+            changes = np.diff(self.cut(elements).astype(int), axis=-1 - k) != 0
+            if changes.any():
+                along = np.linspace(edges[1 - k][:-1], edges[1 - k][1:], _SIDE, axis=1).ravel()
+                points = self.points(*[edges[k][1:-1], along][:: 1 - 2 * k])
+                whole = np.stack(points if self.is_curved else np.meshgrid(*points), axis=-1)
+                whole, changes = (whole, changes) if k else (whole.swapaxes(0, 1), changes.T)
+                lines += list(whole.reshape(*changes.shape, _SIDE, 2)[changes])
+        cell.add_collection(
+            LineCollection(lines, zorder=3.5, capstyle="round", **style), autolim=False
+        )
 
     def draw_lines(self, cell: Any, k: int, places: Array, **style: Any) -> None:
         """The grid lines at some places along its axis k."""

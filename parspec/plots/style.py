@@ -2,23 +2,28 @@
 
 import io
 from collections.abc import Iterable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
+from matplotlib.ticker import AutoLocator
 
 from parspec.arrays import BOX_AXES, Array
-from parspec.case.schema import Well, velocity_names
+from parspec.case.schema import PSI, Well, velocity_names
 from parspec.output import files
 
 #: A box whose width over its height is beyond these is drawn stretched.
 _TALLEST, _WIDEST = 0.2, 8.0
 #: The names of more wells would hide the picture.
 _MOST_NAMES = 20
-COLOURS = {"T": "coolwarm", "C": "viridis", "p": "cividis"}
+COLOURS = {"T": "coolwarm", "C": "viridis", "p": "cividis", PSI: "RdBu_r"}
+#: Of holes, and of rock without flow.
+HOLE, SEALED_ROCK = "0.93", "0.72"
 _SETTINGS = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -40,9 +45,13 @@ def styled() -> Any:
 
 def symbol(name: str) -> str:
     """A field's name, in italics if it is short enough to be read as a symbol."""
-    if name in BOX_AXES:
+    if name in (*BOX_AXES, PSI):
         return f"$\\{name}$"
     return f"${name}$" if len(name) <= 2 and name.isascii() and name.isalnum() else name
+
+
+def set_title(figure: Any, title: str) -> None:
+    figure.suptitle("".join(c if c.isprintable() else " " for c in title), parse_math=False)
 
 
 def panels(
@@ -52,8 +61,9 @@ def panels(
     figure = Figure(
         figsize=(columns * width, rows * height + 0.3 * bool(title)), layout="constrained"
     )
+    FigureCanvasAgg(figure)
     if title:
-        figure.suptitle("".join(c if c.isprintable() else " " for c in title), parse_math=False)
+        set_title(figure, title)
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
 
 
@@ -90,18 +100,43 @@ def mark_wells(cell: Any, wells: Iterable[Well], axes: list[int], length: float)
         cell.annotate(well.name, place, offset, textcoords="offset points", size=8, **ends, **line)
 
 
+def drawn_aspect(aspect: float) -> float:
+    return min(max(aspect, _TALLEST), _WIDEST)
+
+
 def panel_size(aspect: float, is_slice: bool) -> tuple[float, float]:
-    aspect = min(max(aspect, _TALLEST), _WIDEST)
+    aspect = drawn_aspect(aspect)
     height = min(2.2 if is_slice else 2.8, 6.0 / aspect)
     return height * aspect + 1.15, height + 0.65
 
 
 def colour_bar(cell: Any, image: Any, aspect: float) -> None:
-    unit = 1 / min(max(aspect, _TALLEST), _WIDEST)
+    unit = 1 / drawn_aspect(aspect)
     cell.figure.colorbar(image, cax=cell.inset_axes([1 + 0.04 * unit, 0, 0.045 * unit, 1]))
 
 
+def lay_out(figure: Any) -> None:
+    """Once and for all. An axis whose numbers would run into one another gets fewer of them."""
+    figure.get_layout_engine().execute(figure)
+    for cell in figure.axes:
+        cell.apply_aspect()
+        if isinstance(locator := cell.xaxis.get_major_locator(), AutoLocator):
+            for bins in (8, 6, 5, 4, 3, 2, 1):
+                boxes = [
+                    own.get_window_extent() for own in cell.get_xticklabels() if own.get_text()
+                ]
+                if all(
+                    abs(b.x0 - a.x0) > max(a.width, b.width) + a.height / 2
+                    for a, b in pairwise(boxes)
+                ):
+                    break
+                locator.set_params(nbins=bins, min_n_ticks=1)
+    figure.get_layout_engine().execute(figure)
+    figure.set_layout_engine("none")
+
+
 def save(figure: Any, path: Path) -> None:
+    lay_out(figure)
     buffer = io.BytesIO()
     form, mark = path.suffix[1:].lower(), {"Creator": files.PICTURE_MARK}
     figure.savefig(buffer, format=form, dpi=200, bbox_inches="tight", metadata=mark)

@@ -1,6 +1,6 @@
 """The units of `output.units`, in which pictures label and scale their quantities."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from matplotlib import dates
 from parspec.arrays import AXES, Array
 from parspec.case.schema import SPEED, Unit, velocity_names
 from parspec.data.dates import SECONDS_IN, Calendar, shown
+from parspec.output.result import Result, swept_names, swept_values
 from parspec.plots.style import symbol
 
 
@@ -28,7 +29,7 @@ class Units:
         speed = given.get("velocity", Unit(label, length.size / time.size))
         wavenumber = Unit(length.label and f"1/{length.label}", 1 / length.size)
         self._known = {
-            **dict.fromkeys(AXES, length),
+            **dict.fromkeys((*AXES, "s"), length),
             **{f"k{axis}": wavenumber for axis in AXES},
             **dict.fromkeys(("t", "time", "step_size"), time),
             **dict.fromkeys((*velocity_names(3), SPEED, "max_speed"), speed),
@@ -70,3 +71,13 @@ class Units:
         if self._calendar:
             axis.set_major_locator(locator := dates.AutoDateLocator())
             axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def point_text(result: Result, point: int, units: Units, names: Sequence[str] | None = None) -> str:
+    """The values that a sweep has varied, or some of them, at one of its points."""
+    values = {
+        n: swept_values(result, n)[point] for n in (swept_names(result) if names is None else names)
+    }
+    return ", ".join(
+        f"{n} = {v if isinstance(v, str) else units.value(n, v)}" for n, v in values.items()
+    )
