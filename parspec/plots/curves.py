@@ -8,7 +8,7 @@ import numpy as np
 from parspec.case.schema import field_names
 from parspec.output.result import Result, domain_of, swept_names, swept_values
 from parspec.plots.choices import Choices
-from parspec.plots.style import panels
+from parspec.plots.style import panels, side_legend
 from parspec.plots.units import Units, places_in, point_text
 
 _MARKERS = {"fold": ("s", "fold"), "onset": ("o", "steady onset"), "hopf": ("^", "Hopf point")}
@@ -62,7 +62,7 @@ def _table(result: Result, choices: Choices) -> Any:
     places, others = swept_values(result, across), [name for name in varied if name != across]
     places = places / units[across].size if places.dtype == float else places
     labels = np.array([point_text(result, k, units, others) for k in range(len(places))])
-    size = 5.0 + 1.8 * bool(others), 2.2 + 1.0 / len(names)
+    size = 5.0, 2.2 + 1.0 / len(names)
     figure, axes = panels(len(names), 1, *size, result.summary["title"], sharex=True)
     for cell, name in zip(axes, names, strict=True):
         for k, label in enumerate(dict.fromkeys(labels)):
@@ -76,7 +76,7 @@ def _table(result: Result, choices: Choices) -> Any:
             )
         _label(cell, name, units)
     if others:
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", fontsize=8)
+        side_legend(axes[0])
     axes[-1].set_xlabel(units.label(across, across))
     return figure
 

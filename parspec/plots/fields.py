@@ -134,7 +134,8 @@ class Section(Sheet):
         levels = [
             v
             for v in MaxNLocator(10).tick_values(low, high)
-            if least + margin < v < most - margin
+            if name != PSI  # whose isolines are the streamlines
+            and least + margin < v < most - margin
             and np.mean(abs(values - v) < _MARGIN * margin) < _PLATEAU
         ]
         self._is_busy = _would_hide(levels, values)
@@ -143,7 +144,7 @@ class Section(Sheet):
                 *self._centres,
                 values,
                 levels,
-                colors="0.15" if name == PSI else "white",
+                colors="white",
                 linewidths=0.6,
                 linestyles="solid",
             )
@@ -274,8 +275,7 @@ class _Picture:
             image = section.draw(cell, name, ends)
             if not cell.child_axes:
                 colour_bar(cell, image, section.aspect)
-            if name != PSI:
-                section.draw_flow(cell)
+            section.draw_flow(cell)
             section.mark(cell, filter(section.cuts, self._wells))
             cell.set_title(section.title(units.label(name)))
         set_title(self.figure, _caption(self._result, snapshot, units))

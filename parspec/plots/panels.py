@@ -102,7 +102,7 @@ def draw_panels(
             limits = limits_of([entry.snapshot for entry in entries], name)
             for k, (cell, section, entry) in enumerate(zip(block, sections, entries, strict=False)):
                 image = section.draw(cell, name, limits)
-                if PSI not in choices.names:
+                if name == PSI or PSI not in choices.names:
                     section.draw_flow(cell)
                 cell.set_title(
                     named_values(keys, [entry.keys.get(key, "unset") for key in keys]),

@@ -18,6 +18,8 @@ from parspec.plots.units import Units, point_text
 _FLOOR = 1e-16
 #: Along each axis of a map.
 _PIXELS = 900
+#: In degrees, the side of an element round a circle.
+_QUARTER = 90
 #: More curves than colours get shades, and only the first and the last a name.
 _MOST_LINES = 10
 #: A field that changes sign by less than this part of its range only undershoots.
@@ -88,8 +90,8 @@ def _curves(result: Result, record: Record, names: list[str], choices: Choices) 
     for cell, name in zip(cells, names, strict=True):
         for k, step in enumerate(chosen):
             row = steps.index(step)
-            along = record["angle"][row] if is_round else record[axis] / units[axis].size
-            lines = along, record[name][row] / units[name].size
+            lines = record[axis] / units[axis].size, record[name][row] / units[name].size
+            lines = _round_circle(record["angle"][row], lines[1]) if is_round else lines
             is_named = is_sweep and (not is_crowded or k in (0, len(chosen) - 1))
             cell.plot(
                 *lines[:: -1 if is_upright else 1],
@@ -105,9 +107,15 @@ def _curves(result: Result, record: Record, names: list[str], choices: Choices) 
             cell.set(xticks=range(0, 361, 45), xlim=(0, 360))
         cell.grid(alpha=0.3)
     if is_sweep:
-        cells[-1 if is_upright else 0].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
-        figure.set_figwidth(figure.get_figwidth() + 1.6)
+        style.side_legend(cells[0])
     return figure
+
+
+def _round_circle(angles: Array, values: Array) -> tuple[Array, Array]:
+    """It closes at both ends, and breaks where a wall of the box cuts the circle off."""
+    angles = np.concatenate([angles[-1:] - 360, angles, angles[:1] + 360])
+    values, gaps = np.pad(values, 1, "wrap"), 1 + np.flatnonzero(np.diff(angles) > _QUARTER)
+    return np.insert(angles, gaps, np.nan), np.insert(values, gaps, np.nan)
 
 
 def _label(axis: str, units: Units) -> str:

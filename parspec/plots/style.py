@@ -29,6 +29,7 @@ _SETTINGS = {
     "axes.titlesize": 9,
     "axes.linewidth": 0.7,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 8),  # so that map coordinates are written out
     "lines.linewidth": 1.3,
     "legend.frameon": False,
     "pdf.fonttype": 42,  # journals ask for TrueType fonts
@@ -113,6 +114,16 @@ def panel_size(aspect: float, is_slice: bool) -> tuple[float, float]:
 def colour_bar(cell: Any, image: Any, aspect: float) -> None:
     unit = 1 / drawn_aspect(aspect)
     cell.figure.colorbar(image, cax=cell.inset_axes([1 + 0.04 * unit, 0, 0.045 * unit, 1]))
+
+
+def side_legend(cell: Any) -> None:
+    """In a strip that is added to the right of all panels."""
+    figure, (handles, labels) = cell.figure, cell.get_legend_handles_labels()
+    width = figure.get_figwidth()
+    figure.set_figwidth(width + 0.6 + 0.06 * max(map(len, labels)))
+    part = width / figure.get_figwidth()
+    figure.get_layout_engine().set(rect=(0, 0, part, 1))
+    figure.legend(handles, labels, loc="center left", bbox_to_anchor=(part, 0.5), fontsize=8)
 
 
 def lay_out(figure: Any) -> None:
