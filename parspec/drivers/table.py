@@ -1,9 +1,11 @@
 """`sweep` over lists: a steady state for each combination of their values."""
 
 import math
+import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -25,7 +27,8 @@ from parspec.output import files
 from parspec.output.hdf5 import read_interpolated
 from parspec.output.series import read_series
 from parspec.output.table import write_tables
-from parspec.parallel.collective import on_root
+from parspec.parallel.collective import agreed, on_root
+from parspec.parallel.progress import Interrupted
 from parspec.parallel.runtime import writing_output
 from parspec.physics.state import State
 from parspec.steady_state.conserved import conserved_amounts
@@ -35,6 +38,8 @@ from parspec.steady_state.search import find_steady
 
 #: The place of a point in each list.
 Place = tuple[int, ...]
+#: The least seconds between two. A kill costs no more than that, and the point at hand.
+_BETWEEN_CHECKPOINTS = 1.0
 
 
 def cases_of(case: Case, varied: Sequence[Variation]) -> dict[Place, Case]:
@@ -81,7 +86,7 @@ def cases_of(case: Case, varied: Sequence[Variation]) -> dict[Place, Case]:
 
 
 class Table:
-    """Each point starts from the snapshot of a neighbour, and so a resumed table needs no more."""
+    """Each point starts from the snapshots of its neighbours, and so a resumed table needs no more."""
 
     def __init__(
         self, job: Job, keeper: Keeper, points: Points, varied: Sequence[Variation], start: State
@@ -104,14 +109,20 @@ class Table:
         self._owner: SteadyProblem | None = None
 
     def fill(self, cases: dict[Place, Case], stability: bool) -> None:
-        job, places = self._job, list(cases)
+        job, places, saved = self._job, list(cases), -math.inf
         try:
             self._write(places)
             for place in places[len(self._outcomes) :]:
                 self._add(places, place, cases[place], stability)
                 self._write(places)
-                if self._points.count:
+                is_due = agreed(job.model.comm, time.monotonic() > saved + _BETWEEN_CHECKPOINTS)
+                if self._points.count and (is_due or place == places[-1]):
                     self._keeper.reach([self._start], self._points.count - 1, place != places[-1])
+                    saved = time.monotonic()
+        except Interrupted:
+            if self._points.count:
+                self._keeper.keep([self._start], self._points.count - 1)
+            raise
         finally:
             if self._owner:
                 self._owner.model.close()
@@ -130,7 +141,7 @@ class Table:
                 problem, start = self._problem(model)
                 if problem is self._owner:
                     stack.pop_all()
-                point = self._solved(problem, start, self._neighbour(places, place))
+                point = self._solved(problem, start, self._neighbours(places, place))
                 spectrum = deciding_spectrum(Linearisation(point)) if stability else None
                 self._points.save(point, values, spectrum)
                 self._outcomes.append("motionless" if job.summary.outcome.motionless else "moving")
@@ -155,24 +166,33 @@ class Table:
             owner.model.close()
         return self._owner, start
 
-    def _neighbour(self, places: list[Place], place: Place) -> int | None:
-        """The number of the nearest point that moves, and of those the latest."""
-        solved = [
-            (p, own) for p, own in zip(places, self._outcomes, strict=False) if own != "failed"
-        ]
-        distances = {
-            number: (np.abs(np.subtract(other, place)).sum(), -number)
-            for number, (other, outcome) in enumerate(solved)
-            if outcome == "moving"
-        }
-        return min(distances, key=distances.__getitem__, default=None)
+    def _neighbours(self, places: list[Place], place: Place) -> dict[int, float]:
+        """By their numbers, the weights of the moving points that make the guess.
 
-    def _solved(self, problem: SteadyProblem, start: State, neighbour: int | None) -> Evaluation:
+        Where two lists step to it, the guess takes the same step as in the row before. Otherwise it
+        is the nearest point, and of those the latest.
+        """
+        pairs = zip(places, self._outcomes, strict=False)
+        solved = [(other, outcome) for other, outcome in pairs if outcome != "failed"]
+        numbers = {other: k for k, (other, outcome) in enumerate(solved) if outcome == "moving"}
+        for axes in combinations(reversed(range(len(place))), 2):
+            corners = [axes[:1], axes[1:], axes]
+            before = [tuple(k - (a in own) for a, k in enumerate(place)) for own in corners]
+            if numbers.keys() >= set(before):
+                return {numbers[own]: w for own, w in zip(before, (1.0, 1.0, -1.0), strict=True)}
+        distances = {k: (np.abs(np.subtract(own, place)).sum(), -k) for own, k in numbers.items()}
+        return {min(distances, key=distances.__getitem__): 1.0} if distances else {}
+
+    def _solved(
+        self, problem: SteadyProblem, start: State, weights: dict[int, float]
+    ) -> Evaluation:
         job, model = self._job, problem.model
-        if neighbour is not None:
-            path = files.numbered_path(job.folder.path / files.FIELDS, neighbour)
-            guess, fields = model.new_state(), read_interpolated(path, model.grid)
-            guess.fields[: len(guess.names)] = [fields[name] for name in guess.names]
+        if weights:
+            guess = model.new_state()
+            for number, weight in weights.items():
+                path = files.numbered_path(job.folder.path / files.FIELDS, number)
+                fields = read_interpolated(path, model.grid)
+                guess.fields[: len(guess.names)] += [weight * fields[name] for name in guess.names]
             guess.unprojected[...] = model.grid.without_holes(guess.velocity)
             with suppress(SolverError):
                 point = find_steady(problem, problem.from_state(guess).named, job.log.record, True)

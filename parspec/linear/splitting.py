@@ -118,6 +118,11 @@ class Split:
         self._operator = operator
         return self._is_split
 
+    @property
+    def is_stable(self) -> bool:
+        """Whether one correction of a linear extrapolation surely is."""
+        return len(self.envelopes) == 1 and isinstance(self.envelopes[0].ratio, float)
+
     def solve(
         self, load: Array, fields: Array, allowed: Callable[[], Array]
     ) -> tuple[int, Array | None]:
@@ -128,8 +133,7 @@ class Split:
         """
         grid, operator, before = self._grid, self._operator, math.inf
         assert operator
-        is_stable = len(fields) == 1 and isinstance(self.envelopes[0].ratio, float)
-        share = 1.0 if is_stable else _CAUTION
+        share = 1.0 if self.is_stable else _CAUTION
         defect = np.empty_like(load)
         for count in range(1, _MOST_CORRECTIONS + 1):
             with grid.fused:

@@ -136,11 +136,13 @@ class Model(Physics):
         state: State,
         accuracy: Accuracy,
         allowed_error: Callable[[], Array] | None = None,
+        guess_closer: Callable[[], None] | None = None,
     ) -> dict[int, Array]:
         """Solve for some scalars together, with the others as they stand.
 
         `allowed_error` gives the errors that a split solve may leave in those of the state. Returns
-        the `Balance.defects` of such a solve.
+        the `Balance.defects` of such a solve. One that is held to a small part of those errors may
+        first `guess_closer`.
         """
         equations, operator = self.transport.equations, balance.operator
         is_run = group[-1] - group[0] == len(group) - 1
@@ -160,6 +162,8 @@ class Model(Physics):
         solver.set_operator(operator.boxed.block(group))
         if allowed_error and is_run and solver.splits():
             with solver:
+                if guess_closer and not solver.split.is_stable:
+                    guess_closer()
                 guess = solver.operator.impose(values, scalars)
                 count, defect = solver.split.solve(load, guess, allowed_error)
             solver.count_split(count)

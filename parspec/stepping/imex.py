@@ -45,7 +45,8 @@ if TYPE_CHECKING:
 #: lie between −1 and 1/3, or within 1/3 of zero. This keeps a margin.
 _MOST_LAGGED = 0.3
 #: By order: a split solve may leave this part of the step's own error in a scalar. The guess of
-#: `imex3` could make it unstable, which below 1/2⁴ cannot pass for the step's error.
+#: `imex3` could make it unstable, which below 1/2⁴ cannot pass for the step's error. So a split of
+#: `imex2` that is held to less than that takes the same guess.
 _SCALAR_SHARE = {2: 0.6, 3: 0.05}
 #: And in the velocity, this part of what extrapolating it would leave. The benchmark `variable`
 #: shows that the scalars then err by under half of the step's error.
@@ -313,7 +314,11 @@ class Imex(Scheme):
         defects: dict[int, Array] = {}
         for group in groups:
             allowed_error = partial(self._scalar_allowed_error, new, group) if may_split else None
-            defects |= model.solve_scalars(group, balance, new, accuracy, allowed_error)
+            closer = partial(self.extrapolate, new, 3, slice(group[0], group[-1] + 1))
+            is_smooth = self.order == 2 and len(self.states) > 2 and not self._is_starting
+            defects |= model.solve_scalars(
+                group, balance, new, accuracy, allowed_error, closer if is_smooth else None
+            )
         return balance._replace(defects=defects) if defects else balance
 
     def _solve_nonlinear(
