@@ -11,9 +11,9 @@ from parspec import stack
 from parspec.case.load import CaseSource, Overrides, load_case
 from parspec.case.reader import to_bytes, to_seconds
 from parspec.case.schema import Case
+from parspec.case.variation import parse_variation
 from parspec.data.files import LOADED
 from parspec.drivers.request import Request, default_output
-from parspec.drivers.vary import parse_variation
 from parspec.errors import InputError
 from parspec.output.result import Result
 from parspec.parallel import machine

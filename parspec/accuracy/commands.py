@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 from parspec.case.schema import Case
+from parspec.case.variation import Variation
 from parspec.drivers.request import Request
-from parspec.drivers.vary import Variation
 from parspec.errors import InputError
 from parspec.parallel.deadlines import Stop
 

@@ -10,21 +10,24 @@ way to the next edges. It adds to the case's own map, and to those of the other 
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from parspec.arrays import AXES, Array, Box
+from parspec.arrays import AXES, BOX_AXES, Array, Box
 from parspec.case.holes import Circle, Holes
 from parspec.case.mapping import Map
-from parspec.formulas.discontinuities import NEAR_EDGE, shortest
+from parspec.formulas.discontinuities import NEAR_EDGE, places_of, shortest
 from parspec.formulas.expression import ONE, Formula, call, substituted
 
 #: The bent elements end this many radii from the centre, so that they are about square.
 REACH = 1.75
 #: They end on another edge instead, if that is no more than this factor further or nearer.
 _SNAP = 1.4
+#: They end on a jump of the data, which so stays straight, if that lies beyond so many radii.
+_CLEAR = 1.05
 #: Points along each axis of a cell at which the bent map is tried.
 _SAMPLES = 9
 
@@ -115,8 +118,8 @@ class Bent(Map):
     ) -> None:
         #: The case's own map.
         self.base, self.squares = base, [square for square, _ in zones]
-        plain = base.components if base else tuple(map(Formula, AXES[: len(box)]))
-        components = list(plain)
+        self._plain = plain = base.components if base else tuple(map(Formula, AXES[: len(box)]))
+        self._zones, components = zones, list(plain)
         for square, zone in zones:
             for c, shift in enumerate(self._displacement(plain, box, square, zone)):
                 components[c] += shift
@@ -144,6 +147,23 @@ class Bent(Map):
         for c, row in enumerate((math.sqrt(2) * square.circle.radius * square.turn).tolist()):
             wall = row[0] * disc[0] + row[1] * disc[1] + square.circle.centre[c]
             yield share * (wall - substituted(plain[c], lambda n: nearest.get(n) or Formula(n)))
+
+    def jumps_in_the_way(self, formulas: Iterable[Formula]) -> list[Rectangle]:
+        """The straight lines on which they jump, that pass a circle through its bent elements."""
+        unbent = dict(zip(AXES, self._plain, strict=False))
+        unbent |= dict(zip(BOX_AXES, map(Formula, AXES), strict=True))
+        found = []
+        for formula in formulas:
+            plain = substituted(self.named(formula), lambda n: unbent.get(n) or Formula(n))
+            flat = (own for own in places_of(plain, self.box) if own.is_flat and own.axis < 2)
+            for (a, points, _), (square, zone) in product(flat, self._zones):
+                clear = _CLEAR * math.sqrt(2) * square.halves[a]
+                found += [
+                    (*zone[:a], (at, at), *zone[a + 1 :])
+                    for at in points[AXES[a]].tolist()
+                    if zone[a][0] < at < zone[a][1] and abs(at - square.middle[a]) > clear
+                ]
+        return found
 
     def smooth_parts(self) -> Iterator[Formula]:
         """The arcs are smooth within each element."""

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import tomli_w
 
+from parspec.case.bending import Bent, Rectangle
 from parspec.case.keys import keys_for, normalised, override
 from parspec.case.reader import Scope, Table
 from parspec.case.schema import (
@@ -84,7 +85,11 @@ def load_case(source: CaseSource, overrides: Overrides = (), like: Domain | None
         override(document, key, value, problems, keys)
     try:
         with np.errstate(all="ignore"):  # what is not finite is reported instead
+            own_notes = notes.copy()
             case = _build(document, folder, problems, notes, like)
+            if isinstance(bent := case.domain.map, Bent) and not problems:
+                lines = bent.jumps_in_the_way(d.formula for d in case.formulas() if not d.face)
+                case = _build(document, folder, problems, own_notes, like, lines) if lines else case
     except RecursionError:
         problems.append("its formulas and parameters nest too deeply to be worked out")
     if len(problems) > _MOST_SHOWN:
@@ -149,6 +154,7 @@ def _build(
     problems: list[str],
     notes: list[str],
     like: Domain | None,
+    straight: Sequence[Rectangle] = (),
 ) -> Case:
     spellings = scalar_spellings(document, problems)
     names = list(spellings)
@@ -158,7 +164,7 @@ def _build(
 
     parameters = read_parameters(root.table("parameters"))
     remarks = list(_remarks(root))
-    domain, named = _read_domain_and_fields(root, folder, notes, remarks)
+    domain, named = _read_domain_and_fields(root, folder, notes, remarks, straight)
     boundaries = read_boundaries(root.table("boundary"), domain, names, "exact" in root)
     along = read_tangentials(root.table("boundary"), domain, "exact" in root)
     flow = read_flow(root.table("flow"), domain, boundaries[FLOW], along, "exact" in root, notes)
@@ -248,7 +254,7 @@ def _build(
 
 
 def _read_domain_and_fields(
-    root: Table, folder: Path, notes: list[str], remarks: list[str]
+    root: Table, folder: Path, notes: list[str], remarks: list[str], straight: Sequence[Rectangle]
 ) -> tuple[Domain, dict[str, NamedField]]:
     """The map may use some fields, and the others lie in the domain that it gives."""
     scope, table, fields = root.scope, root.table("domain"), root.table("fields")
@@ -281,7 +287,7 @@ def _read_domain_and_fields(
                 fields.entries[name] |= {"file": str(own.file)} if own.file else {}
 
     place_fields(whole)
-    domain = read_holes(root.table("holes"), whole)
+    domain = read_holes(root.table("holes"), whole, straight)
     if domain.map is not whole.map:
         place_fields(domain)
     return domain, named

@@ -143,7 +143,7 @@ def _examine(
     if not (case.exact or datum.role is Role.PATCH):
         for a, axis in enumerate(make_axes(domain)):
             if AXES[a] in now.variables and (
-                place := narrowest_feature(now, datum, a, axis, across)
+                place := narrowest_feature(now, datum, domain, a, axis, across)
             ):
                 # As in mean(x*C), an output need not be periodic.
                 to_end = min(abs(place[0][AXES[a]] - end) for end in axis.bounds)

@@ -27,10 +27,11 @@ def off_the_edges(
     found = {other: values[is_off] for other, values in places.points.items()}
     if not len(points):
         return found
-    everything = values_on(formula, datum, across)
+    everything = values_on(formula, datum, domain, across)
     if places.is_flat:
         sides = [
-            values_on(formula, datum, across | {name: points + sign * reach}) for sign in (1, -1)
+            values_on(formula, datum, domain, across | {name: points + sign * reach})
+            for sign in (1, -1)
         ]
         sides = [np.moveaxis(side, -1 - a, 0).reshape(len(points), -1) for side in sides]
     else:
@@ -41,7 +42,9 @@ def off_the_edges(
         sides = [
             np.array(
                 [
-                    values_on(formula, datum, spot | {name: spot[name] + sign * step}).ravel()
+                    values_on(
+                        formula, datum, domain, spot | {name: spot[name] + sign * step}
+                    ).ravel()
                     for spot, step in zip(spots, reach, strict=True)
                 ]
             )

@@ -31,7 +31,7 @@ _ALONG = 1500
 
 
 def narrowest_feature(
-    formula: Formula, datum: Datum, a: int, axis: Axis, across: Point
+    formula: Formula, datum: Datum, domain: Domain, a: int, axis: Axis, across: Point
 ) -> tuple[dict[str, float], tuple[float, float]] | None:
     """Where the interpolant along an axis misses most, and the stretch that it misses."""
     name, (low, high) = AXES[a], axis.bounds
@@ -39,12 +39,13 @@ def narrowest_feature(
     fine = np.union1d(np.linspace(low, high, 2 * count + 1)[1::2], across[name])
     fine = fine[np.abs(np.subtract.outer(fine, axis.edges)).min(axis=1) > NEAR_EDGE * axis.length]
     true, nodal = (
-        np.moveaxis(values_on(sided(formula), datum, across | {name: points}), -1 - a, 0)
+        np.moveaxis(values_on(sided(formula), datum, domain, across | {name: points}), -1 - a, 0)
         for points in (fine, axis.inside(NEAR_EDGE))
     )
     # A hint may be the one point at which the formula is 0/0.
     is_defined = np.isfinite(true)
-    true = np.where(is_defined, true, nodal.flat[0])
+    level = true.flat[np.argmax(is_defined)]
+    true, nodal = np.where(is_defined, true, level), np.where(np.isnan(nodal), level, nodal)
     spread = np.ptp(np.concatenate([true, nodal]))
     least = _LEAST_RANGE if datum.is_ratio else 1e-12 * np.abs(true).max()
     misses = np.abs(np.tensordot(axis.interpolation(fine), nodal - nodal[:1], 1) + nodal[:1] - true)
@@ -59,11 +60,12 @@ def narrowest_feature(
     reaches = axis.length * 0.5 ** np.arange(40, 0, -1)
     sides = [
         values_on(
-            formula, datum, line | {name: np.clip(place[name] + s * reaches, low, high)}
+            formula, datum, domain, line | {name: np.clip(place[name] + s * reaches, low, high)}
         ).ravel()
         for s in (1, -1)
     ]
     changes = np.maximum(*(np.abs(side - true[along][tuple(others)]) for side in sides))
+    changes = np.nan_to_num(changes)
     width = 3 * reaches[np.argmax(changes >= min(0.5 * misses.max(), changes.max()))]
     shown = {n: place[n] for n in sorted(place) if n in formula.variables}
     return shown, (max(place[name] - width, low), min(place[name] + width, high))

@@ -88,7 +88,7 @@ def _advice(case: Case, ranks: int, threads: int, network: Network) -> Iterator[
 def _with_elements(case: Case, ranks: int) -> Case | None:
     """With equal elements along the last axis, whose number and the ranks divide one another."""
     domain = case.domain
-    if domain.periodic[-1]:
+    if domain.periodic[-1] or domain.holes:
         return None
     planes = domain.nodes[-1]
     fitting = [n for n in range(1, planes // 8 + 1) if n % ranks == 0 or ranks % n == 0]

@@ -68,8 +68,8 @@ _ACROSS = {2: 65, 3: 17}
 _MOST_HINTS = 12
 
 
-def values_on(formula: Formula, datum: Datum, axes: Mapping[str, Array]) -> Array:
-    """On a tensor grid, indexed [z, y, x]."""
+def values_on(formula: Formula, datum: Datum, domain: Domain, axes: Mapping[str, Array]) -> Array:
+    """On a tensor grid, indexed [z, y, x]. They are NaN where a hole leaves the datum unused."""
     point = {name: axes[name].reshape(-1, *[1] * a) for a, name in enumerate(AXES) if name in axes}
     point = {
         name: value.reshape((1,) * (len(axes) - value.ndim) + value.shape)
@@ -81,7 +81,15 @@ def values_on(formula: Formula, datum: Datum, axes: Mapping[str, Array]) -> Arra
     values = np.broadcast_to(
         formula(point), np.broadcast_shapes(*(v.shape for v in point.values()))
     )
-    return np.log(values) if datum.is_ratio and np.all(values > 0) else values
+    if domain.holes:
+        used = domain.bounded_by(datum.face) if datum.face else domain.hole_numbers == 0
+        for a, (name, edges) in enumerate(zip(AXES, domain.edges, strict=False)):
+            if name in formula.variables:
+                used = used.take(np.searchsorted(edges[1:-1], axes[name]), -1 - a)
+            else:
+                used = used.any(axis=-1 - a, keepdims=True)
+        values = np.where(used, values, np.nan)
+    return np.log(values) if datum.is_ratio and not np.any(values <= 0) else values
 
 
 def telling_coordinates(formula: Formula, domain: Domain, places: list[Places]) -> dict[str, Array]:

@@ -50,7 +50,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _draw_fields(arguments: Namespace) -> None:
-    from parspec.drivers.vary import parse_variation
+    from parspec.case.variation import parse_variation
     from parspec.output import files
     from parspec.output.result import Result
     from parspec.plots.choices import Choices

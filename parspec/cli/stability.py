@@ -32,7 +32,7 @@ def execute(arguments: Namespace) -> int:
     with signals.catching():
         case, request = options.case_and_request(arguments)
         from parspec.accuracy import commands
-        from parspec.drivers.vary import parse_variation
+        from parspec.case.variation import parse_variation
 
         vary = parse_variation(arguments.vary) if arguments.vary else None
         stop = commands.stability(

@@ -31,8 +31,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> int:
     with signals.catching():
         case, request = options.case_and_request(arguments)
+        from parspec.case.variation import parse_variation
         from parspec.drivers.sweep import sweep_case
-        from parspec.drivers.vary import parse_variation
 
         vary = list(map(parse_variation, arguments.vary))
         is_done = sweep_case(case, request, vary, arguments.stability, arguments.switch)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 from parspec.case.load import load_case, with_parameter
 from parspec.case.reader import to_seconds
 from parspec.case.schema import Case
+from parspec.case.variation import parse_variation
 from parspec.checks.memory import (
     SPREAD,
     STARTED_BYTES,
@@ -25,7 +26,6 @@ from parspec.checks.memory import (
 )
 from parspec.cluster.scaling import study_cases
 from parspec.data.files import bytes_held
-from parspec.drivers.vary import parse_variation
 from parspec.errors import InputError, ParspecError
 from parspec.output import files
 from parspec.output.folder import write_case

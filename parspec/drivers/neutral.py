@@ -2,13 +2,13 @@
 
 from typing import Any
 
+from parspec.case.variation import Variation
 from parspec.continuation.neutral_curve import NeutralCurve, spaced
 from parspec.drivers.keeper import Keeper
 from parspec.drivers.points import column_of
 from parspec.drivers.prepare import Job
 from parspec.drivers.results import warn_of_data
 from parspec.drivers.steady import measure
-from parspec.drivers.vary import Variation
 from parspec.errors import SolverError
 from parspec.linear_stability.verdict import Verdict, judge
 from parspec.output import files

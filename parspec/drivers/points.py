@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from parspec.case.sections.diagnostics import SWEEP_COLUMNS
+from parspec.case.variation import named_values, plain_value
 from parspec.drivers.prepare import Job
 from parspec.drivers.report import headline
 from parspec.drivers.results import warn_of_data
 from parspec.drivers.steady import save
-from parspec.drivers.vary import named_values, plain_value
 from parspec.linear_stability.spectrum import Spectrum
 from parspec.linear_stability.verdict import Verdict, judge
 from parspec.observers.registry import Observers

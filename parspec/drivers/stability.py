@@ -6,6 +6,7 @@ from typing import Any
 
 from parspec.case.load import with_parameter
 from parspec.case.schema import PSI, Case
+from parspec.case.variation import Variation
 from parspec.checks.memory import Workload
 from parspec.continuation.family import Family, require_parameter
 from parspec.continuation.neutral_curve import NeutralCurve
@@ -23,7 +24,6 @@ from parspec.drivers.steady import (
     save,
     starting_state,
 )
-from parspec.drivers.vary import Variation
 from parspec.errors import InputError
 from parspec.linear_stability.eigensolver import require_eigensolver
 from parspec.linear_stability.modes import mode_fields, whole_modes

@@ -8,6 +8,7 @@ from typing import Any
 
 from parspec.case.load import with_parameter
 from parspec.case.schema import Case
+from parspec.case.variation import Variation
 from parspec.checks.memory import Workload
 from parspec.continuation.arclength import Arclength, Vector
 from parspec.continuation.branch import FIRST_STEP, Branch, Point, deciding_spectrum
@@ -24,7 +25,6 @@ from parspec.drivers.steady import (
     starting_state,
 )
 from parspec.drivers.table import Place, Table, cases_of
-from parspec.drivers.vary import Variation
 from parspec.errors import InputError, SolverError
 from parspec.linear_stability.eigensolver import require_eigensolver
 from parspec.parallel import signals

@@ -12,13 +12,13 @@ import numpy as np
 
 from parspec.case.load import load_case
 from parspec.case.schema import Case
+from parspec.case.variation import Variation, named_values, plain_value
 from parspec.continuation.branch import deciding_spectrum
 from parspec.continuation.family import require_parameter
 from parspec.drivers.keeper import Keeper
 from parspec.drivers.points import MAX_POINTS, Points
 from parspec.drivers.prepare import Job
 from parspec.drivers.steady import require_steady
-from parspec.drivers.vary import Variation, named_values, plain_value
 from parspec.errors import InputError, SolverError
 from parspec.grid.resample import resample
 from parspec.model.initial import given_state
@@ -86,7 +86,7 @@ def cases_of(case: Case, varied: Sequence[Variation]) -> dict[Place, Case]:
 
 
 class Table:
-    """Each point starts from the snapshots of its neighbours, and so a resumed table needs no more."""
+    """Each point starts from its neighbours' snapshots, so a resumed table needs no more."""
 
     def __init__(
         self, job: Job, keeper: Keeper, points: Points, varied: Sequence[Variation], start: State

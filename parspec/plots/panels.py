@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from parspec.case.schema import PSI
-from parspec.drivers.vary import Variation, named_values, plain_value, value_text
+from parspec.case.variation import Variation, named_values, plain_value, value_text
 from parspec.errors import InputError, suggestion
 from parspec.output.collection import keys_of
 from parspec.output.result import (

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, Array, Value
-from parspec.case.bending import Bent, Square, square_of, zone_of
+from parspec.case.bending import Bent, Rectangle, Square, square_of, zone_of
 from parspec.case.holes import Circle, Holes, middles, windows
 from parspec.case.mapping import place_text
 from parspec.case.reader import REQUIRED, Table, sized_list
@@ -29,8 +29,8 @@ _THINNEST = 0.01
 _TAKEN = ("all", *(axis + end for axis in AXES for end in ("min", "max")))
 
 
-def read_holes(table: Table, domain: Domain) -> Domain:
-    """Circles give it a map, or bend the one that it has."""
+def read_holes(table: Table, domain: Domain, straight: Sequence[Rectangle]) -> Domain:
+    """Circles give it a map, or bend the one that it has, but not the `straight` lines."""
     before, blocks, squares = len(table.scope.problems), dict[str, Formula](), dict[str, Square]()
     for name in table.entries:
         own = table.table(name)
@@ -45,7 +45,7 @@ def read_holes(table: Table, domain: Domain) -> Domain:
     if before or table.scope.problems or not table.entries:
         return domain
     try:
-        return _with_holes(domain, list(table.entries), blocks, squares)
+        return _with_holes(domain, list(table.entries), blocks, squares, straight)
     except InputError as error:
         table.scope.problems.append(str(error))
         return domain
@@ -87,7 +87,11 @@ def _periodic(domain: Domain, a: int) -> str:
 
 
 def _with_holes(
-    domain: Domain, names: list[str], blocks: dict[str, Formula], squares: dict[str, Square]
+    domain: Domain,
+    names: list[str],
+    blocks: dict[str, Formula],
+    squares: dict[str, Square],
+    straight: Sequence[Rectangle],
 ) -> Domain:
     for (name, one), (other, two) in combinations(squares.items(), 2):
         if math.dist(one.circle.centre, two.circle.centre) <= one.circle.radius + two.circle.radius:
@@ -97,8 +101,8 @@ def _with_holes(
         for own, found in zip(edges, _edges_of(name, where, domain), strict=True):
             own += found
     for square in squares.values():
-        for own, ends in zip(edges, square.rectangle, strict=False):
-            own += ends
+        for own, pair in zip(edges, square.rectangle, strict=False):
+            own += pair
     holes = _on_cells(domain, names, blocks, squares, edges)
     zones = []
     for name, square in squares.items():
@@ -107,9 +111,12 @@ def _with_holes(
             ((holes.edges[0][i], holes.edges[0][i + 1]), (holes.edges[1][j], holes.edges[1][j + 1]))
             for *_, j, i in np.argwhere(is_other).tolist()
         ]
-        zones.append((square, zone_of(square, domain.bounds, others, edges, domain.map)))
-        for own, ends in zip(edges, zones[-1][1], strict=False):
-            own += ends
+        ends = [[*own, *(line[a][0] for line in straight)] for a, own in enumerate(edges[:2])]
+        zones.append(
+            (square, zone_of(square, domain.bounds, [*others, *straight], ends, domain.map))
+        )
+        for own, pair in zip(edges, zones[-1][1], strict=False):
+            own += pair
     holes = _on_cells(domain, names, blocks, squares, edges) if zones else holes
     domain = replace(domain, holes=holes)
     _require_domain(domain, holes)
