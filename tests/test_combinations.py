@@ -1,11 +1,15 @@
 """Faults lie where two features meet, so these tests draw them at random."""
 
 import pytest
-from combinations import Combination
+from combinations import FIRST_WITH_HOLES, Combination
 from support import first_on_any_ranks, slow, worst_budget
 
+_LATER = range(FIRST_WITH_HOLES, FIRST_WITH_HOLES + 60)
 
-@pytest.mark.parametrize("seed", [*first_on_any_ranks(*range(3)), *map(slow, range(3, 120))])
+
+@pytest.mark.parametrize(
+    "seed", [*first_on_any_ranks(*range(3), *_LATER[:3]), *map(slow, [*range(3, 120), *_LATER[3:]])]
+)
 def test_any_combination_converges_and_keeps_its_budgets(solve, seed):
     drawn = Combination(seed)
     results = [solve(drawn.case(degree), {}, drawn.command) for degree in (5, 10)]

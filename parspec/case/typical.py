@@ -37,6 +37,11 @@ def _middle(formulas: Iterable[Formula], point: Mapping[str, Value]) -> float:
     return float(f"{np.median(finite):.6g}") if finite.size else 0.0
 
 
+def _at_start(case: Case) -> dict[str, Value]:
+    point = _points(case.domain)
+    return point | {scalar.name: _middle([scalar.initial], point) for scalar in case.scalars}
+
+
 def typical_flow(case: Case) -> dict[str, float]:
     """For all that a coefficient may use besides position, time and the scalars."""
     dimension, flow = case.domain.dimension, case.flow
@@ -45,14 +50,12 @@ def typical_flow(case: Case) -> dict[str, float]:
     found = dict.fromkeys(
         [*motion_names(dimension), *gradient_names(case.scalar_names, dimension)], _SOME
     )
-    return found | {"p": _middle(pressures, _points(case.domain))}
+    return found | {"p": _middle(pressures, _at_start(case) | found | {"p": 0.0})}
 
 
 def with_typical_viscosity(case: Case) -> Case:
     """That of the initial fields, if it varies."""
     if not case.flow.varying_viscosity:
         return case
-    point = _points(case.domain) | typical_flow(case)
-    point |= {scalar.name: _middle([scalar.initial], point) for scalar in case.scalars}
-    typical = _middle([case.flow.varying_viscosity], point)
+    typical = _middle([case.flow.varying_viscosity], _at_start(case) | typical_flow(case))
     return replace(case, flow=replace(case.flow, viscosity=typical if typical > 0 else 1.0))

@@ -148,7 +148,8 @@ def _search(switch: Switch, bounds: dict[str, tuple[float, float]]) -> Iterator[
         return
     for a, name in enumerate(axes):
         below = np.argwhere(np.abs(np.diff(levels, axis=a)) > 0)
-        below = below[:: 1 + len(below) // _MOST_PLACES] if len(axes) > 1 else below
+        if len(axes) > 1 and len(below) > _MOST_PLACES:  # a stride could miss one side of a patch
+            below = below[np.unique((np.arange(_MOST_PLACES) * 0.618 % 1 * len(below)).astype(int))]
         point = {other: axes[other][below[:, b]] for b, other in enumerate(axes)}
         low, high = point[name], axes[name][below[:, a] + 1]
         start = switch.level(point)

@@ -23,7 +23,15 @@ PICTURES = {name: (name, "fields") for name in examples.paths() if not name.star
     "heat-store-wells": ("heat-store", "series --show T_warm,T_cold"),
     "co2-flux": ("co2", "series"),
     "random-rock-ground": ("random-rock", ""),
+    "rotating-layer": ("rotating-layer", "fields --show T,uy --slice y=0.5"),
 }
+#: The pictures of docs/cavity-study.md: the lists of a sweep, and the command that draws it.
+STUDY = {
+    "hot-cylinder-panels": ("--vary R=0.1,0.2 --vary Ra=25,50,100", "collect --fields T,psi"),
+    "hot-cylinder-local": ("--vary Ra=25,50,100", "plot local"),
+}
+#: Those whose last solving command is the one to draw.
+LAST = ("double-diffusive", "rotating-layer")
 WIDTH = 900
 
 
@@ -36,26 +44,26 @@ def parspec(*words):
 def solve(name, folder):
     lines = [line.partition("parspec ")[2] for line in examples.commands(name)]
     solving = [line for line in lines if not line.startswith("plot")]
-    command, _, *flags = shlex.split(solving[-1 if name == "double-diffusive" else 0])
+    command, _, *flags = shlex.split(solving[-1 if name in LAST else 0])
     start, again = time.perf_counter(), "--resume" if command == "run" else "--overwrite"
     parspec(command, examples.paths()[name], *flags, "-o", folder, again)
     print(f"{name:>18}: {time.perf_counter() - start:6.1f} s", flush=True)
 
 
+def draw(picture, *words):
+    parspec(*words, "-o", large := ROOT / "gallery.out" / f"{picture}.png")
+    image = Image.open(large).convert("RGB")
+    image.thumbnail((WIDTH, WIDTH), Image.LANCZOS)
+    image.quantize(dither=Image.Dither.NONE).save(ROOT / "docs/images" / large.name, optimize=True)
+
+
 for name in sys.argv[1:] or [name for name in examples.paths() if name != "plumes"]:
-    folder = ROOT / "gallery.out" / name
+    folder, case = ROOT / "gallery.out" / name, examples.paths()[name]
     solve(name, folder)
     for picture, (example, kind) in PICTURES.items():
         if example == name:
-            large = folder.parent / f"{picture}.png"
-            parspec(
-                "plot",
-                *([folder, *kind.split()] if kind else [examples.paths()[name]]),
-                "-o",
-                large,
-            )
-            image = Image.open(large).convert("RGB")
-            image.thumbnail((WIDTH, WIDTH), Image.LANCZOS)
-            image.quantize(dither=Image.Dither.NONE).save(
-                ROOT / "docs/images" / large.name, optimize=True
-            )
+            draw(picture, "plot", *([folder, *kind.split()] if kind else [case]))
+    for picture, (lists, drawing) in STUDY.items():
+        if picture.startswith(name):
+            parspec("sweep", case, *lists.split(), "-o", folder, "--overwrite")
+            draw(picture, drawing.split()[0], folder, *drawing.split()[1:])

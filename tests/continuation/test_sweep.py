@@ -93,13 +93,13 @@ def test_a_conserved_amount_follows_its_parameter(solve, vary):
     np.testing.assert_allclose(series["mean_C"], series["N"])
 
 
-def test_the_degree_cannot_be_swept(solve):
+def test_a_branch_cannot_follow_the_degree(solve):
     with pytest.raises(InputError, match="do not depend on the parameter n"):
         solve(
             example("cavity"),
             {"parameters": {"Ra": 1, "n": 8}, "domain.degree": "n"},
             "sweep",
-            vary="n=8,16",
+            vary="n=8:16",
         )
 
 

@@ -24,4 +24,9 @@ for name, key in (
     found[f"{name}/points"] = [grid.GetPoint(i) for i in range(grid.GetNumberOfPoints())]
     for i in range(arrays.GetNumberOfArrays()):
         found[f"{name}/{arrays.GetArrayName(i)}"] = vtk_to_numpy(arrays.GetArray(i))
+    total = simple.IntegrateVariables(Input=reader)
+    total.UpdatePipeline(times[-1])
+    sums = total.GetClientSideObject().GetOutputDataObject(0)
+    size = sums.GetCellData().GetArray("Volume") or sums.GetCellData().GetArray("Area")
+    found[f"{name}/integrals"] = size.GetValue(0), sums.GetPointData().GetArray("T").GetValue(0)
 np.savez(target, **found)

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import example, execute
+from cavities import BLOCK, CIRCLE
+from support import box, example, execute
 
 pytestmark = pytest.mark.skipif(
     not os.environ.get("PARSPEC_TEST_PARAVIEW"), reason="needs PARSPEC_TEST_PARAVIEW=1"
@@ -94,3 +95,21 @@ def test_each_reader_finds_the_true_shape(solve, tmp_path, domain):
         expected = np.cos(2 * np.pi * x) + np.sin(2 * np.pi * y)
         np.testing.assert_allclose(found[f"{reader}/T"], expected, atol=1e-5)
         assert (x.min(), x.max()) == pytest.approx((1 if "x" in domain["periodic"] else -2, 2))
+
+
+@pytest.mark.parametrize(
+    ("changes", "area"),
+    [
+        ({"holes.core": BLOCK}, 0.91),
+        ({"holes.core": CIRCLE}, 1 - 0.04 * np.pi),
+        ({"holes.core": CIRCLE, "domain.z": [0, 2], "domain.periodic": ["z"]}, 2 - 0.08 * np.pi),
+    ],
+    ids=["block", "circle", "cylinder"],
+)
+def test_each_reader_leaves_a_hole_out(solve, tmp_path, changes, area):
+    case = box(8, heat={"diffusivity": 1}, boundary={"all": {"T": "x + 2*y"}})
+    found = read(solve(case, changes, "steady").folder / "fields.xdmf", tmp_path)
+    for reader in READERS:
+        (x, y, _), T = found[f"{reader}/points"].T, found[f"{reader}/T"]
+        assert np.nanmax(abs(T - x - 2 * y)) < 1e-5
+        assert found[f"{reader}/integrals"] == pytest.approx([area, 1.5 * area], rel=2e-3)

@@ -332,7 +332,7 @@ def test_a_parameter_that_is_named_like_a_velocity_keeps_its_meaning(solve):
         ({"wells.up.at": [3, 0]}, "x = 3 is outside"),
         ({"wells.up.radius": 0}, "radius: must be above 0"),
         ({"wells.up.rate": "T"}, "cannot depend on T"),
-        ({"flow.alpha": "1 + speed"}, "cannot depend on speed"),
+        ({"flow.storage": "1 + speed"}, "cannot depend on speed"),
         ({"output.probes.up": [1, 1]}, "two diagnostics would be named T_up"),
     ],
 )

@@ -360,7 +360,7 @@ def test_a_resumed_run_is_the_unbroken_one(solve, shared_path, scheme, step, mor
     ("changes", "complaint"),
     [
         ({"flow.viscosity": -1}, "flow.viscosity: must not be negative"),
-        ({"flow.viscosity": "1 + y"}, "flow.viscosity: cannot depend on y"),
+        ({"flow.viscosity": "1 + y"}, "flow.viscosity must be above 0, but is 0 at"),
         ({"flow.viscosity": 0, "flow.convective": 1}, "flow.convective: needs flow.viscosity"),
         ({"flow.viscosity": 0, "flow.alpha": 0}, "above 0 without inertia or viscosity"),
         ({"boundary.ymax": {"slip": True, "u_tangential": [1, 0]}}, "not both"),

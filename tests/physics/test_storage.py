@@ -194,7 +194,7 @@ def test_storage_leaves_a_steady_onset_alone(solve):
         ({"flow.storage": "1 + T"}, "flow.storage: cannot depend on T"),
         ({"flow": {"inertia": 0, "storage": 1}}, "without flow.initial_pressure.*unbalanced"),
         ({"flow.initial_pressure": "log(x)"}, "flow.initial_pressure must be a finite number"),
-        ({"flow.alpha": "1 + p"}, "flow.alpha: cannot depend on p"),
+        ({"flow.initial_pressure": "1 + p"}, "flow.initial_pressure: cannot depend on p"),
     ],
 )
 def test_what_is_refused(solve, changes, message):

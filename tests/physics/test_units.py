@@ -123,6 +123,19 @@ class Foam(Units):
         return case
 
 
+class Pipe(Units):
+    """The same round a hot pipe, with a drag and a source that follow the flow and a gradient."""
+
+    def case(self, command):
+        case, L, time = super().case(command), self.L, self.time
+        case["time"]["end"], case["domain"]["degree"] = 0.001 * time, 4
+        case["holes"] = {"pipe": {"centre": [0.5 * L, 1.45 * L], "radius": 0.2 * L}}
+        case["boundary"]["pipe"] = {"T": {"transfer": L / time, "ambient": self.T * (self.T0 + 1)}}
+        case["flow"]["alpha"] = f"{self.P * time / L**2}*(1 + (speed*{time / L})^2)^-0.1"
+        case["heat"]["source"] += f" + {0.01 * L**2 / time / self.T}*dy(T)^2"
+        return case
+
+
 def work(summary):
     return sum(
         summary["solver"][name]["iterations"] for name in SOLVES if name in summary["solver"]
@@ -147,7 +160,7 @@ def work(summary):
     ],
     ids=["bdf2", "imex2", "block", "steady", "stability", "sweep"],
 )
-@pytest.mark.parametrize("Units", [Units, Aquifer, Foam])
+@pytest.mark.parametrize("Units", [Units, Aquifer, Foam, Pipe])
 def test_any_units_and_offsets(solve, request, Units, command, changes, options, side):
     seeds = range(1, 9) if request.config.getoption("--slow") else [1 + len(request.node.name) % 8]
     found = {

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from combinations import Combination
+from combinations import FIRST_WITH_HOLES, Combination
 from support import any_ranks, slow
 
 from parspec.case.load import load_case
@@ -20,13 +20,14 @@ from parspec.system.system import System
 
 #: Central differences with this step are right to its square, and to rounding errors over it.
 STEP = 1e-6
+LATER = range(FIRST_WITH_HOLES, FIRST_WITH_HOLES + 60)
 
 
 def drawn(seed):
     """Every third seed adds what has no manufactured solution: sealed rock, or a well's reading."""
     case = Combination(seed).case(4)
     case["solver"] = {"advection": ["convective", "skew"][seed % 2]}
-    if seed % 3 or "map" in case["domain"] or case["domain"].get("axisymmetric"):
+    if seed % 3 or seed in LATER or "map" in case["domain"] or case["domain"].get("axisymmetric"):
         return case
     del case["exact"]
     case["domain"] |= {"elements": 2}
@@ -46,7 +47,10 @@ def drawn(seed):
 
 @pytest.mark.parametrize(
     "seed",
-    [*(pytest.param(s, marks=any_ranks) for s in range(19)), *map(slow, range(19, 200))],
+    [
+        *(pytest.param(s, marks=any_ranks) for s in (*range(19), *LATER[:6])),
+        *map(slow, (*range(19, 200), *LATER[6:])),
+    ],
 )
 def test_differences_product_transpose_and_matrix_agree(comm, seed):
     with np.errstate(all="ignore"), Model(load_case(drawn(seed)), comm) as model:
@@ -97,7 +101,7 @@ def test_differences_product_transpose_and_matrix_agree(comm, seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(0, marks=any_ranks), 1, 2, 3, *map(slow, range(4, 40))]
+    "seed", [pytest.param(0, marks=any_ranks), 1, 2, 3, *map(slow, (*range(4, 40), *LATER[:20]))]
 )
 def test_an_imex_run_stays_at_rest_on_a_steady_state(comm, seed):
     """The IMEX step has operators of its own, which must be those of the system."""

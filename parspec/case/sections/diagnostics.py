@@ -39,7 +39,7 @@ _COORDINATES = ("time", "step", *AXES, *(f"k{axis}" for axis in AXES))
 class Outputs:
     def __init__(self, root: Table, domain: Domain, builtin: list[str], no_psi: str) -> None:
         """`no_psi` says why the flow has no stream function, if it has none."""
-        self._scope, self._domain = root.scope, domain
+        self._scope, self._domain, self._holes = root.scope, domain, root.table("holes").entries
         self._fields = [*field_names(root.scope.scalars, domain.dimension), SPEED, PSI]
         self._has_psi, self._no_psi = PSI not in root.scope.scalars, no_psi
         #: What a formula may use on a wall alone, with its variable.
@@ -146,6 +146,8 @@ class Outputs:
         names = {name.lower(): name for name in self._domain.walls}
         if word in self._domain.walls or word.lower() in names:
             return word if word in self._domain.walls else names[word.lower()]
+        if word in self._holes and self._domain.walls:  # one with a mistake of its own
+            return next(iter(self._domain.walls))
         raise InputError(f"{complaint}. {suggestion(word, self._domain.walls)}")
 
     def _record(self, table: Table, name: str) -> Record:

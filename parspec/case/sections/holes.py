@@ -21,6 +21,8 @@ from parspec.formulas.expression import Formula
 
 #: Each cell of a block is tried at so many points along each axis.
 _SAMPLES = 7
+#: So many places of a jump with one coordinate may be a wall, as of `max(abs(x), abs(y)) < 1`.
+_IN_LINE = 3
 #: A jump of `where` is looked at from this part of the axis to either side.
 _BESIDE = 1e-7
 #: Bending may squeeze an element to this part of its volume. A gap that is thinner still would need
@@ -139,8 +141,9 @@ def _with_holes(
 def _edges_of(name: str, where: Formula, domain: Domain) -> list[list[float]]:
     """The planes across which it changes. It must be the same throughout each cell between them."""
     found, seen = [list(ends) for ends in domain.bounds], list(places_of(where, domain.bounds))
-    for places in (places for places in seen if places.is_flat):
-        found[places.axis] += places.points[AXES[places.axis]].tolist()
+    for places in seen:
+        values, counts = np.unique(places.points[AXES[places.axis]], return_counts=True)
+        found[places.axis] += values[places.is_flat | (counts >= _IN_LINE)].tolist()
     edges = [_ordered(own, ends) for own, ends in zip(found, domain.bounds, strict=True)]
     cells = Holes((name,), tuple(edges), _holds(where, middles(edges)))
     parts = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
