@@ -163,4 +163,5 @@ def along(line: LineMap, vectors: Array) -> Array:
     """The map of each column of `vectors`."""
     out = np.empty((1, *vectors.shape))
     line(np.ascontiguousarray(vectors)[None], out)
+    flush()  # in a fused block, a table of a slab's size would wait like a field
     return out[0]

@@ -27,7 +27,7 @@ from parspec.physics.state import Past, State
 from parspec.physics.stiffness import STIFF
 from parspec.physics.transport import Balance, Levels
 from parspec.system.jacobian import Jacobian
-from parspec.system.problem import Linearised, Point, Problem
+from parspec.system.problem import Linearised, Point, Problem, completed
 from parspec.system.system import System
 from parspec.system.units import Units, scales_of, units_of
 from parspec.system_solvers.solver import JacobianSolver
@@ -204,7 +204,8 @@ class NewtonSteps:
         equations = StepEquations(problem)
         self._newton = Newton(equations, self.solver, settings)
         try:
-            root = self._newton.solve(equations.at(problem.unknowns.of_state(new).ravel()))
+            guess = completed(problem.unknowns, problem.unknowns.of_state(new), equations.at)
+            root = self._newton.solve(equations.at(guess))
         except SolverError:
             self._terms(
                 self._newton.point.to_state(), problem.rate

@@ -47,7 +47,9 @@ class Instability(Observer):
         new, earlier = frame.state, frame.earlier
         speed = frame.diagnostics["max_speed"]
         is_due = self.is_suspect or speed > self._safe_speed or not new.step % _EVERY
-        if not (self._is_needed and is_due and len(earlier) > 1 and len(new.scalars)):
+        if not (
+            self._is_needed and is_due and min(new.step, len(earlier)) > 1 and len(new.scalars)
+        ):
             return
         stride, ratio = new.pressure.size // _SAMPLES | 1, new.step_size / earlier[0].step_size
         states = new, *earlier[:2]

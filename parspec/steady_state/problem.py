@@ -20,7 +20,7 @@ from parspec.physics.stiffness import reaction_rate
 from parspec.physics.transport import Balance
 from parspec.steady_state.conserved import Amount, Level
 from parspec.system.jacobian import Jacobian
-from parspec.system.problem import Penalty, Point, Problem
+from parspec.system.problem import Penalty, Point, Problem, completed
 from parspec.system.system import System
 from parspec.system_solvers.solver import JacobianSolver
 
@@ -102,18 +102,9 @@ class SteadyProblem:
     def from_state(self, state: State) -> "Evaluation":
         state = replace(state, fields=state.fields.copy(), time=state.time * bool(self.given))
         self.prepare(state)
-        return self.completed(self.system.unknowns.of_state(state))
-
-    def completed(self, fields: Array) -> "Evaluation":
-        """With the derived fields that follow from the others. Each is linear in itself alone."""
-        if derived := self.system.unknowns.of(Role.DERIVED, Role.OUTFLOW):
-            sides = []
-            for value in (1.0, 0.0):
-                fields[derived] = value
-                sides.append(self.at(fields.ravel()).residual.reshape(fields.shape)[derived])
-            slopes = sides[0] - sides[1]
-            fields[derived] = np.divide(-sides[1], slopes, out=0 * slopes, where=slopes != 0)
-        return self.at(fields.ravel())
+        return self.at(
+            completed(self.system.unknowns, self.system.unknowns.of_state(state), self.at)
+        )
 
     def from_named(self, named: Named) -> "Evaluation":
         return self.at(self.system.unknowns.of_named(named).ravel())

@@ -1,7 +1,7 @@
 """A system at one moment: the equations of an implicit step, or of a steady state."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Protocol
@@ -95,6 +95,20 @@ class Problem:
 
     def at(self, vector: Array) -> "Point":
         return Point(self, vector)
+
+
+def completed(unknowns: Unknowns, fields: Array, at: Callable[[Array], "Point"]) -> Array:
+    """As a vector, with the derived fields that follow from the others. Each is linear in itself
+    alone. A guess without them would be far off in ways that no norm of a state shows.
+    """
+    if derived := unknowns.of(Role.DERIVED, Role.OUTFLOW):
+        sides = []
+        for value in (1.0, 0.0):
+            fields[derived] = value
+            sides.append(at(fields.ravel()).residual.reshape(fields.shape)[derived])
+        slopes = sides[0] - sides[1]
+        fields[derived] = np.divide(-sides[1], slopes, out=0 * slopes, where=slopes != 0)
+    return fields.ravel()
 
 
 class Point:
