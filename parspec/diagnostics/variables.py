@@ -11,6 +11,7 @@ import numpy as np
 
 from parspec.arrays import AXES, INDICES, Value
 from parspec.case.schema import FIELD, NORMAL_SPEED, PSI, SPEED, Face, flux_variable, velocity_names
+from parspec.diagnostics.peaks import peak
 from parspec.diagnostics.wall_fluxes import WallFluxes
 from parspec.formulas.discontinuities import sided
 from parspec.formulas.expression import Formula
@@ -141,10 +142,18 @@ class View:
         terms = [tuple([factor(variables) for factor in term]) for term in products]
         return terms if face or not self._grid.holes else [(self._grid.filled(summed(terms)),)]
 
+    def _peak(self, face: Face | None, products: Products) -> float:
+        values, field = summed(self._terms(face, products)), np.zeros(self._grid.shape)
+        if face:
+            self._grid.add_on(face, values, field)
+        return peak(self._grid, field if face else field + values, face)
+
     def _reduced(self, kind: str, products: dict[Face | None, Products]) -> Value:
         grid, parts = self._grid, []
         if kind == "field":
             return combine(np.empty(grid.shape), self._terms(None, products[None]))
+        if kind == "peak":
+            return float(np.max([self._peak(face, own) for face, own in products.items()]))
         for face, own in products.items():
             weights = grid.on(face, grid.weights) / grid.thickness(face) if face else grid.weights
             terms = self._terms(face, own)

@@ -48,3 +48,15 @@ def test_on_a_cylinder_and_a_face_in_3d(solve):
     np.testing.assert_allclose(q[0], -z[0] * np.cos(5 * s), atol=1e-4)
     x, q = (records["zmax"][name][()] for name in "xq")
     assert np.isnan(q).sum() == 81 and np.nanmax(abs(q - x)) < 1e-4
+
+
+@any_ranks
+def test_a_peak_is_found_between_the_nodes_and_outside_the_holes(solve):
+    case = box(12, heat={"diffusivity": 1}, boundary={"all": {"T": "3*x + 4*y"}})
+    case["diagnostics"] = {
+        "peak": "peak(flux_T, rod)",
+        "within": "peak((x - 0.83)^2 + (y - 0.41)^2 - 2)",
+        "beside": "peak(2 - (x - 0.56)^2 - (y - 0.58)^2)",
+    }
+    found = solve(case, {"holes.rod": CIRCLE}, "steady").summary["diagnostics"]
+    assert [found[name] for name in case["diagnostics"]] == pytest.approx([5, 2, 1.99], rel=1e-7)

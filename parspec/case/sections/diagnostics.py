@@ -28,7 +28,7 @@ from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.expression import ONE, Formula, plus, times
 from parspec.formulas.parser import Argument, Lookup, from_callable, parse
 
-_REDUCTIONS = ("mean", "integral", "largest", "smallest")
+_REDUCTIONS = ("mean", "integral", "largest", "smallest", "peak")
 _COLUMNS = ("step", "time", "step_size", "iterations", "linear_iterations")
 SWEEP_COLUMNS = ("point", "kind", "stable", "growth_rate", "angular_frequency")
 #: File systems allow 255 bytes, of which the suffixes of a file that is being written take some.
