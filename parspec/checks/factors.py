@@ -54,9 +54,8 @@ class Cost(NamedTuple):
 def fields_of(case: Case) -> int:
     """The continuous unknowns that a case has at least."""
     dimension = case.domain.dimension
-    return (
-        len(case.scalars) + 1 + (case.flow.viscosity > 0) * (1 + dimension * (dimension + 1) // 2)
-    )
+    viscous = 1 + dimension * (dimension + 1) // 2 + bool(case.flow.varying_viscosity)
+    return len(case.scalars) + 1 + (case.flow.viscosity > 0) * viscous
 
 
 def is_oblique(case: Case) -> bool:

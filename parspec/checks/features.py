@@ -130,6 +130,9 @@ def _examine(
     everywhere = (
         list(places_of(formula, domain.bounds, time)) if "t" in formula.variables else steady
     )
+    may_be_narrow = not (case.exact or datum.role is Role.PATCH)
+    if not (may_be_narrow or any(len(own.points[AXES[own.axis]]) for own in everywhere)):
+        return
     across = telling_coordinates(now, domain, everywhere)
     for found in sorted(everywhere, key=lambda found: not found.is_flat):
         missed = off_the_edges(now, datum, domain, found, across)
@@ -140,7 +143,7 @@ def _examine(
                 if p.axis == found.axis
             ]
             yield jump_warning(datum, domain, found, missed, np.unique(np.concatenate([[], *flat])))
-    if not (case.exact or datum.role is Role.PATCH):
+    if may_be_narrow:
         for a, axis in enumerate(make_axes(domain)):
             if AXES[a] in now.variables and (
                 place := narrowest_feature(now, datum, domain, a, axis, across)

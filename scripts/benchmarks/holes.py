@@ -19,6 +19,8 @@ SHAPES = {
     "block": {"holes.h": {"where": BLOCK}},
     "circle": {"holes.h": {"centre": [1, 0.5], "radius": 0.125 * math.sqrt(2)}},
     "fold, no hole": FOLD,
+    "power law": {"flow.alpha": "(1 + speed^2/1e4)^-0.1"},
+    "nanofluid": {"heat.source": "0.01*(dx(T)^2 + dy(T)^2)"},
 }
 CUBE = {
     "block": {"holes.h": {"where": "abs(x - 0.75) < 0.25 and abs(y - 0.75) < 0.25 and z < 0.25"}}
@@ -29,8 +31,14 @@ LISTS = {"N": [-0.5, 0.5, 2], "Le": [1, 2, 4], "Ra": [25, 50, 100]}
 
 
 def steps():
-    """The holes lie on edges of the box's own elements, and their walls are insulated."""
-    for nodes, shapes in (((256, 256), SHAPES), ((512, 512), SHAPES), ((64, 64, 64), CUBE)):
+    """The holes lie on edges of the box's own elements, and their walls are insulated. The last
+    two cases have general terms instead.
+    """
+    for nodes, shapes in (
+        ((256, 256), SHAPES),
+        ((512, 512), dict([*SHAPES.items()][:3])),
+        ((64, 64, 64), CUBE),
+    ):
         for (label, changes), step in itertools.product(shapes.items(), (2e-6, "auto")):
             case, count = heated_from_below(nodes, step=step), 1 + 300_000 // math.prod(nodes)
             with running(case) as (box, _), running(case, changes) as (shape, _):
