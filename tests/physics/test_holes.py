@@ -122,7 +122,7 @@ def test_a_formula_need_not_hold_within_a_hole(solve):
 
 
 def test_the_modes_of_an_l_shape(solve):
-    """Three unit squares have the eigenvalues 9.6397238 and 15.197252 (Fox, Henrici and Moler)."""
+    """Three unit squares have the eigenvalues 9.6397238 and 15.197252."""
     case = hot_hole({"where": "x > 1 and y > 1"}, 7, 0) | {"boundary": {"all": {"T": 0}}}
     changes = AUTO | {"domain.x": [0, 2], "domain.y": [0, 2]}
     rates = solve(case, changes, "stability", count=3).summary["eigenvalues"]
