@@ -4,7 +4,12 @@ import pytest
 from combinations import FIRST_WITH_HOLES, Combination
 from support import first_on_any_ranks, slow, worst_budget
 
-_LATER = range(FIRST_WITH_HOLES, FIRST_WITH_HOLES + 60)
+#: Those that are viscous and 3D would take minutes each. `test_jacobian.py` has them.
+_LATER = [
+    seed
+    for seed in range(FIRST_WITH_HOLES, FIRST_WITH_HOLES + 70)
+    if (own := Combination(seed)).dimension == 2 or "viscosity" not in own.case(2)["flow"]
+][:60]
 
 
 @pytest.mark.parametrize(
