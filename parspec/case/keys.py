@@ -55,6 +55,7 @@ KEYS: dict[str, Any] = {
     ),
     "output": _leaves("every checkpoint_every profiles")
     | {"probes": {ANY: None}, "units": {ANY: None}},
+    "analysis": _leaves("wavenumber at period travelling"),
     "diagnostics": {ANY: None},
     "records": {
         ANY: _leaves("mean_over spectrum every average_from side on")

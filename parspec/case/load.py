@@ -23,6 +23,7 @@ from parspec.case.schema import (
     field_names,
     obstacle_to_psi,
 )
+from parspec.case.sections.analysis import read_analysis
 from parspec.case.sections.boundary import FLOW, read_boundaries, read_tangentials
 from parspec.case.sections.calendar import first_date, read_calendar
 from parspec.case.sections.diagnostics import Outputs
@@ -60,6 +61,7 @@ _IDENTITY = (
     *_EQUATIONS,
     "domain.",
     "holes.",
+    "analysis.",
     "fields.",
     "time.scheme",
     "diagnostics.",
@@ -238,6 +240,7 @@ def _build(
         unsteady_keys=tuple(unsteady),
         notes=tuple(notes),
         remarks=tuple(remarks),
+        analysis=read_analysis(root.table("analysis"), domain),
     )
     case = with_typical_viscosity(case)
     data = [*case.formulas(), *(Datum(f"exact.{name}", field) for name, field in exact.items())]

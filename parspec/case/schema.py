@@ -429,6 +429,19 @@ class Datum(NamedTuple):
     role: Role = Role.COEFFICIENT
 
 
+class Analysis(NamedTuple):
+    """Which state a command is to find, and which of its modes."""
+
+    #: Along the direction across a 2D state, or the number of waves round its axis.
+    wavenumber: float | None = None
+    #: The time at which a run is frozen, in place of a steady state.
+    at: float | None = None
+    #: That of data which repeat in time.
+    period: float | None = None
+    #: Whether a steady pattern may move along the periodic axes.
+    is_travelling: bool = False
+
+
 @dataclass(frozen=True)
 class Case:
     title: str
@@ -456,6 +469,7 @@ class Case:
     notes: tuple[str, ...]
     #: Defaults that surprise people, which are no reason for a warning.
     remarks: tuple[str, ...]
+    analysis: Analysis
 
     @property
     def scalar_names(self) -> list[str]:

@@ -75,7 +75,7 @@ class Branch:
     def with_modes(self, point: Point) -> Point:
         if not self._stability:
             return point
-        linear = Linearisation(self._arclength.at(point.place))
+        linear = Linearisation.for_modes(self._arclength.at(point.place))
         return replace(point, spectrum=deciding_spectrum(linear))
 
     def start(self, place: Vector) -> Point:
@@ -134,7 +134,7 @@ class Branch:
 
     def leave(self, onset: Point) -> Point:
         """The same point, heading along the neutral mode, as the other branch does."""
-        linear = Linearisation(self._arclength.at(onset.place))
+        linear = Linearisation.for_modes(self._arclength.at(onset.place))
         (mode,) = whole_modes(linear, [onset.modes[onset.crossing]])
         heading = Vector(np.ascontiguousarray(mode.real), 0.0)
         heading = heading.plus(-self._arclength.dot(heading, onset.tangent), onset.tangent)

@@ -72,7 +72,7 @@ class NeutralCurve:
             value = self._guess(place)
             with self._family(place) as family:
                 point = find_steady(family.at(value), start, self._report, bool(known))
-                spectrum = spectrum_of(Linearisation(point), self._count)
+                spectrum = spectrum_of(Linearisation.for_modes(point), self._count)
                 first = Sample(value, point.named, spectrum, point.is_motionless())
                 self._samples[place] = OnsetSearch(family, first, self._count, self._report).run()
             self.onsets.setdefault(place, self._samples[place].value)

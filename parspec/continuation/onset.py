@@ -49,7 +49,7 @@ class OnsetSearch:
         if value not in self._samples:
             nearest = self._samples[min(self._samples, key=lambda known: abs(known - value))]
             point = find_steady(self._family.at(value), nearest.fields, lambda line: None, True)
-            spectrum = spectrum_of(Linearisation(point), self._count)
+            spectrum = spectrum_of(Linearisation.for_modes(point), self._count)
             self._samples[value] = sample = Sample(
                 value, point.named, spectrum, point.is_motionless()
             )

@@ -45,7 +45,7 @@ class _Table:
         frequency = spectrum.frequency(spectrum.leading)
         with curve.state_at(place) as point:
             warn_of_data(point.model, job.log)
-            if warning := judge(Linearisation(point), spectrum)[1]:
+            if warning := judge(Linearisation.for_modes(point), spectrum)[1]:
                 job.log.warn(f"at {self._other} = {place:.8g}: {warning}", topic=Verdict)
             row = dict(zip(self._columns, (place, value), strict=True))
             self.rows[place] = (

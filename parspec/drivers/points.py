@@ -72,7 +72,7 @@ class Points:
     ) -> Verdict:
         if kind != "regular":
             spectrum = spectrum._replace(margin=spectrum.margin + _LOCATED * point.diffusive_rate)
-        verdict, warning = judge(Linearisation(point), spectrum)
+        verdict, warning = judge(Linearisation.for_modes(point), spectrum)
         if warning:
             is_undecided = verdict is Verdict.UNDECIDED
             lead = (

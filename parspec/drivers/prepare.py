@@ -126,7 +126,7 @@ def _same_on_all(comm: runtime.Comm, case: Case) -> Case:
                 f"rank {rank} has read another case than rank 0: {'; '.join(differences)}. "
                 "If you have just edited a file, another host may not have seen the change yet"
             )
-    parts = {name: getattr(case, name) for name in ("parameters", "solver", "output")}
+    parts = {name: getattr(case, name) for name in ("parameters", "solver", "output", "analysis")}
     case = replace(case, domain=agreed_domain(comm, case.domain), **agreed(comm, parts))
     timing = agreed(comm, case.time and replace(case.time, step=None))
     return replace(case, time=timing and case.time and replace(timing, step=case.time.step))

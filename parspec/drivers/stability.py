@@ -113,7 +113,7 @@ def _examine(job: Job, observers: Observers, point: Evaluation, count: int) -> S
     outcome = job.summary.outcome
     _save_state(job, observers, point, 0, {"point": 0})
     conclude(job, point.model, point.state)
-    linear = Linearisation(point)
+    linear = Linearisation.for_modes(point)
     spectrum = spectrum_of(linear, count)
     _save_modes(observers.context, linear, spectrum, count)
     verdict, warning = judge(linear, spectrum)
@@ -167,7 +167,7 @@ def _save_onset(
     count: int,
     at: dict[str, float] | None = None,
 ) -> None:
-    linear, outcome = Linearisation(point), job.summary.outcome
+    linear, outcome = Linearisation.for_modes(point), job.summary.outcome
     _save_modes(observers.context, linear, onset.spectrum, count)
     if warning := judge(linear, onset.spectrum)[1]:
         job.log.warn(f"at the onset: {warning}")

@@ -188,7 +188,7 @@ def _start_of_branch(
     if arclength.is_regular(0.0):
         return arclength.place_of(first, 0.0)
     if not points.count:
-        spectrum = deciding_spectrum(Linearisation(first)) if stability else None
+        spectrum = deciding_spectrum(Linearisation.for_modes(first)) if stability else None
         points.save(first, [arclength.value(0.0)], spectrum)
     beside = _solved(job, family, arclength.value(_BESIDE_THE_START), first.state)
     return arclength.place_of(beside, _BESIDE_THE_START)

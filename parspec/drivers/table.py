@@ -142,7 +142,7 @@ class Table:
                 if problem is self._owner:
                     stack.pop_all()
                 point = self._solved(problem, start, self._neighbours(places, place))
-                spectrum = deciding_spectrum(Linearisation(point)) if stability else None
+                spectrum = deciding_spectrum(Linearisation.for_modes(point)) if stability else None
                 self._points.save(point, values, spectrum)
                 self._outcomes.append("motionless" if job.summary.outcome.motionless else "moving")
             except (InputError, SolverError) as error:

@@ -1,9 +1,9 @@
 """The formulas from which terms are made: unknowns, their derivatives, and the case's data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from enum import Flag, auto
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -13,11 +13,13 @@ from parspec.case.schema import (
     NORMAL_SPEED,
     SPEED,
     Face,
+    Tensor,
     gradient_names,
     velocity_names,
 )
 from parspec.case.terms import TINY_SPEED
-from parspec.formulas.expression import ZERO, Formula, call, number, plus
+from parspec.equations.third_direction import THIRD, Indices, ThirdDirection
+from parspec.formulas.expression import ONE, ZERO, Formula, call, number, plus
 from parspec.grid.pointwise import is_zero
 from parspec.physics.coefficient import Coefficient
 from parspec.physics.motion import Supplied
@@ -70,12 +72,14 @@ def _root(square: Value, *parts: Value) -> Value:
 
 
 class Symbols:
-    def __init__(self, physics: Physics, part: Part, given: State | None) -> None:
+    def __init__(
+        self, physics: Physics, part: Part, given: State | None, wavenumber: float = 0.0
+    ) -> None:
         """The fields that are not in the unknown `part` are those of the state `given`. Its flow
-        must stay as it is, while its scalars may change.
+        must stay as it is, while its scalars may change. A `wavenumber` adds a third direction.
         """
-        self.physics, self.part = physics, part
-        self.case, self.grid, self.axes = physics.case, physics.grid, range(physics.grid.dimension)
+        self.physics, self.part, self.case, self.grid = physics, part, physics.case, physics.grid
+        self.axes = range(3 if wavenumber else self.grid.dimension)
         self._motion = None if Part.FLOW in part or not given else physics.fluid.motion(given)
         #: The values of the variables that never change.
         self.constants: dict[str, Value] = {}
@@ -90,6 +94,12 @@ class Symbols:
             for a, axis in enumerate(self.grid.axes)
             if axis.nyquist is not None
         }
+        self.third: ThirdDirection | None = None
+        if wavenumber:
+            radial = lambda name: Formula(slope_name(name, 0))  # noqa: E731
+            self.third = ThirdDirection(self.grid, wavenumber, self.over_radius, radial)
+        #: Whether the terms must add what the turning of the unit vectors round the axis brings.
+        self.lacks_azimuth = self.case.domain.axisymmetric and not wavenumber
 
     # Data
 
@@ -155,7 +165,8 @@ class Symbols:
         """The grid's derivative takes the `highest` Fourier mode to a multiple of itself. That
         part of it may be left out (0), or be reversed (−1) as it is in a divergence.
         """
-        gradient = [Formula(slope_name(name, c)) for c in self.axes]
+        gradient = [Formula(slope_name(name, c)) for c in range(self.grid.dimension)]
+        gradient += [self.third.slope(name)] if self.third else []
         for a, wave in self.highest_waves.items():
             excess = (highest - 1) * wave * self.highest(name, a)
             gradient = [own + n * excess for own, n in zip(gradient, self.across(a), strict=True)]
@@ -163,6 +174,11 @@ class Symbols:
 
     def highest(self, name: str, a: int) -> Formula:
         return Formula(highest_name(name, a))
+
+    def components(self, names: Mapping[Indices, str]) -> None:
+        """Say which unknowns make up a vector, or an antisymmetric tensor."""
+        if self.third:
+            self.third.declare(names)
 
     def storing(self, name: str) -> Formula:
         """The time derivative of an unknown's amount."""
@@ -172,10 +188,28 @@ class Symbols:
 
     def across(self, a: int) -> Vector:
         """The gradient of the box's coordinate along an axis."""
-        return [self.constant(self.grid.box_slope(a, c)) for c in self.axes]
+        return self.vector([self.grid.box_slope(a, c) for c in range(self.grid.dimension)])
+
+    def vector(self, parts: Sequence[Value | Formula]) -> Vector:
+        """One of the case's, which has no part along a third direction."""
+        own = [part if isinstance(part, Formula) else self.constant(part) for part in parts]
+        return own + [ZERO] * (len(self.axes) - len(own))
+
+    def tensor(self, entries: Tensor) -> Tensor:
+        """One of the case's, which along a third direction is as it is along x."""
+        return entries | {(THIRD, THIRD): entries[0, 0]} if self.third and entries else entries
+
+    @cached_property
+    def over_radius(self) -> tuple[Formula, Formula]:
+        """The factors of f and of ∂f/∂r in f / r. The second stands in on the axis."""
+        if not self.case.domain.axisymmetric:
+            return ONE, ZERO
+        grid = self.grid
+        inverse = grid.compact(1 / np.where(grid.on_axis, np.inf, grid.position[0]))
+        return self.constant(inverse), self.constant(grid.compact(1.0 * grid.on_axis))
 
     def normal(self, face: Face) -> Vector:
-        return list(map(self.constant, self.grid.normal(face)))
+        return self.vector(self.grid.normal(face))
 
     def on(self, face: Face | None, formula: Formula) -> Formula:
         """On a face, a term can use only what has passed through this, and that face's own data."""
@@ -189,7 +223,7 @@ class Symbols:
     @property
     def velocity(self) -> Vector:
         """That which carries the scalars."""
-        return [self.flow(name) for name in velocity_names(self.grid.dimension)]
+        return [self.flow(name) for name in velocity_names(len(self.axes))]
 
     def flow(self, name: str, face: Face | None = None, pressure: str = "p") -> Formula:
         """Whatever a coefficient may use, by the name that it has there."""

@@ -44,4 +44,5 @@ def conducting(s: Symbols) -> Matrix:
     if holes := s.grid.holes:
         masked = {id(own): own * holes.mask for own in conducts}
         conducts = [masked[id(own)] for own in conducts]
-    return [list(map(s.constant, row)) for row in scaling(s.grid, conducts)]
+    rows = [s.vector(row) for row in scaling(s.grid, conducts)]
+    return rows + [[ZERO, ZERO, s.constant(conducts[0])]] * bool(s.third)

@@ -58,6 +58,8 @@ class Unknown(NamedTuple):
     row: int | None = None
     #: Its amount for a unit of itself. A scalar's `Storage` has its own.
     capacity: Value = 0.0
+    #: If it is a component of a viscous velocity that is not Cartesian, the vector that it scales.
+    direction: Sequence[Value] = ()
 
 
 def tie_of(name: str) -> str:

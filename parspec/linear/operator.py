@@ -70,6 +70,13 @@ class Fixed:
         """The same nodes, as a separable operator is to see them."""
         return Fixed(self.nodes, self.faces)
 
+    def with_axis(self, grid: Grid) -> "Fixed":
+        """And the nodes on the axis of revolution, if the box starts there."""
+        if not grid.domain.has_axis:
+            return self
+        nodes = np.union1d(self.nodes, np.flatnonzero(np.broadcast_to(grid.on_axis, grid.shape)))
+        return Fixed(nodes, self.faces | {Face(0, 0)}, self.partial_faces, self.is_inside)
+
     def put(self, field: Array, values: Value) -> None:
         if self.nodes.size:
             flush()

@@ -10,7 +10,12 @@ from parspec.case.schema import velocity_names
 from parspec.diagnostics.resolution import Tail, tail_of
 from parspec.equations.term import Role
 from parspec.linear_stability.eigensolver import FULL
-from parspec.linear_stability.resolvent import Resolvent, dynamic_unknowns, shifted
+from parspec.linear_stability.resolvent import (
+    Resolvent,
+    dynamic_unknowns,
+    shifted,
+    unknowns_of_modes,
+)
 from parspec.linear_stability.spectrum import Mode
 from parspec.physics.state import State
 from parspec.steady_state.linearisation import Linearisation
@@ -72,10 +77,7 @@ def whole_modes(linear: Linearisation, modes: Sequence[Mode]) -> Iterator[Array]
 
 def mode_fields(linear: Linearisation, whole: Array) -> tuple[State, State]:
     """The real and imaginary parts of one of those."""
-    model = linear.model
-    unknowns = linear.point.steady.system.anchored(
-        linear.unknowns.floating & model.fluid.floating(False)
-    )
+    model, unknowns = linear.model, unknowns_of_modes(linear)
     parts = [unknowns.to_state(own.copy(), model.new_state()) for own in (whole.real, whole.imag)]
     for state in parts:
         model.extend_pressure(state)

@@ -14,7 +14,7 @@ from parspec.steady_state.linearisation import Linearisation
 from parspec.system.jacobian import Jacobian
 from parspec.system.problem import MassOperator
 from parspec.system.units import Units, units_of
-from parspec.system.unknowns import PRESSURES
+from parspec.system.unknowns import PRESSURES, Unknowns
 
 #: A lone conserved amount decays this much faster than the shift, out of sight.
 _BANISHED = 100.0
@@ -29,19 +29,28 @@ def dynamic_unknowns(linear: Linearisation) -> list[int]:
     return sorted(columns, key=lambda j: (each[j].role is not Role.SCALAR, j))
 
 
+def unknowns_of_modes(linear: Linearisation) -> Unknowns:
+    """Storage holds the level of the pressure of a mode, though not that of the state."""
+    if linear.wavenumber:
+        return linear.unknowns
+    floating = linear.unknowns.floating & linear.model.fluid.floating(False)
+    return linear.point.steady.system.anchored(floating)
+
+
 def shifted(linear: Linearisation, shift: float) -> tuple[Jacobian, Units, Array]:
     """J + s M with its units, and the unit of each unknown.
 
     The flow's are the speed that crosses the box at that rate, and the pressure that drives it.
     """
     point, model, grid, steady = linear.point, linear.model, linear.grid, linear.point.steady
-    unknowns = steady.system.anchored(point.unknowns.floating & model.fluid.floating(False))
+    unknowns = unknowns_of_modes(linear)
     lone = (amount for amount in steady.amounts if len(amount.members) == 1)
     levels = [Level(model, unknowns, amount, point.terms, _BANISHED * shift) for amount in lone]
     penalties = [*levels, *steady.coasting * (not model.darcy.inertia)]
-    jacobian = replace(
-        linear.jacobian(shift, linear.mass(), unknowns, penalties), masses=flow_masses(linear)
+    jacobian = linear.jacobian(
+        shift, linear.mass(), unknowns, [] if linear.wavenumber else penalties
     )
+    jacobian = replace(jacobian, masses={} if linear.wavenumber else flow_masses(linear))
     speed = (
         shift * grid.shortest_side * (grid.mean(point.terms[0].capacity) if point.terms else 1.0)
     )
@@ -72,9 +81,11 @@ class Resolvent:
         self.units = scales[self._rows].reshape(-1, *[1] * grid.dimension)
         self.shape = (len(self._rows), *grid.shape)
         #: The regions that store fluid, and can neither gain any nor lose it.
-        self._closed = point.unknowns.floating & ~unknowns.floating
+        self._closed = linear.unknowns.floating & ~unknowns.floating
         self._stores = [j for j in unknowns.of(*PRESSURES) if j in self._rows]
-        axes = model.flow.coasting(point.flow) if model.darcy.inertia else []
+        axes = (
+            model.flow.coasting(point.flow) if model.darcy.inertia and not linear.wavenumber else []
+        )
         self._coasting = [unknowns.of(Role.VISCOUS_VELOCITY)[a] for a in axes]
         is_free = grid.gather_scatter.drop(unknowns.clear(np.ones(unknowns.shape)))
         free = is_free[unknowns.scalars].sum()

@@ -91,7 +91,7 @@ class Spectrum(NamedTuple):
 def spectrum_of(linear: Linearisation, count: int, full: Effort = FULL) -> Spectrum:
     """At least `count` modes, if they converge."""
     point, wanted = linear.point, count + _EXTRA
-    rates = rates_of(linear, linear.model.darcy.inertia)
+    rates = rates_of(plane := linear.in_plane, linear.model.darcy.inertia)
     is_one = rates.utmost < _ONE_SHIFT * rates.typical
     shift = smallest = _BEYOND * (rates.utmost if is_one else rates.typical)
 
@@ -134,7 +134,7 @@ def spectrum_of(linear: Linearisation, count: int, full: Effort = FULL) -> Spect
     if new := [pair for pair in missed.pairs if is_new(pair.eigenvalue)]:
         modes = classified([*new, *modes])
     # A stiff source is a small difference of large terms.
-    rounding = np.finfo(float).eps * reaction_rate(linear.grid, point.terms, linear.supplies)
+    rounding = np.finfo(float).eps * reaction_rate(linear.grid, point.terms, plane.supplies)
     # The leading eigenvalues converge first, and so are as exact as the solves.
     error = effort.tolerance if effort is ROUGH else max(FULL.tolerance, effort.inner_rtol / 10)
     margin = _NEUTRAL * (error * smallest + rounding)
@@ -145,7 +145,7 @@ def spectrum_of(linear: Linearisation, count: int, full: Effort = FULL) -> Spect
 
 def _freedom(linear: Linearisation, pair: Pair, shift: float) -> Freedom | None:
     point, scalars = linear.point, pair.vector[: len(linear.point.terms)]
-    if abs(pair.eigenvalue) > _CROWDED * shift or not len(scalars):
+    if abs(pair.eigenvalue) > _CROWDED * shift or not len(scalars) or linear.wavenumber:
         return None
     for amount in point.steady.amounts:  # every mode that is not neutral leaves it as it is
         change = [

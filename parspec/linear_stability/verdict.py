@@ -46,7 +46,7 @@ def judge(linear: Linearisation, spectrum: Spectrum) -> tuple[Verdict, str]:
         return Verdict.UNSTABLE, warning
     if spectrum.doubt or (spectrum.is_rough and growth >= -spectrum.margin):
         return Verdict.UNDECIDED, spectrum.doubt or warning
-    if wavelength := turing_wavelength(linear):
+    if wavelength := turing_wavelength(linear.in_plane):
         return Verdict.UNDECIDED, (
             f"reactions and unequal diffusion would make waves about {wavelength:.3g} long grow "
             "(Turing's instability), which the grid is too coarse for. Raise domain.degree"

@@ -44,7 +44,7 @@ class ViscousWalls:
         self._is_inside = bool(grid.largest(float(still.any())))
         #: By component, the nodes at which it is 0 whatever the faces say.
         self._still = [still | grid.on_axis, *[still] * (grid.dimension - 1)]
-        self.fixed = [self._fixed(0)] * grid.dimension
+        self.fixed = [self._fixed(0).with_axis(grid)] * grid.dimension
         if self.loose or grid.domain.axisymmetric:
             self.fixed[1:] = map(self._fixed, self._axes[1:])
         self._last: tuple[list[object], list[Value], list[Value]] | None = None
@@ -58,6 +58,24 @@ class ViscousWalls:
             inverse = np.linalg.inv(np.moveaxis(frame, (0, 1), (-2, -1)))
             self.dual = np.ascontiguousarray(np.moveaxis(inverse, (-1, -2), (0, 1)))
 
+    def components(self, wavenumber: float) -> list[tuple[Fixed, Sequence[Value]]]:
+        """The fixed nodes of each w_b, and its e_b unless all are Cartesian.
+
+        A `wavenumber` adds a third. A mode with one wave round the axis crosses that, so there
+        the first component is e_r − e_θ. Any other mode is at rest on it.
+        """
+        grid = self._grid
+        lines: list[Sequence[Value]] = [list(own) for own in self.frame]
+        fixed, crosses = self.fixed, wavenumber == 1 and grid.domain.has_axis
+        if wavenumber:
+            fixed = [self._fixed(b) for b in range(3)]
+            fixed[crosses:] = [own.with_axis(grid) for own in fixed[crosses:]]
+            lines = [*([*own, 0.0] for own in lines), [0.0, 0.0, 1.0]]
+        if crosses:
+            pairs = zip((1.0, 0.0, -1.0), lines[0], strict=True)
+            lines[0] = [grid.compact(np.where(grid.on_axis, *pair)) for pair in pairs]
+        return [(own, lines[b] if self.is_turned or crosses else ()) for b, own in enumerate(fixed)]
+
     def _holds(self, face: Face, b: int) -> Array | bool:
         """Where the face fixes a component."""
         if b != face.axis:
@@ -65,8 +83,8 @@ class ViscousWalls:
         return ~self._open[face] if face in self._open else True
 
     def _fixed(self, b: int) -> Fixed:
-        grid, held = self._grid, self._still[b].copy()
-        whole, partial = {Face(0, 0)} if grid.domain.has_axis and not b else set(), set[Face]()
+        """But for the axis of revolution."""
+        grid, held, whole, partial = self._grid, self._still[1].copy(), set[Face](), set[Face]()
         for face in grid.domain.faces:
             own = np.broadcast_to(self._holds(face, b), grid.on(face, held).shape)
             grid.add_on(face, own, held)

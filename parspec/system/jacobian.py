@@ -162,6 +162,12 @@ class Condensed:
     def entry(self, row: Slot, column: Slot) -> Value:
         return self.coefficients.get(row, {}).get(column, 0.0)
 
+    def gained(self, i: int) -> Value:
+        """The mass that the elimination adds to a row: K² mobility, for a wave across the plane."""
+        own = (i, 0)
+        after, before = self.entry(own, own), self.jacobian.coefficients.get(own, {}).get(own, 0.0)
+        return 0.0 if after is before else after - before
+
     def _reduced(self, equations: Array) -> Array:
         unknowns, count = self.unknowns, self.unknowns.count
         if not self._local:

@@ -93,6 +93,39 @@ class Problem:
                 found[j] = capacity * (self.rate * fields[j] - past)
         return found
 
+    def storing_slopes(self, linear: "Linearised") -> Coefficients:
+        """Of `storing` by the unknowns, but for the part that is a rate times the capacities."""
+        return {}
+
+    def capacities(self, scalars: Array, system: System | None = None) -> Coefficients:
+        """The slopes of the amounts: rows and columns are unknowns, with no test or trial."""
+        system, found = system or self.system, Coefficients()
+        each, first = system.unknowns.each, system.unknowns.scalars.start
+        for j in system.stored.values():
+            if each[j].role is not Role.SCALAR:
+                accumulate(found, (j, 0), (j, 0), each[j].capacity)
+                continue
+            storage = self.model.transport.equations[j - first].storage
+            if storage.follows:  # which the terms have as a factor
+                accumulate(found, (j, 0), (j, 0), 1.0)
+                continue
+            for k, slope in {j - first: storage.capacity, **storage.cross}.items():
+                accumulate(found, (j, 0), (first + k, 0), slope(self.time, scalars))
+            if self.past and not storage.stored:  # a capacity that other scalars change
+                for k in (k for k in storage.capacity.depends if first + k != j):
+                    accumulate(found, (j, 0), (first + k, 0), self._uptake(scalars, j - first, k))
+        return found
+
+    def _uptake(self, scalars: Array, i: int, k: int) -> Array:
+        """∂/∂f_k of the time derivative of scalar i, over the rate."""
+        model, sides = self.model, []
+        step = _STEP * (model.scales(model.case.solver.tolerance, scalars)[k] or 1.0)
+        for sign in (1, -1):
+            moved = scalars.copy()
+            moved[k] += sign * step
+            sides.append(model.transport.equations[i].storage.rate(self.time, moved, self.past))
+        return np.nan_to_num((sides[0] - sides[1]) / (2 * step * self.rate))
+
     def at(self, vector: Array) -> "Point":
         return Point(self, vector)
 
@@ -120,8 +153,8 @@ class Point:
         self.unknowns = unknowns = problem.unknowns
         self.vector, self.fields = vector, vector.reshape(unknowns.shape)
         unknowns.impose(self.fields, problem.time, problem.rate)
-        moment = Moment(problem.time, problem.rate, problem.storing(self.fields))
-        self._variables = problem.system.variables(self.fields, moment)
+        self.moment = Moment(problem.time, problem.rate, problem.storing(self.fields))
+        self._variables = problem.system.variables(self.fields, self.moment)
         residual = problem.system.residual(self._variables)
         #: Of the scalars' equations. At a fixed node it is the flux through the wall.
         self.defects = residual[unknowns.scalars].copy()
@@ -147,37 +180,6 @@ class Point:
         state.time = self.problem.time
         return self.unknowns.to_state(self.fields, state)
 
-    def capacities(self) -> Coefficients:
-        """The slopes of the amounts: rows and columns are unknowns, with no test or trial."""
-        unknowns, problem, found = self.unknowns, self.problem, Coefficients()
-        first, time = unknowns.scalars.start, problem.time
-        for j in problem.system.stored.values():
-            if unknowns.each[j].role is not Role.SCALAR:
-                accumulate(found, (j, 0), (j, 0), unknowns.each[j].capacity)
-                continue
-            storage = self.model.transport.equations[j - first].storage
-            if storage.follows:  # which the terms have as a factor
-                accumulate(found, (j, 0), (j, 0), 1.0)
-                continue
-            for k, slope in {j - first: storage.capacity, **storage.cross}.items():
-                accumulate(found, (j, 0), (first + k, 0), slope(time, self.scalars))
-            if problem.rate and not storage.stored:  # a capacity that other scalars change
-                for k in (k for k in storage.capacity.depends if first + k != j):
-                    accumulate(found, (j, 0), (first + k, 0), self._uptake(j - first, k))
-        return found
-
-    def _uptake(self, i: int, k: int) -> Array:
-        """∂/∂f_k of the time derivative of scalar i, over the rate."""
-        model, problem, sides = self.model, self.problem, []
-        step = _STEP * (model.scales(model.case.solver.tolerance, self.scalars)[k] or 1.0)
-        for sign in (1, -1):
-            moved = self.scalars.copy()
-            moved[k] += sign * step
-            sides.append(
-                model.transport.equations[i].storage.rate(problem.time, moved, problem.past)
-            )
-        return np.nan_to_num((sides[0] - sides[1]) / (2 * step * problem.rate))
-
     def linearised(self) -> "Linearised":
         return Linearised(self)
 
@@ -185,23 +187,48 @@ class Point:
 class Linearised:
     """R(x + δ) = R(x) + (J + rate · M) δ,  where M has the slopes of the amounts."""
 
-    def __init__(self, point: Point) -> None:
-        self.point, self.unknowns, self.grid = point, point.unknowns, point.grid
-        self.partials = point.problem.system.partials(point.fields, point._variables)
-        self.capacities = point.capacities()
+    def __init__(self, point: Point, system: System | None = None) -> None:
+        """A `system` with a third direction takes the place of the point's own. Its modes have no
+        mean along that, so no pressure floats, and no well reads them.
+        """
+        self.point, self.unknowns, self.grid, problem = (
+            point,
+            point.unknowns,
+            point.grid,
+            point.problem,
+        )
+        self.fields, variables = point.fields, point._variables
+        if system:
+            self.unknowns = own = system.anchored(np.zeros_like(point.unknowns.floating))
+            self.fields, names = (
+                own.of_named(point.unknowns.named(point.fields)),
+                point.unknowns.names,
+            )
+            storing = {own.rows[names[j]]: rate for j, rate in point.moment.storing.items()}
+            variables = system.variables(self.fields, point.moment._replace(storing=storing))
+        partials = (system or problem.system).partials(self.fields, variables)
+        self.partials = partials._replace(readings=[]) if system else partials
+        self.capacities = problem.capacities(point.scalars, system)
+        if slopes := problem.storing_slopes(self):
+            partials.by_place[None] = added(partials.by_place[None], self.through_storing(slopes))
 
     def mass(self, flow: Mapping[Role, Value] | None = None) -> Coefficients:
         """M, perhaps with other capacities for the unknowns of the flow."""
-        capacities, found = dict(self.capacities), Coefficients()
+        capacities = dict(self.capacities)
         for j, own in enumerate(self.unknowns.each if flow is not None else ()):
             if flow is not None and own.role is not Role.SCALAR:
                 capacity = flow.get(own.role, 0.0)
                 capacities[j, 0] = {} if is_zero(capacity) else {(j, 0): capacity}
+        return self.through_storing(capacities)
+
+    def through_storing(self, slopes: Coefficients) -> Coefficients:
+        """The terms that those slopes of the amounts' time derivatives give."""
+        found = Coefficients()
         for row, entries in self.partials.storing.items():
             for amount, factor in entries.items():
                 is_one = isinstance(factor, float) and factor == 1
-                for column, capacity in capacities.get(amount, {}).items():
-                    accumulate(found, row, column, capacity if is_one else factor * capacity)
+                for column, slope in slopes.get(amount, {}).items():
+                    accumulate(found, row, column, slope if is_one else factor * slope)
         return found
 
     def jacobian(

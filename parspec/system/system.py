@@ -67,15 +67,24 @@ def _kept(part: Part, each: list[Unknown], terms: list[Term]) -> list[Unknown]:
 
 class System:
     def __init__(
-        self, physics: Physics, part: Part = Part.WHOLE, given: State | None = None
+        self,
+        physics: Physics,
+        part: Part = Part.WHOLE,
+        given: State | None = None,
+        wavenumber: float = 0.0,
     ) -> None:
         """The fields that are not in the unknown `part` are those of the state `given`. Its flow
-        must stay as it is, while its scalars may change.
+        must stay as it is, while its scalars may change. With a `wavenumber` along a third
+        direction, only its partials have a meaning.
         """
-        self.physics, self.grid, symbols = physics, physics.grid, Symbols(physics, part, given)
-        found = list(pieces(symbols))
+        self.physics, self.grid = physics, physics.grid
+        found = list(pieces(symbols := Symbols(physics, part, given, wavenumber)))
         terms = [piece for piece in found if isinstance(piece, Term)]
-        each = _kept(part, [piece for piece in found if isinstance(piece, Unknown)], terms)
+        each = [piece for piece in found if isinstance(piece, Unknown)]
+        if third := symbols.third:
+            terms = [own for term in terms for own in third.in_plane(term)]
+            each = list(map(third.of_mode, each))
+        each = _kept(part, each, terms)
         self.unknowns = Unknowns(physics, each, {term.equation for term in terms})
         #: The residual is the sum of each test of its formula.
         self._formulas = self._summed(terms)

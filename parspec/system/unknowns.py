@@ -7,7 +7,7 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.equations.term import Role, Unknown, tie_of
-from parspec.grid.pointwise import combine
+from parspec.grid.pointwise import combine, is_zero
 from parspec.linear.operator import Fixed
 from parspec.physics.physics import Physics
 from parspec.physics.state import State
@@ -73,11 +73,12 @@ class Unknowns:
         return np.concatenate([own + i * self.grid.size for i, own in enumerate(nodes)])
 
     def _mixings(self, tied: list[int]) -> tuple[Mixing, Mixing]:
-        parts, viscous = self.of(Role.VISCOUS_VELOCITY), self.physics.viscous
-        turning: Mixing = {}
-        if parts and viscous and viscous.walls.is_turned:
-            lines = zip(parts, viscous.walls.frame, strict=True)
-            turning = {b: list(zip(parts, line, strict=True)) for b, line in lines}
+        parts = self.of(Role.VISCOUS_VELOCITY)
+        turning: Mixing = {
+            b: [pair for pair in zip(parts, line, strict=True) if not is_zero(pair[1])]
+            for b in parts
+            if (line := self.each[b].direction)
+        }
         from_terms = dict(turning)
         for i in tied:
             is_free = np.ones(self.grid.shape)
@@ -92,6 +93,8 @@ class Unknowns:
         other.floating, other.fixed, other.held = floating, [*self.fixed], [*self.held]
         if pressures := self.of(*PRESSURES):
             fixed: Fixed = fluid.regions.held(fluid.pressure.fixed, floating)
+            if self.each[pressures[0]].fixed is not fluid.pressure.fixed:  # a wave round the axis
+                fixed = fixed.with_axis(self.grid)
             if fluid.regions.is_whole and floating.any():
                 resistance = self.physics.darcy.rock.first_resistance()
                 other.anchors = fluid.regions.anchors(floating, resistance)

@@ -35,7 +35,9 @@ def _positive(value: Value) -> Value:
     return max(value, 0.0) if isinstance(value, float) else np.maximum(value, 0)
 
 
-def _row(jacobian: Jacobian, i: int, members: range, coefficients: Coefficients) -> Row:
+def _row(
+    jacobian: Jacobian, i: int, members: range, coefficients: Coefficients, gained: Value = 0.0
+) -> Row:
     """The terms of one equation in the fields of its block, as far as they damp them."""
     axes, first = range(jacobian.unknowns.grid.dimension), members.start
 
@@ -49,7 +51,7 @@ def _row(jacobian: Jacobian, i: int, members: range, coefficients: Coefficients)
         for face, own in jacobian.by_place.items()
         if face and (i, 0) in own.get((i, 0), ())
     }
-    mass, fixed = _positive(local.get((i, 0), 0.0)), jacobian.unknowns.fixed[i]
+    mass, fixed = _positive(local.get((i, 0), 0.0) + gained), jacobian.unknowns.fixed[i]
     return Row(
         fixed,
         mass if fixed.anywhere and not fixed.is_inside else mass + jacobian.masses.get(i, 0.0),
@@ -137,10 +139,8 @@ class FieldSplit:
 
     def _of_pressure(self, members: range) -> Inverse:
         unknowns = self._jacobian.unknowns
-        row, box = (
-            _row(self._jacobian, members[0], members, self._jacobian.condensed.coefficients),
-            unknowns.box,
-        )
+        condensed, box, p = self._jacobian.condensed, unknowns.box, members[0]
+        row = _row(self._jacobian, p, members, condensed.coefficients, condensed.gained(p))
         if not (unknowns.floating.any() and unknowns.physics.fluid.regions.is_whole):
             return self._block(members, self._operator([row]))
         row.mass, row.transfer, anchors = 0.0, {}, unknowns.anchors
@@ -157,7 +157,7 @@ class FieldSplit:
     def _of_velocity(self, members: range, own: Differential) -> Inverse:
         jacobian, unknowns, inverses = self._jacobian, self._jacobian.unknowns, []
         terms, shape = jacobian.by_place[None], unknowns.grid.shape
-        speeds = [terms[members[0], 0].get((members[0], 1 + a), 0.0) for a in range(len(members))]
+        speeds = [terms[members[0], 0].get((members[0], 1 + a), 0.0) for a in range(len(shape))]
         velocity = (
             np.array([np.broadcast_to(u, shape) for u in speeds])
             if unknowns.physics.darcy.convective

@@ -51,7 +51,7 @@ class Stratification:
         for j, push in pushes.items():
             by_speed, i = jacobian.by_place[None].get((j, 0), {}), j - unknowns.scalars.start
             slopes = (by_speed.get((k, 0), 0.0) for k in unknowns.of(Role.VELOCITY))
-            pairs = zip(unknowns.grid.tangent(a), slopes, strict=True)
+            pairs = zip(unknowns.grid.tangent(a), slopes, strict=False)
             gradient = self._profile(
                 a, summed([own for own in pairs if not any(map(is_zero, own))])
             )
@@ -65,13 +65,19 @@ class Stratification:
         if (overshoot := box.largest(feedback)) > max(self.overshoot, _WEAK):
             across = [self._profile(a, own) for own in mobilities]
             across[a] = upward / (1 + feedback)
-            if self._set_up(a, *agreed(box.comm, (responses, across))):
+            mass = max(box.mean(np.zeros(box.shape) + jacobian.condensed.gained(p)), 0.0)
+            if self._set_up(a, p, *agreed(box.comm, (responses, across, mass))):
                 self.overshoot = overshoot
 
     def _set_up(
-        self, a: int, responses: dict[int, tuple[Array, Array]], mobilities: list[Array]
+        self,
+        a: int,
+        p: int,
+        responses: dict[int, tuple[Array, Array]],
+        mobilities: list[Array],
+        mass: float,
     ) -> bool:
-        box, walls = self._box, self._unknowns.physics.fluid.pressure.fixed
+        box, walls = self._box, self._unknowns.each[p].fixed
 
         def spread(profile: Array) -> Value:
             is_uniform = box.axes[a].periodic or box.holes
@@ -83,7 +89,7 @@ class Stratification:
             own if b == a else first * (own.sum() / first.sum()) for b, own in enumerate(mobilities)
         ]
         row, solver = (
-            Row(walls.whole_faces, 0.0, {0: list(map(spread, along))}),
+            Row(walls.whole_faces, mass, {0: list(map(spread, along))}),
             DirectSolver(box, 1),
         )
         if is_separable := solver.set_operator(Operator(box, [row])):

@@ -15,16 +15,18 @@ from parspec.formulas.expression import Formula
 
 
 def alpha(s: Symbols) -> Matrix:
-    return whole({place: s.of(own) for place, own in s.physics.darcy.alpha.items()}, len(s.axes))
+    entries = {place: s.of(own) for place, own in s.physics.darcy.alpha.items()}
+    return whole(s.tensor(entries), len(s.axes))
 
 
 def imbalance(s: Symbols, names: list[str], p: str) -> Vector:
     """force − inertia ∂t u − drag − ∇p,  for the unknowns of these names."""
     darcy, u = s.physics.darcy, list(map(Formula, names))
     drag, quadratic = product(alpha(s), u), s.of(darcy.forchheimer) * norm(u)
+    forces = s.vector([s.of(own) for own in darcy.force])
     rest = [
-        s.of(force) - own - quadratic * speed - slope
-        for force, own, speed, slope in zip(darcy.force, drag, u, s.gradient(p), strict=True)
+        force - own - quadratic * speed - slope
+        for force, own, speed, slope in zip(forces, drag, u, s.gradient(p), strict=True)
     ]
     if darcy.inertia or darcy.convective:  # which needs a momentum in pseudo-time
         rest = [own - s.storing(name) for own, name in zip(rest, names, strict=True)]
@@ -35,6 +37,7 @@ def terms(s: Symbols) -> Iterator[Unknown | Term]:
     if s.physics.viscous:
         return
     names, inertia, free = velocity_names(len(s.axes)), s.physics.darcy.inertia, conducting(s)
+    s.components({(a,): name for a, name in enumerate(names)})
     blocked = [[float(a == b) - own for b, own in enumerate(row)] for a, row in enumerate(free)]
     law = product(transposed(free), imbalance(s, names, "p"))
     still = product(transposed(blocked), product(blocked, list(map(Formula, names))))

@@ -22,7 +22,7 @@ def _tensor(s: Symbols, equation: Equation, j: int) -> Matrix:
     scalar = replace(
         equation.scalar,
         diffusion={equation.name: isotropic},
-        tensor={place: s.of(entry) for place, entry in equation.molecular.items()},
+        tensor=s.tensor({place: s.of(entry) for place, entry in equation.molecular.items()}),
         dispersivity=tuple(lengths[length] for length in equation.scalar.dispersivity),
     )
     return whole(own_diffusion(scalar, dimension, s.flow), dimension)

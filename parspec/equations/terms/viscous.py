@@ -29,6 +29,7 @@ from parspec.equations.tensors import Matrix, composed, conducting, inverse, pro
 from parspec.equations.term import Role, Term, Unknown, tie_of
 from parspec.equations.terms.darcy import alpha, imbalance
 from parspec.equations.terms.fluid import balance, expansion, pressure
+from parspec.equations.third_direction import Indices
 from parspec.formulas.expression import ONE, ZERO, Formula, number, plus
 from parspec.physics.physics import Viscous
 from parspec.physics.viscous_walls import ViscousWalls
@@ -42,6 +43,12 @@ def terms(s: Symbols) -> Iterator[Unknown | Term]:
         return
     darcy, has_pressure_terms = s.physics.darcy, s.physics.fluid.has_pressure_terms
     names, p = [f"#v{a}" for a in s.axes], _FIRST_PRESSURE if has_pressure_terms else "p"
+    vorticities: dict[Indices, str] = {
+        (i, j): f"#vorticity{i}{j}" for i, j in combinations(s.axes, 2)
+    }
+    s.components(vorticities)
+    for own in (names, velocity_names(len(names))):
+        s.components({(a,): name for a, name in enumerate(own)})
     v, mobility = list(map(Formula, names)), _mobility(s, viscous, names)
     convected = (darcy.convective * dot(v, s.gradient(name, highest=0)) for name in names)
     r = [own - carried for own, carried in zip(imbalance(s, names, p), convected, strict=True)]
@@ -60,14 +67,14 @@ def terms(s: Symbols) -> Iterator[Unknown | Term]:
     yield from _momentum(s, viscous.walls, names, r, p)
 
     stresses = _plus(turned, swelling)
-    for i, j in combinations(s.axes, 2):
+    for (i, j), name in vorticities.items():
         curl = _viscosity(s) * (s.gradient(names[j])[i] - s.gradient(names[i])[j])
-        yield Unknown(name := f"#vorticity{i}{j}", Role.DERIVED)
+        yield Unknown(name, Role.DERIVED)
         yield Term(name, source=_weight_of_copies(s, mobility) * (curl - Formula(name)))
         across = s.gradient(name, highest=-1)
         stresses[j] += across[i]
         stresses[i] -= across[j]
-        if s.case.domain.axisymmetric:
+        if s.lacks_azimuth:
             stresses[1] += _over_radius(s, name, across[0])
     yield pressure(s, p, Role.PRESSURE)
     yield from balance(s, p, _plus(v, product(mobility, _plus(r, stresses))), p)
@@ -121,33 +128,30 @@ def _weight_of_copies(s: Symbols, mobility: Matrix) -> Formula:
     return mobility[0][0] + s.constant(s.grid.compact(is_sealed / s.physics.darcy.friction))
 
 
-def _inverse_radius(s: Symbols) -> Formula:
-    """It is 0 on the axis."""
-    return s.constant(s.grid.compact(1 / np.where(s.grid.on_axis, np.inf, s.grid.position[0])))
-
-
 def _over_radius(s: Symbols, name: str, slope: Formula) -> Formula:
     """f / r, which on the axis is ∂f/∂r."""
-    return Formula(name) * _inverse_radius(s) + s.constant(1.0 * s.grid.on_axis) * slope
+    return dot(s.over_radius, [Formula(name), slope])
 
 
 def _momentum(
     s: Symbols, walls: ViscousWalls, names: list[str], r: Vector, p: str
 ) -> Iterator[Unknown | Term]:
-    darcy, first = s.physics.darcy, len(s.case.scalars) + 1 + len(names)
-    for a, name in enumerate(names):
-        values = partial(_wall_values, s, walls, a)
-        yield Unknown(name, Role.VISCOUS_VELOCITY, walls.fixed[a], values, first + a, darcy.inertia)
+    darcy, first = s.physics.darcy, len(s.case.scalars) + 1 + s.grid.dimension
+    for a, (fixed, direction) in enumerate(walls.components(s.third.wavenumber if s.third else 0)):
+        name, values = names[a], partial(_wall_values, s, walls, a)
+        yield Unknown(
+            name, Role.VISCOUS_VELOCITY, fixed, values, first + a, darcy.inertia, direction
+        )
         yield Term(name, source=r[a], flux=[-_viscosity(s) * own for own in s.gradient(name)])
-    if s.case.domain.axisymmetric:  # v_r / r², whose weak form on the axis is ∂v_r/∂r ∂w/∂r
-        hoop = _viscosity(s) * Formula(names[0]) * _inverse_radius(s) * _inverse_radius(s)
-        on_axis = _viscosity(s) * s.constant(1.0 * s.grid.on_axis) * s.gradient(names[0])[0]
-        yield Term(names[0], source=-hoop, flux=[-on_axis, ZERO])
+    if s.lacks_azimuth:  # v_r / r², whose weak form on the axis is ∂v_r/∂r ∂w/∂r
+        (inverse, on_axis), slope = s.over_radius, s.gradient(names[0])[0]
+        hoop = _viscosity(s) * Formula(names[0]) * inverse * inverse
+        yield Term(names[0], source=-hoop, flux=[-_viscosity(s) * on_axis * slope, ZERO])
     for face in walls.loose:
         for name, traction in zip(names, _traction(s, walls, face, names, p), strict=True):
             yield Term(name, source=traction, face=face)
     if any(own.is_nonlinear for own in s.physics.fluid.u_normal.values()):
-        yield from _ties(s, walls, names, p)
+        yield from _ties(s, walls, names[: s.grid.dimension], p)
 
 
 def _traction(s: Symbols, walls: ViscousWalls, face: Face, names: list[str], p: str) -> Vector:
@@ -157,13 +161,13 @@ def _traction(s: Symbols, walls: ViscousWalls, face: Face, names: list[str], p: 
     darcy, n = s.physics.darcy, s.normal(face)
     slopes = [[s.on(face, _viscosity(s) * own) for own in s.gradient(name)] for name in names]
     divergence = plus(*(s.gradient(name)[c] for c, name in enumerate(names)))
-    if s.case.domain.axisymmetric:
+    if s.lacks_azimuth:
         divergence += _over_radius(s, names[0], s.gradient(names[0])[0])
     wanted = ZERO if expansion(s, p).is_zero else Formula(_EXPANSION)
     traction = product(slopes, n)
     across = dot(traction, n) + s.on(face, _viscosity(s) * (wanted - divergence))
     if face in walls.slipping:
-        stress = [s.of(own) for own in darcy.tangential.get(face, ())] or [ZERO] * len(n)
+        stress = s.vector([s.of(own) for own in darcy.tangential.get(face, ())])
         traction = _plus(stress, [-own for own in product(transposed(slopes), n)])
     return _plus(traction, [(across - dot(traction, n)) * own for own in n])
 
