@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
 from parspec import stack
+from parspec.case.keys import KEYS
 from parspec.case.load import CaseSource, Overrides, load_case
 from parspec.case.reader import to_bytes, to_seconds
 from parspec.case.schema import Case
@@ -25,7 +26,7 @@ Folder = str | os.PathLike[str] | None
 
 
 class Options(TypedDict, total=False):
-    """The keywords that all four solving functions take."""
+    """The keywords that all the solving functions take."""
 
     set: Mapping[str, Any]
     comm: Any
@@ -92,7 +93,9 @@ def _prepare(
     if unknown := options.keys() - Options.__annotations__.keys():
         raise TypeError(f"{command}() got an unexpected keyword argument '{min(unknown)}'")
     more |= options
-    return prepare(command, source, more.pop("set", {}).items(), output, **more)
+    flags = [(f"analysis.{key}", more.pop(key, None)) for key in KEYS["analysis"]]
+    given = [(key, own) for key, own in flags if own is not None and own is not False]
+    return prepare(command, source, [*more.pop("set", {}).items(), *given], output, **more)
 
 
 def run(
@@ -122,10 +125,13 @@ def steady(
     wall_time: float | str | None = None,
     estimate_error: bool = False,
     accuracy: float | None = None,
+    travelling: bool = False,
     **options: Unpack[Options],
 ) -> Result:
-    """Find a steady state."""
-    loaded, request = _prepare("steady", case, output, options, resume=resume, wall_time=wall_time)
+    """Find a steady state, or a wave that is steady as it travels."""
+    loaded, request = _prepare(
+        "steady", case, output, options, resume=resume, wall_time=wall_time, travelling=travelling
+    )
     from parspec.accuracy import commands
 
     commands.steady(loaded, request, estimate_error, accuracy)
@@ -139,6 +145,9 @@ def stability(
     critical: str | None = None,
     count: int = 6,
     vary: str | None = None,
+    wavenumber: float | str | None = None,
+    at: float | str | None = None,
+    travelling: bool = False,
     accuracy: float | None = None,
     resume: bool = False,
     wall_time: float | str | None = None,
@@ -150,7 +159,15 @@ def stability(
     """
     variation = parse_variation(vary) if vary else None
     loaded, request = _prepare(
-        "stability", case, output, options, resume=resume, wall_time=wall_time
+        "stability",
+        case,
+        output,
+        options,
+        resume=resume,
+        wall_time=wall_time,
+        wavenumber=wavenumber,
+        at=at,
+        travelling=travelling,
     )
     from parspec.accuracy import commands
 
@@ -165,6 +182,8 @@ def sweep(
     vary: str | Sequence[str],
     stability: bool = False,
     switch: bool = False,
+    wavenumber: float | str | None = None,
+    travelling: bool = False,
     resume: bool = False,
     wall_time: float | str | None = None,
     **options: Unpack[Options],
@@ -175,8 +194,43 @@ def sweep(
     """
     if not (variation := list(map(parse_variation, [vary] if isinstance(vary, str) else vary))):
         raise InputError('vary must name something, as in "Ra=10,100"')
-    loaded, request = _prepare("sweep", case, output, options, resume=resume, wall_time=wall_time)
+    loaded, request = _prepare(
+        "sweep",
+        case,
+        output,
+        options,
+        resume=resume,
+        wall_time=wall_time,
+        wavenumber=wavenumber,
+        travelling=travelling,
+    )
     from parspec.drivers.sweep import sweep_case
 
     sweep_case(loaded, request, variation, stability, switch)
+    return Result(request.output)
+
+
+def orbit(
+    case: CaseSource,
+    output: Folder = None,
+    *,
+    period: float | str | None = None,
+    critical: str | None = None,
+    count: int = 6,
+    vary: str | None = None,
+    resume: bool = False,
+    wall_time: float | str | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Find a periodic state and its Floquet multipliers, or their onset in the parameter `critical`.
+
+    Data that depend on time need their `period`.
+    """
+    variation = parse_variation(vary) if vary else None
+    loaded, request = _prepare(
+        "orbit", case, output, options, resume=resume, wall_time=wall_time, period=period
+    )
+    from parspec.drivers.orbit import orbit_case
+
+    orbit_case(loaded, request, critical, count, variation)
     return Result(request.output)

@@ -36,6 +36,10 @@ class Footprint(NamedTuple):
     per_node: float | None
 
 
+#: For each unknown at each stage of an orbit.
+_STAGE_ARRAYS = 16
+
+
 class Workload(NamedTuple):
     """What a command will hold at once."""
 
@@ -43,6 +47,8 @@ class Workload(NamedTuple):
     eigenvalues: int = 0
     #: Steady problems at different values of a parameter.
     problems: int = 1
+    #: Those of an orbit, each with its fields and its Jacobian.
+    stages: int = 0
     #: The case on the grid of an error estimate.
     finer: Case | None = None
     has_mumps: bool = True
@@ -145,6 +151,7 @@ def memory_needed(case: Case, ranks: int, workload: Workload = STEPPING) -> floa
     measured = workload.footprint and workload.footprint.per_node
     fields = measured / 8 if measured else arrays
     fields += (workload.problems - 1) * _IMEX_ARRAYS * unknowns
+    fields += workload.stages * _STAGE_ARRAYS * (unknowns + domain.dimension)
     if workload.eigenvalues:  # another Jacobian, SLEPc's basis, and the complex modes
         moving = len(case.scalars) + domain.dimension * (case.flow.inertia > 0)
         fields += _PICARD_ARRAYS * unknowns + moving * (20 + 4 * (workload.eigenvalues + 10))

@@ -22,9 +22,11 @@ from parspec.stack import (
 )
 from parspec.version import VERSION
 
-COMMANDS = "run steady stability sweep check new verify plot collect submit scaling doctor".split()
+COMMANDS = (
+    "run steady stability sweep orbit check new verify plot collect submit scaling doctor"
+).split()
 #: These run on all ranks. Under a launcher, the rest run on the first alone.
-_COLLECTIVE = ("run", "steady", "stability", "sweep", "check", "verify", "doctor")
+_COLLECTIVE = ("run", "steady", "stability", "sweep", "orbit", "check", "verify", "doctor")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -83,6 +83,43 @@ def add_accuracy(parser: ArgumentParser) -> None:
     )
 
 
+def add_onset(parser: ArgumentParser, counted: str) -> None:
+    parser.add_argument(
+        "--critical", metavar="NAME", help="find this parameter's value at onset, near the case's"
+    )
+    parser.add_argument(
+        "--vary",
+        metavar="OTHER=FROM:TO",
+        help="follow that onset against another parameter, and locate its minimum",
+    )
+    parser.add_argument(
+        "--count", metavar="N", type=count, default=6, help=f"how many {counted} (default: 6)"
+    )
+
+
+def add_wavenumber(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--wavenumber",
+        metavar="K",
+        help="of the modes across the plane of a 2D case, or their number of waves round its axis",
+    )
+
+
+def add_travelling(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--travelling",
+        action="store_const",
+        const="true",
+        help="let the pattern move along the periodic axes",
+    )
+
+
+def add_period(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--period", metavar="P", help="that of data which repeat in time, as in 2*pi/omega"
+    )
+
+
 def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise ValueError
@@ -104,9 +141,11 @@ def names(text: str) -> list[str]:
 
 
 def overrides(arguments: Namespace) -> list[tuple[str, Any]]:
+    from parspec.case.keys import KEYS
     from parspec.case.text import read_settings
 
-    return read_settings(arguments.set)
+    flags = ((key, getattr(arguments, key, None)) for key in KEYS["analysis"])
+    return read_settings([*arguments.set, *(f"analysis.{key}={own}" for key, own in flags if own)])
 
 
 def case_alone(arguments: Namespace) -> Case:

@@ -11,20 +11,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_solving(parser, "CASE-stability.out")
     options.add_resuming(parser)
     options.add_accuracy(parser)
+    options.add_onset(parser, "eigenvalues")
+    options.add_wavenumber(parser)
+    options.add_travelling(parser)
     parser.add_argument(
-        "--critical", metavar="NAME", help="find this parameter's value at onset, near the case's"
-    )
-    parser.add_argument(
-        "--vary",
-        metavar="OTHER=FROM:TO",
-        help="follow that onset against another parameter, and locate its minimum",
-    )
-    parser.add_argument(
-        "--count",
-        metavar="N",
-        type=options.count,
-        default=6,
-        help="how many eigenvalues (default: 6)",
+        "--at", metavar="TIME", help="freeze the state that a run reaches at that time instead"
     )
 
 

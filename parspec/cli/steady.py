@@ -11,6 +11,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_solving(parser, "CASE-steady.out")
     options.add_resuming(parser)
     options.add_accuracy(parser)
+    options.add_travelling(parser)
     parser.add_argument(
         "--estimate-error",
         action="store_true",

@@ -10,6 +10,8 @@ from parspec.parallel import signals
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_solving(parser, "CASE-sweep.out")
     options.add_resuming(parser)
+    options.add_wavenumber(parser)
+    options.add_travelling(parser)
     parser.add_argument(
         "--vary",
         required=True,
@@ -24,7 +26,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--switch",
         action="store_true",
-        help="take the branch that leaves the first steady onset; implies --stability",
+        help="take the branch that leaves the first steady onset, and the orbits of the first Hopf "
+        "point; implies --stability",
     )
 
 

@@ -6,20 +6,24 @@ system stays regular at a fold.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from parspec.arrays import Array
 from parspec.continuation.family import Family
 from parspec.errors import SolverError
+from parspec.linear_stability.spectrum import Spectrum, deciding_spectrum
 from parspec.nonlinear.newton import Newton
 from parspec.parallel.collective import total
 from parspec.physics.state import State
-from parspec.steady_state.problem import Evaluation, SteadyEquations
+from parspec.steady_state.bordered import Bordered, Hold, Number
+from parspec.steady_state.drift import Pin, is_travelling, pins_for, require_still
+from parspec.steady_state.linearisation import Linearisation
+from parspec.steady_state.problem import Evaluation, SteadyProblem
 from parspec.steady_state.search import newton_settings, solve_in_place, with_flow
-from parspec.system.jacobian import Border, Jacobian
-from parspec.system.units import scales_of, size_of, units_of
+from parspec.system.frame import sliding
+from parspec.system.units import units_of
 
 #: A change of a scalar by this part of its range counts as much as the whole sweep.
 _PART_OF_RANGE = 0.3
@@ -60,6 +64,11 @@ class Arclength:
         is_alike = own.system.unknowns.names == self.unknowns.names
         return is_alike and len(own.amounts) == self.family.usual_amounts
 
+    def problem(self, position: float) -> SteadyProblem:
+        if not math.isfinite(position) or not self.is_regular(position):
+            raise SolverError("the equations change their kind here")
+        return self.family.at(self.value(position))
+
     def scalars(self, vector: Vector) -> Array:
         return vector.fields[self.unknowns.scalars]
 
@@ -79,8 +88,8 @@ class Arclength:
             )
         self.scales = np.maximum(self.scales, _PART_OF_RANGE * ranges).tolist()
         sizes = [scale or 1.0 for scale in self.scales]  # for a field that is nothing but 0
-        self._metric = np.multiply.outer(1 / np.square(sizes), grid.weights / grid.volume)
-        for equation, weights in zip(model.transport.equations, self._metric, strict=True):
+        self.metric = np.multiply.outer(1 / np.square(sizes), grid.weights / grid.volume)
+        for equation, weights in zip(model.transport.equations, self.metric, strict=True):
             equation.fixed.put(weights, 0.0)
 
     def value(self, position: float) -> float:
@@ -90,13 +99,13 @@ class Arclength:
         """Over the scalars' free nodes. The walls' values may follow the parameter, but are no
         unknowns.
         """
-        own = np.vdot(self.scalars(a) * self._metric, self.scalars(b))
+        own = np.vdot(self.scalars(a) * self.metric, self.scalars(b))
         return float(total(self._grid.comm, own)) + a.position * b.position
 
     def dual(self, vector: Vector) -> Array:
         """The row of the continuous unknowns that gives their part of its products."""
         row = np.zeros((self.unknowns.count, *self._grid.shape))
-        row[self.unknowns.scalars] = self.scalars(vector) * self._metric
+        row[self.unknowns.scalars] = self.scalars(vector) * self.metric
         return row
 
     def unit(self, vector: Vector) -> Vector:
@@ -122,13 +131,23 @@ class Arclength:
             place = self.place_of(solve_in_place(self.at(place), self._settings)[0], position)
         return place, tangent
 
+    def _equations(self, guess: Vector, tangent: Vector) -> Bordered:
+        """The steady ones, with ⟨t, z − guess⟩ = 0, and with each pattern held where it is."""
+
+        def at(fields: Array, numbers: list[float]) -> Evaluation:
+            return hold.at(self.problem(numbers[-1]), fields, numbers[:-1])
+
+        hold = Hold(self.problem(guess.position).at(guess.fields.ravel().copy()))
+        along = Number(guess.position, self.dual(tangent), tangent.position, self.slope)
+        return Bordered(at, guess.fields, [*hold.numbers, along])
+
     def correct(self, guess: Vector, tangent: Vector) -> tuple[Vector, int]:
         """The point of the branch, and the Newton iterations that it took."""
-        equations = _Bordered(self, guess, tangent)
+        equations = self._equations(guess, tangent)
         newton = Newton(equations, self.family.solvers.steady, self._settings)
-        root = newton.solve(equations.at(np.append(*guess)))
-        root.point.require_well_posed()
-        return Vector(root.point.fields, float(root.vector[-1])), newton.iterations
+        root = newton.solve(equations.start())
+        require_still(root.point.require_well_posed(), cast(list[Pin], root.point.pins))
+        return Vector(root.point.fields, root.numbers[-1]), newton.iterations
 
     def settle(self, guess: Vector) -> tuple[Vector, int]:
         """The same at the guess's own value of the parameter."""
@@ -137,11 +156,33 @@ class Arclength:
 
     def direction(self, place: Vector, previous: Vector) -> Vector:
         """The tangent at a point whose product with `previous` is 1."""
-        equations, solver = _Bordered(self, place, previous), self.family.solvers.steady
-        jacobian = equations.jacobian(own := equations.at(np.append(*place)))
+        equations, solver = self._equations(place, previous), self.family.solvers.steady
+        jacobian = equations.jacobian(own := equations.start())
         solver.use(jacobian, units_of(jacobian, equations.scales(own)))
-        tangent = solver.solve(np.append(0 * place.fields, 1.0), _TANGENT_RTOL)
-        return Vector(tangent[:-1].reshape(place.fields.shape), float(tangent[-1]))
+        tangent = solver.solve(np.append(0 * own.vector[:-1], 1.0), _TANGENT_RTOL)
+        return Vector(equations.fields(tangent), float(tangent[-1]))
+
+    def renewed(self, place: Vector, tangent: Vector) -> tuple[Vector, Vector]:
+        """Before a step from there."""
+        self.rescale(place)
+        self.family.reference = self.scalars(place)
+        return place, self.unit(tangent)
+
+    def spectrum(self, place: Vector) -> Spectrum:
+        return deciding_spectrum(Linearisation.for_modes(self.at(place)))
+
+    def ending(self, last: Vector, new: Vector) -> str:
+        """Why the branch ends between two of its points, if it does."""
+        if not self.family.model.case.analysis.is_travelling:
+            return ""
+        before, after = self.at(last), self.at(new)
+        if not is_travelling(before):
+            return ""
+        if not sum(c * after.speeds.get(a, 0.0) for a, c in before.speeds.items()) > 0:
+            return "the wave comes to rest, on a branch of steady patterns"
+        pins = pins_for(before)
+        slides = np.array([sliding(self._grid, pins[0].axis, f) for f in after.state.scalars])
+        return "" if pins[0].part_of(slides) > 0 else "the wave dies out, at another Hopf point"
 
     def slope(self, point: Evaluation, position: float) -> Array:
         """∂R/∂μ. Its difference looks towards the middle, since the case may hold only within the
@@ -149,55 +190,3 @@ class Arclength:
         """
         value, span = self.value(position), self._ends[1] - self._ends[0]
         return span * self.family.slope(point, value, math.copysign(1, 0.5 - position) * span)
-
-
-class _Iterate(NamedTuple):
-    vector: Array
-    residual: Array
-    point: Evaluation
-
-
-class _Bordered:
-    """The steady equations and ⟨t, z − guess⟩ = 0, as Newton's method needs them."""
-
-    is_linear, is_tangent = False, True
-
-    def __init__(self, arclength: Arclength, guess: Vector, tangent: Vector) -> None:
-        self._arclength, self._guess, self._tangent = arclength, guess, tangent
-
-    def at(self, vector: Array) -> _Iterate:
-        arclength, place = (
-            self._arclength,
-            Vector(vector[:-1].reshape(self._guess.fields.shape), float(vector[-1])),
-        )
-        if not math.isfinite(place.position) or not arclength.is_regular(place.position):
-            raise SolverError("the equations change their kind here")
-        point, distance = (
-            arclength.at(place),
-            arclength.dot(self._tangent, place.plus(-1, self._guess)),
-        )
-        return _Iterate(
-            np.append(point.vector, place.position), np.append(point.residual, distance), point
-        )
-
-    def jacobian(self, own: _Iterate) -> Jacobian:
-        arclength, jacobian = self._arclength, SteadyEquations(own.point).jacobian(own.point)
-        slope = arclength.slope(own.point, float(own.vector[-1]))
-        return jacobian.bordered(
-            Border(slope, arclength.dual(self._tangent), self._tangent.position)
-        )
-
-    def scales(self, own: _Iterate, change: Array | None = None) -> Array:
-        return scales_of(
-            own.point, None if change is None else change[:-1].reshape(own.point.fields.shape)
-        )
-
-    def size(self, own: _Iterate, change: Array, scales: Array) -> float:
-        fields = change[:-1].reshape(own.point.fields.shape)
-        return math.hypot(size_of(own.point.unknowns, fields, scales), change[-1])
-
-    def limit(self, own: _Iterate, change: Array, scales: Array) -> bool:
-        return False
-
-    def noise(self, own: _Iterate) -> Array:
-        return np.append(SteadyEquations(own.point).noise(own.point), 0.0)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy.optimize import brentq
@@ -10,9 +11,9 @@ from scipy.optimize import brentq
 from parspec.continuation.arclength import Arclength, Vector
 from parspec.continuation.crossings import CROSSES, OVERSHOOT, secant_reach
 from parspec.errors import SolverError
-from parspec.linear_stability.eigensolver import effort_for
 from parspec.linear_stability.modes import whole_modes
-from parspec.linear_stability.spectrum import Mode, Spectrum, spectrum_of
+from parspec.linear_stability.spectrum import Mode, Spectrum
+from parspec.linear_stability.waves import one_way
 from parspec.steady_state.linearisation import Linearisation
 
 #: Steps along the branch, as parts of the range.
@@ -24,8 +25,6 @@ _STRAIGHT = 0.95  # the cosine of the largest turn in one step
 _LOCATED, _SAME_POINT = 1e-7, 1e-3
 #: A step towards a crossing is no shorter than this.
 _SHORTEST_LOOK = 0.005
-#: Enough modes are known once so many of them decay.
-_DECAYING = 4
 
 
 @dataclass(frozen=True)
@@ -58,41 +57,67 @@ class Point:
         return kinds.count(False), kinds.count(True)
 
 
-def deciding_spectrum(linear: Linearisation) -> Spectrum:
-    """With all the unstable modes, and some more."""
-    for count in (2, 16, 64):
-        spectrum = spectrum_of(linear, count, effort_for(linear.model.case.solver.tolerance))
-        decaying = sum(mode.eigenvalue.real <= 0 for mode in spectrum.decisive)
-        if len(spectrum.decisive) < count or decaying >= _DECAYING:
-            break
-    return spectrum
+class Path(Protocol):
+    """The equations of a branch. `Arclength` describes each method."""
+
+    def value(self, position: float) -> float: ...
+    def is_regular(self, position: float) -> bool: ...
+    def dot(self, a: Vector, b: Vector) -> float: ...
+    def unit(self, vector: Vector) -> Vector: ...
+    def renewed(self, place: Vector, tangent: Vector) -> tuple[Vector, Vector]: ...
+    def correct(self, guess: Vector, tangent: Vector) -> tuple[Vector, int]: ...
+    def settle(self, guess: Vector) -> tuple[Vector, int]: ...
+    def direction(self, place: Vector, previous: Vector) -> Vector: ...
+    def spectrum(self, place: Vector) -> Spectrum: ...
+    def ending(self, last: Vector, new: Vector) -> str: ...
+
+
+class Ended(Exception):
+    """The branch goes no further within the range. The argument says why."""
+
+
+def first_point(arclength: Arclength, place: Vector) -> Point:
+    """Heading into the range."""
+    arclength.rescale(place)
+    slope = arclength.direction(place, Vector(0 * place.fields, 1.0))
+    arclength.rescale(place, slope)
+    return Point(place, arclength.unit(slope))
+
+
+def leaving(arclength: Arclength, onset: Point) -> Point:
+    """The same point, heading along the neutral mode, as the other branch does. At a Hopf point,
+    that is a branch of travelling waves.
+    """
+    linear, mode = Linearisation(arclength.at(onset.place)), onset.modes[onset.crossing]
+    shape = (
+        one_way(linear, mode) if onset.kind == "hopf" else next(whole_modes(linear, [mode])).real
+    )
+    if shape is None:
+        raise SolverError("the mode at this Hopf point does not travel, so leave out --travelling")
+    heading = Vector(np.ascontiguousarray(shape), 0.0)
+    heading = heading.plus(-arclength.dot(heading, onset.tangent), onset.tangent)
+    return replace(onset, tangent=arclength.unit(heading))
 
 
 class Branch:
-    def __init__(self, arclength: Arclength, stability: bool, step_size: float) -> None:
+    def __init__(
+        self, arclength: Path, stability: bool, step_size: float, located: float = _LOCATED
+    ) -> None:
+        """Special points are `located` to that part of a step."""
+        self._located = located
         self._arclength, self._stability, self.step_size = arclength, stability, step_size
 
     def with_modes(self, point: Point) -> Point:
         if not self._stability:
             return point
-        linear = Linearisation.for_modes(self._arclength.at(point.place))
-        return replace(point, spectrum=deciding_spectrum(linear))
-
-    def start(self, place: Vector) -> Point:
-        """The first point, heading into the range."""
-        arclength = self._arclength
-        arclength.rescale(place)
-        slope = arclength.direction(place, Vector(0 * place.fields, 1.0))
-        arclength.rescale(place, slope)
-        return self.with_modes(Point(place, arclength.unit(slope)))
+        return replace(point, spectrum=self._arclength.spectrum(point.place))
 
     def advance(self, last: Point) -> list[Point]:
         """The next point, after the folds and onsets on the way to it."""
-        self._arclength.rescale(last.place)
-        self._arclength.family.reference = self._arclength.scalars(last.place)
-        last = replace(last, tangent=self._arclength.unit(last.tangent))
+        place, tangent = self._arclength.renewed(last.place, last.tangent)
+        last = replace(last, place=place, tangent=tangent)
         new = self.with_modes(self._step(last))
-        if last.kind == "onset":  # a branch has just been left, and there is nothing to compare
+        if last.kind != "regular":  # a branch has just been left, and there is nothing to compare
             return [new]
         distance = self._arclength.dot(last.tangent, new.place.plus(-1, last.place))
         self.step_size = min(
@@ -120,26 +145,19 @@ class Branch:
         found: dict[float, Point] = {}
         if last.tangent.position * new.tangent.position < 0:
             fold = brentq(
-                lambda s: on_branch(s).tangent.position, 0, distance, xtol=_LOCATED * distance
+                lambda s: on_branch(s).tangent.position, 0, distance, xtol=self._located * distance
             )
             found[fold] = replace(at(fold), kind="fold")
         real, oscillating = (b - a for a, b in zip(last.unstable, new.unstable, strict=True))
         is_explained = bool(found) and abs(real) == 1 and not oscillating  # a fold has that one
-        for s, index in () if is_explained else _crossings(at, 0.0, distance, halvings=10):
+        for s, index in (
+            () if is_explained else _crossings(at, 0.0, distance, self._located, halvings=10)
+        ):
             # A fold and a double eigenvalue are each met twice.
             if all(abs(s - other) > _SAME_POINT * distance for other in found):
                 kind = "hopf" if at(s).oscillates(index) else "onset"
                 found[s] = replace(at(s), kind=kind, crossing=index)
         return [*(found[s] for s in sorted(found)), new]
-
-    def leave(self, onset: Point) -> Point:
-        """The same point, heading along the neutral mode, as the other branch does."""
-        linear = Linearisation.for_modes(self._arclength.at(onset.place))
-        (mode,) = whole_modes(linear, [onset.modes[onset.crossing]])
-        heading = Vector(np.ascontiguousarray(mode.real), 0.0)
-        heading = heading.plus(-self._arclength.dot(heading, onset.tangent), onset.tangent)
-        self.step_size = FIRST_STEP
-        return replace(onset, tangent=self._arclength.unit(heading))
 
     def _with_tangent(self, point: Point) -> Point:
         direction = self._arclength.direction(point.place, point.tangent)
@@ -151,12 +169,16 @@ class Branch:
             try:
                 place, iterations = self._corrected(last)
                 new = Point(place, last.tangent)
+                if ending := arclength.ending(last.place, place):
+                    if self.step_size < _SHORTEST_LOOK:
+                        raise Ended(ending)
+                    raise SolverError(ending)
                 if place.position not in (0, 1) or arclength.is_regular(place.position):
                     new = self._with_tangent(new)
             except SolverError as error:
                 reason = str(error)
             else:
-                if arclength.dot(new.tangent, last.tangent) > _STRAIGHT or last.kind == "onset":
+                if arclength.dot(new.tangent, last.tangent) > _STRAIGHT or last.kind != "regular":
                     self.step_size = min(
                         self.step_size * (_LENGTHENING if iterations < _EASY else 1), _LONGEST_STEP
                     )
@@ -190,7 +212,7 @@ def _to_crossing(last: Point, new: Point) -> float:
 
 
 def _crossings(
-    at: Callable[[float], Point], low: float, high: float, halvings: int
+    at: Callable[[float], Point], low: float, high: float, located: float, halvings: int
 ) -> Iterator[tuple[float, int]]:
     """Where between two points an eigenvalue's real part is zero, and which eigenvalue it is."""
     before, after = at(low).unstable, at(high).unstable
@@ -198,8 +220,8 @@ def _crossings(
     if real and oscillating and real + oscillating and halvings:
         # Crossings of both kinds may hide one another. (With a sum of zero, a pair has split.)
         middle = (low + high) / 2
-        yield from _crossings(at, low, middle, halvings - 1)
-        yield from _crossings(at, middle, high, halvings - 1)
+        yield from _crossings(at, low, middle, located, halvings - 1)
+        yield from _crossings(at, middle, high, located, halvings - 1)
         return
     first, last = sorted((sum(before), sum(after)))
     indices = range(first, min(last, len(at(low).modes), len(at(high).modes)))
@@ -216,6 +238,6 @@ def _crossings(
             root = ends[0] / (ends[0] - ends[1]) if ends[0] != ends[1] else 0.0
             yield low + (high - low) * float(np.clip(root, -_SAME_POINT, 1 + _SAME_POINT)), index
             continue
-        root = brentq(growth, low, high, xtol=_LOCATED * (high - low))
+        root = brentq(growth, low, high, xtol=located * (high - low))
         if abs(growth(root)) <= CROSSES * abs(ends[1] - ends[0]) + at(root).margin:
             yield root, index

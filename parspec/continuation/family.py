@@ -55,7 +55,9 @@ class Family:
         step is a small part of the `span`, and has its sign.
         """
         moved = value + _DIFFERENCE * span
-        residual = self.at(moved).from_named(point.named).residual
+        other = self.at(moved)
+        fields = other.system.unknowns.of_named(point.named)
+        residual = other.at(fields.ravel(), point.pins, point.frame).residual
         if residual.shape != point.residual.shape:
             raise SolverError(f"the equations change their kind at {self.name} = {value:.8g}")
         return ((residual - point.residual) / (moved - value)).reshape(point.fields.shape)

@@ -8,13 +8,12 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from parspec.continuation.family import Family
-from parspec.continuation.onset import OnsetSearch, Sample
-from parspec.linear_stability.spectrum import spectrum_of
+from parspec.continuation.onset import OnsetSearch
+from parspec.continuation.subject import Sample, Subject
 from parspec.parallel.collective import agreed
 from parspec.physics.state import State
-from parspec.steady_state.linearisation import Linearisation
-from parspec.steady_state.problem import Evaluation
-from parspec.steady_state.search import Report, find_steady
+from parspec.steady_state.problem import SteadyProblem
+from parspec.steady_state.search import Report
 
 #: A range is sampled at so many values, which is enough to draw it and to bracket its minima.
 _SAMPLES = 15
@@ -32,9 +31,11 @@ def spaced(low: float, high: float) -> list[float]:
 class NeutralCurve:
     """`along` is the family of the second parameter, and `name` the one that is critical."""
 
-    def __init__(self, along: Family, name: str, count: int, start: State, report: Report) -> None:
-        self._start = start
-        self._along, self._name, self._count, self._report = along, name, count, report
+    def __init__(
+        self, along: Family, name: str, subject: Subject, start: State, report: Report
+    ) -> None:
+        self._start, self.subject = start, subject
+        self._along, self._name, self._report = along, name, report
         self.onsets: dict[float, float] = {}
         self._samples: dict[float, Sample] = {}
         #: Of an earlier search, some steady states by their places.
@@ -48,10 +49,11 @@ class NeutralCurve:
             yield family
 
     @contextmanager
-    def state_at(self, place: float) -> Iterator[Evaluation]:
+    def problem_at(self, place: float) -> Iterator[SteadyProblem]:
+        """At the onset."""
         sample = self.sample(place)
         with self._family(place) as family:
-            yield family.at(sample.value).from_named(sample.fields)
+            yield family.at(sample.value)
 
     def _guess(self, place: float) -> float:
         if not self.onsets:
@@ -67,14 +69,14 @@ class NeutralCurve:
     def sample(self, place: float) -> Sample:
         """The state at the onset. Each search looks at the leading mode, whichever that is."""
         if place not in self._samples:
-            known = self.states | {own: sample.fields for own, sample in self._samples.items()}
+            known = self.states | {own: sample.found for own, sample in self._samples.items()}
             start = known[min(known, key=lambda own: abs(own - place))] if known else self._start
             value = self._guess(place)
             with self._family(place) as family:
-                point = find_steady(family.at(value), start, self._report, bool(known))
-                spectrum = spectrum_of(Linearisation.for_modes(point), self._count)
-                first = Sample(value, point.named, spectrum, point.is_motionless())
-                self._samples[place] = OnsetSearch(family, first, self._count, self._report).run()
+                first = self.subject.sample(
+                    family.at(value), value, start, self._report, bool(known)
+                )
+                self._samples[place] = OnsetSearch(family, first, self.subject, self._report).run()
             self.onsets.setdefault(place, self._samples[place].value)
         return self._samples[place]
 
@@ -89,7 +91,7 @@ class NeutralCurve:
             around = slice(max(i - 1, 0), i + 2)
             # A parabola through three points dips below the middle one by less than they rise.
             if value == min(values[around]) and 2 * value - max(values[around]) <= min(values):
-                near = _XTOL * (places[-1] - places[0])
+                near = max(_XTOL, 10 * self.subject.rtol**0.5) * (places[-1] - places[0])
                 inward = places[i] + math.copysign(near, 0.5 - i)
                 if 0 < i < len(places) - 1 or self.onset(inward) < value:
                     candidates.append(self._dip(places[around][0], places[around][-1], near))

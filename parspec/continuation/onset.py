@@ -1,32 +1,21 @@
-"""The value of a parameter at which a steady state turns unstable."""
+"""The value of a parameter at which a state turns unstable."""
 
 import math
 from contextlib import suppress
-from typing import NamedTuple
 
 from scipy.optimize import brentq
 
 from parspec.continuation.crossings import CROSSES, OVERSHOOT, secant_reach
 from parspec.continuation.family import Family
+from parspec.continuation.subject import Sample, Subject
 from parspec.errors import SolverError
-from parspec.linear_stability.spectrum import Spectrum, spectrum_of
-from parspec.steady_state.linearisation import Linearisation
-from parspec.steady_state.problem import Named
-from parspec.steady_state.search import Report, find_steady
+from parspec.steady_state.search import Report
 
 #: The search stays within this factor of the case's value.
 REACH = 10.0
 #: Steps, as parts of the value: the first, the longest and the shortest.
 _FIRST, _LONGEST, _SHORTEST = 0.02, 0.4, 4e-4
 _FOLLOWED = 2.0
-_RTOL = 1e-10
-
-
-class Sample(NamedTuple):
-    value: float
-    fields: Named
-    spectrum: Spectrum
-    is_motionless: bool
 
 
 class _DiedOut(Exception):
@@ -40,28 +29,26 @@ class OnsetSearch:
     secant points nowhere, both sides are searched in turn.
     """
 
-    def __init__(self, family: Family, first: Sample, count: int, report: Report) -> None:
-        self._family, self._count, self._report = family, count, report
+    def __init__(self, family: Family, first: Sample, subject: Subject, report: Report) -> None:
+        self._family, self._subject, self._report = family, subject, report
         self._samples = {first.value: first}
         self._start, self._unit = first.value, abs(first.value) or 1.0
 
     def _growth(self, value: float) -> float:
         if value not in self._samples:
             nearest = self._samples[min(self._samples, key=lambda known: abs(known - value))]
-            point = find_steady(self._family.at(value), nearest.fields, lambda line: None, True)
-            spectrum = spectrum_of(Linearisation.for_modes(point), self._count)
-            self._samples[value] = sample = Sample(
-                value, point.named, spectrum, point.is_motionless()
+            sample = self._subject.sample(
+                self._family.at(value), value, nearest.found, lambda line: None
             )
-            if has_died_out := sample.is_motionless and not nearest.is_motionless:
+            self._samples[value], spectrum = sample, sample.spectrum
+            if has_died_out := (nearest.kind, sample.kind) == ("moving", "motionless"):
                 self._report(
                     "the flow has died out, so the search goes on with the motionless state"
                 )
             rate = complex(spectrum.leading.real, spectrum.frequency(spectrum.leading))
-            state = "motionless" if sample.is_motionless else "moving"
             self._report(
-                f"{self._family.name} = {value:.10g}: leading eigenvalue {rate:.8g} of the "
-                f"{state} state"
+                f"{self._family.name} = {value:.10g}: leading {self._subject.rate} {rate:.8g} of the "
+                f"{sample.kind} state"
             )
             if has_died_out:
                 self._samples = {value: sample}
@@ -91,9 +78,10 @@ class OnsetSearch:
         else:
             name, state = self._family.name, "unstable" if self._growth(tried[0]) > 0 else "stable"
             raise SolverError(
-                f"no onset nearby: the steady state is {state} for {name} from {tried[0]:.6g} to "
-                f"{tried[-1]:.6g}.{failure} Start from another value (--set {name}=...), or scan "
-                "a range with parspec sweep --stability"
+                f"no onset nearby: the {self._subject.noun} is {state} for {name} from {tried[0]:.6g} to "
+                f"{tried[-1]:.6g}.{failure} Start from another value (--set {name}=...)"
+                + ", or scan a range with parspec sweep --stability"
+                * (type(self._subject) is Subject)
             )
         return self._located(end, ahead)
 
@@ -106,7 +94,7 @@ class OnsetSearch:
         old, new = (self._samples[value].spectrum for value in outwards[-2:])
         reach = secant_reach(old, new, [0])
         if reach == math.inf and new.leading.real < 0:
-            reach = secant_reach(old, new, range(self._count + 1))
+            reach = secant_reach(old, new, range(self._subject.count + 1))
         return reach * abs(outwards[-1] - outwards[-2])
 
     def _next_side(self, tried: list[float], limits: list[float]) -> int:
@@ -127,21 +115,21 @@ class OnsetSearch:
         size = abs(outwards[-1]) if self._start else max(abs(outwards[-1]), 1.0)
         root, last = self._to_root(outwards), self._samples[outwards[-1]]
         # A state without flow has no branch to lose, so a secant can be followed further.
-        longest = _FOLLOWED if last.is_motionless and root < math.inf else _LONGEST
+        longest = _FOLLOWED if last.kind != "moving" and root < math.inf else _LONGEST
         return min(max(OVERSHOOT * root, _SHORTEST * size), longest * size)
 
     def _located(self, one: float, other: float) -> Sample:
         change = abs(self._growth(one) - self._growth(other))
-        least = _RTOL * self._unit * change / abs(one - other)
+        least = (rtol := self._subject.rtol) * self._unit * change / abs(one - other)
 
         def growth(value: float) -> float:
             """Zero where the root is found already, which spares the sample on its other side."""
             return self._growth(value) * (abs(self._growth(value)) > least)
 
-        root = brentq(growth, one, other, xtol=_RTOL * self._unit, rtol=_RTOL)
+        root = brentq(growth, one, other, xtol=rtol * self._unit, rtol=rtol)
         if abs(self._growth(root)) > CROSSES * change:
             raise SolverError(
-                f"the steady state jumps to another branch near {self._family.name} = "
+                f"the {self._subject.noun} jumps to another branch near {self._family.name} = "
                 f"{root:.6g}, where there may be a fold. Follow it with parspec sweep --stability"
             )
         return self._samples[root]

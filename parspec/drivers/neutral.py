@@ -1,21 +1,53 @@
-"""`stability --vary`: the table of an onset against a second parameter, saved as it grows."""
+"""`--critical` with `--vary`: the table of an onset against a second parameter, saved as it grows."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from parspec.case.load import with_parameter
+from parspec.case.schema import Case
 from parspec.case.variation import Variation
+from parspec.continuation.family import require_parameter
 from parspec.continuation.neutral_curve import NeutralCurve, spaced
+from parspec.continuation.subject import Sample
 from parspec.drivers.keeper import Keeper
 from parspec.drivers.points import column_of
 from parspec.drivers.prepare import Job
 from parspec.drivers.results import warn_of_data
-from parspec.drivers.steady import measure
-from parspec.errors import SolverError
+from parspec.errors import InputError, SolverError
 from parspec.linear_stability.verdict import Verdict, judge
 from parspec.output import files
 from parspec.output.series import write_table
 from parspec.parallel.collective import on_root
 from parspec.parallel.runtime import writing_output
 from parspec.steady_state.linearisation import Linearisation
+from parspec.steady_state.problem import SteadyProblem
+
+#: The columns of a row after its frequency, for the state at an onset.
+Cells = Callable[[SteadyProblem, Sample], dict[str, Any]]
+
+
+def require_onset(case: Case, critical: str | None, count: int, vary: Variation | None) -> None:
+    if not 1 <= count <= 500:
+        raise InputError(f"--count must be from 1 to 500, not {count}")
+    if vary and vary.name == (critical or vary.name):
+        raise InputError(
+            "--vary follows an onset in another parameter, so name that with --critical"
+        )
+    for name in filter(None, (critical, vary and vary.name)):
+        require_parameter(case, name)
+    if vary:  # so that a bad value is refused at once
+        for value in vary.values:
+            with_parameter(case, vary.name, value)
+
+
+def require_same_onset(job: Job, critical: str | None, vary: Variation | None) -> list[Any]:
+    """Returns what a checkpoint keeps of them."""
+    asked = [critical, vary and [vary.name, list(vary.values), vary.is_range]]
+    if job.checkpoint and job.checkpoint.record["progress"]["asked"] != asked:
+        raise InputError("cannot resume, since --critical or --vary has changed. Use another -o")
+    return asked
 
 
 class _Table:
@@ -24,8 +56,9 @@ class _Table:
     """
 
     def __init__(
-        self, job: Job, keeper: Keeper, curve: NeutralCurve, name: str, other: str
+        self, job: Job, keeper: Keeper, curve: NeutralCurve, name: str, other: str, cells: Cells
     ) -> None:
+        self._cells = cells
         self._job, self._keeper, self._curve, self._other = job, keeper, curve, other
         self._columns = [column_of(job, parameter) for parameter in (other, name)]
         rows = keeper.progress.get("rows", [])
@@ -43,13 +76,14 @@ class _Table:
         job, curve, keeper = self._job, self._curve, self._keeper
         value, spectrum = curve.onset(place), curve.sample(place).spectrum
         frequency = spectrum.frequency(spectrum.leading)
-        with curve.state_at(place) as point:
+        with curve.problem_at(place) as problem:
+            point = curve.subject.point(problem, (sample := curve.sample(place)).found)
             warn_of_data(point.model, job.log)
             if warning := judge(Linearisation.for_modes(point), spectrum)[1]:
                 job.log.warn(f"at {self._other} = {place:.8g}: {warning}", topic=Verdict)
             row = dict(zip(self._columns, (place, value), strict=True))
             self.rows[place] = (
-                row | {"kind": kind, "angular_frequency": frequency} | measure(point)[0]
+                row | {"kind": kind, "angular_frequency": frequency} | self._cells(problem, sample)
             )
             curve.states[place] = point.state
         job.log.say(
@@ -70,13 +104,21 @@ class _Table:
             )
 
 
+def _counts_waves(case: Case, vary: Variation) -> bool:
+    """Whether it gives the number of waves round an axis, and so has only whole values."""
+    numbers = {with_parameter(case, vary.name, own).analysis.wavenumber for own in vary.values}
+    return case.domain.axisymmetric and len(numbers) > 1
+
+
 def follow_onset(
-    job: Job, keeper: Keeper, curve: NeutralCurve, name: str, vary: Variation
+    job: Job, keeper: Keeper, curve: NeutralCurve, name: str, vary: Variation, cells: Cells
 ) -> float:
     """Returns the place of the least onset."""
     places = spaced(*sorted(vary.values)) if vary.is_range else sorted(set(vary.values))
+    if (is_whole := _counts_waves(job.model.case, vary)) and vary.is_range:
+        places = np.arange(places[0], places[-1] + 1).tolist()
     job.summary.outcome.parameter, own = vary.name, job.model.case.parameters[vary.name]
-    table, failure = _Table(job, keeper, curve, name, vary.name), ""
+    table, failure = _Table(job, keeper, curve, name, vary.name, cells), ""
     for place, row in table.rows.items():
         if row["kind"] == "minimum":
             return place
@@ -89,8 +131,10 @@ def follow_onset(
     if not (places := sorted(table.rows)):
         raise SolverError(failure)
     job.log.say("locating the minimum")
-    table.add(least := curve.minimum(places), "minimum")
-    if least in (places[0], places[-1]):
+    table.add(
+        least := min(places, key=curve.onset) if is_whole else curve.minimum(places), "minimum"
+    )
+    if least in (places[0], places[-1]) and not (is_whole and least == 0):
         job.log.warn(
             f"the least {name} lies at an end of the values of {vary.name}, and may fall beyond it"
         )

@@ -1,11 +1,14 @@
 """The points of a sweep: their rows, snapshots, lines in the log, and checkpoints."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from parspec.case.schema import PSI
 from parspec.case.sections.diagnostics import SWEEP_COLUMNS
 from parspec.case.variation import named_values, plain_value
+from parspec.continuation.branch import Point
+from parspec.drivers.periods import Period
 from parspec.drivers.prepare import Job
 from parspec.drivers.report import headline
 from parspec.drivers.results import warn_of_data
@@ -13,6 +16,10 @@ from parspec.drivers.steady import save
 from parspec.linear_stability.spectrum import Spectrum
 from parspec.linear_stability.verdict import Verdict, judge
 from parspec.observers.registry import Observers
+from parspec.orbits.collocation import Collocation
+from parspec.output import files
+from parspec.output.checkpoints import sealed_rock
+from parspec.parallel.runtime import writing_output
 from parspec.steady_state.linearisation import Linearisation
 from parspec.steady_state.problem import Evaluation
 
@@ -26,8 +33,22 @@ def column_of(job: Job, parameter: str) -> str:
     return f"parameters.{parameter}" if is_taken else parameter
 
 
+def _orbit_columns(period: float, ranges: Mapping[str, Sequence[float]]) -> dict[str, float]:
+    ends = (
+        (name, end, own[k])
+        for name, own in ranges.items()
+        for k, end in enumerate(("least", "largest"))
+    )
+    return {"orbit.period": period} | {
+        f"{name}.{end}": own for name, end, own in ends if name != "spectral_tail"
+    }
+
+
 class Points:
-    def __init__(self, job: Job, observers: Observers, names: list[str]) -> None:
+    def __init__(
+        self, job: Job, observers: Observers, names: list[str], with_orbits: bool = False
+    ) -> None:
+        self._with_orbits = with_orbits
         self._job, self._observers, self._names = job, observers, names
         self.columns, outcome = [column_of(job, name) for name in names], job.summary.outcome
         self._shown: list[str] | None = None
@@ -54,6 +75,9 @@ class Points:
             verdict, rate = self._verdict(point, values, spectrum, kind), spectrum.leading
             note, row["stable"] = verdict.value, int(verdict.is_stable)
             row |= {"growth_rate": rate.real, "angular_frequency": abs(rate.imag)}
+        if self._with_orbits:
+            names = (*point.model.case.builtin_diagnostics, *point.model.case.diagnostics)
+            row |= _orbit_columns(math.nan, dict.fromkeys(names, [math.nan] * 2))
         save(job, self._observers, point, self.count, row, parameter=value)
         self.count = outcome.steps = self.count + 1
         if kind != "regular":
@@ -66,6 +90,60 @@ class Points:
             )
             note = f"Hopf point, angular frequency {frequency:.8g}" if frequency else kind
         self._tell(values, [note] * bool(note) + ["motionless"] * bool(outcome.motionless))
+
+    def save_orbit(self, collocation: Collocation, value: float, own: Point) -> None:
+        """Its snapshot is the state at the start of the period, and its diagnostics are means."""
+        job, point, period, spectrum = (
+            self._job,
+            collocation.points[-1],
+            Period(collocation),
+            own.spectrum,
+        )
+        assert spectrum
+        length, turn = (
+            collocation.orbit.period,
+            abs(spectrum.decisive[own.crossing].eigenvalue.imag),
+        )
+        kind = own.kind
+        if kind == "hopf":
+            kind = (
+                "torus" if spectrum.frequency(1j * (math.pi / length - turn)) else "period-doubling"
+            )
+        verdict, rate = self._verdict(point, [value], spectrum, kind), spectrum.leading
+        row: dict[str, Any] = {"point": self.count, self.columns[0]: value, "kind": kind}
+        row |= {
+            "stable": int(verdict.is_stable),
+            "growth_rate": rate.real,
+            "angular_frequency": abs(rate.imag),
+        }
+        frame = period.whole(row | _orbit_columns(length, period.ranges()))._replace(
+            attributes={"parameter": value}
+        )
+        with writing_output():
+            for number, phase in enumerate(period.snapshots(), files.PHASES * self.count):
+                phase.state.step, model = self.count, phase.model
+                more = {PSI: model.stream_function(phase.state)} if model.case.has_psi else {}
+                path = files.numbered_path(job.folder.path / files.ORBITS, number)
+                self._observers.context.writer.write(
+                    path, model.grid, phase.state, more, sealed_rock(model), {"parameter": value}
+                )
+        frame.state.step, frame.state.time = self.count, float(self.count)
+        job.summary.outcome.motionless = False
+        self._observers.check(frame)
+        self._observers.observe(frame)
+        if kind != "regular":
+            frequency = turn * (own.kind == "hopf")
+            self._special.append(
+                {
+                    "kind": kind,
+                    "point": self.count,
+                    "value": value,
+                    "angular_frequency": frequency,
+                    "period": length,
+                }
+            )
+        self.count = job.summary.outcome.steps = self.count + 1
+        self._tell([value], [verdict.value if kind == "regular" else kind, f"period {length:.8g}"])
 
     def _verdict(
         self, point: Evaluation, values: Sequence[Any], spectrum: Spectrum, kind: str

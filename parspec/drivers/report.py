@@ -77,6 +77,8 @@ def conclude(job: Job, model: Model, state: State) -> None:
     for name in headline(job, diagnostics):
         error = f" +- {estimates[name]:.1e}" if estimates.get(name, -1) >= 0 else ""
         job.log.say(f"{name} = {diagnostics[name]:.10g}{error}")
+    for axis, speed in (job.summary.outcome.wave_speed or {}).items():
+        job.log.say(f"wave_speed.{axis} = {speed:.10g}")
     if model.case.exact:
         errors = job.summary.outcome.errors = exact_errors(model, state)
         job.log.say(

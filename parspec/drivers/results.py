@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
 
+from parspec.case.schema import Case
 from parspec.checks.features import unresolved_features
 from parspec.drivers.prepare import Job
 from parspec.errors import ParspecError
@@ -139,10 +140,32 @@ def finish(job: Job, observers: Observers) -> None:
     job.log.say(f"finished in {seconds:.1f} s; the result is in {job.folder.path}")
 
 
-def name_the_modes(job: Job) -> None:
+def modes_covered(case: Case) -> str:
+    """Those for which a verdict on stability holds, unless it is all of the case's own."""
+    wavenumber = case.analysis.wavenumber
+    if not case.domain.axisymmetric:
+        return "" if wavenumber is None else f"modes of the wavenumber {wavenumber:g}"
+    if not wavenumber:
+        return "axisymmetric modes"
+    return f"modes with {wavenumber:g} wave{'s' * (wavenumber > 1)} round the axis"
+
+
+def name_the_modes(job: Job, case: Case | None = None) -> None:
     """Says so if a verdict on stability will hold only for some disturbances."""
-    if job.model.case.domain.axisymmetric:
-        job.summary.outcome.modes = "axisymmetric"
-        job.log.say(
-            "only axisymmetric modes are examined. One that varies round the axis may grow sooner"
-        )
+    case, outcome = case or job.model.case, job.summary.outcome
+    if wavenumber := case.analysis.wavenumber:
+        outcome.modes, outcome.wavenumber = f"wavenumber {wavenumber:g}", wavenumber
+        tensors = {"flow.alpha": case.flow.alpha} | {
+            s.key("diffusivity"): s.tensor for s in case.scalars
+        }
+        for key in (key for key, own in tensors.items() if (0, 1) in own):
+            job.log.warn(
+                f"{key} is tilted, and across the plane it is taken to have its first entry"
+            )
+    elif case.domain.axisymmetric:
+        outcome.modes, outcome.wavenumber = "axisymmetric", None
+        if case.analysis.wavenumber is None:
+            job.log.say(
+                "only axisymmetric modes are examined. One that varies round the axis may grow "
+                "sooner, which --wavenumber tells"
+            )

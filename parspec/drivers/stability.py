@@ -1,30 +1,33 @@
 """`stability`: the leading eigenvalues of the steady state, or a parameter's value at onset."""
 
 import math
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
+from functools import partial
 from typing import Any
 
-from parspec.case.load import with_parameter
+from parspec.arrays import Array
 from parspec.case.schema import PSI, Case
 from parspec.case.variation import Variation
 from parspec.checks.memory import Workload
-from parspec.continuation.family import Family, require_parameter
+from parspec.continuation.family import Family
 from parspec.continuation.neutral_curve import NeutralCurve
-from parspec.continuation.onset import OnsetSearch, Sample
+from parspec.continuation.onset import OnsetSearch
+from parspec.continuation.subject import Frozen, Sample, Subject
 from parspec.drivers.keeper import Keeper
-from parspec.drivers.neutral import follow_onset
+from parspec.drivers.neutral import follow_onset, require_onset, require_same_onset
 from parspec.drivers.prepare import Job, prepared
 from parspec.drivers.report import conclude
 from parspec.drivers.request import Request
-from parspec.drivers.results import finish, name_the_modes, take_over, warn_of_data
+from parspec.drivers.results import finish, modes_covered, name_the_modes, take_over, warn_of_data
 from parspec.drivers.steady import (
     first_steady_state,
     kept_on_a_stop,
+    measure,
+    require_memory,
     require_steady,
     save,
     starting_state,
 )
-from parspec.errors import InputError
 from parspec.linear_stability.eigensolver import require_eigensolver
 from parspec.linear_stability.modes import mode_fields, whole_modes
 from parspec.linear_stability.spectrum import Spectrum, spectrum_of
@@ -40,28 +43,24 @@ from parspec.parallel.collective import on_root
 from parspec.parallel.deadlines import Stop
 from parspec.parallel.runtime import stage, writing_output
 from parspec.steady_state.linearisation import Linearisation
-from parspec.steady_state.problem import Evaluation
+from parspec.steady_state.problem import Evaluation, SteadyProblem
 
 #: A mode's flow below this part of what its scalars could drive is the eigensolver's error.
 _STILL = 1e-7
+_FROZEN = (
+    "note: this is the frozen-profile approximation. The state of the run is held as it is, so a "
+    "growth rate is sound only where it is fast beside the state's own change"
+)
 
 
 def stability_case(
     case: Case, request: Request, critical: str | None, count: int, vary: Variation | None
 ) -> Stop | None:
     """Returns why it stopped early, if it did."""
-    require_steady(case, with_modes=True)
-    if not 1 <= count <= 500:
-        raise InputError(f"--count must be from 1 to 500, not {count}")
-    if vary and vary.name == (critical or vary.name):
-        raise InputError(
-            "--vary follows an onset in another parameter, so name that with --critical"
-        )
-    for name in filter(None, (critical, vary and vary.name)):
-        require_parameter(case, name)
-    if vary:  # so that a bad value is refused at once
-        for value in vary.values:
-            with_parameter(case, vary.name, value)
+    if case.analysis.at is None:
+        require_steady(case, with_modes=True)
+    require_memory(case)
+    require_onset(case, critical, count, vary)
     require_eigensolver()
     workload = Workload(
         steady=True, eigenvalues=count, problems=1 + 2 * bool(critical) + 2 * bool(vary)
@@ -71,80 +70,84 @@ def stability_case(
         prepared("stability", case, request, workload) as job,
         stage("parspec stability"),
     ):
-        asked = [critical, vary and [vary.name, list(vary.values), vary.is_range]]
-        if job.checkpoint and job.checkpoint.record["progress"]["asked"] != asked:
-            raise InputError(
-                "cannot resume, since --critical or --vary has changed. Use another -o"
-            )
+        asked = require_same_onset(job, critical, vary)
         problem, start = starting_state(job)
+        subject = Subject(count)
+        if case.analysis.at is not None:
+            subject = Frozen(count, start.named() if request.start_from else {})
         observers = take_over(job)
         name_the_modes(job)
+        if isinstance(subject, Frozen):
+            job.log.say(_FROZEN)
         with (keeper := Keeper(job, observers)).stopping():
             keeper.progress["asked"] = asked
             from_case = keeper.progress.setdefault("from_case", not request.start_from)
+
+            def family(name: str, scalars: Array) -> AbstractContextManager[Family]:
+                return closing(Family(job.model, name, scalars, from_case, problem.solvers))
+
             if vary and critical:
-                with closing(
-                    Family(job.model, vary.name, start.scalars, from_case, problem.solvers)
-                ) as along:
-                    curve = NeutralCurve(along, critical, count, start, job.log.record)
-                    least = follow_onset(job, keeper, curve, critical, vary)
-                    with curve.state_at(least) as point:
+                with family(vary.name, start.scalars) as along:
+                    curve = NeutralCurve(along, critical, subject, start, job.log.record)
+                    least = follow_onset(
+                        job, keeper, curve, critical, vary, partial(_cells, subject)
+                    )
+                    with curve.problem_at(least) as own:
+                        point = subject.point(own, (onset := curve.sample(least)).found)
                         _save_state(job, observers, point, 0, None)
                         _save_onset(
-                            job,
-                            observers,
-                            critical,
-                            curve.sample(least),
-                            point,
-                            count,
-                            {vary.name: least},
+                            job, observers, critical, onset, point, count, {vary.name: least}
                         )
             else:
-                point = first_steady_state(job, observers, keeper, problem, start)
-                with kept_on_a_stop(keeper, point):
-                    spectrum = _examine(job, observers, point, count)
+                if isinstance(subject, Frozen):
+                    point = subject.point(
+                        problem, found := subject.find(problem, start, job.log.say, False)
+                    )
+                else:
+                    found = (
+                        point := first_steady_state(job, observers, keeper, problem, start)
+                    ).named
+                with (
+                    nullcontext() if isinstance(subject, Frozen) else kept_on_a_stop(keeper, point)
+                ):
+                    spectrum = _examine(job, observers, point, subject)
                     if critical:
-                        _find_onset(job, observers, point, spectrum, critical, count, from_case)
+                        first = Sample(
+                            case.parameters[critical], found, spectrum, subject.kind_of(point)
+                        )
+                        with family(critical, point.state.scalars) as along:
+                            onset = OnsetSearch(along, first, subject, job.log.say).run()
+                            point = subject.point(along.at(onset.value), onset.found)
+                            _save_state(job, observers, point, 1, {"point": 1})
+                            _save_onset(job, observers, critical, onset, point, count)
             finish(job, observers)
         return keeper.stop
 
 
-def _examine(job: Job, observers: Observers, point: Evaluation, count: int) -> Spectrum:
-    outcome = job.summary.outcome
+def _cells(subject: Subject, problem: SteadyProblem, sample: Sample) -> dict[str, float]:
+    return measure(subject.point(problem, sample.found))[0]
+
+
+def _examine(job: Job, observers: Observers, point: Evaluation, subject: Subject) -> Spectrum:
     _save_state(job, observers, point, 0, {"point": 0})
     conclude(job, point.model, point.state)
     linear = Linearisation.for_modes(point)
-    spectrum = spectrum_of(linear, count)
-    _save_modes(observers.context, linear, spectrum, count)
-    verdict, warning = judge(linear, spectrum)
-    outcome.verdict, outcome.stable = verdict.value, verdict.is_stable
-    if verdict is Verdict.UNDECIDED:
-        outcome.reason = warning
-        job.log.warn(f"the stability of the steady state is undecided: {warning}")
-    else:
-        job.log.say(f"the steady state is {outcome.verdict}")
-        if warning:
-            job.log.warn(warning)
+    spectrum = spectrum_of(linear, subject.count)
+    _save_modes(observers.context, linear, spectrum, subject.count)
+    tell_verdict(job, subject.noun, *judge(linear, spectrum))
     return spectrum
 
 
-def _find_onset(
-    job: Job,
-    observers: Observers,
-    point: Evaluation,
-    spectrum: Spectrum,
-    name: str,
-    count: int,
-    from_case: bool,
-) -> None:
-    first = Sample(job.model.case.parameters[name], point.named, spectrum, point.is_motionless())
-    with closing(
-        Family(job.model, name, point.state.scalars, from_case, point.steady.solvers)
-    ) as family:
-        onset = OnsetSearch(family, first, count, job.log.say).run()
-        point = family.at(onset.value).from_named(onset.fields)
-        _save_state(job, observers, point, 1, {"point": 1})
-        _save_onset(job, observers, name, onset, point, count)
+def tell_verdict(job: Job, noun: str, verdict: Verdict, warning: str) -> None:
+    outcome, modes = job.summary.outcome, modes_covered(job.model.case)
+    outcome.verdict, outcome.stable = verdict.value, verdict.is_stable
+    if verdict is Verdict.UNDECIDED:
+        outcome.reason = warning
+        job.log.warn(f"the stability of the {noun} is undecided: {warning}")
+    else:
+        job.log.say(f"the {noun} is {outcome.verdict}" + f" to {modes}" * bool(modes))
+        if warning:
+            job.log.warn(warning)
 
 
 def _save_state(
@@ -155,7 +158,9 @@ def _save_state(
     if number >= observers.context.memory.get("snapshots", 0):  # or it was saved before a stop
         save(job, observers, point, number, columns)
     if job.summary.outcome.motionless:
-        job.log.say("the steady state is motionless")
+        job.log.say(f"the {'steady' if point.state.is_steady else 'frozen'} state is motionless")
+    if not point.state.is_steady:
+        job.summary.outcome.time, job.summary.outcome.frozen = point.problem.time, True
 
 
 def _save_onset(
@@ -173,6 +178,9 @@ def _save_onset(
         job.log.warn(f"at the onset: {warning}")
     frequency = onset.spectrum.frequency(onset.spectrum.leading)
     outcome.stable = outcome.verdict = outcome.reason = None
+    name_the_modes(
+        job, point.model.case
+    ) if point.model.case.analysis.wavenumber is not None else None
     outcome.critical = {
         "parameter": name,
         "value": onset.value,
@@ -212,7 +220,11 @@ def _save_modes(context: Context, linear: Linearisation, spectrum: Spectrum, cou
             pairs = zip(survey["latest"], surveyed(linear.model, real, True), strict=True)
             survey["latest"] = [(own + more).tolist() for own, more in pairs]
         more = {f"{name}_imag": field for name, field in imaginary.named().items()}
-        if linear.model.case.has_psi:
+        attributes: dict[str, Any] = {"eigenvalue": [rate.real, rate.imag]}
+        if linear.wavenumber:
+            across, attributes["wavenumber"] = whole[-1], linear.wavenumber
+            more["uz"], more["uz_imag"] = across.real.copy(), across.imag.copy()
+        elif linear.model.case.has_psi:
             more[PSI], more[f"{PSI}_imag"] = map(linear.model.stream_function, (real, imaginary))
         is_still = linear.grid.largest(abs(real.velocity)) <= _STILL * drive
         with writing_output():
@@ -222,7 +234,7 @@ def _save_modes(context: Context, linear: Linearisation, spectrum: Spectrum, cou
                 real,
                 more,
                 sealed_rock(linear.model),
-                {"eigenvalue": [rate.real, rate.imag], "motionless": int(is_still)},
+                attributes | {"motionless": int(is_still)},
             )
 
     def index() -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from parspec.arrays import AXES
 from parspec.case.load import finer
 from parspec.case.schema import Case
 from parspec.checks.memory import Workload
@@ -33,6 +34,7 @@ from parspec.physics import well_posedness
 from parspec.physics.gradients import Gradients
 from parspec.physics.state import State
 from parspec.steady_state.conserved import Amount, conserved_amounts
+from parspec.steady_state.drift import is_travelling
 from parspec.steady_state.problem import Evaluation, SteadyProblem
 from parspec.steady_state.search import find_steady, on_other_grid, regrid
 
@@ -61,6 +63,11 @@ def steady_case(case: Case, request: Request, estimate_error: bool) -> Stop | No
                     "tells); to look for a moving one, disturb the initial field, as by adding "
                     "0.1*noise(1)"
                 )
+            elif case.analysis.is_travelling and not is_travelling(point):
+                job.log.warn(
+                    "found only a pattern that does not travel. To reach a wave, start --from a run in "
+                    "which it travels, or follow it from its Hopf point with 'parspec sweep --travelling --switch'"
+                )
             if found:
                 _estimate_errors(job, [job.summary.outcome.diagnostics, *found])
             conclude(job, point.model, point.state)
@@ -68,17 +75,30 @@ def steady_case(case: Case, request: Request, estimate_error: bool) -> Stop | No
         return keeper.stop
 
 
-def require_steady(case: Case, with_modes: bool = False) -> None:
+def require_memory(case: Case) -> None:
     remembers = not case.flow.storage.is_zero or (case.flow.viscosity and case.flow.inertia)
-    if with_modes and not (case.scalars or remembers):
+    if not (case.scalars or remembers):
         raise InputError(
             "nothing in this case could grow or decay: stability needs [heat], [solute], another "
             "scalar, flow.storage, or flow.viscosity with inertia"
         )
+
+
+def require_steady(case: Case, with_modes: bool = False) -> None:
+    if with_modes:
+        require_memory(case)
+    if case.analysis.is_travelling and not case.scalars:
+        raise InputError("--travelling follows the pattern of a scalar, and this case has none")
+    if case.analysis.is_travelling and case.domain.map and case.flow.inertia:
+        raise InputError(
+            "--travelling cannot carry a flow's inertia along a map. Set flow.inertia = 0, or find "
+            "the wave with 'parspec orbit'"
+        )
     if case.unsteady_keys:
         raise InputError(
             f"there is no steady state, since {', '.join(case.unsteady_keys)} depends on time (t). "
-            "Remove t from it, or use 'parspec run'"
+            "Remove t from it, or use 'parspec run'. For data that repeat there is 'parspec orbit', "
+            "and for the modes at one moment 'parspec stability --at'"
         )
 
 
@@ -91,13 +111,15 @@ def starting_state(job: Job) -> tuple[SteadyProblem, State]:
             model, checkpoint.states[0].named() if checkpoint and search else starting_fields(job)
         )
         try:
-            require_drag(model, state)
+            require_drag(
+                model, state
+            ) if model.case.analysis.at is None and job.command != "orbit" else None
         except well_posedness.IllPosed as error:
             raise InputError(f"a steady flow has no inertia, and {error}") from None
         amounts = conserved_amounts(model, state.scalars)
         if search:
             amounts = [Amount(np.array(w), np.array(d), value) for w, d, value in search["amounts"]]
-    for amount in amounts:
+    for amount in amounts if model.case.analysis.at is None else ():
         members = [model.transport.equations[i] for i in amount.members]
         held = (
             f"no wall fixes {' or '.join(member.name for member in members)}, so "
@@ -110,10 +132,12 @@ def starting_state(job: Job) -> tuple[SteadyProblem, State]:
     return SteadyProblem(model, amounts), state
 
 
-def _keep_search(keeper: Keeper, problem: SteadyProblem, state: State, is_close: bool) -> None:
+def keep_search(
+    keeper: Keeper, problem: SteadyProblem, states: list[State], is_close: bool
+) -> None:
     amounts = [[own.weights.tolist(), own.data.tolist(), own.value] for own in problem.amounts]
     keeper.progress["search"] = {"amounts": amounts, "is_close": is_close}
-    keeper.keep([state])
+    keeper.keep(states)
 
 
 @contextmanager
@@ -122,20 +146,29 @@ def kept_on_a_stop(keeper: Keeper, point: Evaluation) -> Iterator[None]:
     try:
         yield
     except Interrupted:
-        _keep_search(keeper, point.steady, point.state, True)
+        keep_search(keeper, point.steady, [point.state], True)
         raise
 
 
 def first_steady_state(
-    job: Job, observers: Observers, keeper: Keeper, problem: SteadyProblem, start: State
+    job: Job,
+    observers: Observers,
+    keeper: Keeper,
+    problem: SteadyProblem,
+    start: State,
+    seeks_wave: bool = True,
 ) -> Evaluation:
     """Solve the case as it stands. If that fails, keep the last iterate."""
     search = keeper.progress.pop("search", {"is_close": bool(job.request.start_from)})
     try:
+        if seeks_wave and job.model.case.analysis.is_travelling:
+            from parspec.linear_stability.waves import find_wave  # few commands need it
+
+            return find_wave(problem, start, job.log.say, search["is_close"])
         return find_steady(problem, start, job.log.say, search["is_close"])
     except Interrupted:
-        _keep_search(
-            keeper, problem, problem.last.state if problem.last else start, search["is_close"]
+        keep_search(
+            keeper, problem, [problem.last.state if problem.last else start], search["is_close"]
         )
         raise
     except SolverError as error:
@@ -151,9 +184,10 @@ def first_steady_state(
         ) from None
 
 
-def measure(point: Evaluation) -> tuple[dict[str, float], View]:
+def measure(point: Evaluation, with_velocity: bool = True) -> tuple[dict[str, float], View]:
     point.model.extend_pressure(point.state)
-    tail, gradients = spectral_tail(point.model, point.state), Gradients(point.grid, point.state)
+    tail = spectral_tail(point.model, point.state, with_velocity)
+    gradients = Gradients(point.grid, point.state)
     rates = BudgetRates(point.model)
     fluxes = rates.supplied(rates.shares(point.balance, point.state.scalars))[0]
     sizes = Sizes.of(point.grid, point.state)
@@ -170,9 +204,20 @@ def save(
 ) -> None:
     """Write the state as that snapshot, and as the one that the summary speaks of."""
     state = point.state
-    state.step, state.time = number, float(number)
+    state.step, state.time = number, float(number) if state.is_steady else state.time
+    if point.model.case.analysis.is_travelling:
+        axes = (a for a, axis in enumerate(point.grid.axes) if axis.periodic)
+        speeds = job.summary.outcome.wave_speed = {AXES[a]: point.speeds.get(a, 0.0) for a in axes}
+        columns = columns and columns | {f"wave_speed.{a}": own for a, own in speeds.items()}
+    phases = None if state.is_steady else ()
     frame = Frame(
-        point.model, state, point.balance, *measure(point), columns, attributes=attributes
+        point.model,
+        state,
+        point.balance,
+        *measure(point),
+        columns,
+        attributes=attributes,
+        phases=phases,
     )
     job.summary.outcome.motionless = point.is_motionless()
     observers.check(frame)

@@ -11,7 +11,7 @@ from parspec.case.schema import Case
 from parspec.case.variation import Variation
 from parspec.checks.memory import Workload
 from parspec.continuation.arclength import Arclength, Vector
-from parspec.continuation.branch import FIRST_STEP, Branch, Point, deciding_spectrum
+from parspec.continuation.branch import FIRST_STEP, Branch, Ended, Point, first_point, leaving
 from parspec.continuation.family import Family, require_parameter
 from parspec.drivers.keeper import Keeper
 from parspec.drivers.points import MAX_POINTS, Points
@@ -27,6 +27,7 @@ from parspec.drivers.steady import (
 from parspec.drivers.table import Place, Table, cases_of
 from parspec.errors import InputError, SolverError
 from parspec.linear_stability.eigensolver import require_eigensolver
+from parspec.linear_stability.spectrum import deciding_spectrum
 from parspec.parallel import signals
 from parspec.parallel.runtime import stage
 from parspec.physics.state import State
@@ -51,6 +52,9 @@ class SweepState:
     position: float = 0.0
     heading: float = 0.0
     kind: str = "regular"
+    #: Of the first Hopf point, if orbits are to be followed from it once the steady states are done.
+    hopf: dict[str, Any] | None = None
+    is_over: bool = False
 
 
 def sweep_case(
@@ -71,6 +75,8 @@ def sweep_case(
         )
     if switch and not vary.is_range:
         raise InputError("--switch needs a range, as in --vary Ra=30:100")
+    if switch and case.analysis.wavenumber:
+        raise InputError("--switch cannot leave the plane of the case, so leave out --wavenumber")
     if vary.is_range:
         require_parameter(case, vary.name)
         cases: dict[Place, Case] = {
@@ -105,7 +111,9 @@ def sweep_case(
         observers = take_over(job)
         if stability:
             name_the_modes(job)
-        points = Points(job, observers, [own.name for own in varied])
+        points = Points(
+            job, observers, [own.name for own in varied], switch and not case.analysis.is_travelling
+        )
         if job.checkpoint:
             job.log.say(f"resuming after {points.count} points")
         with (keeper := Keeper(job, observers)).stopping():
@@ -113,7 +121,7 @@ def sweep_case(
             if start and not vary.is_range:
                 Table(job, keeper, points, varied, start[1]).fill(cases, stability)
             else:
-                found = start and first_steady_state(job, observers, keeper, *start)
+                found = start and first_steady_state(job, observers, keeper, *start, not switch)
                 _follow(job, keeper, points, found, vary, stability, progress)
             finish(job, observers)
         return not keeper.stop
@@ -160,23 +168,44 @@ def _follow(
         branch = Branch(arclength, stability, progress.step_size)
         if first:
             with kept_on_a_stop(keeper, first):
-                last = branch.start(_start_of_branch(job, points, arclength, first, stability))
+                place = _start_of_branch(job, points, arclength, first, stability)
+                last = branch.with_modes(first_point(arclength, place))
             _save(points, arclength, last)
-        else:
+        elif not progress.is_over:
             place, tangent = arclength.resumed(states, progress.position, progress.heading)
             last = branch.with_modes(Point(place, tangent, progress.kind))
-        while not (points.count > 1 and last.place.position in (0, 1)):
-            keeper.reach(_kept(keeper, progress, branch, arclength, last), points.count - 1)
+        while not progress.is_over:
+            progress.is_over = points.count > 1 and last.place.position in (0, 1)
+            keeper.reach(
+                _kept(keeper, progress, branch, arclength, last),
+                points.count - 1,
+                not progress.is_over,
+            )
             if points.count >= MAX_POINTS:
                 raise SolverError(
                     f"the branch has not left the range after {MAX_POINTS} points; it may be a "
                     "closed loop"
                 )
-            last = _advance(job, points, branch, arclength, last, progress)
-        keeper.keep(_kept(keeper, progress, branch, arclength, last), points.count - 1)
-    if progress.switch:
+            try:
+                last = (
+                    last
+                    if progress.is_over
+                    else _advance(job, points, branch, arclength, last, progress)
+                )
+            except Ended as ending:
+                job.log.say(f"the branch ends here: {ending}")
+                progress.is_over = True
+                keeper.keep(_kept(keeper, progress, branch, arclength, last), points.count - 1)
+        if progress.hopf:
+            from parspec.drivers.orbit_branch import follow_orbits  # few sweeps need it
+
+            follow_orbits(job, keeper, points, arclength, progress.hopf)
+    if progress.switch and not progress.hopf:
+        kinds = (
+            "Hopf point" if job.model.case.analysis.is_travelling else "steady onset or Hopf point"
+        )
         raise SolverError(
-            "there is no steady onset in this range to switch at. The branch itself is saved"
+            f"there is no {kinds} in this range to switch at. The branch itself is saved"
         )
 
 
@@ -205,10 +234,18 @@ def _advance(
     """Save the points of one step, up to the onset at which the branch is to be left."""
     for point in branch.advance(last):
         _save(points, arclength, point)
-        if progress.switch and point.kind == "onset":
-            progress.switch = False
+        is_wave = job.model.case.analysis.is_travelling
+        if progress.switch and point.kind == ("hopf" if is_wave else "onset"):
+            progress.switch, branch.step_size = False, FIRST_STEP
             job.log.say("leaving along the neutral mode")
-            return branch.leave(point)
+            return leaving(arclength, point)
+        if progress.asked["switch"] and point.kind == "hopf" and not (is_wave or progress.hopf):
+            frequency = abs(point.modes[point.crossing].eigenvalue.imag)
+            progress.hopf = {
+                "point": points.count - 1,
+                "position": point.place.position,
+                "angular_frequency": frequency,
+            }
     return point
 
 

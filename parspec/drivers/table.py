@@ -13,7 +13,6 @@ import numpy as np
 from parspec.case.load import load_case
 from parspec.case.schema import Case
 from parspec.case.variation import Variation, named_values, plain_value
-from parspec.continuation.branch import deciding_spectrum
 from parspec.continuation.family import require_parameter
 from parspec.drivers.keeper import Keeper
 from parspec.drivers.points import MAX_POINTS, Points
@@ -21,6 +20,8 @@ from parspec.drivers.prepare import Job
 from parspec.drivers.steady import require_steady
 from parspec.errors import InputError, SolverError
 from parspec.grid.resample import resample
+from parspec.linear_stability.spectrum import deciding_spectrum
+from parspec.linear_stability.waves import find_wave
 from parspec.model.initial import given_state
 from parspec.model.model import Model
 from parspec.output import files
@@ -199,7 +200,8 @@ class Table:
                 if not point.is_motionless():  # to which Newton's method goes, stable or not
                     return point
                 return find_steady(problem, guess, job.log.record)
-        return find_steady(problem, start, job.log.record)
+        find = find_wave if model.case.analysis.is_travelling else find_steady
+        return find(problem, start, job.log.record, False)
 
     def _write(self, places: list[Place]) -> None:
         folder, columns = self._job.folder.path, self._points.columns

@@ -10,7 +10,7 @@ from parspec.parallel.options import petsc_options
 from parspec.parallel.runtime import MPI, PETSc
 
 #: Those of the whole system, whose preconditioner is PETSc's only where it has a matrix.
-_WHOLE = "step", "steady", "stability"
+_WHOLE = "step", "steady", "stability", "orbit"
 _NO_MATRIX = '. There is no matrix here; the solves have one with solver.operator = "assembled"'
 
 

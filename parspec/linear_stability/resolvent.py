@@ -11,6 +11,7 @@ from parspec.parallel.collective import total
 from parspec.parallel.progress import PROGRESS
 from parspec.steady_state.conserved import Level
 from parspec.steady_state.linearisation import Linearisation
+from parspec.steady_state.problem import Evaluation
 from parspec.system.jacobian import Jacobian
 from parspec.system.problem import MassOperator
 from parspec.system.units import Units, units_of
@@ -37,12 +38,17 @@ def unknowns_of_modes(linear: Linearisation) -> Unknowns:
     return linear.point.steady.system.anchored(floating)
 
 
-def shifted(linear: Linearisation, shift: float) -> tuple[Jacobian, Units, Array]:
-    """J + s M with its units, and the unit of each unknown.
+def closed_regions(point: Evaluation) -> Array:
+    """Those that store fluid, and can neither gain any nor lose it."""
+    model, floating = point.model, point.unknowns.floating
+    if model.fluid.stores and point.problem.rate and not model.fluid.follows_state:
+        floating = model.fluid.floating(True)
+    return floating & ~model.fluid.floating(False)
 
-    The flow's are the speed that crosses the box at that rate, and the pressure that drives it.
-    """
-    point, model, grid, steady = linear.point, linear.model, linear.grid, linear.point.steady
+
+def shifted(linear: Linearisation, shift: float) -> tuple[Jacobian, Units, Array]:
+    """J + s M with its units, and the unit of each unknown."""
+    point, model, steady = linear.point, linear.model, linear.point.steady
     unknowns = unknowns_of_modes(linear)
     lone = (amount for amount in steady.amounts if len(amount.members) == 1)
     levels = [Level(model, unknowns, amount, point.terms, _BANISHED * shift) for amount in lone]
@@ -51,6 +57,12 @@ def shifted(linear: Linearisation, shift: float) -> tuple[Jacobian, Units, Array
         shift, linear.mass(), unknowns, [] if linear.wavenumber else penalties
     )
     jacobian = replace(jacobian, masses={} if linear.wavenumber else flow_masses(linear))
+    return jacobian, *units_of_modes(linear, jacobian, shift)
+
+
+def units_of_modes(linear: Linearisation, jacobian: Jacobian, shift: float) -> tuple[Units, Array]:
+    """The flow's are the speed that crosses the box at that rate, and the pressure that drives it."""
+    point, model, grid, unknowns = linear.point, linear.model, linear.grid, jacobian.unknowns
     speed = (
         shift * grid.shortest_side * (grid.mean(point.terms[0].capacity) if point.terms else 1.0)
     )
@@ -60,7 +72,7 @@ def shifted(linear: Linearisation, shift: float) -> tuple[Jacobian, Units, Array
     scales[unknowns.scalars] = point.scales
     units = units_of(jacobian, scales)
     scales[: unknowns.count] = units.columns
-    return jacobian, units, scales
+    return units, scales
 
 
 class Resolvent:
@@ -80,8 +92,7 @@ class Resolvent:
         self._mass, self._rows = MassOperator(unknowns, linear.mass()), dynamic_unknowns(linear)
         self.units = scales[self._rows].reshape(-1, *[1] * grid.dimension)
         self.shape = (len(self._rows), *grid.shape)
-        #: The regions that store fluid, and can neither gain any nor lose it.
-        self._closed = linear.unknowns.floating & ~unknowns.floating
+        self._closed = closed_regions(point) & (not linear.wavenumber)
         self._stores = [j for j in unknowns.of(*PRESSURES) if j in self._rows]
         axes = (
             model.flow.coasting(point.flow) if model.darcy.inertia and not linear.wavenumber else []

@@ -20,6 +20,7 @@ from parspec.linear_stability.eigensolver import (
     Effort,
     Pair,
     beyond,
+    effort_for,
     nearest,
 )
 from parspec.linear_stability.symmetry import is_translation
@@ -43,6 +44,8 @@ _NEARER = 0.3
 _NEUTRAL = 100.0
 #: Two eigenvalues within this part of the shift are the same, found twice.
 _SAME = 1e-7
+#: Enough modes are known once so many of them decay.
+_DECAYING = 4
 #: A mode changes a conserved amount if it does so by this part of what it could.
 _CHANGES_AMOUNT = 1e-3
 
@@ -52,6 +55,7 @@ class Freedom(Enum):
 
     TRANSLATION = "slides the pattern"
     AMOUNT = "changes a conserved amount"
+    PHASE = "shifts the orbit in time"
 
 
 class Mode(NamedTuple):
@@ -141,6 +145,16 @@ def spectrum_of(linear: Linearisation, count: int, full: Effort = FULL) -> Spect
     growing = [value for value in missed.doubts if value.real > margin and is_new(value, BLUR)]
     doubt = f"an eigenvalue near {growing[0]:.4g} would not converge" if growing else ""
     return Spectrum(modes, float(margin), doubt, effort is ROUGH, rates.drag_rate)
+
+
+def deciding_spectrum(linear: Linearisation) -> Spectrum:
+    """With all the unstable modes, and some more."""
+    for count in (2, 16, 64):
+        spectrum = spectrum_of(linear, count, effort_for(linear.model.case.solver.tolerance))
+        decaying = sum(mode.eigenvalue.real <= 0 for mode in spectrum.decisive)
+        if len(spectrum.decisive) < count or decaying >= _DECAYING:
+            break
+    return spectrum
 
 
 def _freedom(linear: Linearisation, pair: Pair, shift: float) -> Freedom | None:

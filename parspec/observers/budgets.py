@@ -1,7 +1,10 @@
 """Puts the budgets into the summary and at the end of the log, and warns of one that is open."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from parspec.diagnostics.budgets import (
     MOST_ERROR,
@@ -40,14 +43,23 @@ class Budgets(Observer):
 
     def observe(self, frame: Frame) -> None:
         if not self.context.in_time:
-            self._publish(self._of_steady_state(frame))
-            self._warn()
+            if phases := [(1.0, frame)] if frame.phases is None else frame.phases:
+                self._publish(self._in_the_mean(phases))
+                self._warn()
         else:
             self._state = frame.state
             if not self._start:
                 self._begin(frame.state)
 
-    def _of_steady_state(self, frame: Frame) -> list[dict[str, float]]:
+    def _in_the_mean(self, phases: Sequence[tuple[float, Frame]]) -> list[dict[str, float]]:
+        found = [(weight, self._rates(frame)) for weight, frame in phases]
+        entries, within = (
+            np.dot([w for w, _ in found], [own[k] for _, own in found]).tolist() for k in range(2)
+        )
+        return [budget(0.0, entries[PER_BUDGET * i :], moved) for i, moved in enumerate(within)]
+
+    def _rates(self, frame: Frame) -> tuple[list[float], list[float]]:
+        """Those at which the amounts come in, and at which they move within the box."""
         model, state, rates = frame.model, frame.state, BudgetRates(frame.model)
         grid, carried = model.grid, rates.carried(state)
         supplied = rates.supplied(rates.shares(frame.balance, state.scalars))[1]
@@ -61,9 +73,7 @@ class Budgets(Observer):
                 spreading / grid.mean(terms.capacity) + reacting * model.case.solver.tolerance**0.5
             )
             within.append(rate * holding(model, state, 0.0, i, grid.mean(state.scalars[i])).uneven)
-        return [
-            budget(0.0, entries[PER_BUDGET * i :], moved) for i, moved in enumerate([*within, flow])
-        ]
+        return entries, [*within, flow]
 
     def _of_run(self, state: State) -> list[dict[str, float]]:
         model, budgets = self.context.model, []

@@ -57,6 +57,9 @@ class Frame(NamedTuple):
     statuses: Sequence[Status] = ()
     #: Further attributes of its snapshot.
     attributes: Mapping[str, float] = {}
+    #: Outside a run, the frames whose budgets balance in the mean, with their weights. With None it
+    #: is steady itself.
+    phases: "Sequence[tuple[float, Frame]] | None" = None
 
 
 class Observer:

@@ -19,6 +19,8 @@ SUMMARY = "summary.json"
 TABLE, LATEX_TABLE = "table.csv", "table.tex"
 FIELDS, MODES, CHECKPOINTS, PLOTS, DATA = "fields", "modes", "checkpoints", "plots", "data"
 RECORDS, VIEWS = "records", "xdmf"
+#: A period has so many snapshots. Those of point n of a sweep are numbered from n times as many.
+ORBITS, PHASES = "orbits", 24
 INDICES = {FIELDS: "fields.xdmf", MODES: "modes.xdmf"}
 #: The results of the repeated runs of an error estimate, until it is done.
 REPEATS = "estimate"

@@ -25,7 +25,7 @@ _LOCK_WAIT = 3.0
 _STARTING = ".starting"
 _SINGLES = (files.SUMMARY, *files.INDICES.values(), files.SERIES, files.CASE, files.LOG)
 _VIEWS = tuple(f"{files.VIEWS}/{kind}" for kind in files.INDICES)
-_NUMBERED = (files.CHECKPOINTS, files.FIELDS, files.MODES, *_VIEWS)
+_NUMBERED = (files.CHECKPOINTS, files.FIELDS, files.MODES, files.ORBITS, *_VIEWS)
 
 
 class Folder:

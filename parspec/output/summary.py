@@ -33,8 +33,12 @@ class Outcome:
     stable: bool | None = None
     verdict: str | None = None
     reason: str | None = None
+    frozen: bool | None = None
     modes: str | None = None
+    wavenumber: float | None = None
     critical: dict[str, Any] | None = None
+    wave_speed: dict[str, float] | None = None
+    orbit: dict[str, Any] | None = None
     parameter: str | None = None
     varied: list[str] | None = None
     special_points: list[dict[str, Any]] | None = None

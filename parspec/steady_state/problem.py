@@ -19,9 +19,13 @@ from parspec.physics.state import State
 from parspec.physics.stiffness import reaction_rate
 from parspec.physics.transport import Balance
 from parspec.steady_state.conserved import Amount, Level
+from parspec.steady_state.drift import frame_of
+from parspec.system.frame import Frame, InFrame
+from parspec.system.instant import Instant
 from parspec.system.jacobian import Jacobian
 from parspec.system.problem import Penalty, Point, Problem, completed
 from parspec.system.system import System
+from parspec.system.unknowns import PRESSURES
 from parspec.system_solvers.solver import JacobianSolver
 
 #: A flow below this part of what diffusion or the force would carry is no flow.
@@ -74,12 +78,21 @@ class SteadyProblem:
         #: The latest iterate of a search.
         self.last: Evaluation | None = None
         self._problem: Problem | None = None
+        self.coasting = list[Penalty]()
 
-    def state_of(self, fields: Array) -> State:
+    def state_of(self, fields: Array, problem: Problem | None = None) -> State:
         state, given = self.model.new_state(), self.given
-        state.time, state.is_steady = given.time if given else 0.0, True
-        state.scalars[...] = given.scalars if given else 0.0
-        return (self._problem or self.system).unknowns.to_state(fields, state)
+        state.time = problem.time if problem else given.time if given else 0.0
+        state.scalars[...], state.is_steady = given.scalars if given else 0.0, True
+        return (problem or self._problem or self.system).unknowns.to_state(fields, state)
+
+    def instant(self, state: State, rates: Array) -> Instant:
+        """The same equations at the time of a state that is changing."""
+        model, state = self.model, replace(state, fields=state.fields.copy(), is_steady=False)
+        floating = model.flow.leakage.free_regions(state)
+        self.coasting = coasting(model, self.system.unknowns, state)
+        penalties = [] if model.darcy.inertia else self.coasting
+        return Instant(model, self.system, floating, state.time, rates, penalties)
 
     def prepare(self, state: State) -> None:
         """Find out at a first guess what holds each level. It may move the state's flow."""
@@ -102,14 +115,17 @@ class SteadyProblem:
     def from_state(self, state: State) -> "Evaluation":
         state = replace(state, fields=state.fields.copy(), time=state.time * bool(self.given))
         self.prepare(state)
-        return self.at(
-            completed(self.system.unknowns, self.system.unknowns.of_state(state), self.at)
-        )
+        assert self._problem
+        unknowns = self.system.unknowns
+        return self.at(completed(unknowns, unknowns.of_state(state), self._problem.at))
 
     def from_named(self, named: Named) -> "Evaluation":
         return self.at(self.system.unknowns.of_named(named).ravel())
 
-    def at(self, vector: Array, pins: Sequence[Penalty] = ()) -> "Evaluation":
+    def at(
+        self, vector: Array, pins: Sequence[Penalty] = (), frame: Frame | None = None
+    ) -> "Evaluation":
+        """If its patterns may travel, the default `frame` is the one that moves with them."""
         if not self._problem:
             self.prepare(self.state_of(vector.reshape(self.system.unknowns.shape)))
         assert self._problem
@@ -118,15 +134,21 @@ class SteadyProblem:
             own = Problem(
                 self.model, self.system, own.unknowns.floating, penalties=[*own.penalties, *pins]
             )
-        return Evaluation(self, own, vector)
+        if frame is None and self.model.case.analysis.is_travelling and not self.given:
+            frame = frame_of(Evaluation(self, own, vector))
+        return Evaluation(self, InFrame(own, frame) if frame else own, vector, pins)
 
 
 class Evaluation(Point):
     """A point of a steady problem."""
 
-    def __init__(self, steady: SteadyProblem, problem: Problem, vector: Array) -> None:
+    def __init__(
+        self, steady: SteadyProblem, problem: Problem, vector: Array, pins: Sequence[Penalty] = ()
+    ) -> None:
         super().__init__(problem, vector)
-        self.steady = steady
+        self.steady, self.pins = steady, pins
+        self.frame = problem.frame if isinstance(problem, InFrame) else None
+        self.speeds = self.frame.speeds if self.frame else {}
 
     @property
     def named(self) -> Named:
@@ -134,7 +156,11 @@ class Evaluation(Point):
 
     @cached_property
     def state(self) -> State:
-        return self.steady.state_of(self.fields)
+        state = self.steady.state_of(self.fields, self.problem)
+        pressures = [j for j in self.unknowns.of(*PRESSURES) if j in self.moment.storing]
+        state.storing = [(self.moment.storing[j],) for j in pressures[-1:]]
+        state.is_steady = not self.problem.rate
+        return state
 
     @cached_property
     def flow(self) -> FlowTerms:

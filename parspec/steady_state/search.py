@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,8 +20,9 @@ from parspec.nonlinear.options import with_options
 from parspec.parallel.progress import PROGRESS
 from parspec.physics.state import State
 from parspec.physics.well_posedness import IllPosed
+from parspec.steady_state.bordered import Bordered, Hold
 from parspec.steady_state.conserved import largest_stored
-from parspec.steady_state.drift import pins_for, require_still
+from parspec.steady_state.drift import require_still
 from parspec.steady_state.problem import Evaluation, Named, SteadyEquations, SteadyProblem
 from parspec.steady_state.pseudo_transient import PseudoTransient
 
@@ -131,14 +134,23 @@ def find_flow(model: Model, state: State) -> None:
 
 def solve_in_place(start: Evaluation, settings: Settings) -> tuple[Evaluation, int]:
     """By Newton's method, with each pattern held where it is. Also returns the iterations."""
-    model, pins = start.model, [] if start.steady.given else pins_for(start)
-    equations = SteadyEquations(start, pins)
-    newton = Newton(equations, start.steady.solvers.steady, settings)
+    model, steady, hold = start.model, start.steady, Hold(start)
+    equations: Any = SteadyEquations(start, pins := hold.pins)
+    first: Any = equations.at(start.vector) if pins else start
+    if hold.numbers:
+        equations = Bordered(partial(hold.at, steady), start.fields.copy(), hold.numbers)
+        first = equations.start()
+    newton = Newton(equations, steady.solvers.steady, settings)
+
+    def latest() -> Evaluation:
+        return cast(Evaluation, newton.point.point if hold.numbers else newton.point)
+
     try:
-        root = newton.solve(equations.at(start.vector) if pins else start).require_well_posed()
+        newton.solve(first)
+        root = latest().require_well_posed()
     except NewtonFailure:
         if model.fluid.follows_state:  # a drain that would have to let fluid in is a better reason
-            last = newton.point.state
+            last = latest().state
             model.flow.leakage.free_regions(replace(last, fields=last.fields.copy()))
         raise
     require_still(root, pins)

@@ -8,6 +8,7 @@
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -196,7 +197,8 @@ class AutomaticSteps:
             error = relative(estimate.errors, estimate.ranges).max() / own.size
             follow(own, error, estimate.speed > self._errors.history.speed)
         is_driven, memory = scheme.driving and step.sizes.max_speed, self._memory
-        if not (is_driven and max(scheme.limits.crossing_rates(new, terms)) * size < _STIRRING):
+        is_slow = is_driven and max(scheme.limits.crossing_rates(new, terms)) * size < _STIRRING
+        if not is_slow or self._is_noise(step):
             memory.driven_speed = 0.0
         else:
             if self._errors.is_due(step) or not memory.driven_speed:
@@ -212,6 +214,14 @@ class AutomaticSteps:
                     step.sizes.max_speed > self._memory.last_flow,
                 )
         return min(limits)
+
+    def _is_noise(self, step: Step) -> bool:
+        """Inertia adds the errors of the solves up to a flow that is smooth in time, but no mode."""
+        model, new = self._model, step.state
+        if not model.darcy.inertia:
+            return False
+        driven = model.driven_speed(replace(new, step_size=new.time), model.case.solver.tolerance)
+        return step.sizes.max_speed < model.rtol * driven
 
     def _leniency(self) -> float:
         """By how much the tolerance gives way to a crowd of jumps. The response to each is then

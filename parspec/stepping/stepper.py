@@ -97,6 +97,10 @@ class Stepper:
         anchors = [self._flow.anchor] if self._flow and self._flow.anchor else []
         return [*self._scheme.states, *self._scheme.extra_states(), *anchors]
 
+    def recent_states(self) -> list[State]:
+        """Those from which the scheme takes a time derivative, the latest first."""
+        return self._scheme.states[: self.settings.order + 1]
+
     @property
     def is_done(self) -> bool:
         return self._scheme.latest.time >= self.settings.end

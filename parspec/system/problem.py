@@ -264,4 +264,4 @@ class MassOperator:
     def __call__(self, fields: Array) -> Array:
         unknowns = self._unknowns
         write = partial(self._operator.apply, unknowns.cartesian(fields))
-        return unknowns.joined(unknowns.weak(write, np.empty(unknowns.shape))).ravel()
+        return unknowns.joined(unknowns.weak(write, np.empty(fields.shape))).ravel()

@@ -75,6 +75,8 @@ class JacobianSolver:
         self.stand_in: Callable[[], tuple[Jacobian, Units] | None] = lambda: None
         #: The predicted seconds of all its work so far.
         self.work = 0.0
+        #: How many solvers like it must find room for their factors.
+        self.copies = 1
         #: It changes whenever the preconditioner does.
         self.turn = 0
 
@@ -115,7 +117,7 @@ class JacobianSolver:
         per_node = sum(math.prod(box.axes[a].block for a in axes) for *_, axes in couplings)
         fields = unknowns.count - len(unknowns.of(Role.OUTFLOW))
         cost = cost_of(box.domain, fields, per_node, self._comm.size, has_mumps(), self._solves)
-        is_free = self._choice == "auto" and cost.bytes < room_for_factors(
+        is_free = self._choice == "auto" and self.copies * cost.bytes < room_for_factors(
             unknowns.physics.case, self._comm
         )
         return cost, is_free or self._choice == "lu"
@@ -160,6 +162,21 @@ class JacobianSolver:
     def forget_factors(self) -> None:
         """The next Jacobian gets its own."""
         self._is_spent = True
+
+    @property
+    def has_better(self) -> bool:
+        """For a caller with an iteration of its own: whether `give_way` has factors to turn to."""
+        if self._choice in ("ilu", "block"):
+            return self._levels < _MOST_LEVELS
+        return self._fits and not self._is_fresh
+
+    def give_way(self) -> None:
+        self._levels += self._choice in ("ilu", "block")
+        self._factorise()
+
+    @property
+    def name(self) -> str:
+        return self._preconditioner.name
 
     def memory(self) -> dict[str, Any]:
         """What its next choices depend on, but for the factors themselves."""
@@ -216,8 +233,8 @@ class JacobianSolver:
             raise KrylovFailure("the Jacobian is singular") from None
         return inverse, np.array(responses) if responses else None
 
-    def _preconditioned(self, right: Array) -> Array:
-        """For the condensed system, by the formula of Sherman, Morrison and Woodbury."""
+    def estimate_condensed(self, right: Array) -> Array:
+        """`estimate` for the condensed system, by the formula of Sherman, Morrison and Woodbury."""
         jacobian = self.jacobian
         equations, given = jacobian.split(right)
         fields = self._inverse(equations)
@@ -239,7 +256,7 @@ class JacobianSolver:
         self.work += self._iteration()
         with TIMERS.timing("solves"):
             return self._condensed.completed(
-                self._preconditioned(self._condensed.reduced(right)), right
+                self.estimate_condensed(self._condensed.reduced(right)), right
             )
 
     # GMRES, whose vectors have no units. Rank 0 alone has the numbers.
@@ -269,7 +286,7 @@ class JacobianSolver:
         np.multiply(image[: len(out)], self._rows[: len(out)], out=out)
 
     def _precondition(self, vector: Array, out: Array) -> None:
-        image = self._preconditioned(self._whole(vector) / self._rows)
+        image = self.estimate_condensed(self._whole(vector) / self._rows)
         np.divide(image[: len(out)], self._columns[: len(out)], out=out)
 
     def _made_krylov(self) -> Krylov:
@@ -291,8 +308,7 @@ class JacobianSolver:
         with TIMERS.timing("solves"):
             condensed = self._condensed.reduced(right)
             while (found := self._try(condensed, rtol)) is None:
-                self._levels += self._choice in ("ilu", "block")
-                self._factorise()
+                self.give_way()
             return self._condensed.completed(self._whole(found) * self._columns, right)
 
     def _try(self, right: Array, rtol: float) -> Array | None:
@@ -318,7 +334,7 @@ class JacobianSolver:
             seconds = (krylov.iterations + 1) * self._iteration()
             self.work, self._solves = self.work + seconds, self._solves - 1
             self.debt = max(self.debt + seconds - self._base, 0.0)
-            self._counts.count(f"{self._label} with {self._preconditioner.name}", krylov.iterations)
+            self._counts.count(f"{self._label} with {self.name}", krylov.iterations)
         return found
 
     def _close_krylov(self) -> None:

@@ -10,6 +10,8 @@ from parspec.formulas.expression import Formula
 
 #: The IMEX schemes, and the CFL numbers at which they are stable with a margin.
 STABLE_CFL = {"imex2": 0.5, "imex3": 0.3}
+#: The default of `time.tolerance`.
+TOLERANCE = 1e-4
 
 
 def read_time(table: Table) -> Time:
@@ -30,6 +32,6 @@ def read_time(table: Table) -> Time:
         step=table.read("step", step, REQUIRED, None),
         scheme=scheme,
         cfl=table.positive("cfl", STABLE_CFL.get(scheme, math.inf)),
-        tolerance=table.positive("tolerance", 1e-4, below=1),
+        tolerance=table.positive("tolerance", TOLERANCE, below=1),
         max_step=table.positive("max_step", math.inf),
     )

@@ -1,0 +1,1 @@
+"""Periodic states, their Floquet multipliers, and branches of them."""
