@@ -71,6 +71,7 @@ def orbit_case(
             keeper.progress["asked"] = asked
             from_case = keeper.progress.setdefault("from_case", not request.start_from)
             orbits = Orbits(min(count, _FOR_ONSETS) if critical else count, job.model)
+            orbits.may_shorten = not (critical and case.analysis.period)
             if not critical:
                 found = _first_orbit(job, keeper, orbits, problem, start)
                 verdict = _save(job, observers, orbits, problem, found, True)
@@ -157,7 +158,6 @@ def _first_orbit(
     orbits.keep = note
     try:
         found = orbits.find(problem, first, job.log.say, bool(job.request.start_from))
-        found = orbits.with_least_period(problem, found, job.log.say)
         guess[0] = found.orbit
     except Interrupted:
         save()
@@ -194,7 +194,7 @@ def _save(
         Linearisation(orbits.point(problem, found)),
         own.spectrum._replace(doubt=found.doubt or own.spectrum.doubt),
     )
-    orbit = orbits.solver.solve(problem, halved(found.orbit), model.case.solver.tolerance).orbit
+    orbit = orbits.solver.solve(problem, halved(found.orbit), tolerance_of(model.case)).orbit
     (period := Period(collocation := Collocation(problem, orbit))).save(job, observers, with_rows)
     errors = {
         name: abs(value - coarse[name])
@@ -248,9 +248,8 @@ def _save_onset(
     onset: Sample,
     at: dict[str, float],
 ) -> None:
-    found = orbits.with_least_period(
-        problem, orbits.resolved(problem, onset.found.orbit, job.log.record), job.log.say
-    )
+    orbits.may_shorten = True
+    found = orbits.resolved(problem, onset.found.orbit, job.log.record)
     spectrum, outcome = found.floquet.spectrum, job.summary.outcome
     if warning := _save(job, observers, orbits, problem, found, not at)[1]:
         job.log.warn(f"at the onset: {warning}")

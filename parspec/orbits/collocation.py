@@ -12,6 +12,7 @@ from parspec.physics.scales import relative
 from parspec.steady_state.problem import Evaluation, SteadyProblem
 from parspec.system.instant import RATE, Instant, differenced
 from parspec.system.units import scales_of
+from parspec.system.unknowns import PRESSURES
 
 #: A field that swings by less than this part of its scale is resolved as if it swung so far.
 _SLIGHT = 1e-4
@@ -37,6 +38,9 @@ class Collocation:
         rates = self._rates.fields.reshape(len(times), *values[0].shape)
         #: At the stages, in order.
         self.points = list(map(self._point, times, stages, rates))
+        for point in self.points:  # or a level that nothing holds would pass for a swing
+            for j in point.unknowns.of(*PRESSURES):
+                steady.model.fluid.regions.remove_means(point.fields[j], point.unknowns.floating)
 
     def _time(self, phase: float) -> float:
         return phase * self.orbit.period if self.steady.model.case.unsteady_keys else 0.0

@@ -14,8 +14,9 @@ from parspec.physics.state import State
 from parspec.steady_state.problem import SteadyProblem
 from parspec.steady_state.run_up import RunUp, run_up
 
-#: A state nearly repeats if it comes back to within this part of how far it has been away.
-NEARLY = 0.03
+#: A state nearly repeats if it comes back to within this part of how far it has been away. It
+#: comes back at all within the second.
+NEARLY, _ROUGHLY = 0.03, 0.25
 #: It is looked at once in so many steps, back over at most the second number.
 _EVERY, _MEMORY = 10, 20_000
 #: So many states of a period are kept.
@@ -135,7 +136,10 @@ class FreeRun:
                 swings += moved / (math.pi * size * reaches[-1] or math.inf)
                 found = _return(np.array(times), path, self.nearly) if now >= due else None
                 if found and reaches[-1] > _STILL:
-                    period, misfit = found
+                    # Beats make a run repeat best after several turns, so the first try is one.
+                    period, misfit = (
+                        found if due else _return(np.array(times), path, _ROUGHLY) or found
+                    )
                     yield Guess(period, _Samples(problem, run, period), misfit, now / period)
                     times, track, due = [], [], 1.3 * float(run.latest.time)
         if reaches[-1] < max(
@@ -159,7 +163,7 @@ def _return(times: Array, path: Array, nearly: float) -> tuple[float, float] | N
     distances = np.linalg.norm(offsets, axis=1)
     furthest, ages = np.maximum.accumulate(distances), times[-1] - times[::-1]
     is_least = (distances[1:-1] <= distances[:-2]) & (distances[1:-1] < distances[2:])
-    for k in 1 + np.flatnonzero(is_least & (distances[1:-1] < furthest[1:-1] / 4)):
+    for k in 1 + np.flatnonzero(is_least & (distances[1:-1] < _ROUGHLY * furthest[1:-1])):
         near = ages[k - 1 : k + 2] - ages[k]
         between = np.linspace(near[0], near[-1], 2001)
         misses = np.linalg.norm(

@@ -38,6 +38,8 @@ _ABOVE_SOLVER = 10.0
 #: A state repeats after a part of its period if it comes back within so many times the tolerance in
 #: time. So many parts are tried.
 _SAME, _PARTS = 5.0, 12
+#: An interval below this part of the period joins the one before.
+_SLIVER = 1e-3
 #: An unstable orbit counts if the run has started on it, within so many turns, or has come so near.
 _FIRST_TURNS, _ON_IT = 2.5, 2e-3
 #: A swing or a gap below so many times the solver's tolerance is none.
@@ -96,6 +98,8 @@ class Orbits(Subject):
         self.solver = OrbitSolver(model)
         #: It is given each state of a run and each iterate, from which a search could go on.
         self.keep: Callable[[State | Orbit], None] = lambda own: None
+        #: While a search follows a forced orbit, that keeps the period which the case gives.
+        self.may_shorten = True
         self.solver.keep = lambda orbit: self.keep(orbit)
 
     def point(self, problem: SteadyProblem, found: Any) -> Evaluation:
@@ -125,7 +129,9 @@ class Orbits(Subject):
         )
         if isinstance(guess, Orbit):
             orbit = guess
-            if period:  # the data, and so the breaks, may have moved with a parameter
+            if (
+                period and not self.may_shorten
+            ):  # the data, and so the breaks, may have moved with a parameter
                 mesh, breaks = meshes.first_mesh(problem)
                 orbit = replace(
                     orbit if breaks == orbit.breaks else orbit.sampled(mesh),
@@ -210,11 +216,15 @@ class Orbits(Subject):
             root = None if is_rough else solver.solve(problem, orbit, model.case.solver.tolerance)
             collocation = Collocation(problem, root.orbit if root else orbit)
             orbit, tails = collocation.orbit, own_tails(collocation)
-            least, is_rough = meshes.needed_by_rates(collocation), False
+            fewest, is_rough = meshes.needed_by_rates(collocation), False
             is_last = turn == _ROUNDS or len(orbit.fields) >= meshes.MOST + 2 * len(orbit.breaks)
-            is_long = np.diff(orbit.mesh).max() * least > _OVERLONG
+            is_long = np.diff(orbit.mesh).max() * fewest > _OVERLONG
             if root and (is_last or not (tails.max() > tolerance or is_long)):
                 require_closed(collocation, root)
+                if self.may_shorten and not is_last and (short := least(collocation)):
+                    report(f"the state repeats within {orbit.period:.8g}, after {short.period:.8g}")
+                    orbit = short
+                    continue
                 report(
                     f"the orbit has the period {orbit.period:.10g}, on {len(orbit.fields)} intervals"
                 )
@@ -234,29 +244,27 @@ class Orbits(Subject):
                     )
                 of_modes = own.tails / meshes.LENIENCY
             orbit = orbit.sampled(
-                meshes.adapted(collocation, np.maximum(tails, of_modes), tolerance, least)
+                meshes.adapted(collocation, np.maximum(tails, of_modes), tolerance, fewest)
             )
             of_modes = np.zeros(1)
         raise AssertionError("the last round returns")
 
-    def with_least_period(self, problem: SteadyProblem, found: Found, report: Report) -> Found:
-        """A guess that goes round twice gives an orbit that does."""
-        collocation = Collocation(problem, orbit := found.orbit)
-        swing, tolerance = (
-            collocation.size(collocation.swing),
-            meshes.tolerance_of(problem.model.case),
+
+def least(collocation: Collocation) -> Orbit | None:
+    """One turn of an orbit that goes round several times."""
+    orbit, problem = collocation.orbit, collocation.steady
+    allowed = _SAME * meshes.tolerance_of(problem.model.case) * collocation.size(collocation.swing)
+
+    def comes_back(parts: int) -> bool:
+        later = orbit.sampled(orbit.mesh, lambda phase: orbit.at(phase + 1 / parts))
+        return collocation.size(later.fields - orbit.fields) < allowed and repeats(
+            problem, orbit.period / parts
         )
-        for parts in () if is_steady(collocation) else range(_PARTS, 1, -1):
-            later = orbit.sampled(orbit.mesh, lambda phase: orbit.at(phase + 1 / parts))  # noqa: B023
-            if collocation.size(
-                later.fields - orbit.fields
-            ) < _SAME * tolerance * swing and repeats(problem, orbit.period / parts):
-                report(f"the state repeats {parts} times in {orbit.period:.8g}")
-                ends = orbit.mesh * parts
-                mesh = np.append(ends[ends < 1 - tolerance], 1.0)
-                breaks = [own * parts for own in orbit.breaks if own * parts < 1 - tolerance]
-                short = orbit.sampled(mesh, lambda phase: orbit.at(phase / parts))  # noqa: B023
-                return self.resolved(
-                    problem, replace(short, period=orbit.period / parts, breaks=breaks), report
-                )
-        return found
+
+    if is_steady(collocation) or not (parts := next(filter(comes_back, range(_PARTS, 1, -1)), 0)):
+        return None
+    ends = orbit.mesh * parts
+    mesh = np.append(ends[ends < 1 - _SLIVER], 1.0)
+    short = orbit.sampled(mesh, lambda phase: orbit.at(phase / parts))
+    breaks = [own * parts for own in orbit.breaks if own * parts in mesh[:-1]]
+    return replace(short, period=orbit.period / parts, breaks=breaks)
