@@ -12,6 +12,7 @@
 
 # module load openmpi
 parspec=(parspec)
+command=(run)
 case_file=cavity.toml
 folder=cavity.out
 options=()
@@ -22,7 +23,7 @@ export SLURM_EXPORT_ENV=ALL
 # Some versions of srun do not inherit --cpus-per-task. --mem=0 is all the memory of the job.
 launch=(srun --kill-on-bad-exit --mem=0 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}")
 value=${values[$SLURM_ARRAY_TASK_ID]}
-"${launch[@]}" "${parspec[@]}" run "$case_file" -o "$folder/$parameter=$value" --set "$parameter=$value" \
+"${launch[@]}" "${parspec[@]}" "${command[@]}" "$case_file" -o "$folder/$parameter=$value" --set "$parameter=$value" \
     --resume "${options[@]}"
 status=$?
 

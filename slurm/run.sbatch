@@ -12,6 +12,7 @@
 
 # module load openmpi
 parspec=(parspec)
+command=(run)
 case_file=cavity.toml
 folder=cavity.out
 options=()
@@ -21,7 +22,7 @@ export SLURM_EXPORT_ENV=ALL
 # Some versions of srun do not inherit --cpus-per-task. --mem=0 is all the memory of the job.
 launch=(srun --kill-on-bad-exit --mem=0 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}")
 # srun passes signals on to the ranks. --resume starts afresh if the folder is empty.
-"${launch[@]}" "${parspec[@]}" run "$case_file" -o "$folder" --resume "${options[@]}"
+"${launch[@]}" "${parspec[@]}" "${command[@]}" "$case_file" -o "$folder" --resume "${options[@]}"
 status=$?
 
 # 75 means stopped early, with a checkpoint. After any other status the job ends.

@@ -57,6 +57,8 @@ class Workload(NamedTuple):
 
 
 STEPPING = Workload()
+#: A typical one, on the halved intervals that tell its error.
+ORBIT = Workload(steady=True, stages=120)
 
 
 def largest_slab(case: Case, ranks: int) -> int:

@@ -7,6 +7,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from parspec.cli import options
+from parspec.errors import InputError
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -56,6 +57,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=options.counts,
         help="a scaling study on these numbers of ranks",
     )
+    parser.add_argument("--orbit", action="store_true", help="find an orbit, in place of a run")
+    options.add_period(parser)
+    options.add_onset(parser, "multipliers")
     parser.add_argument("--weak", action="store_true", help="make that study a weak one")
     parser.add_argument(
         "--dry-run", action="store_true", help="print the script, and neither write nor submit it"
@@ -67,9 +71,16 @@ def execute(arguments: Namespace) -> None:
     from parspec.cluster import jobs
     from parspec.drivers.request import default_output
 
+    flags = {"--critical": arguments.critical, "--vary": arguments.vary}
+    if arguments.scaling if arguments.orbit else arguments.period or any(flags.values()):
+        raise InputError(
+            "--period, --critical and --vary belong to --orbit, and --scaling does not"
+        )
+    words = (f"{flag}={own}" for flag, own in (flags | {"--count": arguments.count}).items() if own)
+    arguments.command = ("orbit", *words) if arguments.orbit else ("run",)
     job = jobs.BatchJob(
         folder=arguments.output
-        or default_output(arguments.case, "scaling" if arguments.scaling else "run"),
+        or default_output(arguments.case, "scaling" if arguments.scaling else arguments.command[0]),
         **{name: getattr(arguments, name) for name in jobs.BatchJob._fields if name != "folder"},
     )
     case = options.case_alone(arguments)

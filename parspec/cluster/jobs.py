@@ -17,6 +17,7 @@ from parspec.case.reader import to_seconds
 from parspec.case.schema import Case
 from parspec.case.variation import parse_variation
 from parspec.checks.memory import (
+    ORBIT,
     SPREAD,
     STARTED_BYTES,
     Footprint,
@@ -61,6 +62,8 @@ class BatchJob(NamedTuple):
     scaling: list[int] | None
     weak: bool
     petsc_options: list[str]
+    #: With its flags.
+    command: tuple[str, ...] = ("run",)
 
 
 def _word(text: object) -> str:
@@ -140,8 +143,9 @@ def _memory(case: Case, job: BatchJob, ranks: int) -> str | None:
         points = [(point, n) for n, point in study_cases(case, job.scaling, job.weak).items()]
     is_small = all(SPREAD * memory_needed(*point) < STARTED_BYTES for point in points)
     is_small = is_small and not (case.unsteady_keys or case.data_files)  # whatever the grid
-    found = None if is_small else _rehearsed(job, points[0][1])
-    needed = max(peak_needed(*point, Workload(footprint=found)) for point in points) + bytes_held()
+    found = None if is_small or job.command[0] != "run" else _rehearsed(job, points[0][1])
+    workload = Workload(footprint=found) if job.command[0] == "run" else ORBIT
+    needed = max(peak_needed(*point, workload) for point in points) + bytes_held()
     return f"{math.ceil(_MEMORY_MARGIN * needed / (job.threads or 1) / 2**20)}M"
 
 
@@ -149,7 +153,8 @@ def _settings(
     case: Case, job: BatchJob, asks_memory: bool
 ) -> tuple[str, dict[str, object], dict[str, str]]:
     """The template's name, its #SBATCH options and its variables."""
-    case.timing("a job")
+    if job.command[0] == "run":
+        case.timing("a job")
     if job.weak and not job.scaling:
         raise InputError("--weak belongs to --scaling")
     if job.scaling and (job.ranks or job.start_from):
@@ -180,6 +185,7 @@ def _settings(
     options += ["--from", str(job.start_from.absolute())] if job.start_from else []
     variables = {
         "parspec": _words([sys.executable, "-m", "parspec"]),
+        "command": _words(list(job.command)),
         "case_file": _word(folder / JOB / files.CASE),
         "folder": _word(folder),
         "options": _words(options + (["--", *job.petsc_options] if job.petsc_options else [])),

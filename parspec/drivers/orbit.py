@@ -8,7 +8,7 @@ from typing import Any
 
 from parspec.case.schema import Case
 from parspec.case.variation import Variation
-from parspec.checks.memory import Workload
+from parspec.checks.memory import ORBIT
 from parspec.continuation.family import Family
 from parspec.continuation.neutral_curve import NeutralCurve
 from parspec.continuation.onset import OnsetSearch
@@ -44,8 +44,6 @@ from parspec.steady_state.problem import SteadyProblem
 _BETWEEN_CHECKPOINTS = 60.0
 #: The search for an onset needs no more multipliers than this.
 _FOR_ONSETS = 2
-#: The stages of a typical orbit, for its memory.
-TYPICAL_STAGES = 60
 
 
 def orbit_case(
@@ -54,9 +52,7 @@ def orbit_case(
     """Returns why it stopped early, if it did."""
     _require_orbit(case)
     require_onset(case, critical, count, vary)
-    workload = Workload(
-        steady=True, problems=1 + 2 * bool(critical) + 2 * bool(vary), stages=2 * TYPICAL_STAGES
-    )
+    workload = ORBIT._replace(problems=1 + 2 * bool(critical) + 2 * bool(vary))
     with (
         signals.catching(),
         prepared("orbit", case, request, workload) as job,

@@ -28,7 +28,7 @@ _CHORDS = 8.0
 #: The method follows a mode whose rate times the interval is the first number, and still shows the
 #: growth of one with the second. They hold for the rates that are likely, and for those that are
 #: possible. The latter ask for no more than the third number of intervals.
-_LIKELY, _POSSIBLE, _MOST_FOR_POSSIBLE = 3.0, 12.0, 32
+_LIKELY, _POSSIBLE, _MOST_FOR_POSSIBLE = 7.0, 14.0, 32
 
 
 def tolerance_of(case: Case) -> float:

@@ -244,6 +244,20 @@ def case_table(result: Result) -> tuple[Table, dict[str, float]]:
     return table, read_parameters(table.table("parameters"))
 
 
+def wavenumber_of(mode: Snapshot) -> float:
+    """Along the direction across its plane, or 0."""
+    with reading(mode.path) as (file, _):
+        return float(file.attrs.get("wavenumber", 0))
+
+
+def period_of(result: Result, point: int | None) -> list[Snapshot]:
+    """The states of a sweep's orbit at that point, or by default of its last. It may be empty."""
+    paths = files.numbered(result.folder / files.ORBITS)
+    numbers = [int(path.stem) // files.PHASES for path in paths]
+    wanted = max(numbers, default=0) if point is None else point
+    return [Snapshot(path) for path, own in zip(paths, numbers, strict=True) if own == wanted]
+
+
 def wells_of(result: Result, snapshot: Snapshot) -> list[Well]:
     """With their places alone."""
     table = case_table(result)[0].table("wells")

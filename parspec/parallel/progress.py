@@ -55,7 +55,7 @@ class Progress:
         """Between two iterations. It may raise Interrupted."""
         if self._listener:
             (say, deadlines), now = self._listener, monotonic()
-            if now >= self._spoken + QUIET_SECONDS:
+            if now >= self._spoken + QUIET_SECONDS and (text or self._stages):
                 self._spoken = now
                 say("; ".join(filter(None, [*(stage() for stage in self._stages), text])))
             if stop := deadlines.must_stop(now >= self._started + GRACE_SECONDS):

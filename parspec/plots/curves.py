@@ -5,13 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from parspec.arrays import Array
 from parspec.case.schema import field_names
 from parspec.output.result import Result, domain_of, swept_names, swept_values
 from parspec.plots.choices import Choices
 from parspec.plots.style import panels, side_legend
 from parspec.plots.units import Units, places_in, point_text
 
-_MARKERS = {"fold": ("s", "fold"), "onset": ("o", "steady onset"), "hopf": ("^", "Hopf point")}
+_MARKERS = {
+    "fold": ("s", "fold"),
+    "onset": ("o", "steady onset"),
+    "hopf": ("^", "Hopf point"),
+    "period-doubling": ("D", "period doubling"),
+    "torus": ("*", "torus"),
+}
+#: Of steady states and of orbits: where they are unstable, and where they are stable.
+_COLOURS = ("C3", "C0"), ("C1", "C2")
 
 #: More would be too small to read on a page.
 _MOST_PANELS = 8
@@ -81,6 +90,24 @@ def _table(result: Result, choices: Choices) -> Any:
     return figure
 
 
+def _stretches(cell: Any, places: Array, values: Array, stable: Array | None, kind: str) -> None:
+    """One line of a branch diagram, which is dashed where it is unstable."""
+    is_stable = np.ones(len(places) - 1, bool) if stable is None else stable[1:] & stable[:-1]
+    starts = [0, *(1 + np.flatnonzero(np.diff(is_stable)))]
+    for start, end in zip(starts, [*starts[1:], len(is_stable)], strict=True):
+        solid = bool(start == end or is_stable[start])
+        label = None if stable is None else ("stable" if solid else "unstable") + kind
+        colour, part = _COLOURS[bool(kind)][solid], slice(start, end + 1)
+        cell.plot(
+            places[part],
+            values[part],
+            ".-" if solid else ".--",
+            color=colour,
+            markersize=2.5,
+            label=label,
+        )
+
+
 def branch(result: Result, choices: Choices) -> Any:
     if len(swept_names(result)) > 1 or swept_values(result).dtype != float:
         return _table(result, choices)
@@ -91,20 +118,21 @@ def branch(result: Result, choices: Choices) -> Any:
         len(names), 1, 5.0, 2.2 + 1.0 / len(names), result.summary["title"], sharex=True
     )
     stable = columns.get("stable", np.ones(len(values))) > 0
-    is_stable = stable[1:] & stable[:-1]  # of each stretch between two points
-    starts = [0, *(1 + np.flatnonzero(np.diff(is_stable)))]
+    is_orbit = columns.get("orbit.period", np.zeros(len(values))) > 0
+    lines = {"": np.flatnonzero(~is_orbit)}
+    if is_orbit.any():
+        lines[" orbits"] = np.append(np.argmax(columns["kind"] == "hopf"), np.flatnonzero(is_orbit))
     for cell, name in zip(axes, names, strict=True):
-        for start, end in zip(starts, [*starts[1:], len(is_stable)], strict=True):
-            solid = start == end or is_stable[start]
-            label = ("stable" if solid else "unstable") if "stable" in columns else None
-            part = slice(start, end + 1)
-            cell.plot(
-                values[part],
-                columns[name][part] / units[name].size,
-                ".-" if solid else ".--",
-                color="C0" if solid else "C3",
-                markersize=2.5,
-                label=label,
+        own = columns[name] / units[name].size
+        for kind, rows in lines.items():
+            _stretches(
+                cell, values[rows], own[rows], stable[rows] if "stable" in columns else None, kind
+            )
+        if len(lines) > 1 and f"{name}.least" in columns:
+            ends = (columns[f"{name}.{end}"] / units[name].size for end in ("least", "largest"))
+            ends = (np.where(is_orbit, end, own)[rows] for end in ends)
+            cell.fill_between(
+                values[rows], *ends, color="C2", alpha=0.2, linewidth=0, label="their range"
             )
         for kind, (marker, label) in _MARKERS.items():
             if (chosen := columns["kind"] == kind).any():
@@ -120,7 +148,12 @@ def branch(result: Result, choices: Choices) -> Any:
     handles, labels = axes[0].get_legend_handles_labels()
     if labels:
         distinct = dict(zip(labels, handles, strict=True))
-        axes[0].legend(distinct.values(), distinct)
+        axes[0].legend(
+            distinct.values(),
+            distinct,
+            fontsize=8 if len(distinct) < 6 else 7,
+            ncols=1 + (len(distinct) > 5),
+        )
     axes[-1].set_xlabel(units.label(parameter, parameter))
     return figure
 
@@ -133,10 +166,15 @@ def onset(result: Result, choices: Choices) -> Any:
     is_wavy = columns["angular_frequency"] > 0
     figure, (cell,) = panels(1, 1, 5.0, 3.4, result.summary["title"])
     cell.plot(places, values, "-", color="C0")
-    for chosen, marker, label in (
-        (~is_wavy, "C0o", "steady onset"),
-        (is_wavy, "C3^", "oscillatory onset"),
-    ):
+    kinds = [(~is_wavy, "C0o", "steady onset"), (is_wavy, "C3^", "oscillatory onset")]
+    if "orbit.multiplier" in columns:
+        is_double = np.isclose(columns["angular_frequency"] * columns["orbit.period"], np.pi)
+        kinds = [
+            (~is_wavy, "C0o", "harmonic onset"),
+            (is_double, "C3^", "subharmonic onset"),
+            (is_wavy & ~is_double, "C2s", "quasi-periodic onset"),
+        ]
+    for chosen, marker, label in kinds:
         if chosen.any():
             cell.plot(places[chosen], values[chosen], marker, markersize=3.5, label=label)
     label = f"least {name} = {units.value(name, critical['value'], 7)}"

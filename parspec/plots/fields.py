@@ -15,14 +15,16 @@ from PIL import Image
 
 from parspec.arrays import AXES, Array
 from parspec.case.schema import PSI, velocity_names
-from parspec.output.files import PICTURE_MARK
+from parspec.output.files import ORBITS, PICTURE_MARK
 from parspec.output.result import (
     Result,
     Snapshot,
     domain_of,
     in_box,
     is_at_rest,
+    period_of,
     sealed_elements,
+    wavenumber_of,
     wells_of,
 )
 from parspec.plots.choices import Choices, Plane
@@ -41,6 +43,7 @@ from parspec.plots.style import (
     symbol,
 )
 from parspec.plots.units import Units, point_text
+from parspec.plots.waves import draw_across
 
 _VELOCITY = velocity_names(3)
 _MOST_FRAMES, _ARROWS = 150, 30
@@ -220,7 +223,9 @@ def _default_names(snapshot: Snapshot) -> list[str]:
 
 
 def drawable(snapshot: Snapshot) -> list[str]:
-    return list(dict.fromkeys([*snapshot.names, *[PSI] * (PSI in snapshot)]))
+    return list(
+        dict.fromkeys([*snapshot.names, *(name for name in (PSI, "uz") if name in snapshot)])
+    )
 
 
 def limits_of(snapshots: list[Snapshot], name: str) -> tuple[float, float]:
@@ -233,10 +238,13 @@ def limits_of(snapshots: list[Snapshot], name: str) -> tuple[float, float]:
 
 def _caption(result: Result, snapshot: Snapshot, units: Units) -> str:
     summary, moment = result.summary, "steady state"
-    if summary["command"] == "run":
+    if summary["command"] in ("run", "orbit") or summary.get("frozen"):
         moment = f"t = {units.value('t', snapshot.time)}"
     if summary["command"] == "sweep" and snapshot.step < len(result.series["point"]):
         moment = point_text(result, snapshot.step, units)
+        moment += f", t = {units.value('t', snapshot.time, 3)}" * (
+            snapshot.path.parent.name == ORBITS
+        )
     return f"{summary['title']}, {moment}".removeprefix(", ")
 
 
@@ -295,9 +303,13 @@ def fields(result: Result, choices: Choices) -> Any:
 
 
 def animation(result: Result, choices: Choices) -> io.BytesIO:
-    """A GIF, with the same colours and the same layout in every frame."""
+    """A GIF, with the same colours and the same layout in every frame. Of a sweep with orbits, it
+    shows one period.
+    """
     last = choices.snapshot(result)
     snapshots = result.snapshots[:: -math.ceil(len(result.snapshots) / _MOST_FRAMES)][::-1]
+    snapshots = period_of(result, choices.number) or snapshots
+    last = snapshots[-1] if snapshots[-1].path.parent.name == ORBITS else last
     names = choices.shown(drawable(last), _default_names(last))
     limits = {name: limits_of(snapshots, name) for name in names}
     picture, frames = _Picture(result, choices, limits, last, _FRAME_PIXELS), []
@@ -330,9 +342,14 @@ def modes(result: Result, choices: Choices) -> Any:
         plane = (1, 0.8 * low + 0.2 * high) if plane and not choices.slices else plane
         sections.append(Section(mode, plane, choices.units))
     columns = min(len(pairs), 3 if sections[0].aspect < 1.5 else 1)
-    figure, axes = panels(
-        math.ceil(len(pairs) / columns), columns, *sections[0].panel_size(), result.summary["title"]
-    )
+    rows = math.ceil(len(pairs) / columns)
+    if wavenumber := wavenumber_of(pairs[0][0]):
+        pairs, rows, columns = pairs[:3], len(pairs[:3]), 3
+    figure, axes = panels(rows, columns, *sections[0].panel_size(), result.summary["title"])
+    if wavenumber:
+        for cells, (mode, _) in zip(axes.reshape(-1, 3), pairs, strict=True):
+            draw_across(cells[1:], mode, name, wavenumber, choices.units)
+        axes = axes[::3]
     least = 1e-7 * max(abs(complex(*rate)) for rate in result.summary["eigenvalues"])
     for cell, section, (mode, rate) in zip(axes, sections, pairs, strict=False):
         size = float(np.nanmax(np.abs(mode[name])))

@@ -29,7 +29,7 @@ def _available(result: Result) -> list[str]:
     command, snapshots = result.summary["command"], result.snapshots
     has = {
         "fields": bool(snapshots),
-        "series": command == "run" and bool(result.series),
+        "series": command in ("run", "orbit") and "time" in result.series,
         "branch": command == "sweep" and bool(snapshots) and bool(result.series),
         "onset": "at" in result.summary.get("critical", {}),
         "modes": "eigenvalues" in result.summary,

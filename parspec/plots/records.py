@@ -30,7 +30,10 @@ def draw_record(result: Result, record: Record, choices: Choices) -> Any:
     is_on_wall, axes, units = record.place.startswith("on "), list(record.axes), choices.units
     places = (*AXES, "angle") if is_on_wall else ()
     names = choices.shown(record.shown, [name for name in record.shown if name not in places])
-    in_time, is_spectrum = result.summary["command"] == "run", any(own[0] == "k" for own in axes)
+    in_time, is_spectrum = (
+        result.summary["command"] in ("run", "orbit"),
+        any(own[0] == "k" for own in axes),
+    )
     samples = len(record["time"]) if len(axes) == 2 and "time" in axes and not is_spectrum else 0
     if samples == 1 or (samples and not in_time):
         return _curves(result, record, names, choices)
