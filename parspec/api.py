@@ -222,7 +222,8 @@ def orbit(
     wall_time: float | str | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Find a periodic state and its Floquet multipliers, or their onset in the parameter `critical`.
+    """Find a periodic state and its Floquet multipliers, or their onset in the parameter
+    `critical`.
 
     Data that depend on time need their `period`.
     """

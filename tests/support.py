@@ -155,3 +155,17 @@ def segregated_residual(model, state, scalars):
     balance = model.steady_balance(state)
     residual = balance.operator.apply(state.scalars) - balance.load
     return balance.operator.clear_fixed(model.grid.gather_scatter.average(residual))
+
+
+def stirred(sources, initial, **parameters):
+    """Reactions in a box so small that its fields stay uniform."""
+    scalars = {
+        name: {"diffusivity": 10, "source": source, "initial": start}
+        for (name, source), start in zip(sources.items(), initial, strict=True)
+    }
+    return box(
+        2,
+        scalars=scalars,
+        parameters=parameters,
+        time={"end": 1, "step": "auto", "scheme": "imex3"},
+    )

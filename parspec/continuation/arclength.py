@@ -92,6 +92,15 @@ class Arclength:
         for equation, weights in zip(model.transport.equations, self.metric, strict=True):
             equation.fixed.put(weights, 0.0)
 
+    def allow_swings(self, place: Vector) -> None:
+        """An oscillation may swing a uniform field by as much as its size."""
+        model, scalars = self.family.model, self.scalars(place)
+        low, high = self._grid.extremes(scalars)
+        sizes = np.maximum(model.scales(model.case.solver.tolerance, scalars), abs(high))
+        swings = _PART_OF_RANGE * sizes * (high - low <= _UNIFORM * sizes)
+        self.scales = np.maximum(self.scales, swings).tolist()
+        self.rescale(place)
+
     def value(self, position: float) -> float:
         return self._ends[0] * (1 - position) + self._ends[1] * position
 

@@ -47,8 +47,8 @@ class OnsetSearch:
                 )
             rate = complex(spectrum.leading.real, spectrum.frequency(spectrum.leading))
             self._report(
-                f"{self._family.name} = {value:.10g}: leading {self._subject.rate} {rate:.8g} of the "
-                f"{sample.kind} state"
+                f"{self._family.name} = {value:.10g}: leading {self._subject.rate} {rate:.8g} of "
+                f"the {sample.kind} state"
             )
             if has_died_out:
                 self._samples = {value: sample}
@@ -78,8 +78,9 @@ class OnsetSearch:
         else:
             name, state = self._family.name, "unstable" if self._growth(tried[0]) > 0 else "stable"
             raise SolverError(
-                f"no onset nearby: the {self._subject.noun} is {state} for {name} from {tried[0]:.6g} to "
-                f"{tried[-1]:.6g}.{failure} Start from another value (--set {name}=...)"
+                f"no onset nearby: the {self._subject.noun} is {state} for {name} from "
+                f"{tried[0]:.6g} to {tried[-1]:.6g}.{failure} Start from another value (--set "
+                f"{name}=...)"
                 + ", or scan a range with parspec sweep --stability"
                 * (type(self._subject) is Subject)
             )

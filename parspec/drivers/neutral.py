@@ -1,4 +1,6 @@
-"""`--critical` with `--vary`: the table of an onset against a second parameter, saved as it grows."""
+"""`--critical` with `--vary`: the table of an onset against a second parameter, saved as it
+grows.
+"""
 
 from collections.abc import Callable
 from typing import Any

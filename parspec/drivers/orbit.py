@@ -112,8 +112,8 @@ def _require_orbit(case: Case) -> None:
         )
     if case.unsteady_keys and not analysis.period:
         raise InputError(
-            f"{', '.join(case.unsteady_keys)} depends on time (t), so give the period of the data, as "
-            "in --period 2*pi/omega"
+            f"{', '.join(case.unsteady_keys)} depends on time (t), so give the period of the "
+            "data, as in --period 2*pi/omega"
         )
 
 
@@ -218,18 +218,21 @@ def _save(
         freedom = f"  ({mode.freedom.value})" if mode.freedom else ""
         job.log.say(f"{value.real:18.9f} {value.imag:+16.9f}i {abs(value):14.9f}{freedom}")
     job.log.say(
-        f"period = {orbit.period:.10g}; its error in time is below {errors['orbit.period']:.1e}, and that of the multipliers {own.error:.1e}"
+        f"period = {orbit.period:.10g}; its error in time is below {errors['orbit.period']:.1e}, "
+        f"and that of the multipliers {own.error:.1e}"
     )
     for name in headline(job, period.means):
         (low, high), mean = ranges[name], period.means[name]
         job.log.say(
-            f"{name} = {mean:.10g} in the mean, from {low:.7g} to {high:.7g}; its error in time is below {errors[name]:.1e}"
+            f"{name} = {mean:.10g} in the mean, from {low:.7g} to {high:.7g}; its error in time "
+            f"is below {errors[name]:.1e}"
         )
         if errors[name] > 10 * tolerance_of(model.case) * max(
             high - low, abs(mean), 1e-6 * max(map(abs, period.means.values()))
         ):
             job.log.warn(
-                f"the intervals are too long for {name}, whose mean errs by up to {errors[name]:.1g}. Lower time.tolerance",
+                f"the intervals are too long for {name}, whose mean errs by up to "
+                f"{errors[name]:.1g}. Lower time.tolerance",
                 topic=Period,
             )
     return verdict, warning

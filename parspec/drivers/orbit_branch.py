@@ -59,7 +59,7 @@ def _hopf_point(job: Job, steady: Arclength, hopf: dict[str, Any]) -> Point:
         with_flow(problem, given_state(problem.model, fields)), hopf["position"]
     )
     place = steady.settle(guess)[0]
-    steady.rescale(place)
+    steady.allow_swings(place)
     spectrum = steady.spectrum(place)
     misses = [abs(mode.eigenvalue - 1j * hopf["angular_frequency"]) for mode in spectrum.decisive]
     return Point(place, place, "hopf", spectrum, misses.index(min(misses)))
@@ -95,7 +95,7 @@ def _resumed(
 ) -> tuple[OrbitPath, Point, float]:
     problem, half = steady.problem(record["position"]), len(states) // 2
     place, tangent = (orbit_of(problem, own, record) for own in (states[:half], states[half:]))
-    steady.rescale(Vector(place.fields[-1, -1], record["position"]))
+    steady.allow_swings(Vector(place.fields[-1, -1], record["position"]))
     path, (stretch, heading) = OrbitPath(steady, place, record["first_period"]), record["heading"]
     last = Point(
         path.vector(place, record["position"]), Vector(np.append(tangent.fields, stretch), heading)

@@ -178,9 +178,8 @@ def _save_onset(
         job.log.warn(f"at the onset: {warning}")
     frequency = onset.spectrum.frequency(onset.spectrum.leading)
     outcome.stable = outcome.verdict = outcome.reason = None
-    name_the_modes(
-        job, point.model.case
-    ) if point.model.case.analysis.wavenumber is not None else None
+    if point.model.case.analysis.wavenumber is not None:
+        name_the_modes(job, point.model.case)
     outcome.critical = {
         "parameter": name,
         "value": onset.value,

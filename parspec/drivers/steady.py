@@ -65,8 +65,9 @@ def steady_case(case: Case, request: Request, estimate_error: bool) -> Stop | No
                 )
             elif case.analysis.is_travelling and not is_travelling(point):
                 job.log.warn(
-                    "found only a pattern that does not travel. To reach a wave, start --from a run in "
-                    "which it travels, or follow it from its Hopf point with 'parspec sweep --travelling --switch'"
+                    "found only a pattern that does not travel. To reach a wave, start --from a "
+                    "run in which it travels, or follow it from its Hopf point with 'parspec "
+                    "sweep --travelling --switch'"
                 )
             if found:
                 _estimate_errors(job, [job.summary.outcome.diagnostics, *found])
@@ -96,9 +97,9 @@ def require_steady(case: Case, with_modes: bool = False) -> None:
         )
     if case.unsteady_keys:
         raise InputError(
-            f"there is no steady state, since {', '.join(case.unsteady_keys)} depends on time (t). "
-            "Remove t from it, or use 'parspec run'. For data that repeat there is 'parspec orbit', "
-            "and for the modes at one moment 'parspec stability --at'"
+            f"there is no steady state, since {', '.join(case.unsteady_keys)} depends on time "
+            "(t). Remove t from it, or use 'parspec run'. For data that repeat there is 'parspec "
+            "orbit', and for the modes at one moment 'parspec stability --at'"
         )
 
 
@@ -111,9 +112,8 @@ def starting_state(job: Job) -> tuple[SteadyProblem, State]:
             model, checkpoint.states[0].named() if checkpoint and search else starting_fields(job)
         )
         try:
-            require_drag(
-                model, state
-            ) if model.case.analysis.at is None and job.command != "orbit" else None
+            if model.case.analysis.at is None and job.command != "orbit":
+                require_drag(model, state)
         except well_posedness.IllPosed as error:
             raise InputError(f"a steady flow has no inertia, and {error}") from None
         amounts = conserved_amounts(model, state.scalars)

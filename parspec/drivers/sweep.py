@@ -52,7 +52,8 @@ class SweepState:
     position: float = 0.0
     heading: float = 0.0
     kind: str = "regular"
-    #: Of the first Hopf point, if orbits are to be followed from it once the steady states are done.
+    #: Of the first Hopf point, if orbits are to be followed from it once the steady states are
+    #: done.
     hopf: dict[str, Any] | None = None
     is_over: bool = False
 

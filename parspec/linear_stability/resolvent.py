@@ -61,7 +61,9 @@ def shifted(linear: Linearisation, shift: float) -> tuple[Jacobian, Units, Array
 
 
 def units_of_modes(linear: Linearisation, jacobian: Jacobian, shift: float) -> tuple[Units, Array]:
-    """The flow's are the speed that crosses the box at that rate, and the pressure that drives it."""
+    """The flow's are the speed that crosses the box at that rate, and the pressure that
+    drives it.
+    """
     point, model, grid, unknowns = linear.point, linear.model, linear.grid, jacobian.unknowns
     speed = (
         shift * grid.shortest_side * (grid.mean(point.terms[0].capacity) if point.terms else 1.0)

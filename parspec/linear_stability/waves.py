@@ -67,7 +67,9 @@ def one_way(linear: Linearisation, mode: Mode) -> Array | None:
 
 
 def standing(linear: Linearisation, whole: Array) -> Array:
-    """Without a pattern in the state, any mixture of the two ways is a mode. This is the even one."""
+    """Without a pattern in the state, any mixture of the two ways is a mode. This is the
+    even one.
+    """
     parts = [] if pins_for(linear.point) else _both_ways(linear, whole)
     is_uniform = all(
         data_are_uniform(linear.model, a, linear.point.scalars)

@@ -41,7 +41,9 @@ _DIFFERENCE = 1e-6
 
 class OrbitPath:
     def __init__(self, steady: Arclength, like: Orbit, first_period: float) -> None:
-        """It measures as the branch of `steady` states does. Its vectors are on the mesh of `like`."""
+        """It measures as the branch of `steady` states does. Its vectors are on the mesh of
+        `like`.
+        """
         self._steady, self.like, self.first_period = steady, like, first_period
         self._model, self.value = steady.family.model, steady.value
         self._solver = OrbitSolver(self._model)
@@ -159,7 +161,7 @@ class OrbitPath:
 
     def ending(self, last: Vector, new: Vector) -> str:
         if self.orbit(new).period > _LONGEST * self.first_period:
-            return f"the period has grown {_LONGEST:g}-fold, as it does towards an orbit that joins steady states"
+            return f"the period has grown {_LONGEST:g}-fold, as near an orbit of endless period"
         swings = [
             Vector(np.append((own := self.orbit(v)).fields - own.mean(), 0.0), 0.0)
             for v in (last, new)

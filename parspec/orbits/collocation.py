@@ -1,4 +1,6 @@
-"""The equations of an orbit: the system at each stage, with the time derivative of the polynomial."""
+"""The equations of an orbit: the system at each stage, with the time derivative of the
+polynomial.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -26,6 +28,11 @@ class Collocation:
         self._first: Instant | None = None
         phases, stages = phases_of(orbit.mesh), orbit.fields.reshape(-1, *system.unknowns.shape)
         phases[np.isin(orbit.mesh[1:] % 1, orbit.breaks), -1] -= NEAR  # the data before the jump
+        if len(scalars := stages[:, system.unknowns.scalars].swapaxes(0, 1)):
+            low, high = self.grid.extremes(
+                [own.min(0) for own in scalars] + [own.max(0) for own in scalars]
+            )
+            steady.model.scales.over_orbit = high[len(scalars) :] - low[: len(scalars)]
         times = [self._time(phase) for phase in phases.ravel().tolist()]
         values = [
             differenced(system, time, system.unknowns.impose(fields, time, RATE))

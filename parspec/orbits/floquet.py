@@ -1,8 +1,8 @@
 """Floquet multipliers: the eigenvalues μ of Φ, which takes a disturbance over one period.
 
 Arnoldi's method finds the largest. A pass over the period is so costly that it stops after the very
-pass at which they have converged, where SLEPc would first fill its basis. The neutral directions are
-projected out, so a multiplier near 1 is never mixed up with theirs.
+pass at which they have converged, where SLEPc would first fill its basis. The neutral directions
+are projected out, so a multiplier near 1 is never mixed up with theirs.
 """
 
 import cmath

@@ -11,8 +11,8 @@ from parspec.physics.scales import relative
 from parspec.steady_state.problem import SteadyProblem
 from parspec.system.instant import Instant, differenced
 
-#: The data repeat if they differ by less than this part of their swing, as they do for a period that
-#: is typed to six digits.
+#: The data repeat if they differ by less than this part of their swing, as they do for a period
+#: that is typed to six digits.
 _SAME = 1e-4
 #: They are compared at about so many times.
 _LOOKS = 40
@@ -21,7 +21,9 @@ _ROUNDING = 1e-8
 
 
 def repeats(problem: SteadyProblem, after: float) -> bool:
-    """To judge by all that they bring into the equations of a rough state, over the case's period."""
+    """To judge by all that they bring into the equations of a rough state, over the case's
+    period.
+    """
     model, system, grid = problem.model, problem.system, problem.grid
     if not (model.case.unsteady_keys and (period := model.case.analysis.period)):
         return True
@@ -54,6 +56,7 @@ def require_period(problem: SteadyProblem) -> None:
         and not repeats(problem, period)
     ):
         raise InputError(
-            f"--period {period:.8g}: the data do not repeat after that time, so there is no such orbit. "
-            f"These depend on t: {', '.join(case.unsteady_keys)}. Give the period as a formula, as in 2*pi/omega"
+            f"--period {period:.8g}: the data do not repeat after that time, so there is no such "
+            f"orbit. These depend on t: {', '.join(case.unsteady_keys)}. Give the period as a "
+            "formula, as in 2*pi/omega"
         )

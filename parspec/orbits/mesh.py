@@ -74,7 +74,9 @@ def needed_by_rates(collocation: Collocation) -> float:
 
 
 def adapted(collocation: Collocation, tails: Array, tolerance: float, least: float) -> Array:
-    """A mesh on which those tails fall below the tolerance, with intervals no longer than 1/least."""
+    """A mesh on which those tails fall below the tolerance, with intervals no longer than
+    1/least.
+    """
     orbit, case = collocation.orbit, collocation.steady.model.case
     lengths = np.diff(orbit.mesh)
     counts = np.maximum(

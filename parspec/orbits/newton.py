@@ -130,7 +130,8 @@ class OrbitSolver:
                 orbit = replace(orbit, fields=orbit.fields + change, period=period)
                 along = along and along._replace(position=along.position + move)
                 self.keep(orbit)
-                # The next update would fall as this one has, but no further than its solve was exact.
+                # The next update would fall as this one has, but no further than its solve was
+                # exact.
                 fall = max(sizes[-1] / sizes[-2], _FORCING) if sizes[1:] else 1.0
                 if sizes[-1] * min(fall, 1.0) <= tolerance:
                     gaps = list(zip(neutrals, update.gaps, strict=True))

@@ -79,7 +79,9 @@ def weighed(mesh: Array, tails: Array) -> Array:
 
 
 def graded(mesh: Array, counts: Array) -> Array:
-    """The numbers of new intervals in the old ones, raised so that their lengths change gradually."""
+    """The numbers of new intervals in the old ones, raised so that their lengths change
+    gradually.
+    """
     lengths = np.diff(mesh)
     density = np.maximum(counts, 1 / _GRADING) / lengths
     for shift in (1, -1):

@@ -1,7 +1,7 @@
 """The Radau IIA method, which is collocation at the right Radau points of each interval.
 
-With five stages it has order 9 at the intervals' ends. It is stable wherever the equations are, damps
-what is stiff, and meets their constraints at every stage.
+With five stages it has order 9 at the intervals' ends. It is stable wherever the equations are,
+damps what is stiff, and meets their constraints at every stage.
 """
 
 import numpy as np
@@ -53,6 +53,7 @@ def _splitting() -> tuple[Array, Array]:
 
 #: S, and L⁻¹.
 BASIS, SWEEP = _splitting()
-#: What takes the stages' equations to that sweep: those without a time derivative, and those with one.
+#: What takes the stages' equations to that sweep: those without a time derivative, and those with
+#: one.
 OF_CONSTRAINTS = np.linalg.inv(BASIS)
 OF_DYNAMICS = SWEEP @ OF_CONSTRAINTS @ _BUTCHER

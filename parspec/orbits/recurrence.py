@@ -9,6 +9,7 @@ import numpy as np
 
 from parspec.arrays import Array
 from parspec.errors import SolverError
+from parspec.model.model import Model
 from parspec.orbits.sketch import Sketch
 from parspec.physics.state import State
 from parspec.steady_state.problem import SteadyProblem
@@ -23,6 +24,8 @@ _EVERY, _MEMORY = 10, 20_000
 _SAMPLES = 64
 #: Beyond `time.end`, it runs for at most so many of the slowest decay times, and so many swings.
 _DECAY_TIMES, _SWINGS = 300.0, 300
+#: Reactions may be far slower than diffusion, so it may take so many steps in any case.
+_CHEAP = 5000
 #: A state that would change by less than this part of its scale in a decay time is steady.
 _STILL = 1e-6
 #: With data that repeat, it runs for at most so many periods.
@@ -62,15 +65,19 @@ class _Samples:
         return self._at(phase) + (1 - phase) * self._drift
 
 
-def _watched(problem: SteadyProblem, state: State) -> Array:
-    """The fields that show the motion, as parts of their scales."""
-    model = problem.model
+def _watched(model: Model, state: State) -> Array:
+    """The fields that show the motion."""
     if len(state.scalars):
-        scales = model.scales(model.case.solver.tolerance, state.scalars)
-        return state.scalars / np.where(scales > 0, scales, 1).reshape(
-            -1, *[1] * model.grid.dimension
-        )
+        return state.scalars
     return state.fields[:1] if model.fluid.stores else state.velocity
+
+
+def _weights(run: RunUp) -> Array:
+    """For each of those, so that it counts as a part of the range that it has covered so far."""
+    if not len(scalars := run.latest.scalars):
+        return np.ones(1)
+    scales = run.model.scales(run.model.case.solver.tolerance, scalars)
+    return 1 / np.where(scales > 0, scales, 1)
 
 
 def forced_guesses(
@@ -88,9 +95,8 @@ def forced_guesses(
             start = replace(run.latest, fields=run.latest.fields.copy())
             samples = _Samples(problem, run, period)
             end = replace(run.latest, fields=run.latest.fields.copy())
-        change = float(
-            np.linalg.norm(model.grid.norms(_watched(problem, end) - _watched(problem, start)))
-        )
+            changes = model.grid.norms(_watched(model, end) - _watched(model, start))
+            change = float(np.linalg.norm(_weights(run) * changes))
         keep(end)
         if count == _PERIODS or (count >= due and (count == 1 or change <= max(last, _STILL))):
             yield Guess(period, samples, change, count)
@@ -110,20 +116,23 @@ class FreeRun:
 
     def guesses(self, fields: Mapping[str, Array]) -> Iterator[Guess]:
         """It ends in a SolverError that says what the run has done instead."""
-        problem, end = self._problem, max(self._least_end, _DECAY_TIMES / self._rate)
+        problem, steps = self._problem, 0
+        end = max(self._least_end, _DECAY_TIMES * _CHEAP / self._rate)
         times, track, due, swings, reaches = list[float](), list[Array](), 0.0, 0.0, list[float]()
         with run_up(problem.model, fields, 2 * end) as run:
-            while (now := float(run.latest.time)) < end and (
-                now < self._least_end or swings < _SWINGS
-            ):
+            while (now := float(run.latest.time)) < end:
+                steps += _EVERY
+                is_late = steps > _CHEAP and self._rate * now > _DECAY_TIMES
+                if now >= self._least_end and (is_late or swings >= _SWINGS):
+                    break
                 for _ in range(_EVERY):
                     times.append(float(run.latest.time))
-                    track.append(self._sketch(_watched(problem, run.latest)).ravel())
+                    track.append(self._sketch(_watched(problem.model, run.latest)))
                     if not run.stepper.is_done:
                         run.step()
                 del times[:-_MEMORY], track[:-_MEMORY]
                 self._keep(run.latest)
-                path = np.array(track)
+                path = (np.array(track) * _weights(run)[:, None]).reshape(len(track), -1)
                 size = np.linalg.norm(path[-1]) if not problem.model.case.scalars else 1.0
                 reaches.append(
                     float(
@@ -146,14 +155,14 @@ class FreeRun:
             _STILL, 0.5 * min(reaches[len(reaches) // 2 : len(reaches) * 5 // 8] or [0])
         ):
             raise SolverError(
-                f"there is no orbit here: by t = {now:.4g} the run has come to a steady state, or is dying out "
-                "towards one. 'parspec stability' tells whether that is stable. If it is not, disturb "
-                "the initial field, as by adding 0.01*noise(1)"
+                f"there is no orbit here: by t = {now:.4g} the run has come to a steady state, or "
+                "is dying out towards one. 'parspec stability' tells whether that is stable. If "
+                "it is not, disturb the initial field, as by adding 0.01*noise(1)"
             )
         raise SolverError(
-            f"there is no orbit here: up to t = {now:.4g} the state has not repeated, so it is quasi-periodic "
-            "or chaotic, or has yet to settle. Raise time.end to wait longer, or follow an orbit from "
-            "its Hopf point with 'parspec sweep --switch'"
+            f"there is no orbit here: up to t = {now:.4g} the state has not repeated, so it is "
+            "quasi-periodic or chaotic, or has yet to settle. Raise time.end to wait longer, or "
+            "follow an orbit from its Hopf point with 'parspec sweep --switch'"
         )
 
 

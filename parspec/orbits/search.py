@@ -1,4 +1,6 @@
-"""Finds an orbit and its multipliers: a run for a guess, Newton's method, and a mesh that suits it."""
+"""Finds an orbit and its multipliers: a run for a guess, Newton's method, and a mesh that
+suits it.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -76,13 +78,13 @@ def require_closed(collocation: Collocation, root: Root) -> None:
     for neutral, gap in root.gaps:
         if neutral.freedom is Freedom.AMOUNT and abs(gap) > tolerance:
             raise NoOrbit(
-                "there is no orbit: no face fixes the amount of a scalar or of the fluid, and its sources "
-                "and fluxes do not sum to zero over a period, so it changes for ever"
+                "there is no orbit: no face fixes the amount of a scalar or of the fluid, and "
+                "its sources and fluxes do not sum to zero over a period, so it changes for ever"
             )
         if abs(gap) > tolerance + spectral_tail(point.model, point.state, False).size:
             raise NoOrbit(
-                f"there is no orbit: the pattern repeats after a time of {root.orbit.period:.6g}, but has moved "
-                "along a periodic axis by then, so the state is quasi-periodic"
+                f"there is no orbit: the pattern repeats after a time of {root.orbit.period:.6g}, "
+                "but has moved along a periodic axis by then, so the state is quasi-periodic"
             )
 
 
@@ -164,8 +166,9 @@ class Orbits(Subject):
             except SolverError as error:
                 report(failure := str(error))
         raise SolverError(
-            f"no orbit with the period {guess.period:g} was found: {failure}. A run of {guess.turns:g} periods "
-            "has not settled, so it may have a multiple of that period, or be quasi-periodic or chaotic"
+            f"no orbit with the period {guess.period:g} was found: {failure}. A run of "
+            f"{guess.turns:g} periods has not settled, so it may have a multiple of that period, "
+            "or be quasi-periodic or chaotic"
         )
 
     def _free(self, problem: SteadyProblem, fields: dict[str, Array], report: Report) -> Found:
@@ -174,7 +177,8 @@ class Orbits(Subject):
         run = FreeRun(problem, start.slowest_rate, self.keep)
         for guess in run.guesses(fields):
             report(
-                f"at t = {guess.turns * guess.period:.6g} the run repeats to {guess.misfit:.1g}, after {guess.period:.6g}"
+                f"at t = {guess.turns * guess.period:.6g} the run repeats to {guess.misfit:.1g}, "
+                f"after {guess.period:.6g}"
             )
             try:
                 found = self._from_run(problem, guess, report)
@@ -226,7 +230,8 @@ class Orbits(Subject):
                     orbit = short
                     continue
                 report(
-                    f"the orbit has the period {orbit.period:.10g}, on {len(orbit.fields)} intervals"
+                    f"the orbit has the period {orbit.period:.10g}, on {len(orbit.fields)} "
+                    "intervals"
                 )
                 own = floquet(
                     solver.tangent(collocation),

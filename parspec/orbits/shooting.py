@@ -1,9 +1,9 @@
 """Solves the linearised equations of an orbit by shooting.
 
 A change x at the start comes back after a period as  Φ x + g,  where g is what the loads bring. So
-GMRES solves (1 − Φ) x = g, and each product is one pass over the period. Most multipliers are near 0,
-and so it needs about as many passes as there are others. What it has learnt of those preconditions
-the next solve.
+GMRES solves (1 − Φ) x = g, and each product is one pass over the period. Most multipliers are near
+0, and so it needs about as many passes as there are others. What it has learnt of those
+preconditions the next solve.
 """
 
 import math

@@ -23,6 +23,8 @@ class Scales:
         self.low, self.high = np.full(len(given), np.inf), np.full(len(given), -np.inf)
         #: For a scalar that its sources are going to move later.
         self.least = np.zeros(len(given))
+        #: The width of the interval that each covers over the orbit at hand.
+        self.over_orbit = np.zeros(len(given))
 
     def include(self, low: Iterable[float], high: Iterable[float]) -> None:
         """NaN is left out."""
@@ -45,7 +47,7 @@ class Scales:
         found, floor = [], ROUNDING / tolerance
         for i, (own_low, own_high) in enumerate(zip(least, most, strict=True)):
             low, high = min(own_low, self.low.item(i)), max(own_high, self.high.item(i))
-            scale = self._given.item(i) or max(high - low, self.least.item(i))
+            scale = self._given.item(i) or max(high - low, self.least[i], self.over_orbit[i])
             found.append(max(floor * max(high, -low), scale))
         return np.array(found)
 

@@ -16,8 +16,8 @@ _PIXELS = 240
 
 
 def _line(mode: Snapshot, name: str, a: int) -> tuple[list[Array], Array, list[float]]:
-    """Along one axis of the box, through the largest value: the real x and y of the pixels' borders,
-    the pixels' values, and the real x and y of that largest value.
+    """Along one axis of the box, through the largest value: the real x and y of the pixels'
+    borders, the pixels' values, and the real x and y of that largest value.
     """
     domain, field = domain_of(mode), mode[name]
     node = np.unravel_index(np.nanargmax(abs(field)), field.shape)[::-1]

@@ -16,7 +16,9 @@ from parspec.system.units import scales_of, size_of
 
 
 class Number(NamedTuple):
-    """It has no unit, and its condition is  row · (fields − guess) + corner (number − start) = 0."""
+    """It has no unit, and its condition is  row · (fields − guess) + corner (number −
+    start) = 0.
+    """
 
     start: float
     #: For the continuous unknowns.

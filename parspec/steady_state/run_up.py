@@ -23,7 +23,8 @@ from parspec.system.problem import completed
 
 #: The steps to a frozen state may each err by so many times the solver's tolerance.
 _ABOVE_SOLVER = 30.0
-#: So many states of a run are kept for other times, each at least so many times as late as the last.
+#: So many states of a run are kept for other times, each at least so many times as late as the
+#: last.
 _KEPT, _LATER = 16, 1.2
 
 

@@ -216,7 +216,9 @@ class AutomaticSteps:
         return min(limits)
 
     def _is_noise(self, step: Step) -> bool:
-        """Inertia adds the errors of the solves up to a flow that is smooth in time, but no mode."""
+        """Inertia adds the errors of the solves up to a flow that is smooth in time, but no
+        mode.
+        """
         model, new = self._model, step.state
         if not model.darcy.inertia:
             return False

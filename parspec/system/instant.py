@@ -26,7 +26,9 @@ def _storage(system: System, j: int) -> Storage | None:
 
 
 def has_amount(system: System, j: int) -> bool:
-    """Whether a formula gives it. It is then that which is differenced in time, and else the field."""
+    """Whether a formula gives it. It is then that which is differenced in time, and else
+    the field.
+    """
     return bool((storage := _storage(system, j)) and storage.stored)
 
 

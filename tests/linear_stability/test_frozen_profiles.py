@@ -6,7 +6,7 @@ import pytest
 from support import any_ranks, box, column
 
 GROWING = box(
-    [3, 10],
+    [3, 12],
     parameters={"t0": 0.3},
     flow={"inertia": 0, "force": [0, "-C"]},
     solute={"diffusivity": 1 / 500},
@@ -16,7 +16,7 @@ GROWING = box(
 GROWING["domain"] |= {
     "x": [0, 2 * math.pi / 30],
     "periodic": ["x"],
-    "elements": 4,
+    "elements": 5,
     "grading": {"ymax": 8},
 }
 

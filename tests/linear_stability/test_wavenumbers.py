@@ -139,7 +139,7 @@ SEEDS = [
 ]
 
 
-@pytest.mark.parametrize("seed", [*SEEDS[:2], *map(slow, SEEDS[2:])])
+@pytest.mark.parametrize("seed", [seed if seed == 5 else slow(seed) for seed in SEEDS])
 def test_a_wavenumber_has_the_eigenvalues_of_the_same_case_in_3d(solve, seed):
     """A viscous flow's stabilisation follows the shortest side, which z must therefore not be."""
     case, wavenumber = _steady(seed), 2.0
@@ -153,7 +153,7 @@ def test_a_wavenumber_has_the_eigenvalues_of_the_same_case_in_3d(solve, seed):
 
 
 @any_ranks(slow=True)
-@pytest.mark.parametrize("viscosity", [0, slow(0.1)])
+@pytest.mark.parametrize("viscosity", [slow(0), slow(0.1)])
 def test_a_ring_has_the_modes_of_its_3d_map(solve, viscosity):
     changes = {"domain.x": [1, 2], "Ra": 20, "flow.viscosity": viscosity, "flow.inertia": 0.1}
     changes |= {"boundary": {"xmin": {"T": 1}, "xmax": {"T": 0}}, "domain.degree": 10}

@@ -5,8 +5,7 @@ import math
 import numpy as np
 import pytest
 from PIL import Image
-from support import any_ranks, cli, save, slow
-from test_orbits import stirred
+from support import any_ranks, cli, save, slow, stirred
 
 import parspec
 from parspec.cli.main import main
@@ -27,7 +26,8 @@ def kinds(result):
     return {own["kind"]: own["value"] for own in result.summary["special_points"]}
 
 
-@any_ranks(slow=True)
+@pytest.mark.slow
+@any_ranks
 def test_a_subcritical_branch_has_a_fold(solve, comm):
     result = solve(
         hopf(f"mu + {SQUARE} - {SQUARE}^2"), {}, "sweep", vary="mu=-0.4:0.1", switch=True

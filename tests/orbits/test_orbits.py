@@ -7,27 +7,13 @@ import numpy as np
 import pytest
 from combinations import FIRST_WITH_HOLES, Combination
 from scipy.integrate import solve_ivp
-from support import any_ranks, box, cli, column, example, save, slow, worst_budget
+from support import any_ranks, box, cli, column, example, save, slow, stirred, worst_budget
 
 import parspec
 
 
 def multipliers(result):
     return np.array([complex(*own) for own in result.summary["orbit"]["multipliers"]])
-
-
-def stirred(sources, initial, **parameters):
-    """Reactions in a box so small that its fields stay uniform."""
-    scalars = {
-        name: {"diffusivity": 10, "source": source, "initial": start}
-        for (name, source), start in zip(sources.items(), initial, strict=True)
-    }
-    return box(
-        2,
-        scalars=scalars,
-        parameters=parameters,
-        time={"end": 1, "step": "auto", "scheme": "imex3"},
-    )
 
 
 def circling(growth="s*(1 - A^2 - B^2)", initial=(0.5, 0)):
@@ -58,6 +44,7 @@ def test_an_unstable_orbit_is_found_from_a_start_on_it(solve):
     assert result.summary["verdict"] == "unstable"
 
 
+@pytest.mark.slow
 def test_a_relaxation_oscillation_gets_short_intervals_where_it_is_fast(solve):
     """Van der Pol's equation, against SciPy's integrator."""
 
@@ -173,7 +160,7 @@ SEEDS = [
 ]
 
 
-@pytest.mark.parametrize("seed", [*SEEDS[:2], *map(slow, SEEDS[2:])])
+@pytest.mark.parametrize("seed", [SEEDS[0], *map(slow, SEEDS[1:])])
 def test_the_multipliers_of_a_steady_state_are_the_exponentials_of_its_eigenvalues(solve, seed):
     drawn = Combination(seed)
     drawn.command = "steady"

@@ -37,14 +37,17 @@ def test_the_double_diffusive_wave(solve, preconditioner):
     ],
 )
 def test_a_flow_through_the_layer_carries_its_rolls_along(solve, changes):
-    """Without inertia they are the rolls at rest, at the speed of the fluid."""
+    """Without inertia they are the rolls at rest, at the speed of the fluid. Inertia slows weak
+    rolls by 1 + inertia (k² + π²).
+    """
     case = example("roll")
-    case["domain"] |= {"x": [0, 2], "periodic": ["x"], "degree": [20, 12]}
+    case["domain"] |= {"x": [0, 2], "periodic": ["x"], "degree": [24, 14]}
     still = solve(case, {"Ra": 60}, "stability", count=3)
     changes = changes | {"Ra": 60, "flow.force": [3, "Ra*T"]}
     moving = solve(case, changes, "stability", travelling=True, start_from=still.folder, count=3)
+    speed = 3 / (1 + 2 * np.pi**2 * changes.get("flow.inertia", 0))
     is_same = changes.keys().isdisjoint({"flow.inertia", "flow.storage"})
-    assert moving.summary["wave_speed"]["x"] == pytest.approx(3, rel=1e-4 if is_same else 0.1)
+    assert moving.summary["wave_speed"]["x"] == pytest.approx(speed, rel=1e-4 if is_same else 0.02)
     assert moving.summary["verdict"] == "stable" and abs(moving.summary["eigenvalues"][0][0]) < 1e-2
     if is_same:
         np.testing.assert_allclose(
