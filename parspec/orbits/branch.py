@@ -30,7 +30,7 @@ LOCATED, _RTOL = 1e-4, 1e-5
 #: A change of the period's logarithm by 1 counts as this part of the parameter's range.
 _OF_PERIOD = 0.25
 #: A branch ends once its period is so many times that at the Hopf point.
-_LONGEST = 4.0
+_LONGEST = 3.0
 #: So many multipliers are tried in turn, until one of them decays.
 _COUNTS = 2, 6, 16
 #: The intervals of the first orbit, which is a sine.

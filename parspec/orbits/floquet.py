@@ -74,7 +74,9 @@ def floquet(tangent: Tangent, is_free: bool, count: int, tolerance: float) -> Fl
     hessenberg = np.zeros((most + 1, most))
     with PROGRESS.stage(lambda: f"multipliers: pass {len(basis)}, residual {miss:.1g}"):
         for k in range(most):
-            image = across(evolved(basis[k], _INNER * tolerance))
+            # A late vector has a small part in the modes, and so needs less accuracy.
+            rtol = min(_INNER * tolerance / min(miss / _INNER + tolerance, 1.0), _ROUGHEST)
+            image = across(evolved(basis[k], rtol))
             for _ in range(2):  # twice is enough
                 parts = total(comm, np.array(basis) @ (metric * image))
                 image, hessenberg[: k + 1, k] = (

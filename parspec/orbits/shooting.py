@@ -22,7 +22,7 @@ from parspec.parallel.progress import Interrupted
 from parspec.parallel.runtime import Comm
 
 #: The passes are so many times as exact as the solve is to be.
-_INNER = 100.0
+_INNER = 20.0
 _MOST_PASSES = 150
 #: The solves that are remembered. They are forgotten if a unit has changed by the second factor.
 _REMEMBERED, _RESCALED = 6, 4.0

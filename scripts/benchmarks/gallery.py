@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[2]
 PICTURES = {name: (name, "fields") for name in examples.paths() if not name.startswith("paper")} | {
     "onset": ("onset", "modes"),
     "double-diffusive": ("double-diffusive", "branch"),
+    "vibration": ("vibration", "onset"),
     "doublet-production": ("doublet", "series --show T_producer"),
     "freezing": ("freezing", "series"),
     "pumping-test": ("pumping-test", "series"),
@@ -31,7 +32,7 @@ STUDY = {
     "hot-cylinder-local": ("--vary Ra=25,50,100", "plot local"),
 }
 #: Those whose last solving command is the one to draw.
-LAST = ("double-diffusive", "rotating-layer")
+LAST = ("double-diffusive", "rotating-layer", "vibration")
 WIDTH = 900
 
 

@@ -50,25 +50,24 @@ def _periods(series):
 
 
 def orbit():
-    """A run with steps h gives the period to C h³. Two short ones give C, and the time by which the
-    period has settled, so the cost of one that meets the accuracy follows from its number of steps.
+    """A run with steps h gives the period to C h³. A first one gives C, and the time by which the
+    period has settled. So a second can be just fine enough, and just long enough.
     """
     seconds, summary, _ = timed(parspec.orbit, "roll", set=ROLL, count=1)
     period = summary["orbit"]["period"]
     print(f"orbit: {seconds:.1f} s; the period errs by {abs(period / PERIOD - 1):.1e}", flush=True)
-    for parts in (400, 800):
-        step = period / parts
-        changes = ROLL | {"time": {"end": 1, "step": step, "scheme": "imex3"}}
-        taken, summary, series = timed(parspec.run, "roll", set=changes)
-        ends, lengths = _periods(series)
-        error = abs(lengths[-1] / period - 1)
-        settled = ends[np.flatnonzero(abs(lengths / lengths[-1] - 1) > ACCURACY)[-1]]
-        cost = taken * settled * max(error / ACCURACY, 1) ** (1 / 3)
-        print(
-            f"{parts} steps a period: {taken:.1f} s, error {error:.1e}, settled at {settled:.2f}; "
-            f"to {ACCURACY:g} it takes {cost:.0f} s; ratio {cost / seconds:.1f}",
-            flush=True,
-        )
+    steps = {"end": 2.5, "step": period / 200, "scheme": "imex3"}
+    ends, lengths = _periods(timed(parspec.run, "roll", set=ROLL | {"time": steps})[2])
+    lacks = abs(lengths / (last := lengths[-20:].mean()) - 1)
+    is_clear = (ends > 0.5) & (lacks > 100 * ACCURACY)
+    slope, start = np.polyfit(ends[is_clear], np.log(lacks[is_clear]), 1)
+    steps["step"] *= (ACCURACY / abs(last / period - 1)) ** (1 / 3)
+    steps["end"] = (np.log(ACCURACY) - start) / slope
+    taken, _, series = timed(parspec.run, "roll", set=ROLL | {"time": steps})
+    print(
+        f"a run to t = {steps['end']:.2f}: {taken:.1f} s; the period errs by "
+        f"{abs(_periods(series)[1][-1] / period - 1):.1e}; ratio {taken / seconds:.1f}"
+    )
 
 
 if __name__ == "__main__":
