@@ -95,7 +95,7 @@ class Stabiliser:
         self._finds_bounds = [
             self._is_automatic
             and e.scalar.bounds is None
-            and e.scalar.advected
+            and (e.scalar.advected or e.storage.is_nonlinear)
             and e.has_maximum_principle
             for e in self._equations
         ]
@@ -181,11 +181,12 @@ class Stabiliser:
         self, status: Status, i: int, scalars: Array, flow: State, terms: list[Terms]
     ) -> Status:
         tail = self._tail(i, scalars[i])
-        if not (self._is_automatic and self._equations[i].scalar.advected):
-            return status._replace(tail=tail)
-        is_aliased = tail > COARSE and self._cell_peclet(flow, terms[i], i) > _CELL_PECLET
         # A nonlinear amount sharpens its own fronts, whatever the diffusion.
         is_sharpened = tail > COARSE and self._equations[i].storage.is_nonlinear
+        if not (self._is_automatic and self._equations[i].scalar.advected):
+            clips = self._finds_bounds[i] and (status.clips or is_sharpened)
+            return status._replace(tail=tail, clips=clips)
+        is_aliased = tail > COARSE and self._cell_peclet(flow, terms[i], i) > _CELL_PECLET
         clips = self._finds_bounds[i] and (status.clips or is_aliased or is_sharpened)
         filters = self._is_forced or (is_aliased and tail > _FILTER_FROM)
         if status.filters and not filters:
