@@ -11,7 +11,7 @@ from parspec.arrays import AXES
 from parspec.case.bending import Bent
 from parspec.case.holes import Holes
 from parspec.case.mapping import place_text
-from parspec.case.schema import Case, Condition, Domain, Record, Tangential, Tensor, Well
+from parspec.case.schema import Case, Condition, Domain, Record, Source, Tangential, Tensor, Well
 from parspec.case.terms import own_source
 from parspec.formulas.expression import ZERO, Formula
 from parspec.formulas.printing import formula_text
@@ -36,11 +36,27 @@ def _well(well: Well) -> str:
     at = ", ".join(f"{low:g}" + f" to {high:g}" * bool(high > low) for low, high in well.extent)
     parts = [f"at ({at})", f"radius {well.radius:g}", f"rate {formula_text(well.rate)}"]
     parts += ["shared by permeability"] * (well.share != "even")
-    parts += [f"carries {name} = {formula_text(value)}" for name, value in well.carried.items()]
-    parts += [
-        f"adds {formula_text(rate)} of {name} a unit time" for name, rate in well.added.items()
+    if bore := well.bore:
+        parts.append(f"bore {bore.radius:g} with skin {bore.skin:g} and storage {bore.storage:g}")
+    return ", ".join([*parts, *_carried(well)])
+
+
+def _source(source: Source) -> str:
+    parts = [f"rate {formula_text(source.rate)}"]
+    if place := source.place:
+        listed = f"{sum(map(len, place.parts))} points"
+        parts.append(
+            f"{'along' if place.is_line else 'within'} "
+            f"{place.file.account if place.file else listed}"
+        )
+    return ", ".join([*parts, *_carried(source)])
+
+
+def _carried(own: Well | Source) -> list[str]:
+    parts = [f"carries {name} = {formula_text(value)}" for name, value in own.carried.items()]
+    return parts + [
+        f"adds {formula_text(f)} of {name} a unit time" for name, f in own.added.items()
     ]
-    return ", ".join(parts)
 
 
 def _hole(holes: Holes, name: str, domain: Domain) -> str:
@@ -128,16 +144,25 @@ def describe(case: Case) -> list[str]:
     lines += ["  axisymmetric: x is the radius, and y runs along the axis"] * domain.axisymmetric
     if holes := domain.holes:
         section("Holes", {f"{name}: ": _hole(holes, name, domain) for name in holes.names})
-    accounts = {name: own for name, own in case.fields.items() if own.file}
-    section("Fields", {f"{n}: ": f"{own.file}: {own.account}" for n, own in accounts.items()})
+    accounts = {name: own.file for name, own in case.fields.items() if own.file}
+    section("Fields", {f"{n}: ": f"{own.path}: {own.account}" for n, own in accounts.items()})
     inertia = f"{flow.inertia:g} du/dt + " if flow.inertia else ""
-    entries = {"alpha = ": _matrix(flow.alpha), "force = ": _listed(flow.force)}
+    entries = (
+        {"1/alpha = ": _matrix(flow.mobility)}
+        if flow.mobility
+        else {"alpha = ": _matrix(flow.alpha)}
+    )
+    entries["force = "] = _listed(flow.force)
     entries |= {"initial = ": _listed(flow.initial)} if inertia else {}
     drag = "alpha" if flow.forchheimer.is_zero else "(alpha + forchheimer |u|)"
     sources = ["source"] * (not flow.source.is_zero) + ["wells"] * bool(case.wells)
-    optional = {"forchheimer": flow.forchheimer, "source": flow.source, "storage": flow.storage}
+    sources += [own.name for own in flow.sources]
+    optional = {"forchheimer": flow.forchheimer, "source": flow.source}
+    optional |= {"stored": flow.stored} if flow.stored else {"storage": flow.storage}
     entries |= {f"{key} = ": formula_text(own) for key, own in optional.items() if not own.is_zero}
-    if storing := "storage dp/dt + " * (not flow.storage.is_zero):
+    if storing := ("d(stored)/dt + " if flow.stored else "storage dp/dt + ") * (
+        not flow.storage.is_zero
+    ):
         start = flow.initial_pressure
         entries["initial_pressure = "] = formula_text(start) if start else "the steady flow's"
     continuity = f"{storing}div u = {' + '.join(sources) or 0}"
@@ -177,6 +202,7 @@ def describe(case: Case) -> list[str]:
             f"{name if scalar.label == name else scalar.label.capitalize()}:  {equation}",
             entries,
         )
+    section("Sources", {f"{own.name}: ": _source(own) for own in flow.sources})
     section("Wells", {f"{well.name}: ": _well(well) for well in case.wells})
     unknowns = {"": flow.boundary} | {scalar.name: scalar.boundary for scalar in case.scalars}
     section(

@@ -17,6 +17,7 @@ _CONDITION = _leaves("value where gradient flux transfer ambient inflow")
 _SCALAR = _leaves(
     "capacity stored diffusivity source initial advected scale bounds dispersivity injected"
 ) | {"cross": {ANY: None}}
+BORE_KEYS = ("bore", "skin", "storage", "initial_pressure")
 _FACES = ["all", "xmin", "xmax", "ymin", "ymax", "zmin", "zmax"]
 _RANDOM = {"random": _leaves("model length variance seed")}
 
@@ -26,8 +27,11 @@ def _keys_of_scalars(names: list[str], holes: Iterable[str] = ()) -> dict[str, A
     flow = {"u_normal": None, "p": _leaves("value where transfer ambient")}
     viscous = _leaves(" ".join(sorted({"slip", "u_tangential"} - {name.lower() for name in names})))
     face = dict.fromkeys(names, _CONDITION) | flow | viscous
+    carried = dict.fromkeys(names, _leaves("rate"))
+    bore = _leaves(" ".join(key for key in BORE_KEYS if key not in names))
     return {
-        "wells": {ANY: dict.fromkeys(names, _leaves("rate")) | _leaves("at radius rate share")},
+        "wells": {ANY: carried | _leaves("at radius rate share") | bore},
+        "sources": {ANY: carried | _leaves("rate within along layer")},
         "boundary": dict.fromkeys([*_FACES, *holes], face),
         "exact": _leaves(" ".join(["u p", *names])),
     }
@@ -44,7 +48,7 @@ KEYS: dict[str, Any] = {
     | {"edges": _leaves("x y z"), "grading": dict.fromkeys(_FACES[1:])},
     "holes": {ANY: _leaves("where centre radius")},
     "flow": _leaves("inertia alpha forchheimer force source initial storage initial_pressure")
-    | _leaves("viscosity convective"),
+    | _leaves("viscosity convective mobility stored"),
     "heat": _SCALAR | _leaves("dufour"),
     "solute": _SCALAR | _leaves("porosity soret"),
     "scalars": {ANY: _SCALAR},
@@ -57,6 +61,7 @@ KEYS: dict[str, Any] = {
     | {"probes": {ANY: None}, "units": {ANY: None}},
     "analysis": _leaves("wavenumber at period travelling"),
     "diagnostics": {ANY: None},
+    "observations": {ANY: _leaves("of file dataset date_format value time error")},
     "records": {
         ANY: _leaves("mean_over spectrum every average_from side on")
         | {"show": {ANY: None}, "at": _leaves("x y z")}

@@ -33,6 +33,7 @@ from parspec.case.sections.exact import read_exact
 from parspec.case.sections.fields import Timing, first_in_data, read_field
 from parspec.case.sections.flow import read_flow
 from parspec.case.sections.holes import read_holes
+from parspec.case.sections.observations import first_observed, read_observations
 from parspec.case.sections.output import read_output, require_known_units
 from parspec.case.sections.parameters import read_parameters
 from parspec.case.sections.scalars import (
@@ -42,11 +43,13 @@ from parspec.case.sections.scalars import (
 )
 from parspec.case.sections.shape import read_shape, surroundings
 from parspec.case.sections.solver import read_solver
+from parspec.case.sections.sources import read_sources, straight_sides
 from parspec.case.sections.time import read_time
 from parspec.case.sections.wells import read_wells
 from parspec.case.text import read_document
 from parspec.case.typical import with_typical_viscosity
 from parspec.case.wall_layers import wall_layers
+from parspec.case.water_table import with_traces
 from parspec.errors import InputError
 from parspec.formulas.expression import Formula
 
@@ -56,7 +59,7 @@ Overrides: TypeAlias = Iterable[tuple[str, Any]]
 _MOST_SHOWN = 30
 #: So many steps take a week on the smallest grid.
 _MANY_STEPS = 1e9
-_EQUATIONS = ("flow.", "heat.", "solute.", "scalars.", "wells.", "boundary.", "exact.")
+_EQUATIONS = ("flow.", "heat.", "solute.", "scalars.", "wells.", "sources.", "boundary.", "exact.")
 _IDENTITY = (
     *_EQUATIONS,
     "domain.",
@@ -132,8 +135,8 @@ def finer(case: Case, way: float = 1.0) -> Case:
     return with_degrees(case, [2 * math.ceil(round(n, 9) / 2) for n in degrees])
 
 
-def case_text(case: Case, data_files: Mapping[str, str]) -> str:
-    """The case as TOML, reading each measured field from `data_files`."""
+def case_text(case: Case, data_files: Mapping[tuple[str, str, str], str]) -> str:
+    """The case as TOML, with other files in the place of some."""
 
     def written(value: Any) -> Any:
         if isinstance(value, dict):
@@ -145,8 +148,8 @@ def case_text(case: Case, data_files: Mapping[str, str]) -> str:
         return "<a Python function>" if callable(value) else value
 
     document = written(case.document)
-    for name, file in data_files.items():
-        document["fields"][name]["file"] = file
+    for (section, name, key), file in data_files.items():
+        document[section][name][key] = file
     return tomli_w.dumps(document)
 
 
@@ -178,7 +181,11 @@ def _build(
     root.table("scalars")  # which must be a section
     scalars = [read_scalar(root, n, spellings[n], domain, boundaries[n], notes) for n in names]
     probes = list(root.table("output").table("probes").entries)
-    wells = tuple(read_wells(root.table("wells"), domain, scalars, probes, remarks))
+    wells = tuple(read_wells(root.table("wells"), domain, flow, scalars, probes, remarks))
+    sources = tuple(
+        read_sources(root.table("sources"), domain, folder, [own.name for own in wells])
+    )
+    flow = replace(flow, sources=sources, has_bores=any(own.bore for own in wells))
     exact = read_exact(root, spellings) if "exact" in root else {}
     time = read_time(root.table("time")) if "time" in root else None
     if time and time.step is not None:
@@ -201,7 +208,14 @@ def _build(
         root.table("output").report("every", "would give more than 1e9 snapshots")
     builtin = builtin_diagnostics(names, domain, [*output.probes, *(well.name for well in wells)])
     require_distinct(root, builtin if "scalars" in root or wells or domain.holes else [])
+    # Whatever else has the name of a rate keeps its meaning.
+    taken = {*builtin, *scope.names, *names, *root.table("diagnostics").entries}
+    rates = {
+        f"rate_{name}": name for name in (*(s.name for s in sources), *(w.name for w in wells))
+    }
+    builtin += (rates := {key: name for key, name in rates.items() if key not in taken})
     outputs = Outputs(root, domain, builtin, obstacle_to_psi(domain, flow, wells))
+    observations = tuple(read_observations(root, outputs, folder))
     shown = {name for record in outputs.records for name in record.show}
     require_known_units(root, [*field_names(names, 3), PSI, *builtin, *outputs.diagnostics, *shown])
     for record in outputs.records:
@@ -241,10 +255,14 @@ def _build(
         notes=tuple(notes),
         remarks=tuple(remarks),
         analysis=read_analysis(root.table("analysis"), domain),
+        observations=observations,
+        rates=rates,
     )
-    case = with_typical_viscosity(case)
+    case = with_typical_viscosity(case if problems else with_traces(case, problems))
     data = [*case.formulas(), *(Datum(f"exact.{name}", field) for name, field in exact.items())]
-    domain = read_elements(root.table("domain"), domain, data, wells, wall_layers(case), like)
+    domain = read_elements(
+        root.table("domain"), domain, [*data, *straight_sides(case)], wells, wall_layers(case), like
+    )
     case = replace(case, domain=domain, identity=_identity(scope))
     if exact and not problems:
         from parspec.case.manufactured import manufacture  # SymPy is slow to import
@@ -266,6 +284,8 @@ def _read_domain_and_fields(
     calendar, time = read_calendar(root.table("time")), root.table("time")
     if calendar.unit and calendar.start is None:
         calendar.start = first_in_data(fields, box, folder, calendar)
+        if calendar.start is None:
+            calendar.start = first_observed(root.table("observations"), folder, calendar, remarks)
     if date := first_date(calendar):  # for the pictures, and so that other data change nothing
         time.entries["date"] = date
     timing = Timing(calendar, time.positive("end") if "end" in time else math.inf)
@@ -287,7 +307,7 @@ def _read_domain_and_fields(
                     own._replace(formula=domain.map.of(own.formula)) if domain.map else own
                 )
                 scope.names[name] = named[name].formula
-                fields.entries[name] |= {"file": str(own.file)} if own.file else {}
+                fields.entries[name] |= {"file": str(own.file.path)} if own.file else {}
 
     place_fields(whole)
     domain = read_holes(root.table("holes"), whole, straight)

@@ -66,11 +66,20 @@ _TRANSLATIONS: dict[str, Callable[..., Any]] = {
 def manufacture(case: Case, fields: dict[str, Formula]) -> Case:
     """The case whose solution is `fields`, and which starts from them."""
     for well in case.wells:
-        if well.share != "even" or any(own.variables - {"t"} for own in well.formulas()):
+        if (
+            well.share != "even"
+            or well.bore
+            or any(own.variables - {"t"} for own in well.formulas())
+        ):
             raise InputError(
-                f"[exact] cannot be used with wells.{well.name}, which has a share by permeability "
-                "or uses the values of wells or probes: they are known only on the grid"
+                f"[exact] cannot be used with wells.{well.name}, which has a bore, a share by "
+                "permeability or uses the values of wells or probes: they are known only on the "
+                "grid"
             )
+    for source in (own for own in case.flow.sources if own.place):
+        raise InputError(
+            f"[exact] cannot be used with the line or polygon of sources.{source.name}"
+        )
     solution = _Solution(case, fields)
     if not _has_sources(case):
         solution.require_no_divergence()
@@ -86,7 +95,7 @@ def manufacture(case: Case, fields: dict[str, Formula]) -> Case:
 
 
 def _has_sources(case: Case) -> bool:
-    return bool(case.wells) or not (case.flow.source.is_zero and case.flow.storage.is_zero)
+    return bool(case.wells) or case.flow.has_sources or not case.flow.storage.is_zero
 
 
 class _Solution:
@@ -209,8 +218,9 @@ class _Solution:
         if flow.viscosity:
             needed = list(map(operator.add, needed, self._viscous_terms(flow)))
         if _has_sources(case):
-            storing = self.symbolic(flow.storage) * self._fields["p"].diff(self._time)
-            pumped = self.symbolic(terms.pumped(case, self._spread))
+            storing = self.symbolic(flow.stored or flow.storage * Formula("p")).diff(self._time)
+            named = (own.rate for own in flow.sources)
+            pumped = self.symbolic(plus(terms.pumped(case, self._spread), *named))
             rest = storing + sum(self._divergence(self._velocity)) - pumped
             follows = source.variables - self._symbols.keys()
             source = self._completed(source, rest) if follows else self.numeric(rest)
@@ -280,7 +290,8 @@ class _Solution:
             flux = [
                 part + cross * slope for part, slope in zip(flux, self.gradient(name), strict=True)
             ]
-        entering = terms.entering(case, scalar, case.flow.source, self._spread)
+        named = list(map(terms.supply_of, case.flow.sources))
+        entering = terms.entering(case, scalar, case.flow.source, self._spread, named)
         rate, supply = map(self.symbolic, entering)
         storing = self.symbolic(scalar.capacity) * field.diff(self._time)
         needed = (
@@ -288,7 +299,9 @@ class _Solution:
             + int(scalar.advected) * sum(map(operator.mul, self._velocity, slopes))
             - sum(self._divergence(flux))
             - (supply - rate * field)
-            - self.symbolic(terms.whole_source(case, replace(scalar, source=ZERO), self._spread))
+            - self.symbolic(
+                terms.whole_source(case, replace(scalar, source=ZERO), self._spread, named)
+            )
         )
 
         def datum(face: Face, condition: Condition) -> Any:

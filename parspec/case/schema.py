@@ -26,6 +26,8 @@ FLUID_SOURCE = "flow.source"
 #: In the formulas of outputs, this starts the name of a field.
 FIELD = "@"
 PSI = "psi"
+#: The kind of a derived variable that is an integral over time.
+CUMULATIVE = "cumulative"
 
 
 class Spelling(NamedTuple):
@@ -216,6 +218,35 @@ class Tangential:
     exact: bool = False  # the vector is to come from [exact]
 
 
+class DataFile(NamedTuple):
+    path: Path
+    #: In words, how it has been taken.
+    account: str
+    #: If it takes anything from other files: writes one that holds it all, perhaps of another kind.
+    write_copy: Callable[[Path], object] | None = None
+    suffix: str = ""
+
+
+class Place(NamedTuple):
+    """Some lines, or the rings round some polygons, which have those on their left."""
+
+    is_line: bool
+    #: Each is indexed [point, axis].
+    parts: list[Array]
+    file: DataFile | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    #: For a unit volume, or along a line for a unit length.
+    rate: Formula
+    #: By scalar: what its fluid carries if not the local value, and what is added without fluid.
+    carried: dict[str, Formula]
+    added: dict[str, Formula]
+    place: Place | None
+
+
 @dataclass(frozen=True)
 class Flow:
     inertia: float
@@ -235,20 +266,50 @@ class Flow:
     #: For every face, if there is viscosity.
     tangential: dict[Face, Tangential]
     varying_viscosity: Formula | None = None
+    #: If it is given in place of alpha, which is then its inverse.
+    mobility: Tensor = field(default_factory=dict)
+    typical_mobility: float = 1.0
+    #: The fluid in a unit volume, unless that is linear in p. `storage` is then a typical slope.
+    stored: Formula | None = None
+    sources: tuple[Source, ...] = ()
+    has_bores: bool = False
+
+    @property
+    def drag_key(self) -> str:
+        return "1/flow.mobility" if self.mobility else "flow.alpha"
+
+    @property
+    def has_water_table(self) -> bool:
+        return any("p" in own.variables for own in self.mobility.values())
+
+    @property
+    def has_sources(self) -> bool:
+        return not all(own.is_zero for own in (self.source, *(s.rate for s in self.sources)))
 
     @property
     def is_general(self) -> bool:
         """Whether it is beyond the segregated solves: its law follows the velocity or the pressure,
-        its supplies follow the velocity, or its viscosity varies.
+        its supplies follow the velocity, its viscosity varies, or it has a nonlinear amount or
+        bores.
         """
         law = [*self.alpha.values(), self.forchheimer, *self.force]
         walls = [own for given in self.boundary.values() for own in (given, given.rest) if own]
         supplies = [self.source, *(f for own in walls for f in (own.datum, own.transfer))]
+        supplies += [own.rate for own in self.sources]
         return (
-            bool(self.varying_viscosity)
+            bool(self.varying_viscosity or self.stored or self.has_bores)
             or any("p" in own.variables for own in law)
             or any(own.variables.intersection(motion_names(3)) for own in (*law, *supplies))
         )
+
+
+class Bore(NamedTuple):
+    radius: float
+    skin: float
+    #: The casing's volume for a unit of p.
+    storage: float
+    #: With None, it starts with the pressure round it.
+    initial_pressure: float | None
 
 
 @dataclass(frozen=True)
@@ -263,6 +324,7 @@ class Well:
     added: dict[str, Formula]
     #: How the rate is shared out along the screen: even, or by permeability.
     share: str = "even"
+    bore: Bore | None = None
 
     def formulas(self) -> list[Formula]:
         return [self.rate, *self.carried.values(), *self.added.values()]
@@ -395,13 +457,21 @@ class NamedField(NamedTuple):
     """One of [fields]."""
 
     formula: Formula
-    #: If it is measured: its file, and in words how that has been taken.
-    file: Path | None = None
-    account: str = ""
+    file: DataFile | None = None
     #: If it is a history, the time up to which its file speaks for it.
     last_time: float = math.inf
-    #: If its file takes anything from others: writes one that holds it all.
-    write_copy: Callable[[Path], None] | None = None
+
+
+class Observation(NamedTuple):
+    name: str
+    #: What has been measured, as a diagnostic.
+    formula: Formula
+    #: Those of a steady state have no times.
+    times: Array | None
+    values: Array
+    #: The standard deviation of each value, if it is known.
+    error: float | None
+    file: DataFile | None = None
 
 
 class Role(Enum):
@@ -470,14 +540,23 @@ class Case:
     #: Defaults that surprise people, which are no reason for a warning.
     remarks: tuple[str, ...]
     analysis: Analysis
+    observations: tuple[Observation, ...]
+    #: The wells and sources whose rate is a built-in diagnostic, by its name.
+    rates: dict[str, str]
 
     @property
     def scalar_names(self) -> list[str]:
         return [scalar.name for scalar in self.scalars]
 
     @property
-    def data_files(self) -> dict[str, Path]:
-        return {name: own.file for name, own in self.fields.items() if own.file}
+    def data_files(self) -> dict[tuple[str, str, str], DataFile]:
+        """By the parts of the key that names each."""
+        found = {("fields", name, "file"): own.file for name, own in self.fields.items()}
+        found |= {("observations", own.name, "file"): own.file for own in self.observations}
+        for source in self.flow.sources:
+            if place := source.place:
+                found["sources", source.name, "along" if place.is_line else "within"] = place.file
+        return {key: file for key, file in found.items() if file}
 
     @property
     def places(self) -> list[str]:
@@ -491,18 +570,34 @@ class Case:
 
     @property
     def builtin_diagnostics(self) -> list[str]:
-        return builtin_diagnostics(self.scalar_names, self.domain, self.places)
+        return [*builtin_diagnostics(self.scalar_names, self.domain, self.places), *self.rates]
 
     def formulas(self) -> Iterator[Datum]:
         """All that enters the equations, but for the wells."""
         shape = self.domain.map.smooth_parts() if self.domain.map else ()
         yield from (Datum("the slope of domain.map", part, role=Role.SHAPE) for part in shape)
-        yield from _entries("flow.alpha", self.flow.alpha)
+        if self.flow.mobility:  # one that falls to 0 has no ratios
+            entries = _entries("flow.mobility", self.flow.mobility)
+            yield from (
+                own._replace(is_ratio=own.is_ratio and not self.flow.has_water_table)
+                for own in entries
+            )
+        else:
+            yield from _entries("flow.alpha", self.flow.alpha)
         yield Datum("flow.forchheimer", self.flow.forchheimer)
         if self.flow.varying_viscosity:
             yield Datum("flow.viscosity", self.flow.varying_viscosity, is_ratio=True)
         yield Datum("flow.source", self.flow.source, role=Role.RATE)
         yield Datum("flow.storage", self.flow.storage, is_ratio=True)
+        if self.flow.stored:
+            yield Datum("flow.stored", self.flow.stored)
+        for source in self.flow.sources:
+            for name, formula in (
+                ("rate", source.rate),
+                *source.carried.items(),
+                *source.added.items(),
+            ):
+                yield Datum(f"sources.{source.name}.{name}", formula, role=Role.RATE)
         if self.flow.initial_pressure:
             yield Datum("flow.initial_pressure", self.flow.initial_pressure, role=Role.INITIAL)
         yield from (Datum("flow.force", force) for force in self.flow.force)
@@ -519,12 +614,15 @@ class Case:
             if scalar.stored:
                 yield Datum(scalar.key("stored"), scalar.stored)
             else:
-                yield Datum(scalar.key("capacity"), scalar.capacity, is_ratio=True)
+                yield Datum(
+                    scalar.key("capacity"),
+                    scalar.capacity,
+                    is_ratio="p" not in scalar.capacity.variables,
+                )
             for name, coefficient in scalar.diffusion.items():
                 if name != scalar.name or not scalar.tensor:
-                    yield Datum(
-                        scalar.diffusion_key(name), coefficient, is_ratio=name == scalar.name
-                    )
+                    is_ratio = name == scalar.name and "p" not in coefficient.variables
+                    yield Datum(scalar.diffusion_key(name), coefficient, is_ratio=is_ratio)
             yield from _entries(scalar.key("diffusivity"), scalar.tensor)
             yield from (
                 Datum(scalar.key("dispersivity"), d) for d in dict.fromkeys(scalar.dispersivity)
@@ -578,7 +676,8 @@ def obstacle_to_psi(domain: Domain, flow: Flow, wells: Sequence[Well]) -> str:
     """Why the flow has no stream function, or an empty string."""
     if domain.dimension == 3:
         return "the domain is 3D"
-    if not all(own.is_zero for own in (flow.source, flow.storage, *(well.rate for well in wells))):
+    rates = flow.storage, *(well.rate for well in wells)
+    if flow.has_sources or flow.has_bores or not all(own.is_zero for own in rates):
         return "flow.source, flow.storage or a well gives the flow a divergence"
     for face, given in flow.boundary.items():
         is_closed = given.kind == "u_normal" and given.datum.is_zero and not given.exact

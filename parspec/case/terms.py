@@ -3,13 +3,27 @@
 So each has its derivatives for the Jacobian, and its part in [exact], without further code.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from parspec.case.schema import NORMAL_SPEED, SPEED, Case, Condition, Scalar, Tensor, velocity_names
-from parspec.formulas.expression import ZERO, Formula, call, minus, number, over, plus, times
+from parspec.arrays import AXES, INDICES
+from parspec.case.schema import (
+    NORMAL_SPEED,
+    SPEED,
+    Case,
+    Condition,
+    Scalar,
+    Source,
+    Tensor,
+    velocity_names,
+)
+from parspec.formulas.derivative import Opaque, derivative
+from parspec.formulas.discontinuities import switch_arguments
+from parspec.formulas.expression import ONE, ZERO, Formula, call, minus, number, over, plus, times
 from parspec.formulas.parser import Lookup
 
 #: Added to a speed that divides, which is zero where the fluid is at rest. It is small in any unit.
@@ -20,6 +34,16 @@ Inlet = tuple[Formula, Formula]
 Spread = Callable[[list[Formula]], Formula]
 #: Takes a rate, and gives its mean over a step.
 Mean = Callable[[Formula], Formula]
+
+
+class Supply(NamedTuple):
+    """What a named source does in a unit volume."""
+
+    rate: Formula
+    #: max(rate, 0), and by scalar that times its value; and what it adds without fluid.
+    entering: Formula
+    brought: dict[str, Formula]
+    added: dict[str, Formula]
 
 
 def _as_it_is(rate: Formula) -> Formula:
@@ -66,7 +90,7 @@ def is_oblique(tensor: Tensor, normal: list[Formula]) -> bool:
 
 def pumped(case: Case, spread: Spread) -> Formula:
     """The wells' part of q in  storage ∂t p + ∇·u = q."""
-    return spread([well.rate for well in case.wells])
+    return spread([ZERO if well.bore else well.rate for well in case.wells])
 
 
 def outflow(condition: Condition) -> Formula:
@@ -81,10 +105,30 @@ def outflow(condition: Condition) -> Formula:
     return ZERO
 
 
-def whole_source(case: Case, scalar: Scalar, spread: Spread, mean: Mean = _as_it_is) -> Formula:
-    """With what the wells add without fluid."""
+def supply_of(
+    source: Source, density: Formula = ONE, is_open: Formula = ONE, mean: Mean = _as_it_is
+) -> Supply:
+    """With the `density` of its line or polygon. Its fluid enters only rock that `is_open`."""
+    is_given, wet = source.rate.variables <= {*AXES, *INDICES, "t"}, density * is_open
+    rate, values = mean(source.rate), source.carried.items()
+    if is_given:
+        entering = mean(inflow := positive(source.rate)) * wet
+        brought = {name: mean(inflow * value) * wet for name, value in values}
+    else:
+        entering = positive(rate) * wet
+        brought = {name: entering * mean(value) for name, value in values}
+    added = {name: mean(own) * density for name, own in source.added.items()}
+    return Supply(rate * density, entering, brought, added)
+
+
+def whole_source(
+    case: Case, scalar: Scalar, spread: Spread, supplies: Sequence[Supply], mean: Mean = _as_it_is
+) -> Formula:
+    """With what wells and named sources add without fluid."""
     added = spread([well.added.get(scalar.name, ZERO) for well in case.wells])
-    return plus(mean(own_source(scalar)), added)
+    return plus(
+        mean(own_source(scalar)), added, *(s.added.get(scalar.name, ZERO) for s in supplies)
+    )
 
 
 def own_source(scalar: Scalar) -> Formula:
@@ -94,36 +138,57 @@ def own_source(scalar: Scalar) -> Formula:
 
 def source_inlet(source: Formula, scalar: Scalar) -> Inlet:
     """It adds  max(q, 0) (injected − f)  to the scalar's source. Pumping changes no value."""
-    return _positive(source), scalar.injected
+    return positive(source), scalar.injected
 
 
 def well_inlets(case: Case, scalar: Scalar) -> list[Inlet]:
     """The same for each well, but for its Gaussian."""
-    return [(_positive(well.rate), well.carried.get(scalar.name, ZERO)) for well in case.wells]
+    return [(positive(well.rate), well.carried.get(scalar.name, ZERO)) for well in case.wells]
 
 
 def entering(
-    case: Case, scalar: Scalar, source: Formula, spread: Spread, mean: Mean = _as_it_is
+    case: Case,
+    scalar: Scalar,
+    source: Formula,
+    spread: Spread,
+    supplies: Sequence[Supply],
+    mean: Mean = _as_it_is,
 ) -> tuple[Formula, Formula]:
     """The rate and the supply of all those inlets, which add  supply − rate · f."""
     (rate, value), wells = source_inlet(source, scalar), well_inlets(case, scalar)
     if not scalar.advected:
         return ZERO, ZERO
+    wells = [(ZERO, ZERO) if w.bore else own for w, own in zip(case.wells, wells, strict=True)]
+    named = [own for own in supplies if scalar.name in own.brought]
     return (
-        plus(mean(rate), spread([own for own, _ in wells])),
-        plus(mean(times(rate, value)), spread([times(*inlet) for inlet in wells])),
+        plus(mean(rate), spread([own for own, _ in wells]), *(own.entering for own in named)),
+        plus(
+            mean(times(rate, value)),
+            spread([times(*inlet) for inlet in wells]),
+            *(own.brought[scalar.name] for own in named),
+        ),
     )
 
 
 def wall_inlet(value: Formula, outflow: Formula | None = None) -> tuple[Formula, Formula]:
     """The same for Danckwerts' condition: the flux into the box is  max(−u·n, 0) (inflow − f)."""
-    rate = _positive(minus(ZERO, outflow or Formula(NORMAL_SPEED)))
+    rate = positive(minus(ZERO, outflow or Formula(NORMAL_SPEED)))
     return rate, times(rate, value)
 
 
-def _positive(formula: Formula) -> Formula:
+def positive(formula: Formula) -> Formula:
     return (
         call("max", np.maximum, formula, ZERO)
         if formula.variables
         else number(max(formula.value, 0))
     )
+
+
+def constant_slope(stored: Formula, name: str) -> Formula | None:
+    """That of a stored amount, if it depends on position alone."""
+    if stored.variables <= {*AXES, *INDICES, name}:
+        with suppress(Opaque):
+            slope = derivative(stored, name)
+            has_jumps = any(name in part.variables for part in switch_arguments(stored))
+            return None if has_jumps or name in slope.variables else slope
+    return None

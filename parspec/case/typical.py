@@ -53,6 +53,24 @@ def typical_flow(case: Case) -> dict[str, float]:
     return found | {"p": _middle(pressures, _at_start(case) | found | {"p": 0.0})}
 
 
+def wettest(case: Case, formula: Formula) -> float:
+    """Its largest value within the range of the pressure's data, or else beyond. It may be 0."""
+    flow, point = case.flow, _at_start(case) | typical_flow(case)
+    given = [own.datum for own in flow.boundary.values() if own.kind != "u_normal"]
+    pressures = [point["p"]]
+    for own in (*given, *filter(None, [flow.initial_pressure])):
+        with tentatively():
+            pressures += [np.nanmin(own(point)), np.nanmax(own(point))]
+    low, high = min(pressures), max(pressures)
+    beyond = ([high + sign * 10.0**power] for power in range(8) for sign in (1, -1))
+    for tried in (np.linspace(low, high, 2 * _SAMPLES - 1).tolist(), *beyond):
+        with tentatively():
+            values = np.concatenate([np.ravel(formula(point | {"p": p})) for p in tried])
+            if (largest := values[np.isfinite(values)].max(initial=0)) > 0:
+                return float(f"{largest:.6g}")
+    return 0.0
+
+
 def with_typical_viscosity(case: Case) -> Case:
     """That of the initial fields, if it varies."""
     if not case.flow.varying_viscosity:

@@ -76,7 +76,7 @@ def _reductions(case: Case) -> float:
         + (not has_pressure and domain.condensed_axis == domain.dimension - 1) * (1 + is_viscous)
         + is_viscous
         + 2 * bool(flow.inertia and not (case.time and case.time.step))  # the velocity's scale
-        + bool(is_open or case.wells or not flow.source.is_zero)
+        + bool(is_open or case.wells or flow.has_sources)
         + bool(case.output.probes or case.wells)
         + sum(own.kind != "field" for own in case.derived.values())
         + _REVIEWS * _REVIEW_REDUCTIONS * len(case.scalars)

@@ -10,7 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, Value
-from parspec.case.schema import FIELD, NORMAL_SPEED, PSI, SPEED, Face, flux_variable, velocity_names
+from parspec.case.schema import (
+    CUMULATIVE,
+    FIELD,
+    NORMAL_SPEED,
+    PSI,
+    SPEED,
+    Face,
+    flux_variable,
+    velocity_names,
+)
 from parspec.diagnostics.peaks import peak
 from parspec.diagnostics.wall_fluxes import WallFluxes
 from parspec.formulas.discontinuities import sided
@@ -63,6 +72,8 @@ class OutputVariables:
     def __init__(self, model: Model) -> None:
         self.model, self._bound = model, {}
         for name, (kind, formula, wall) in model.case.derived.items():
+            if kind == CUMULATIVE:
+                continue
             self._bound[name] = Bound(kind, {})
             for face in model.grid.domain.walls[wall] if wall else [None]:
                 position = model.grid.face_variables(face) if face else model.grid.variables

@@ -105,8 +105,8 @@ def _introduce(job: Job) -> None:
         f"rank{'s' * (ranks > 1)}{f' of {threads} threads' * (threads > 1)}, into {job.folder.path}"
     )
     log.say(f"operator: {case.solver.operator}, preconditioner: {case.solver.preconditioner}")
-    for name, path in case.data_files.items():
-        log.say(f"fields.{name}: {path.name}: {case.fields[name].account}")
+    for (section, name, _), file in case.data_files.items():
+        log.say(f"{section}.{name}: {file.path.name}: {file.account}")
     for note in case.notes:
         log.warn(note)
     for remark in case.remarks:

@@ -141,7 +141,12 @@ class Run:
         elif step.statuses:
             self._tail = max([status.tail for status in step.statuses])
         diagnostics, view = self._diagnostics.measure(
-            step.gradients, step.balance, step.fluxes, step.sizes, self._tail
+            step.gradients,
+            step.balance,
+            step.fluxes,
+            step.sizes,
+            self._tail,
+            earlier[0] if earlier else None,
         )
         self._linear_iterations = self._all_linear_iterations()
         columns = {

@@ -77,6 +77,11 @@ def steady_case(case: Case, request: Request, estimate_error: bool) -> Stop | No
 
 
 def require_memory(case: Case) -> None:
+    for well in (own for own in case.wells if own.bore and own.bore.storage):
+        raise InputError(
+            f"wells.{well.name}.storage: only a run follows the water in a casing, and modes and "
+            "orbits would lack it. Leave it out"
+        )
     remembers = not case.flow.storage.is_zero or (case.flow.viscosity and case.flow.inertia)
     if not (case.scalars or remembers):
         raise InputError(

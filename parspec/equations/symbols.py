@@ -53,6 +53,11 @@ def storing_name(name: str) -> str:
     return f"∂t {name}"
 
 
+def water_name(name: str) -> str:
+    """The capacity of a scalar before a step, or 0 outside one."""
+    return f"#water of {name}"
+
+
 def dot(one: Sequence[Formula], other: Sequence[Formula]) -> Formula:
     return plus(*(a * b for a, b in zip(one, other, strict=True)))
 
@@ -257,8 +262,10 @@ class Symbols:
         if self._motion:
             return self.constant(self._motion.supplied.source)
         if fluid.follows_state:
-            return self.flow(FLUID_SOURCE, None, pressure) + self.of(fluid.pumped, pressure)
-        if fluid.source.formula.is_zero and fluid.pumped.formula.is_zero:
+            named = plus(*(self.of(own, pressure) for own in fluid.named))
+            others = named * self.constant(fluid.regions.is_open) + self.of(fluid.pumped, pressure)
+            return self.flow(FLUID_SOURCE, None, pressure) + others
+        if not fluid.volumes:
             return ZERO
         return self.timed(lambda time, rate: self.supplied(time, rate).source)
 

@@ -26,18 +26,6 @@ def composed(left: Matrix, right: Matrix) -> Matrix:
     return [product(transposed(right), row) for row in left]
 
 
-def inverse(matrix: Matrix) -> Matrix:
-    """By Gauss-Jordan elimination, in which a positive matrix needs no exchange of rows."""
-    rows, axes = [row.copy() for row in matrix], range(len(matrix))
-    for k in axes:
-        pivot = 1 / rows[k][k]
-        rows[k] = [pivot if b == k else rows[k][b] * pivot for b in axes]
-        for a in (a for a in axes if a != k):
-            factor, rows[a][k] = rows[a][k], ZERO
-            rows[a] = [own - factor * other for own, other in zip(rows[a], rows[k], strict=True)]
-    return rows
-
-
 def conducting(s: Symbols) -> Matrix:
     """S, which keeps the part of a vector along the grid lines on which fluid can move."""
     conducts = s.physics.darcy.rock.conducts or [1.0] * len(s.axes)

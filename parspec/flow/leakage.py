@@ -61,19 +61,21 @@ def _is_linear(formula: Formula, names: set[str]) -> bool:
 class Leakage:
     def __init__(self, fluid: Continuity, case: Case) -> None:
         self._fluid, self._grid, self._regions = fluid, fluid.grid, fluid.regions
-        self._data = [c for c in (fluid.source, *fluid.u_normal.values()) if "p" in c.follows]
+        supplies = [fluid.source, *fluid.named[: len(case.flow.sources)], *fluid.u_normal.values()]
+        self._data = [c for c in supplies if "p" in c.follows]
         self._fields = len(case.scalars) + 1
         names = {"p", *(f"p_{place}" for place in case.places)}
         formulas = [*(c.formula for c in self._data), *(well.rate for well in case.wells)]
         following = [formula for formula in formulas if formula.variables & names]
         self.is_linear = all(_is_linear(formula, names) for formula in following)
+        self.is_linear &= not case.flow.has_bores
         #: Whether the losses depend on position alone.
         self.is_constant = self.is_linear and all(
             derivative(formula, name).variables <= {*AXES, *INDICES}
             for formula in following
             for name in names & formula.variables
         )
-        own = {c.key for c in (fluid.source, *fluid.u_normal.values())}
+        own = {"flow.stored", *(c.key for c in supplies)}
         self._needing_level = [
             key
             for key, formula, *_ in case.formulas()
@@ -97,7 +99,7 @@ class Leakage:
             if own.any() and face:
                 losses.walls[face] = slope
             elif own.any():
-                losses.volume = -slope
+                losses.volume = losses.volume - slope
             sizes += own
         losses.floating = losses.floating & (sizes == 0)
         if fluid.reads_pressure:
@@ -157,6 +159,8 @@ class Leakage:
 
     def free_regions(self, state: State) -> Array:
         """Those whose level of the pressure nothing holds. It may move the state's level."""
+        if state.step and not (floating := self._fluid.floating(state.is_steady)).any():
+            return floating
         return self._free(self.linearised(state)[2])
 
     def _require_finite(self, motion: Motion) -> None:

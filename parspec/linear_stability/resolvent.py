@@ -95,6 +95,7 @@ class Resolvent:
         self.units = scales[self._rows].reshape(-1, *[1] * grid.dimension)
         self.shape = (len(self._rows), *grid.shape)
         self._closed = closed_regions(point) & (not linear.wavenumber)
+        self._storage = model.fluid.capacity(point.state.pressure)
         self._stores = [j for j in unknowns.of(*PRESSURES) if j in self._rows]
         axes = (
             model.flow.coasting(point.flow) if model.darcy.inertia and not linear.wavenumber else []
@@ -113,7 +114,7 @@ class Resolvent:
         source[self._rows] = fields
         unknowns.clear(source)
         for j in self._stores:  # the fluid in a closed region is conserved, and so gives no mode
-            self._fluid.regions.remove_means(source[j], self._closed, self._fluid.storage)
+            self._fluid.regions.remove_means(source[j], self._closed, self._storage)
         for j in self._coasting:  # nor does a momentum that is conserved
             source[j] -= self._grid.mean(source[j])
         return self._solve(self._mass(source)).reshape(unknowns.shape)

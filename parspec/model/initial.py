@@ -15,6 +15,7 @@ from parspec.formulas.expression import ZERO
 from parspec.formulas.step_time import StepTime
 from parspec.model.model import Model
 from parspec.physics import well_posedness
+from parspec.physics.bores import Bores
 from parspec.physics.coefficient import nodal
 from parspec.physics.drag import FlowTerms, resistance
 from parspec.physics.state import State
@@ -143,6 +144,7 @@ def initial_state(
     """
     state, case, inertia = given_state(model, fields), model.case, model.darcy.inertia
     if model.fluid.stores and (case.flow.initial_pressure or "p" in fields):
+        model.fluid.require_rising(state)
         _start_from_pressure(model, state)
     elif inertia and case.exact and not fields:
         state.pressure[...] = nodal(model.grid, case.exact["p"][0], 0.0)
@@ -152,12 +154,26 @@ def initial_state(
     else:
         _find_steady_flow(model, state, find_flow)
     model.extend_pressure(state)
+    if bores := model.wells.bores:
+        _fill_casings(model, bores, state)
     if model.fluid.has_pressure_terms:
         state.is_steady = False
         rest = model.grid.gather_scatter.average(model.fluid.residual(model.fluid.motion(state)))
         model.fluid.pressure.fixed.put(rest, 0.0)
         state.storing = [(rest,)]  # whatever the first flow does not carry off
     return state
+
+
+def _fill_casings(model: Model, bores: Bores, state: State) -> None:
+    """A casing starts with the pressure that is given, or else with that round it or in the steady
+    flow.
+    """
+    heads = model.wells.means(state.pressure[None]).ravel()[-model.wells.count :][bores.numbers]
+    if state.is_steady:
+        heads = model.fluid.motion(state).readings[bores.places[:, -1]]
+    given = [well.bore.initial_pressure for well in model.case.wells if well.bore]
+    state.heads = [a if b is None else b for a, b in zip(heads.tolist(), given, strict=True)]
+    bores.hold(state.heads)
 
 
 def _solves(model: Model) -> range:

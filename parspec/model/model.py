@@ -45,7 +45,7 @@ class Model(Physics):
         #: Whether the flow stays as it starts: it has no memory, and follows no time or scalar.
         self.is_frozen = self.fluid.pressure.is_steady and not (
             self.flow.remembered
-            or self.fluid.rates
+            or self.fluid.has_controls
             or any(c.uses or "t" in c.formula.variables for c in self.flow_coefficients)
         )
         self._extension: Extension | None = None

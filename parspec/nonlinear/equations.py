@@ -58,7 +58,8 @@ class SystemEquations:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, transport = problem, problem.model.transport
-        is_curved = transport.has_ramps or (problem.rate and transport.has_nonlinear_storage)
+        is_stored = transport.has_nonlinear_storage or problem.model.fluid.stored
+        is_curved = transport.has_ramps or (problem.rate and is_stored)
         self.is_linear = problem.system.is_linear and not is_curved
 
     def at(self, vector: Array) -> Point:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.grid.grid import Grid
 from parspec.model.model import Model
 from parspec.physics.equation import Equation
 from parspec.physics.transport import Levels
@@ -19,6 +20,8 @@ from parspec.physics.transport import Levels
 _OVERSHOT = 1.5
 #: Each round tries so many points, and so narrows the place by that factor.
 _POINTS, _ROUNDS = 8, 17
+#: For some nodes, and two values of the field at each: the change of G between them.
+Rise = Callable[[Array, Array, Array], Array]
 
 
 def is_curved(equation: Equation, with_supplies: bool) -> bool:
@@ -31,6 +34,55 @@ def least_capacity(model: Model, capacity: Value) -> float:
     return 1 / model.grid.mean(1 / capacity)
 
 
+def _parts_to_take(rise: Rise, start: Array, update: Array, slope: Array, least: float) -> Array:
+    """Of the update at each node. An excess of G below `least` is no reason to cut it."""
+    shape, start, update = update.shape, start.ravel(), update.ravel()
+    asked = _OVERSHOT * slope.ravel() * abs(update) + least
+
+    def excess(nodes: Array, parts: Value) -> Array:
+        change = rise(nodes, start[nodes], start[nodes] + parts * update[nodes])
+        return np.nan_to_num(change * np.sign(update[nodes]) / asked[nodes], nan=np.inf)
+
+    parts, nodes = np.ones(update.size), np.arange(update.size)
+    nodes = nodes[excess(nodes, 1.0) > 1]
+    low, high = np.zeros(len(nodes)), np.ones(len(nodes))
+    for _ in range(_ROUNDS):
+        if not nodes.size:
+            break
+        tried = low + np.outer(np.arange(1, _POINTS + 1) / _POINTS, high - low)
+        found = excess(np.tile(nodes, _POINTS), tried.ravel()).reshape(tried.shape)
+        found[-1] = np.inf
+        first, each = np.argmax(found >= 1 / _OVERSHOT, axis=0), np.arange(len(nodes))
+        low, high = tried[first, each] - (high - low) / _POINTS, tried[first, each]
+        parts[nodes], goes_on = high, found[first, each] > 1
+        nodes, low, high = nodes[goes_on], low[goes_on], high[goes_on]
+    return parts.reshape(shape)
+
+
+def limit(grid: Grid, rise: Rise, start: Array, update: Array, slope: Array, least: float) -> bool:
+    """Returns whether it has cut the update of a field. `slope` is g."""
+    parts = _parts_to_take(rise, start, update, slope, least)
+    if is_limited := grid.largest(-parts) > -1:
+        update *= grid.gather_scatter.least(parts)
+    return is_limited
+
+
+def limit_pressure(
+    model: Model, pressure: Array, update: Array, slope: Array, rate: float, scale: float
+) -> bool:
+    """The same for `flow.stored`."""
+    assert model.fluid.stored
+    curve, least = (
+        model.fluid.stored.of_pressure(),
+        model.rtol * model.grid.mean(model.fluid.storage),
+    )
+
+    def rise(nodes: Array, start: Array, end: Array) -> Array:
+        return rate * (curve(nodes, end) - curve(nodes, start))
+
+    return limit(model.grid, rise, pressure, update, slope, least * rate * scale)
+
+
 class Limiter:
     def __init__(
         self, model: Model, about: Array, levels: Levels, rate: float, with_supplies: bool
@@ -41,43 +93,10 @@ class Limiter:
 
     def limit(self, equation: Equation, update: Array, slope: Array, amount: float) -> bool:
         """Returns whether it has cut the update. `slope` is g, and `amount` is a typical one."""
-        parts = self._parts_to_take(equation, update, slope, self._model.rtol * self._rate * amount)
-        if is_limited := self._grid.largest(-parts) > -1:
-            update *= self._grid.gather_scatter.least(parts)
-        return is_limited
+        start, least = self._about[equation.index], self._model.rtol * self._rate * amount
+        return limit(self._grid, self._rise(equation), start, update, slope, least)
 
-    def _parts_to_take(
-        self, equation: Equation, update: Array, slope: Array, least: float
-    ) -> Array:
-        """Of the update at each node. An excess of G below `least` is no reason to cut it."""
-        rise, start, update = (
-            self._rise(equation),
-            self._about[equation.index].ravel(),
-            update.ravel(),
-        )
-        asked = _OVERSHOT * slope.ravel() * abs(update) + least
-
-        def excess(nodes: Array, parts: Value) -> Array:
-            change = rise(nodes, start[nodes], start[nodes] + parts * update[nodes])
-            return np.nan_to_num(change * np.sign(update[nodes]) / asked[nodes], nan=np.inf)
-
-        parts, nodes = np.ones(update.size), np.arange(update.size)
-        nodes = nodes[excess(nodes, 1.0) > 1]
-        low, high = np.zeros(len(nodes)), np.ones(len(nodes))
-        for _ in range(_ROUNDS):
-            if not nodes.size:
-                break
-            tried = low + np.outer(np.arange(1, _POINTS + 1) / _POINTS, high - low)
-            found = excess(np.tile(nodes, _POINTS), tried.ravel()).reshape(tried.shape)
-            found[-1] = np.inf
-            first, each = np.argmax(found >= 1 / _OVERSHOT, axis=0), np.arange(len(nodes))
-            low, high = tried[first, each] - (high - low) / _POINTS, tried[first, each]
-            parts[nodes], goes_on = high, found[first, each] > 1
-            nodes, low, high = nodes[goes_on], low[goes_on], high[goes_on]
-        return parts.reshape(self._grid.shape)
-
-    def _rise(self, equation: Equation) -> Callable[[Array, Array, Array], Array]:
-        """For some nodes, and two values of the scalar at each: the change of G between them."""
+    def _rise(self, equation: Equation) -> Rise:
         grid, i, (time, motion, *_) = self._grid, equation.index, self._levels
         stored, curves = equation.storage.along(time, self._about), []
         for supply in equation.supplies if self._with_supplies else ():

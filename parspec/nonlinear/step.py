@@ -17,10 +17,11 @@ from parspec.errors import SolverError
 from parspec.grid.pointwise import statistics
 from parspec.model.model import Model
 from parspec.nonlinear.equations import SystemEquations, coasting, flow_masses
-from parspec.nonlinear.limiter import Limiter, is_curved, least_capacity
+from parspec.nonlinear.limiter import Limiter, is_curved, least_capacity, limit_pressure
 from parspec.nonlinear.newton import Newton, Settings
 from parspec.nonlinear.options import with_options
 from parspec.parallel.collective import agreed, total
+from parspec.physics.bores import Casings
 from parspec.physics.drag import FlowTerms
 from parspec.physics.equation import Terms
 from parspec.physics.state import Past, State
@@ -30,6 +31,7 @@ from parspec.system.jacobian import Jacobian
 from parspec.system.problem import Linearised, Point, Problem, completed
 from parspec.system.system import System
 from parspec.system.units import Units, scales_of, units_of
+from parspec.system.unknowns import PRESSURES
 from parspec.system_solvers.solver import JacobianSolver
 
 #: An update that must be cut to less than this part shows that the guess is too far off. On the
@@ -117,9 +119,17 @@ class StepEquations(SystemEquations):
         return super().size(point, change, scales)
 
     def limit(self, point: Point, change: Array, scales: Array) -> bool:
-        if not self._curved:
-            return False
         model, problem, is_limited = point.model, self.problem, False
+        for j in (
+            point.unknowns.of(Role.PRESSURE) if model.fluid.stored and not model.viscous else ()
+        ):
+            slope = np.broadcast_to(self._jacobian.coefficients[j, 0][j, 0], point.grid.shape)
+            update = change.reshape(point.fields.shape)[j]
+            is_limited = limit_pressure(
+                model, point.fields[j], update, slope, problem.rate, scales[j]
+            )
+        if not self._curved:
+            return is_limited
         motion = model.motion(point.to_state()) if model.transport.reacting else None
         limiter = Limiter(model, point.scalars, Levels(problem.time, motion), problem.rate, True)
         for equation in self._curved:
@@ -215,6 +225,8 @@ class NewtonSteps:
             self.iterations += self._newton.iterations
         equations.keep_amounts(root)
         problem.unknowns.to_state(root.fields, new)
+        if model.fluid.stored and (pressures := problem.unknowns.of(*PRESSURES)):
+            new.storing = [(root.moment.storing[pressures[-1]],)]
         is_held_anew = model.fluid.follows_state and Part.FLOW in self._part
         if is_held_anew and not np.array_equal(model.flow.leakage.free_regions(new), floating):
             return self._try(new, past, settings)  # a drain has opened, or run dry
@@ -259,6 +271,7 @@ class NewtonSteps:
 
     def _take_flow(self, state: State, rate: float) -> FlowTerms:
         model = self._model
+        model.fluid.require_rising(state)
         model.flow.take_flow(state, flow := model.darcy.terms(state), rate)
         if not model.darcy.inertia:
             model.flow.require_balance(state, flow)
@@ -278,17 +291,23 @@ class NewtonSteps:
             "widths": model.transport.ramp_widths.tolist(),
             "scales": model.scales.record(),
         }
+        if model.wells.bores:
+            self._of_anchor["casings"] = np.array(model.wells.bores.casings).tolist()
         return self._at_anchor(self.anchor)
 
     def _at_anchor(self, anchor: State) -> tuple[Jacobian, Units]:
         model, own, scales = self._model, self._of_anchor, self._model.scales.record()
         model.transport.ramp_widths[:] = own["widths"]
         model.scales.restore(own["scales"])
+        if bores := model.wells.bores:
+            casings, bores.casings = bores.casings, Casings(*np.array(own["casings"]))
         problem = self._problem(anchor, np.array(own["floating"], bool), [(own["rate"], anchor)])
         point = problem.at(problem.unknowns.of_state(anchor).ravel())
         jacobian = StepEquations(problem).jacobian(point)
         units = units_of(jacobian, scales_of(point))
         model.scales.restore(scales)
+        if bores:
+            bores.casings = casings
         return jacobian, units
 
     def memory(self) -> dict[str, Any]:

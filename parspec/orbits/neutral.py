@@ -92,7 +92,9 @@ def _amounts(tangent: Tangent) -> Iterator[tuple[Array, Array, float]]:
     for region in np.flatnonzero(closed_regions(point)):
         way, row = np.zeros((2, *unknowns.shape))
         way[pressures] = regions.spread(1.0 * (np.arange(regions.count) == region))
-        row[pressures[-1]] = way[pressures[-1]] * model.fluid.storage * grid.weights
+        row[pressures[-1]] = (
+            way[pressures[-1]] * model.fluid.capacity(point.state.pressure) * grid.weights
+        )
         yield way, row, 0.0
     for a in model.flow.coasting(point.flow) if model.darcy.inertia else ():
         (way, row), j = np.zeros((2, *unknowns.shape)), unknowns.of(Role.VISCOUS_VELOCITY)[a]

@@ -22,8 +22,8 @@ from parspec.parallel.runtime import Comm
 from parspec.physics.state import State
 
 _KEPT = 2
-#: What a state has besides its fields. Formats 1 and 2 lack the last two.
-_CLOCK = ("time", "step", "step_size", "totals", "carried")
+#: What a state has besides its fields. Formats 1 and 2 lack the last four, and 3 the last two.
+_CLOCK = ("time", "step", "step_size", "totals", "carried", "heads", "integrals")
 
 
 class Checkpoint(NamedTuple):
@@ -57,7 +57,9 @@ def write_checkpoint(
     """Write the new one first, and only then drop all but the last two up to it."""
     levels = [{name: getattr(state, name) for name in _CLOCK} for state in states]
     case = {"case": case_text(model.case, {}), "identity": model.case.identity}
-    text = model.comm.bcast(json.dumps({**record, **case, "levels": levels}).encode())
+    text = model.comm.bcast(
+        json.dumps({**record, **case, "levels": levels}, default=np.ndarray.tolist).encode()
+    )
     history = {
         dataset: field
         for level, state in enumerate(states)

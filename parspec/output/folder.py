@@ -166,7 +166,7 @@ def _is_copy_of(source: Path, path: Path) -> bool:
 
 @contextmanager
 def _self_contained(
-    source: Path, write_copy: Callable[[Path], None] | None, near: Path
+    source: Path, write_copy: Callable[[Path], object] | None, near: Path
 ) -> Iterator[Path]:
     """A file that needs no other beside it."""
     if not write_copy:
@@ -183,13 +183,13 @@ def write_case(folder: Path, case: Case) -> None:
     A file in `data` may be the user's own, so none is ever replaced.
     """
     copies = {}
-    for name, source in case.data_files.items():
+    for key, file in case.data_files.items():
         with files.writing(folder / files.DATA):
             (folder / files.DATA).mkdir(exist_ok=True)
-        target = folder / files.DATA / f"{name}{source.suffix}"
-        with _self_contained(source, case.fields[name].write_copy, target) as whole:
+        target = folder / files.DATA / f"{key[1]}{file.suffix or file.path.suffix}"
+        with _self_contained(file.path, file.write_copy, target) as whole:
             is_same = partial(_is_copy_of, whole)
             if not (copy := files.unclaimed(target, is_same)).exists():
                 files.write_whole(copy, whole)
-        copies[name] = f"{files.DATA}/{copy.name}"
+        copies[key] = f"{files.DATA}/{copy.name}"
     files.write_whole(folder / files.CASE, case_text(case, copies))

@@ -110,6 +110,10 @@ class Coefficient:
         self._grid.add_on(self.face, np.arange(on_face.size).reshape(on_face.shape), places)
         return Curve(self._bound.bind(others), on_face.shape, places)
 
+    def of_pressure(self) -> Curve:
+        """If it takes nothing else."""
+        return Curve(self._bound, self._grid.shape)
+
     def bends_in(self, j: int) -> bool:
         """Whether it is nonlinear in scalar j on its own."""
         slope = self._derivatives.get(self._scalars[j], self)

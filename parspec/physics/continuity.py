@@ -1,5 +1,6 @@
 """The balance of the fluid and its data:  storage ∂t p + ∇·u = q,  with q = source + wells.
 
+A stored amount W(p) may take the place of storage · p, and named sources add to q.
 A face has the pressure or the outflow u·n given. The source and the outflow may follow the
 flow and the scalars, and a well's rate their readings. Rock without flow takes none of them.
 """
@@ -12,7 +13,7 @@ import numpy as np
 from parspec.arrays import Array, Value
 from parspec.case import terms
 from parspec.case.schema import FLUID_SOURCE, NORMAL_SPEED, Case, Face
-from parspec.formulas.expression import Formula, call
+from parspec.formulas.expression import ONE, Formula, call
 from parspec.formulas.stacks import Partials
 from parspec.formulas.step_time import identity
 from parspec.grid.grid import Grid
@@ -22,6 +23,7 @@ from parspec.physics import well_posedness
 from parspec.physics.balance import balanced
 from parspec.physics.coefficient import Coefficient, tabulated
 from parspec.physics.dirichlet import Dirichlet
+from parspec.physics.footprints import footprint
 from parspec.physics.motion import Motion, Supplied
 from parspec.physics.regions import Regions
 from parspec.physics.scales import Scales
@@ -53,8 +55,28 @@ class Continuity:
                 self.transfers.append(sampled(given.transfer, key, face=face))
         self.source = sampled(self.mean(flow.source), "flow.source")
         self.pumped = sampled(terms.pumped(case, wells.spread), "the rate of each well")
-        self._data = [c for c in (*self.u_normal.values(), self.source) if not c.formula.is_zero]
-        self._supplies = [*self._data, *[self.pumped] * (not self.pumped.formula.is_zero)]
+        is_open = ONE if regions.is_whole else tabulated(grid, "open rock", 1.0 * regions.is_open)
+        named = [*flow.sources, *([wells.bores.source()] if wells.bores else ())]
+        self.densities = [footprint(grid, own) for own in named]
+        self.supplies = [
+            terms.supply_of(own, density, is_open, self.mean)
+            for own, density in zip(named, self.densities, strict=True)
+        ]
+        #: The rates of the named sources, and then of all bores.
+        self.named = [
+            sampled(supply.rate, f"sources.{own.name}.rate")
+            for own, supply in zip(named, self.supplies, strict=True)
+        ]
+        #: Those sources that a formula gives anywhere, and not at the nodes alone.
+        self._plain = [
+            self.source,
+            *(c for c, own in zip(self.named, flow.sources, strict=False) if not own.place),
+        ]
+        self._data = [c for c in (*self.u_normal.values(), *self._plain) if not c.formula.is_zero]
+        #: All parts of q that are not zero.
+        self.volumes = [c for c in (self.source, *self.named, self.pumped) if not c.formula.is_zero]
+        self._supplies = [*self.u_normal.values(), *self.volumes]
+        self.stored = sampled(flow.stored, "flow.stored") if flow.stored else None
         self._storage = sampled(flow.storage, "flow.storage")
         self.storage = self.in_open_rock(self._storage(0.0))
         self.stores = (
@@ -67,7 +89,9 @@ class Continuity:
         self.reads_pressure = bool(self.rates) and any(
             f"p_{place}" in self.rates.variables for place in case.places if self.rates
         )
-        self.follows_pressure = self.reads_pressure or any("p" in c.follows for c in self._data)
+        self.follows_pressure = self.reads_pressure or any("p" in c.follows for c in self._supplies)
+        #: Whether any well's rate may change though no coefficient says so.
+        self.has_controls = bool(self.rates or (wells.bores and wells.bores.changes))
         #: Whether the level of the pressure matters, and not its gradient alone.
         self.has_pressure_terms = self.stores or self.follows_pressure
         self.follows_state = any(c.is_nonlinear for c in self._supplies)
@@ -77,7 +101,7 @@ class Continuity:
         if self.source.is_nonlinear:
             self.source_formula = Formula(FLUID_SOURCE)
         elif not regions.is_whole:
-            self.source_formula *= tabulated(grid, "open rock", 1.0 * regions.is_open)
+            self.source_formula *= is_open
         self._flow = flow
         held = [regions.shares(1.0 * mask, face) for face, mask in self.pressure.masks.items()]
         self._has_no_wall = total(grid.comm, sum(held, np.zeros(regions.count))) == 0
@@ -104,7 +128,33 @@ class Continuity:
 
     def floating(self, is_steady: bool) -> Array:
         """The regions whose level of the pressure neither a wall nor the storage holds."""
-        return self._has_no_wall & (is_steady or self._stores_none)
+        found = self._has_no_wall & (is_steady or self._stores_none)
+        return self.wells.bores.floating(found) if self.wells.bores and found.any() else found
+
+    def held(self, pressure: Array) -> Value:
+        """The fluid in a unit volume."""
+        if not self.stored:
+            return self.storage * pressure
+        return self.in_open_rock(self.stored.at(0.0, {"p": pressure}))
+
+    def capacity(self, pressure: Array) -> Value:
+        """Its slope."""
+        if not self.stored:
+            return self.storage
+        size = partial(self.grid.largest, abs(pressure))
+        return self.in_open_rock(self.stored.slope_at(0.0, {"p": pressure}, "p", size))
+
+    def require_rising(self, state: State) -> None:
+        if self.stored:
+            slope, complaint = (
+                self.capacity(state.pressure),
+                "the slope of flow.stored must not be negative",
+            )
+            requirements = [
+                well_posedness.finite(self.held(state.pressure), "flow.stored"),
+                (slope >= 0, slope, complaint, None),
+            ]
+            well_posedness.enforce(self.grid, state.time, requirements)
 
     def requirements(self, values: well_posedness.Values) -> Iterator[well_posedness.Requirement]:
         yield from well_posedness.positive(self._storage, values, may_vanish=True)
@@ -116,20 +166,35 @@ class Continuity:
         return Motion(self, state, state.time if self._is_timed else 0.0, base)
 
     def storing(self, pressure: Array, rate: float, past: Array | None) -> list[Term]:
-        """storage · ∂t p, where ∂t p = rate · p − past[0]."""
-        if not (self.stores and rate):
+        """storage · ∂t p, where ∂t p = rate · p − past[0]. A nonlinear amount has to wait for the
+        new pressure.
+        """
+        if self.stored or not (self.stores and rate):
             return []
         return [(rate, self.storage, pressure), *[(-1.0, self.storage, p) for p in _first(past)]]
 
     # What a motion asks for
 
     def readings(self, motion: Motion) -> Array:
+        means, bores = self._means(motion), self.wells.bores
+        if not bores or motion.base:
+            return means
+        return bores.readings(motion.time, [*motion.scalars, motion.pressure], means)
+
+    def _means(self, motion: Motion) -> Array:
         places = [self.wells.shares_of_means(f) for f in (motion.scalars, motion.pressure[None])]
         return total(self.grid.comm, np.hstack(places)).ravel()
 
+    def filling(self, motion: Motion) -> Array:
+        """The rate at which each scalar, and then the fluid, goes into the casings of all bores."""
+        if not ((bores := self.wells.bores) and bores.volumes.any()):
+            return np.zeros(len(motion.scalars) + 1)
+        rates = bores.filling(motion.time, [*motion.scalars, motion.pressure], self._means(motion))
+        return np.append(rates @ motion.readings[bores.places[:, :-1]], rates.sum())
+
     def derived(self, name: str, motion: Motion) -> Value:
         if name == FLUID_SOURCE:
-            return self._value(self.source, motion)
+            return self.value(self.source, motion)
         if not (base := motion.base):
             return self.wells.field(self.wells.following[name](motion.time, motion.readings))
         rows, columns, slopes = self.partials(name, base)
@@ -145,7 +210,7 @@ class Continuity:
         at, scales = (motion.time, motion.scalars, motion), partial(self._scales, motion.scalars)
         return motion.once(datum, lambda: (datum.slopes(*at, scales, True), datum.flow_slopes(*at)))
 
-    def _value(self, datum: Coefficient, motion: Motion) -> Value:
+    def value(self, datum: Coefficient, motion: Motion) -> Value:
         if motion.base:
             value = datum.change(*self.slopes(datum, motion.base), motion.scalars, motion)
         else:
@@ -157,9 +222,12 @@ class Continuity:
         is_kept = not (self.follows_state or motion.base)
         if is_kept and self._last and self._last[0] == key:
             return self._last[1]
-        source, pumped = motion(FLUID_SOURCE), self._value(self.pumped, motion)
-        whole = pumped if is_zero(source) else source if is_zero(pumped) else source + pumped
-        found = Supplied({f: self._value(c, motion) for f, c in self.u_normal.items()}, whole)
+        # A segregated solve, which alone takes changes, lags the bores.
+        named = self.named[: len(self._flow.sources) if motion.base else None]
+        values = {c: self.value(c, motion) for c in (*named, self.pumped)}
+        whole = _sum([motion(FLUID_SOURCE), *values.values()])
+        pumped = _sum([value for c, value in values.items() if c not in self._plain])
+        found = Supplied({f: self.value(c, motion) for f, c in self.u_normal.items()}, whole)
         floating = self.floating(motion.is_steady)
         if self._supplies and floating.any() and not (self.follows_pressure or motion.base):
             grid, regions = self.grid, self.regions
@@ -214,6 +282,11 @@ class Continuity:
         for face, speed in supplied.u_normal.items():
             grid.box.add_flux(face, -speed * grid.stretch(face), out)
         return out
+
+
+def _sum(values: list[Value]) -> Value:
+    first, *others = [value for value in values if not is_zero(value)] or [0.0]
+    return sum(others, first)
 
 
 def _first(rows: Array | None) -> Sequence[Array]:

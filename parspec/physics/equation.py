@@ -79,7 +79,7 @@ class Equation:
         sampled = partial(Coefficient, grid, scalars=names, typical={"p": typical["p"]})
         self.storage = Storage(grid, case, index, scales)
         self.capacity = self.storage.capacity
-        source = whole_source(case, scalar, fluid.wells.spread, mean := fluid.mean)
+        source = whole_source(case, scalar, fluid.wells.spread, fluid.supplies, mean := fluid.mean)
         self.source = sampled(with_ramps(source, widths), scalar.key("source"))
         self.diffusion = {
             names.index(name): sampled(formula, scalar.diffusion_key(name), typical=typical)
@@ -115,7 +115,9 @@ class Equation:
             )
         self.entering: dict[Face | None, Entering] = {}
         self.outside = Outside(grid, case, scalar, fluid.source_formula, mean)
-        inlet = entering(case, scalar, fluid.source_formula, fluid.wells.spread, mean)
+        inlet = entering(
+            case, scalar, fluid.source_formula, fluid.wells.spread, fluid.supplies, mean
+        )
         if not inlet[0].is_zero:
             self.entering[None] = Entering(*(sampled(f, scalar.key("injected")) for f in inlet))
         values = {face: given for face, given in scalar.boundary.items() if given.kind == "value"}

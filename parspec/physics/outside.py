@@ -28,6 +28,10 @@ class Outside:
         if scalar.advected and not inlet[0].is_zero:
             rate, value = (Coefficient(grid, mean(formula), key, names) for formula in inlet)
             self._pairs.append((Coefficient(grid, ONE, key) if rate.is_nonlinear else rate, value))
+        for named in case.flow.sources if scalar.advected else ():
+            if scalar.name in named.carried:
+                value = Coefficient(grid, mean(named.carried[scalar.name]), key)
+                self._pairs.append((Coefficient(grid, ONE, key), value))
         injecting = [(r, v) for r, v in wells if scalar.advected and not r.is_zero]
         known = [
             (r if r.variables <= {"t"} else ONE, v) for r, v in injecting if v.variables <= {"t"}

@@ -17,7 +17,6 @@ from parspec.physics import corners, well_posedness
 from parspec.physics.coefficient import first_scalars, sample_tensor, tabulated
 from parspec.physics.regions import Regions, sealed_elements
 
-_KEY = "flow.alpha"
 #: Alpha is tried again with the scalars and the time moved by this, which is special to no case.
 _MOVED = 0.618
 
@@ -26,7 +25,11 @@ class Rock:
     def __init__(self, case: Case, grid: Grid, friction: float) -> None:
         self._case, self._grid, self._friction, tensor = case, grid, friction, case.flow.alpha
         self._sampled = partial(
-            sample_tensor, grid, key=_KEY, scalars=case.scalar_names, typical=typical_flow(case)
+            sample_tensor,
+            grid,
+            key=case.flow.drag_key,
+            scalars=case.scalar_names,
+            typical=typical_flow(case),
         )
         #: It is finite everywhere. In rock without flow it has its mean, which nothing depends on.
         self.alpha = self._given = self._sampled(tensor)
@@ -91,5 +94,5 @@ class Rock:
     def requirements(self, time: float, scalars: Array) -> Iterator[well_posedness.Requirement]:
         if not self.regions.is_whole and (given := self._given[0, 0]).changes:
             alpha = given(time, scalars)
-            complaint = f"{_KEY} is infinite at the start, and must stay so"
+            complaint = f"{given.key} is infinite at the start, and must stay so"
             yield ~self.is_sealed | np.isposinf(alpha), alpha, complaint, None

@@ -10,6 +10,8 @@ from parspec.case.schema import field_names
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, aligned
 
+NONE = np.zeros(0)
+
 
 @dataclass(eq=False)
 class State:
@@ -27,14 +29,19 @@ class State:
     step_size: float = 0.0
     #: For `diagnostics/budgets.py`: what has come in up to this state, which a scheme integrates as
     #: it does the fields; and for an IMEX scheme, the rates at which its flow brings that in.
-    totals: list[float] = field(default_factory=list)
-    carried: list[float] = field(default_factory=list)
+    totals: Array = field(default_factory=NONE.copy)
+    carried: Array = field(default_factory=NONE.copy)
+    #: The pressure in each well that has a bore.
+    heads: list[float] = field(default_factory=list)
+    #: For each `cumulative` of the diagnostics: its value, and then those of its variables.
+    integrals: dict[str, list[float]] = field(default_factory=dict)
     #: storage · ∂t p, until the next step is tried. A steady flow stores nothing.
     storing: list[Term] = field(default_factory=list)
     is_steady: bool = False
 
     def __post_init__(self) -> None:
         count = self.names.index("p")
+        self.totals, self.carried = np.asarray(self.totals), np.asarray(self.carried)
         self.scalars, self.pressure = self.fields[:count], self.fields[count]
         self.velocity = self.fields[count + 1 : len(self.names)]
         self.unprojected = self.fields[-len(self.velocity) :]

@@ -6,7 +6,6 @@ difference S rather than f, which keeps the amount (the mixed form of Celia and 
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -14,9 +13,8 @@ import numpy as np
 
 from parspec.arrays import AXES, INDICES, Array, Value
 from parspec.case.schema import Case
+from parspec.case.terms import constant_slope
 from parspec.case.typical import typical_flow
-from parspec.formulas.derivative import Opaque, derivative
-from parspec.formulas.discontinuities import switch_arguments
 from parspec.formulas.expression import (
     Formula,
     call,
@@ -33,6 +31,10 @@ from parspec.physics.coefficient import Coefficient
 from parspec.physics.motion import Motion
 from parspec.physics.scales import ROUNDING, Scales
 from parspec.physics.state import Past
+
+#: Where rock runs dry within a step, a mean of its earlier capacities falls below this part of the
+#: latest, and perhaps below 0. The latest then serves for all.
+_LEAST_WATER = 0.25
 
 
 class Slope(Coefficient):
@@ -67,7 +69,7 @@ class Storage:
             self.capacity = Coefficient(
                 grid, scalar.capacity, scalar.key("capacity"), names, typical=typical_flow(case)
             )
-        elif slope := _constant_slope(scalar.stored, scalar.name):
+        elif slope := constant_slope(scalar.stored, scalar.name):
             self.capacity = Coefficient(grid, slope, f"the slope of {scalar.key('stored')}", names)
         else:
             formula = _mirrored(scalar.stored, scalar.name, scalar.bounds)
@@ -78,6 +80,8 @@ class Storage:
             self.capacity = self.cross.pop(index)
         #: Whether the capacity follows the flow. It is then a coefficient like any other, of ∂t f.
         self.follows = bool(self.capacity.follows)
+        #: Whether it is that of water which is stored, and so follows nothing but the pressure.
+        self.is_water = self.capacity.inputs == ["p"] and not case.flow.storage.is_zero
         #: Whether a step must iterate on it.
         self.is_nonlinear = bool(self.capacity.depends) and not self.follows
         #: Whether it depends on nothing but its own scalar and position.
@@ -111,21 +115,19 @@ class Storage:
         ]
         return combine(np.empty(self._grid.shape), parts)
 
+    def waters(self, past: Past) -> list[Value]:
+        """The capacity c_k for each earlier state in  Σ w_k c_k (f − f_k).  With those of their own
+        times, this is the step's  ∂t (c f) − f ∂t c,  which keeps both the amount and a uniform f.
+        """
+        found = [self.capacity.at(0.0, {"p": state.pressure}) for _, state in past]
+        own = sum(w * (c - _LEAST_WATER * found[0]) for (w, _), c in zip(past, found, strict=True))
+        return [np.where(own > 0, c, found[0]) for c in found]
+
     def amount(self, time: float, scalars: Array, datum: float) -> Array:
         """S at each node. A capacity counts it from the value `datum` of the scalar."""
         if self.stored:
             return np.broadcast_to(self.stored(time, scalars), self._grid.shape)
         return self.increase(time, scalars, np.broadcast_to(datum, scalars.shape), time)
-
-
-def _constant_slope(stored: Formula, name: str) -> Formula | None:
-    """The capacity, if it depends on position alone."""
-    if stored.variables <= {*AXES, *INDICES, name}:
-        with suppress(Opaque):
-            slope = derivative(stored, name)
-            has_jumps = any(name in part.variables for part in switch_arguments(stored))
-            return None if has_jumps or name in slope.variables else slope
-    return None
 
 
 def _mirrored(stored: Formula, name: str, bounds: tuple[float, float] | None) -> Formula:

@@ -13,6 +13,7 @@ from parspec.formulas.expression import ZERO, Formula, call
 from parspec.formulas.stacks import Stack
 from parspec.grid.grid import Grid
 from parspec.parallel.collective import total
+from parspec.physics.bores import Bores
 from parspec.physics.rock import Rock
 from parspec.timeline.means import StepMeans
 
@@ -81,6 +82,15 @@ class Wells:
         if case.wells:
             self._fit_to(rock, np.array([peak for _, _, peak in gaussians]))
         self._weights = self._shapes * self._at_nodes(grid.weights) if case.wells else self._shapes
+        self.bores: Bores | None = None
+        if case.flow.has_bores:
+            self.bores = Bores(case, grid, rock, self)
+
+    def leave_out(self, entries: Array) -> None:
+        """Of `shapes`. The rest of each Gaussian makes up for them."""
+        self._shapes[entries] = self._weights[entries] = 0
+        integrals = self._each(total(self._grid.comm, self._sums(self._weights)))
+        self._shapes, self._weights = self._shapes / integrals, self._weights / integrals
 
     def _at_nodes(self, field: Array | float) -> Array:
         return np.broadcast_to(field, self._grid.shape).ravel().take(self._nodes)
@@ -108,7 +118,7 @@ class Wells:
             pairs = owners * (regions.count + 1) + self._at_nodes(regions.labels)
             cores = np.unique(pairs[is_open & (shapes >= _CORE * self._each(peaks))])
             is_reached = is_open & np.isin(pairs, np.concatenate(grid.comm.allgather(cores)))
-            shapes *= is_reached | self._each([well.rate.is_zero for well in self._wells])
+            shapes *= is_reached | self._each([w.rate.is_zero and not w.bore for w in self._wells])
         if is_shared.any():
             shapes *= np.where(
                 self._each(is_shared), self._at_nodes(rock.horizontal_permeability()), 1

@@ -100,6 +100,7 @@ def conserved_weights(model: Model, scalars: Array) -> list[Array]:
         if not (equation.fixed.anywhere or any(equation.entering))
         and not grid.extremes([*own.transfer.values(), *own.reaction.values()])[1].any()
         and not any(c.follows for c in equation.transfer.values())
+        and not any(inlet.rate.is_nonlinear for inlet in equation.entering.values())
         and all(set(c.follows) <= known for c in equation.coefficients())
         and not any(i in supply.slopes_taken for supply in equation.supplies)
     ]

@@ -45,7 +45,7 @@ def rates_of(
                 turning: list[Term] = [(out, out, 1 / (capacity := terms[i].capacity))]
             else:
                 losses, turning = _losses_of_fluid(model, state, error, out), [(0.0,)]
-                capacity = model.fluid.storage
+                capacity = model.fluid.capacity(state.pressure)
             parts: list[Any] = [losses, turning, [(capacity, error, error)]]
             sums.append([statistics(own, grid.weights).sum for own in parts])
     found = []

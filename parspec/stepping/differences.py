@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parspec.arrays import Array
+from parspec.arrays import Array, Value
+from parspec.case.water_table import TRACE
 from parspec.grid.pointwise import Term, combine
 from parspec.model.model import Model
+from parspec.physics.state import State
 
 #: The size of a field where it is large is at least this part of its largest value.
 _OF_PEAK = 0.1
+#: A capacity below this part of the typical one is none.
+_FLAT = 10 * TRACE
 
 
 class Size(NamedTuple):
@@ -42,6 +46,14 @@ class Measure:
         self._weights = {}
         if not isinstance(storage := model.fluid.storage, float):
             self._weights[count] = self._grid.weights * (storage / (self._grid.mean(storage) or 1))
+        self._fluid, self._masks = model.fluid, dict[int, Value]()
+
+    def follow_storage(self, states: Sequence[State]) -> None:
+        """Nor does it where a nonlinear amount is flat in any of these states."""
+        if self._fluid.stored:
+            least = _FLAT * self._fluid.storage
+            stores = [self._fluid.capacity(own.pressure) > least for own in states]
+            self._masks[len(self._walls) - 1] = 1.0 * np.all(stores, axis=0)
 
     def free(self, field: int, terms: list[Term], out: Array) -> Array:
         combine(out, terms)
@@ -52,6 +64,7 @@ class Measure:
     def ask(self, field: int, terms: list[Term], may_differ_on_walls: bool = False) -> Size:
         """It waits to be reduced."""
         grid, weights = self._grid, self._weights.get(field, self._grid.weights)
+        terms = [(self._masks[field], *term) for term in terms] if field in self._masks else terms
         if field < len(self._walls) and (may_differ_on_walls or not self._walls[field].is_steady):
             with grid.scratch(1) as (out,):
                 asked = grid.batch.ask([(self.free(field, terms, out),)], weights)

@@ -93,7 +93,7 @@ class Imex(Scheme):
         super().__init__(model, states, statuses, order, order + 1)
         fluid, data = model.fluid, [*model.flow_coefficients, *model.fluid.pressure.data.values()]
         #: Whether the fluid's supplies change in time, and whether anything of the flow may jump.
-        self._is_pumped = bool(fluid.rates) or any("t" in c.inputs for c in fluid.coefficients)
+        self._is_pumped = fluid.has_controls or any("t" in c.inputs for c in fluid.coefficients)
         self._may_jump = fluid.stores or any("t" in c.inputs for c in data)
         #: Whether nothing but the kernels touches a field, from advection to the scalars' solves.
         self._is_plain = self._is_direct and not (
@@ -179,7 +179,9 @@ class Imex(Scheme):
         self._has_flow = bool(count) and (self._is_pumped or (self._may_jump and self._is_halved))
         if not self._has_flow:
             pairs = zip(weights.extrapolation, self.states, strict=False)
-            self._carrying = [(w, state.carried) for w, state in pairs] * bool(self.latest.carried)
+            self._carrying = [(w, state.carried) for w, state in pairs] * bool(
+                len(self.latest.carried)
+            )
             pairs = zip(weights.extrapolation, self.states, strict=False)
             return [
                 (-weight, self._advection_of(state, self._gradients)) for weight, state in pairs
@@ -231,11 +233,11 @@ class Imex(Scheme):
             balance.operator.add_block(i, j, new.scalars[j] - lagged[j], balance.load[i])
         return balance, 0
 
-    def _carried(self, new: State, weights: Weights) -> list[tuple[float, list[float]]]:
+    def _carried(self, new: State, weights: Weights) -> list[tuple[float, Array]]:
         return self._carrying
 
     def _complete(self, new: State, weights: Weights) -> None:
-        is_known = self._has_flow and not (self.driving or self.model.fluid.rates)
+        is_known = self._has_flow and not (self.driving or self.model.fluid.has_controls)
         if not (self.model.is_frozen or is_known):
             self._solve_flow(new, weights, partial(self._flow_allowed_error, new, self.states))
         new.carried = self._rates.carried(new)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from parspec.arrays import Array
 from parspec.equations.catalogue import unsegregated_terms
 from parspec.equations.symbols import Part
 from parspec.errors import SolverError
@@ -14,7 +15,7 @@ from parspec.linear.krylov import KrylovFailure
 from parspec.model.model import Model
 from parspec.nonlinear.picard import Picard
 from parspec.parallel.options import has_options
-from parspec.physics.state import Past, State
+from parspec.physics.state import NONE, Past, State
 from parspec.physics.transport import Balance
 from parspec.physics.well_posedness import IllPosed
 from parspec.stepping.choice import Choice, Standing
@@ -59,6 +60,7 @@ class Implicit(Scheme):
         self._needs_newton = (
             self._asked == "newton" or self._has_new_terms or transport.has_nonlinear_storage
         )
+        self._needs_newton |= any(own.storage.is_water for own in transport.equations)
         self._needs_newton |= model.darcy.is_general and not (flow or model.is_frozen)
         self._is_curved = transport.has_ramps or not all(
             own.is_linear for own in transport.reacting
@@ -179,12 +181,12 @@ class Implicit(Scheme):
         if count := self._latest_iterations:
             self.tally = Tally(self.tally.steps + 1, self.tally.iterations + count)
 
-    def _carried(self, new: State, weights: Weights) -> list[tuple[float, list[float]]]:
+    def _carried(self, new: State, weights: Weights) -> list[tuple[float, Array]]:
         return [(1.0, self._rates.carried(new))]
 
     def _complete(self, new: State, weights: Weights) -> None:
         """The iteration has found the flow too."""
-        new.carried = []
+        new.carried = NONE
 
     def extra_states(self) -> list[State]:
         return [self._newton.anchor] if self._newton and self._newton.anchor else []

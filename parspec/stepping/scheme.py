@@ -87,8 +87,12 @@ class Scheme(ABC):
         self.limits, self._rates = ExplicitLimits(model), BudgetRates(model)
         self._stabiliser = Stabiliser(model, self.review_every)
         self.statuses = self._stabiliser.start(self.latest) if statuses is None else statuses
-        if not self.latest.totals:
+        if bores := model.wells.bores:
+            bores.hold(self.latest.heads)
+        if not len(self.latest.totals):
             self.open_budgets()
+        for state in self.states:  # format 3 has no budgets by term
+            state.totals, state.carried = map(self._rates.padded, (state.totals, state.carried))
         #: The scalars that the flow depends on.
         self.driving = sorted({j for c in model.flow_coefficients for j in c.uses})
         if model.is_frozen and model.transport.follows_flow:
@@ -206,6 +210,8 @@ class Scheme(ABC):
                 combine(out, [(w, state.fields[row]) for w, state in past])
         new.storing = self.model.fluid.storing(new.pressure, weights.rate, self._past_flow)
         new.is_steady = False
+        if bores := self.model.wells.bores:
+            bores.step([(w, state.heads) for w, state in past])
         self.model.refresh()
         self.model.transport.ramp_widths.fill(0)
         balance, iterations = self._solve(new, weights, past)
@@ -227,11 +233,11 @@ class Scheme(ABC):
                 statuses[i] = statuses[i]._replace(overturning=overturning)
         fluxes, rates = self._rates.supplied(shares)
         share, rates = 1 / weights.rate, summed(carried, rates)
-        if new.carried:  # the flow itself is implicit in every scheme
-            rates[-PER_BUDGET:] = new.carried[-PER_BUDGET:]
-        new.totals = summed(
-            [(share * w, state.totals) for w, state in past], [share * r for r in rates]
-        )
+        if len(new.carried):  # the flow itself is implicit in every scheme
+            rates[self._rates.of_fluid] = new.carried[self._rates.of_fluid]
+        new.totals = summed([(share * w, state.totals) for w, state in past], share * rates)
+        if bores:
+            new.heads = self.model.fluid.motion(new).readings[bores.places[:, -1]].tolist()
         return Step(new, balance, self._new_gradients, fluxes, sizes, statuses, iterations)
 
     def _keep_flow(self, new: State) -> None:
@@ -245,6 +251,7 @@ class Scheme(ABC):
         if not self.model.is_frozen:
             self.model.extend_pressure(new)
         self._distances.clear()
+        self.measure.follow_storage([new, *self.states[: self.order + 1]])
         self.limits.forget(new)
         self._new_gradients = Gradients(self.model.grid, new, self._new_gradients)
         if not self._is_halved:
@@ -273,7 +280,7 @@ class Scheme(ABC):
         grid, now = self.model.grid, self.latest
         for state in self.states:
             state.carried = self._rates.carried(state)
-            state.totals = [0.0] * PER_BUDGET * (len(now.scalars) + 1)
+            state.totals = np.zeros(self._rates.size)
             for equation in self.model.transport.equations if state is not now else ():
                 change = equation.storage.increase(now.time, now.scalars, state.scalars, state.time)
                 cause = WALLS if equation.source.formula.is_zero else SOURCES
@@ -326,7 +333,7 @@ class Scheme(ABC):
         """Find the new scalars. Returns the equations that they solve, and the iterations."""
 
     @abstractmethod
-    def _carried(self, new: State, weights: Weights) -> list[tuple[float, list[float]]]:
+    def _carried(self, new: State, weights: Weights) -> list[tuple[float, Array]]:
         """The rates at which the fluid has brought the scalars in, each with its weight."""
 
     @abstractmethod

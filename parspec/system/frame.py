@@ -44,7 +44,7 @@ class InFrame(Problem):
             rates[k] += 0.0 if away is None else growth * away[k]
         return {
             j: sum((slope * rates[k] for (k, _), slope in own.items()), 0.0)
-            for (j, _), own in self.capacities(fields[unknowns.scalars]).items()
+            for (j, _), own in self.capacities(fields[unknowns.scalars], fields).items()
         }
 
     def storing_slopes(self, linear: Linearised) -> Coefficients:

@@ -11,6 +11,7 @@ from parspec.physics.storage import Storage
 from parspec.system.differential import Coefficients, accumulate
 from parspec.system.problem import Linearised, Penalty, Problem
 from parspec.system.system import System
+from parspec.system.unknowns import PRESSURES
 
 #: It tells the data that the state is not steady. A viscous flow is stabilised as a steady one is,
 #: so the equations do not depend on the steps in time.
@@ -29,6 +30,8 @@ def has_amount(system: System, j: int) -> bool:
     """Whether a formula gives it. It is then that which is differenced in time, and else
     the field.
     """
+    if system.unknowns.each[j].role in PRESSURES:
+        return bool(system.physics.fluid.stored)
     return bool((storage := _storage(system, j)) and storage.stored)
 
 
@@ -38,7 +41,12 @@ def differenced(system: System, time: float, fields: Array) -> Array:
     found = np.empty((len(system.stored), *system.grid.shape))
     for out, j in zip(found, system.stored.values(), strict=True):
         storage = _storage(system, j)
-        out[...] = storage.stored(time, scalars) if storage and storage.stored else cartesian[j]
+        if storage and storage.stored:
+            out[...] = storage.stored(time, scalars)
+        else:
+            out[...] = (
+                system.physics.fluid.held(fields[j]) if has_amount(system, j) else cartesian[j]
+            )
     return found
 
 
@@ -61,7 +69,7 @@ class Instant(Problem):
         found: dict[int, Value] = {}
         for j in self.rates:
             if not (storage := _storage(self.system, j)):
-                found[j] = self.unknowns.each[j].capacity
+                found[j] = 1.0 if has_amount(self.system, j) else self.unknowns.each[j].capacity
             elif storage.stored or storage.follows:
                 found[j] = 1.0
             else:

@@ -1,6 +1,7 @@
 """A system at one moment: the equations of an implicit step, or of a steady state."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -9,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.equations.term import Role
+from parspec.equations.term import Role, Unknown
 from parspec.grid.pointwise import combine, is_zero
 from parspec.model.model import Model
 from parspec.physics.state import Past, State
@@ -17,7 +18,7 @@ from parspec.system.differential import Coefficients, Differential, accumulate, 
 from parspec.system.jacobian import Jacobian
 from parspec.system.readings import LowRank
 from parspec.system.system import Moment, System
-from parspec.system.unknowns import Unknowns
+from parspec.system.unknowns import PRESSURES, Unknowns
 
 #: As a part of a scalar's scale, this step balances the errors of a central difference.
 _STEP = 1e-5
@@ -55,6 +56,25 @@ class Problem:
         self.time, self.past, self.penalties = time, past, penalties
         self.rate = math.fsum(weight for weight, _ in past)
 
+    def stores_nonlinearly(self, own: Unknown) -> bool:
+        """Whether it is a pressure whose amount is `flow.stored`."""
+        return bool(self.model.fluid.stored) and own.role in PRESSURES
+
+    @cached_property
+    def _waters(self) -> dict[str, list[Value]]:
+        equations = (
+            self.model.transport.equations if self.past and self.unknowns.of(Role.SCALAR) else []
+        )
+        return {
+            own.name: own.storage.waters(self.past) for own in equations if own.storage.is_water
+        }
+
+    @cached_property
+    def waters(self) -> dict[str, Value]:
+        """Those of `Moment`."""
+        shares = [weight / self.rate for weight, _ in self.past]
+        return {name: sum(map(operator.mul, shares, own)) for name, own in self._waters.items()}
+
     @cached_property
     def _past_amounts(self) -> dict[int, Value]:
         """Of a scalar with a formula for its amount, that; and else the field."""
@@ -65,10 +85,15 @@ class Problem:
             stored = (
                 own.role is Role.SCALAR and self.model.transport.equations[own.row].storage.stored
             )
-            for weight, state in self.past:
-                terms.append(
-                    (weight, stored(state.time, state.scalars) if stored else state.fields[own.row])
-                )
+            for k, (weight, state) in enumerate(self.past):
+                amount: tuple[Value, ...] = (state.fields[own.row],)
+                if stored:
+                    amount = (stored(state.time, state.scalars),)
+                elif self.stores_nonlinearly(own):
+                    amount = (self.model.fluid.held(state.pressure),)
+                elif own.name in self._waters:
+                    amount += (self._waters[own.name][k] / self.waters[own.name],)
+                terms.append((weight, *amount))
             found[j] = combine(np.empty(self.grid.shape), terms)
         return found
 
@@ -80,6 +105,9 @@ class Problem:
         cartesian = unknowns.cartesian(fields)
         for j, past in self._past_amounts.items():
             own = unknowns.each[j]
+            if self.stores_nonlinearly(own):
+                found[j] = self.rate * self.model.fluid.held(fields[j]) - past
+                continue
             if own.role is not Role.SCALAR:
                 found[j] = own.capacity * (self.rate * cartesian[j] - past)
                 continue
@@ -97,13 +125,20 @@ class Problem:
         """Of `storing` by the unknowns, but for the part that is a rate times the capacities."""
         return {}
 
-    def capacities(self, scalars: Array, system: System | None = None) -> Coefficients:
+    def capacities(
+        self, scalars: Array, fields: Array, system: System | None = None
+    ) -> Coefficients:
         """The slopes of the amounts: rows and columns are unknowns, with no test or trial."""
         system, found = system or self.system, Coefficients()
         each, first = system.unknowns.each, system.unknowns.scalars.start
         for j in system.stored.values():
             if each[j].role is not Role.SCALAR:
-                accumulate(found, (j, 0), (j, 0), each[j].capacity)
+                own = (
+                    self.model.fluid.capacity(fields[j])
+                    if each[j].role in PRESSURES
+                    else each[j].capacity
+                )
+                accumulate(found, (j, 0), (j, 0), own)
                 continue
             storage = self.model.transport.equations[j - first].storage
             if storage.follows:  # which the terms have as a factor
@@ -153,7 +188,9 @@ class Point:
         self.unknowns = unknowns = problem.unknowns
         self.vector, self.fields = vector, vector.reshape(unknowns.shape)
         unknowns.impose(self.fields, problem.time, problem.rate)
-        self.moment = Moment(problem.time, problem.rate, problem.storing(self.fields))
+        self.moment = Moment(
+            problem.time, problem.rate, problem.storing(self.fields), problem.waters
+        )
         self._variables = problem.system.variables(self.fields, self.moment)
         residual = problem.system.residual(self._variables)
         #: Of the scalars' equations. At a fixed node it is the flux through the wall.
@@ -208,7 +245,7 @@ class Linearised:
             variables = system.variables(self.fields, point.moment._replace(storing=storing))
         partials = (system or problem.system).partials(self.fields, variables)
         self.partials = partials._replace(readings=[]) if system else partials
-        self.capacities = problem.capacities(point.scalars, system)
+        self.capacities = problem.capacities(point.scalars, self.fields, system)
         if slopes := problem.storing_slopes(self):
             partials.by_place[None] = added(partials.by_place[None], self.through_storing(slopes))
 

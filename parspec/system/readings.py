@@ -38,27 +38,50 @@ class Readings:
         )
         self._grid, self._wells, self._sparse = grid, wells, sparse
         self._width, numbers = unknowns.count * grid.size, dict[tuple[int, int], int]()
+        #: By number, the place of a bore's reading among those of all bores.
+        of_bores, names = dict[int, int](), [*scalars, "p"]
+        bored = wells.bores.places.ravel().tolist() if wells.bores else []
         #: For each variable: its stack, and for each input of that its number, or −1.
         self._stacks = {}
         for variable, (name, pressure) in strengths.items():
             stack, chosen = wells.following[name], np.full(len(wells.inputs), -1)
             for k in sorted(wells.inputs[own] for own in stack.variables - {"t"}):
                 place, field = divmod(k, len(scalars) + 1)
-                if (own := [*scalars, pressure][field]) in unknowns.names:
+                if k in bored:
+                    chosen[k] = numbers.setdefault((k, -1), len(numbers))
+                    of_bores[chosen[k]] = bored.index(k)
+                elif (own := [*scalars, pressure][field]) in unknowns.names:
                     chosen[k] = numbers.setdefault((place, unknowns.rows[own]), len(numbers))
             self._stacks[variable] = stack, chosen
         #: The fields that may be no unknowns.
         self._given = given.fields[: len(scalars) + 1] if given else None
         parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-        for (place, i), row in numbers.items():
+        for (place, i), row in ((own, row) for own, row in numbers.items() if row not in of_bores):
             nodes, weights = wells.sampler(place)
             parts.append((weights, np.full(len(nodes), row), nodes + i * grid.size))
         weights, *places = map(np.concatenate, zip(*parts, strict=True))
         self._rows = sparse.csr_matrix((weights, places), (len(numbers), self._width))
+        if wells.bores:
+            ends = np.array([*of_bores.items()], int).reshape(-1, 2).T
+            self._of_bores = sparse.csr_matrix(
+                (1.0 + 0 * ends[0], ends), (len(numbers), len(bored))
+            )
+            #: Where each scalar and the pressure lie among the unknowns, if they do.
+            self._places = [unknowns.rows.get(name) for name in names]
+            blocks = np.equal.outer(np.array(self._places), np.arange(unknowns.count))
+            self._to_unknowns = sparse.kron(1.0 * blocks, sparse.identity(grid.size), "csr")
         nodes, owners, shapes = wells.shapes()
         self._shapes = sparse.csr_matrix((shapes, (nodes, owners)), (grid.size, wells.count))
 
-    def _inputs(self, fields: Array) -> dict[str, Array]:
+    def _for_bores(self, fields: Array) -> tuple[list[Array], Array]:
+        """The scalars and the pressure, and their means at all places."""
+        given: Any = self._given
+        own = [given[k] if i is None else fields[i] for k, i in enumerate(self._places)]
+        return own, self._wells.means(np.array(own)).ravel()
+
+    def _inputs(self, time: float, fields: Array) -> dict[str, Array]:
+        if bores := self._wells.bores:
+            return dict.fromkeys(self._stacks, bores.readings(time, *self._for_bores(fields)))
         numbers = np.append(total(self._grid.comm, self._rows @ fields.ravel()[: self._width]), 0.0)
         given = 0.0 if self._given is None else self._wells.means(self._given).ravel()
         return {
@@ -70,7 +93,7 @@ class Readings:
         """The value of each variable: the sum of its wells' strengths times their Gaussians."""
         return {
             variable: self._wells.field(self._stacks[variable][0](time, inputs))
-            for variable, inputs in self._inputs(fields).items()
+            for variable, inputs in self._inputs(time, fields).items()
         }
 
     def linearised(
@@ -79,7 +102,7 @@ class Readings:
         """`slopes` are those of each row's real terms, with respect to each variable."""
         grid, sparse, count = self._grid, self._sparse, self._rows.shape[0]
         spread, columns = {}, sparse.csc_matrix((self._width, count))
-        for variable, inputs in self._inputs(fields).items():
+        for variable, inputs in self._inputs(time, fields).items():
             stack, chosen = self._stacks[variable]
             wells, inputs, values = agreed(grid.comm, stack.partials(time, inputs))
             own = chosen[inputs] >= 0
@@ -92,4 +115,7 @@ class Readings:
             )
             entries = own.data * factors.flat[own.row], (own.row + i * grid.size, own.col)
             columns += sparse.csc_matrix(entries, columns.shape)
-        return LowRank(columns, self._rows)
+        if not (bores := self._wells.bores):
+            return LowRank(columns, self._rows)
+        rows = self._of_bores @ bores.slopes(time, *self._for_bores(fields)) @ self._to_unknowns
+        return LowRank(columns, self._rows + rows)

@@ -17,6 +17,7 @@ from parspec.equations.symbols import (
     highest_name,
     slope_name,
     storing_name,
+    water_name,
 )
 from parspec.equations.term import Role, Term, Unknown
 from parspec.formulas.derivative import Derivative
@@ -41,6 +42,8 @@ class Moment(NamedTuple):
     rate: float = 0.0
     #: By unknown, the time derivative of its amount.
     storing: Mapping[int, Value] = {}
+    #: By scalar in stored water, its capacity before the step.
+    waters: Mapping[str, Value] = {}
 
 
 class Partials(NamedTuple):
@@ -103,6 +106,7 @@ class System:
         self._readings = (
             Readings(self.unknowns, self._strengths, given) if self._strengths else None
         )
+        self._in_water = [name for name in self.unknowns.names if water_name(name) in used]
         self._anchored: dict[bytes, Unknowns] = {}
 
     def anchored(self, floating: Array) -> Unknowns:
@@ -146,6 +150,7 @@ class System:
                 found[name] = grid.gradient(trial - 1, slopes(j))
             else:
                 found[name] = along(j, trial) if trial else cartesian[j]
+        found |= {water_name(name): moment.waters.get(name, 0.0) for name in self._in_water}
         found |= {name: moment.storing.get(j, 0.0) for name, j in self.stored.items()}
         return found | (self._readings.strengths(moment.time, fields) if self._readings else {})
 

@@ -6,6 +6,7 @@ first.
 """
 
 import math
+from collections import Counter
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from parspec.arrays import AXES, INDICES
 from parspec.case.bending import Bent
 from parspec.case.reader import REQUIRED, Table, as_list, to_choice
 from parspec.case.schema import (
+    CUMULATIVE,
     FIELD,
     NORMAL_SPEED,
     PSI,
@@ -47,6 +49,7 @@ class Outputs:
         self._on_walls["u_normal"] = FIELD + NORMAL_SPEED
         self._numbers = {"t", *builtin}
         self.derived: dict[str, Derived] = {}
+        self._integrals = Counter[str]()
         self.diagnostics: dict[str, Formula] = {}
         table = root.table("diagnostics")
         for name in table.own_names({*builtin, *root.scope.names, *_COLUMNS, *SWEEP_COLUMNS}):
@@ -54,6 +57,10 @@ class Outputs:
             self._numbers.add(name)  # each may use those above it
         table = root.table("records")
         self.records = tuple(self._record(table.table(name), name) for name in table.own_names())
+
+    def number(self, table: Table, key: str) -> Formula:
+        """What a diagnostic may be."""
+        return self._read(table, key, is_field=False)
 
     def _read(self, table: Table, key: str, is_field: bool, is_on_wall: bool = False) -> Formula:
         number, field = (
@@ -84,7 +91,17 @@ class Outputs:
                 )
             return self._slope(arguments[0].build(field), axis)
 
+        def cumulative(arguments: list[Argument], around: Lookup) -> Formula:
+            if len(arguments) != 1:
+                raise InputError("cumulative takes one formula, as in cumulative(flux_T_xmin)")
+            integrand = arguments[0].build(number)
+            self._integrals[table.path + key] += 1
+            name = f"{table.path}{key}#{self._integrals[table.path + key]}"
+            self.derived[name] = Derived(CUMULATIVE, integrand)
+            return Formula(name)
+
         forms = {kind: partial(reduction, kind) for kind in _REDUCTIONS}
+        forms[CUMULATIVE] = partial(cumulative)
         forms |= {f"d{axis}": partial(slope, axis) for axis in AXES[: self._domain.dimension]}
 
         def convert(raw: Any) -> Formula:

@@ -10,7 +10,7 @@ import numpy as np
 
 from parspec.arrays import AXES, Array
 from parspec.case.reader import REQUIRED, Table
-from parspec.case.schema import Domain, NamedField
+from parspec.case.schema import DataFile, Domain, NamedField
 from parspec.case.sections.placement import Placement
 from parspec.data.content import Content, Hints
 from parspec.data.dates import SECONDS_IN, Calendar, shown, unit_named
@@ -45,7 +45,7 @@ def _hints(fields: Table, name: str, placement: Placement) -> Hints:
     return Hints(name, placement.axes, dataset, placement.shape, is_described, fill, others, dates)
 
 
-def _dates(content: Content) -> Array | None:
+def dates_of(content: Content) -> Array | None:
     """Its times in seconds since 1970, if they are dates."""
     times, unit = content.variables.get("t"), unit_named(content.units.get("t", ""))
     if times is not None and content.since is not None and unit:
@@ -61,17 +61,17 @@ def first_in_data(fields: Table, domain: Domain, folder: Path, calendar: Calenda
             with suppress(OSError, InputError):
                 path = (folder / table.text("file")).absolute()
                 content = load(path, _hints(fields, name, Placement(table, domain)))[0]
-                if (dates := _dates(own := content.own or content)) is not None:
+                if (dates := dates_of(own := content.own or content)) is not None:
                     firsts.append(float(calendar.local(dates, own.zone).min()))
     return min(firsts, default=None)
 
 
-def _in_own_unit(content: Content, calendar: Calendar) -> Content:
+def in_own_unit(content: Content, calendar: Calendar) -> Content:
     """Without `time.unit`, times that are numbers stay as they are."""
     if content.own:
-        content = replace(content, own=_in_own_unit(content.own, calendar))
+        content = replace(content, own=in_own_unit(content.own, calendar))
     times, unit = content.variables.get("t"), unit_named(content.units.get("t", ""))
-    if (dates := _dates(content)) is not None and (calendar.unit or content.is_dated):
+    if (dates := dates_of(content)) is not None and (calendar.unit or content.is_dated):
         times = calendar.times(dates, content.zone)
         unit = f"{calendar.unit}s since {shown(calendar.start or 0)}"
     elif times is not None and unit and calendar.unit:
@@ -125,7 +125,7 @@ def read_field(
     hints, stored = _hints(fields, name, placement), None
     try:
         stored, digest = load(path, hints)
-        content = placement.place(_in_own_unit(stored, timing.calendar))
+        content = placement.place(in_own_unit(stored, timing.calendar))
         put_in_order(
             samples := placement.samples, placement.values, placement.method, domain.bounds
         )
@@ -159,7 +159,7 @@ def read_field(
         )
     notes += [f"{table.path[:-1]}: {doubt}" for doubt in doubts]
     account = _account(stored, content, placement, hints.fill)
-    return NamedField(formula, path, account, last_time, stored.write_copy)
+    return NamedField(formula, DataFile(path, account, stored.write_copy), last_time)
 
 
 def _account(stored: Content, content: Content, placement: Placement, fill: float | None) -> str:

@@ -3,14 +3,28 @@
 from parspec.case.reader import Table
 from parspec.case.schema import Condition, Domain, Face, Flow, Tangential
 from parspec.case.sections.tensors import read_tensor
+from parspec.case.terms import constant_slope
+from parspec.case.water_table import inverted
 from parspec.formulas.discontinuities import switch_arguments
-from parspec.formulas.expression import ZERO, Formula
+from parspec.formulas.expression import ONE, ZERO, Formula
 
 
 def _may_jump(formula: Formula, domain: Domain) -> bool:
     own = domain.map.named(formula) if domain.map else formula
     has_cells = any(part.jumps is not None for part in own.parts())
     return has_cells or any(argument.variables - {"t"} for argument in switch_arguments(own))
+
+
+def _read_storage(table: Table) -> tuple[Formula, Formula | None]:
+    """With the amount, if that is not linear. A typical storage then follows with the case."""
+    scope = table.scope
+    if "stored" not in table:
+        return table.optional_formula("storage", scope.position), None
+    stored = table.formula("stored", scope.position | (scope.with_flow & {"p"}))
+    if "p" not in stored.variables and not scope.problems:
+        table.report("stored", 'is the fluid in unit volume, so it must grow with p, as in "0.2*p"')
+    slope = constant_slope(stored, "p")
+    return (slope, None) if slope else (ONE, stored)
 
 
 def read_flow(
@@ -58,15 +72,26 @@ def read_flow(
                 "nor have p given: the grid has no single direction across it at its corners",
             )
     no_slip = Tangential(False, (ZERO,) * domain.dimension, exact)
+    for key, other in (("mobility", "alpha"), ("stored", "storage")):
+        if key in table and other in table:
+            table.report(key, f"takes the place of {other}; give one")
+    mobility = (
+        read_tensor(table, "mobility", scope.with_flow, 1, domain) if "mobility" in table else {}
+    )
+    storage, stored = _read_storage(table)
     flow = Flow(
         inertia,
-        alpha=read_tensor(table, "alpha", scope.with_flow, 1, domain, may_be_infinite=True),
+        alpha=(
+            inverted(mobility, domain.dimension)
+            if mobility
+            else read_tensor(table, "alpha", scope.with_flow, 1, domain, may_be_infinite=True)
+        ),
         force=table.formulas("force", scope.with_flow, 0),
         initial=table.formulas("initial", scope.position_time, 0),
         boundary=boundary,
         forchheimer=table.optional_formula("forchheimer", scope.with_flow),
         source=table.optional_formula("source", scope.with_flow),
-        storage=table.optional_formula("storage", scope.position),
+        storage=storage,
         initial_pressure=(
             table.formula("initial_pressure", scope.position_time)
             if "initial_pressure" in table
@@ -76,6 +101,8 @@ def read_flow(
         convective=convective,
         tangential={face: tangential.get(face, no_slip) for face in domain.faces if viscosity},
         varying_viscosity=stress if stress.variables else None,
+        mobility=mobility,
+        stored=stored,
     )
     if inertia == 0 and not all(part.is_zero for part in flow.initial):
         notes.append("flow.initial has no effect: with inertia = 0 the force sets the flow")

@@ -3,12 +3,14 @@
 import math
 import re
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 from parspec.case.reader import REQUIRED, Table, sized_list, to_choice, to_switch
 from parspec.case.schema import PAPER_SCALARS, Condition, Domain, Face, Scalar, Spelling
 from parspec.case.sections.tensors import read_tensor
 from parspec.errors import InputError, suggestion
+from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.expression import Formula, number, over, plus
 
 #: Names that files, PETSc's prefixes or the summary use for something else.
@@ -82,7 +84,8 @@ def read_scalar(
         if capacity in table:
             table.report("capacity", f"is another name for {capacity}; give one")
         table.entries[capacity] = table.entries.pop("capacity")
-    stored = table.formula("stored", scope.everything) if "stored" in table else None
+    allowed = scope.everything | (scope.with_flow & {"p"})
+    stored = table.formula("stored", allowed) if "stored" in table else None
     if stored and capacity in table:
         table.report("stored", f"takes the place of {capacity}, which is its slope; give one")
     elif stored and not scope.problems and name not in stored.variables:
@@ -90,6 +93,9 @@ def read_scalar(
             "stored",
             f'is the amount in unit volume, so it must grow with {name}, as in "0.3*{name}"',
         )
+    slope = table.formula(capacity, scope.with_flow, 1)
+    if stored and "p" in stored.variables:
+        slope, stored = _in_water(table, stored, name), None
     for face, given in boundary.items():
         if given.kind == "inflow" and not advected:
             root.report(
@@ -98,7 +104,7 @@ def read_scalar(
     return Scalar(
         name,
         spelling,
-        capacity=table.formula(capacity, scope.with_flow, 1),
+        capacity=slope,
         diffusion=diffusion,
         source=table.formula("source", scope.with_flow, 0),
         initial=table.formula("initial", scope.position_time, 0),
@@ -111,6 +117,15 @@ def read_scalar(
         stored=stored,
         bounds=_read_bounds(table),
     )
+
+
+def _in_water(table: Table, stored: Formula, name: str) -> Formula:
+    """The capacity. Water that comes or goes has the local value, so only that slope counts."""
+    with suppress(Opaque):
+        if stored.variables.isdisjoint({"t", *table.scope.scalars} - {name}):
+            return derivative(stored, name)
+    table.report("stored", f"with p, it must be a formula of {name}, p and position alone")
+    return stored
 
 
 def _read_bounds(table: Table) -> tuple[float, float] | None:

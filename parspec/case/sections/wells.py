@@ -1,5 +1,6 @@
 """Reads [wells]."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -8,8 +9,18 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES
+from parspec.case.keys import BORE_KEYS
 from parspec.case.reader import REQUIRED, Table, sized_list, to_choice
-from parspec.case.schema import PAPER_SCALARS, Domain, Scalar, Well, reading_names
+from parspec.case.schema import (
+    PAPER_SCALARS,
+    Bore,
+    Domain,
+    Flow,
+    Scalar,
+    Well,
+    motion_names,
+    reading_names,
+)
 from parspec.case.sections.shape import located
 from parspec.case.wells import is_within
 from parspec.errors import InputError
@@ -18,11 +29,19 @@ from parspec.formulas.expression import ZERO
 _OWN_KEYS = ("at", "radius", "rate")
 #: A screen lies in a hole if so many points along it do.
 _ALONG = 65
+#: A Gaussian can stand for a bore that is no wider than its own radius over this.
+_LEAST_RADIUS = 0.7
+_MOST_SKIN = 500.0
 _SHARES = ("even", "permeability")
 
 
 def read_wells(
-    table: Table, domain: Domain, scalars: list[Scalar], probes: list[str], remarks: list[str]
+    table: Table,
+    domain: Domain,
+    flow: Flow,
+    scalars: list[Scalar],
+    probes: list[str],
+    remarks: list[str],
 ) -> Iterator[Well]:
     names = [scalar.name for scalar in scalars]
     # A parameter or a field that has the name of a reading keeps its meaning.
@@ -57,6 +76,10 @@ def read_wells(
         if "share" not in names:  # a scalar of that name keeps the key
             share = well.optional("share", partial(to_choice, choices=_SHARES), share)
         site = read_site(well, name, domain)
+        if site.bore and (reason := _obstacle_to_bore(site, domain, flow)):
+            well.report("bore", reason)
+        if site.bore and "share" in well and "share" not in names:
+            well.report("share", "cannot go with bore, whose one head shares the rate out")
         yield replace(site, rate=rate, carried=carried, added=added, share=share)
     for own, (first, *others) in unstated.items():
         more = f". The same holds for {len(others)} more" * bool(others)
@@ -92,4 +115,47 @@ def read_site(table: Table, name: str, domain: Domain) -> Well:
         return tuple(extent)
 
     extent = table.read("at", convert, REQUIRED, domain.bounds)
-    return Well(name, extent, table.positive("radius"), ZERO, {}, {})
+    if not (bore := _read_bore(table)):
+        return Well(name, extent, table.positive("radius"), ZERO, {}, {})
+    effective = bore.radius * math.exp(-bore.skin)
+    radius = table.positive("radius") if "radius" in table else max(bore.radius, effective)
+    if radius < _LEAST_RADIUS * effective:
+        table.report(
+            "radius", f"must be at least {_LEAST_RADIUS * effective:g} for this bore and skin"
+        )
+    return Well(name, extent, radius, ZERO, {}, {}, bore=bore)
+
+
+def _read_bore(table: Table) -> Bore | None:
+    keys = [key for key in BORE_KEYS if key in table and key not in table.scope.scalars]
+    if "bore" not in keys:
+        for key in keys:
+            table.report(key, "needs the key bore, which is the well's real radius")
+        return None
+    skin, storage, start = (
+        table.formula(key, ()).value if key in keys else None for key in BORE_KEYS[1:]
+    )
+    if (storage or 0) < 0:
+        table.report("storage", f"must not be negative, but is {storage:g}")
+    if start is not None and not storage:
+        table.report("initial_pressure", "needs the casing's storage, or it would not last")
+    if not abs(skin or 0) < _MOST_SKIN:
+        table.report("skin", f"must lie within ±{_MOST_SKIN:g}")
+        skin = None
+    return Bore(table.positive("bore"), skin or 0.0, storage or 0.0, start)
+
+
+def _obstacle_to_bore(well: Well, domain: Domain, flow: Flow) -> str:
+    has_screen = well.extent[-1][0] < well.extent[-1][1]
+    if domain.axisymmetric and well.extent[0][0] != 0:
+        return "must lie on the axis, since any other well is a ring"
+    if domain.dimension == 2 and not domain.axisymmetric and has_screen:
+        return "in a vertical section a well is a trench. Use axisymmetric, plan view or 3D"
+    if (domain.dimension == 3 or domain.axisymmetric) and not has_screen:
+        return "needs a screen, as in at = [0, [10, 30]]"
+    names = {name for own in flow.alpha.values() for name in own.variables}
+    if flow.viscosity or any(name in motion_names(3) or "(" in name for name in names):
+        return "needs Darcy's law round it: no viscosity, and no drag that follows the velocity"
+    if well.bore and well.bore.storage and flow.storage.is_zero:
+        return "with the casing's storage it needs flow.storage too, however small"
+    return ""

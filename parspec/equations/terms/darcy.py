@@ -2,7 +2,9 @@
 
     inertia ∂t u + (alpha + forchheimer |u|) u + ∇p = force
 
-Where the rock lets no fluid move along a grid line, that part of u is 0 instead.
+With a water table it is multiplied by the mobility, since Newton's method does far better with what
+falls to 0 than with its inverse. Where the rock lets no fluid move along a grid line, that part of
+u is 0 instead.
 """
 
 from collections.abc import Iterator
@@ -11,7 +13,7 @@ from parspec.case.schema import velocity_names
 from parspec.equations.symbols import RATE, Symbols, Vector, norm
 from parspec.equations.tensors import Matrix, conducting, product, transposed, whole
 from parspec.equations.term import Role, Term, Unknown
-from parspec.formulas.expression import Formula
+from parspec.formulas.expression import ZERO, Formula
 
 
 def alpha(s: Symbols) -> Matrix:
@@ -19,10 +21,11 @@ def alpha(s: Symbols) -> Matrix:
     return whole(s.tensor(entries), len(s.axes))
 
 
-def imbalance(s: Symbols, names: list[str], p: str) -> Vector:
+def imbalance(s: Symbols, names: list[str], p: str, with_alpha: bool = True) -> Vector:
     """force − inertia ∂t u − drag − ∇p,  for the unknowns of these names."""
     darcy, u = s.physics.darcy, list(map(Formula, names))
-    drag, quadratic = product(alpha(s), u), s.of(darcy.forchheimer) * norm(u)
+    drag = product(alpha(s), u) if with_alpha else [ZERO] * len(u)
+    quadratic = s.of(darcy.forchheimer) * norm(u)
     forces = s.vector([s.of(own) for own in darcy.force])
     rest = [
         force - own - quadratic * speed - slope
@@ -33,13 +36,23 @@ def imbalance(s: Symbols, names: list[str], p: str) -> Vector:
     return rest
 
 
+def _times_mobility(s: Symbols, names: list[str]) -> Vector:
+    """The same times the mobility, as a part of its typical value."""
+    flow, rest = s.case.flow, imbalance(s, names, "p", with_alpha=False)
+    known = {own: s.formula(own, "flow.mobility") for own in flow.mobility.values()}
+    mobility = s.tensor({place: known[own] for place, own in flow.mobility.items()})
+    driven = product(whole(mobility, len(s.axes)), rest)
+    return [(a - Formula(u)) / flow.typical_mobility for a, u in zip(driven, names, strict=True)]
+
+
 def terms(s: Symbols) -> Iterator[Unknown | Term]:
     if s.physics.viscous:
         return
     names, inertia, free = velocity_names(len(s.axes)), s.physics.darcy.inertia, conducting(s)
     s.components({(a,): name for a, name in enumerate(names)})
     blocked = [[float(a == b) - own for b, own in enumerate(row)] for a, row in enumerate(free)]
-    law = product(transposed(free), imbalance(s, names, "p"))
+    law = _times_mobility(s, names) if s.case.flow.has_water_table else imbalance(s, names, "p")
+    law = product(transposed(free), law)
     still = product(transposed(blocked), product(blocked, list(map(Formula, names))))
     resistance = alpha(s)[0][0] + inertia * RATE
     for a, name in enumerate(names):

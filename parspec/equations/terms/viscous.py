@@ -25,12 +25,13 @@ from parspec.arrays import Value
 from parspec.case.schema import Face, velocity_names
 from parspec.case.terms import TINY_SPEED
 from parspec.equations.symbols import RATE, Symbols, Vector, dot, norm
-from parspec.equations.tensors import Matrix, composed, conducting, inverse, product, transposed
+from parspec.equations.tensors import Matrix, composed, conducting, product, transposed
 from parspec.equations.term import Role, Term, Unknown, tie_of
 from parspec.equations.terms.darcy import alpha, imbalance
 from parspec.equations.terms.fluid import balance, expansion, pressure
 from parspec.equations.third_direction import Indices
 from parspec.formulas.expression import ONE, ZERO, Formula, number, plus
+from parspec.formulas.matrices import inverse
 from parspec.physics.physics import Viscous
 from parspec.physics.viscous_walls import ViscousWalls
 
