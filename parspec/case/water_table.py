@@ -57,7 +57,7 @@ def with_traces(case: Case, problems: list[str]) -> Case:
         later = substituted(flow.stored, lambda n: p + _STEP * size if n == "p" else Formula(n))
         if not (slope := wettest(case, (later - flow.stored) / (_STEP * size))):
             problems.append('flow.stored: must grow with p, as in "0.2*p"')
-        flow = replace(flow, stored=flow.stored + TRACE * slope * p, storage=number(slope))
+        flow = replace(flow, storage=number(slope))
     if flow.has_water_table:
         if not (typical := wettest(case, flow.mobility[0, 0])):
             problems.append("flow.mobility: must be above 0 for some p")

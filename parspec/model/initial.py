@@ -153,6 +153,8 @@ def initial_state(
             _find_accelerating_pressure(model, state)
     else:
         _find_steady_flow(model, state, find_flow)
+    if dry_rock := model.fluid.dry_rock:
+        state.pressure[...] = dry_rock.lifted(state.pressure)
     model.extend_pressure(state)
     if bores := model.wells.bores:
         _fill_casings(model, bores, state)

@@ -23,6 +23,7 @@ from parspec.physics import well_posedness
 from parspec.physics.balance import balanced
 from parspec.physics.coefficient import Coefficient, tabulated
 from parspec.physics.dirichlet import Dirichlet
+from parspec.physics.dry_rock import DryRock
 from parspec.physics.footprints import footprint
 from parspec.physics.motion import Motion, Supplied
 from parspec.physics.regions import Regions
@@ -76,7 +77,8 @@ class Continuity:
         #: All parts of q that are not zero.
         self.volumes = [c for c in (self.source, *self.named, self.pumped) if not c.formula.is_zero]
         self._supplies = [*self.u_normal.values(), *self.volumes]
-        self.stored = sampled(flow.stored, "flow.stored") if flow.stored else None
+        self.dry_rock = DryRock(case, grid, flow.stored) if flow.stored else None
+        self.stored = self.dry_rock and sampled(self.dry_rock.stored, "flow.stored")
         self._storage = sampled(flow.storage, "flow.storage")
         self.storage = self.in_open_rock(self._storage(0.0))
         self.stores = (

@@ -16,6 +16,8 @@ from parspec.physics.state import State
 _OF_PEAK = 0.1
 #: A capacity below this part of the typical one is none.
 _FLAT = 10 * TRACE
+#: Water is shallow below this part of its largest depth.
+_SHALLOW = 0.05
 
 
 class Size(NamedTuple):
@@ -46,10 +48,18 @@ class Measure:
         self._weights = {}
         if not isinstance(storage := model.fluid.storage, float):
             self._weights[count] = self._grid.weights * (storage / (self._grid.mean(storage) or 1))
+        self._in_water = [own for own in model.transport.equations if own.storage.is_water]
         self._fluid, self._masks = model.fluid, dict[int, Value]()
 
     def follow_storage(self, states: Sequence[State]) -> None:
-        """Nor does it where a nonlinear amount is flat in any of these states."""
+        """Nor does it where a nonlinear amount is flat in any of these states. And a scalar counts
+        the less where it has next to no water.
+        """
+        for own in self._in_water:
+            waters = np.min(
+                [own.capacity.at(0.0, {"p": state.pressure}) for state in states], axis=0
+            )
+            self._masks[own.index] = np.minimum(waters / (_SHALLOW * self._grid.largest(waters)), 1)
         if self._fluid.stored:
             least = _FLAT * self._fluid.storage
             stores = [self._fluid.capacity(own.pressure) > least for own in states]
