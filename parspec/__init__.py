@@ -10,7 +10,7 @@ from parspec.errors import InputError, ParspecError, SolverError
 from parspec.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from parspec.api import orbit, run, stability, steady, sweep
+    from parspec.api import fit, orbit, run, stability, steady, sweep
     from parspec.output.result import Result, Snapshot
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "Snapshot",
     "SolverError",
     "__version__",
+    "fit",
     "orbit",
     "run",
     "stability",

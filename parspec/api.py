@@ -235,3 +235,21 @@ def orbit(
 
     orbit_case(loaded, request, critical, count, variation)
     return Result(request.output)
+
+
+def fit(
+    case: CaseSource,
+    output: Folder = None,
+    *,
+    find: str | Sequence[str],
+    resume: bool = False,
+    wall_time: float | str | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Find the parameters, as in find="T,S", with which a case best matches its observations."""
+    loaded, request = _prepare("fit", case, output, options, resume=resume, wall_time=wall_time)
+    from parspec.fitting.command import fit_case
+
+    names = find.replace(",", " ").split() if isinstance(find, str) else list(find)
+    fit_case(loaded, request, names)
+    return Result(request.output)

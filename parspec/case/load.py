@@ -105,10 +105,14 @@ def load_case(source: CaseSource, overrides: Overrides = (), like: Domain | None
     return case
 
 
+def with_parameters(case: Case, values: Mapping[str, float]) -> Case:
+    """The same case with some parameters changed, on as many nodes if its edges allow."""
+    changes = [(f"parameters.{name}", value) for name, value in values.items()]
+    return with_degrees(load_case(case.document, changes, like=case.domain), case.domain.degrees)
+
+
 def with_parameter(case: Case, name: str, value: float) -> Case:
-    """The same case with one parameter changed, on as many nodes if its edges allow."""
-    changed = load_case(case.document, [(f"parameters.{name}", value)], like=case.domain)
-    return with_degrees(changed, case.domain.degrees)
+    return with_parameters(case, {name: value})
 
 
 def with_degrees(case: Case, degrees: Iterable[int]) -> Case:

@@ -127,13 +127,13 @@ class Table:
             entries = {}
         return Table(entries, self.scope, f"{self.path}{key}.")
 
-    def own_names(self, taken: Iterable[str] = ()) -> list[str]:
+    def own_names(self, taken: Iterable[str] = (), free: Iterable[str] = ()) -> list[str]:
         """The keys of a table in which the user chooses names."""
-        names = []
+        names, reserved = [], _RESERVED.difference(free)
         for name in self.entries:
             if not name.isidentifier():
                 self.report(name, "a name has letters, digits and _, and starts with no digit")
-            elif name in (*_RESERVED, *self.scope.box_names, *self.scope.scalars) or name in taken:
+            elif name in (*reserved, *self.scope.box_names, *self.scope.scalars) or name in taken:
                 self.report(name, "this name has a meaning already; choose another")
             else:
                 names.append(name)

@@ -23,10 +23,10 @@ from parspec.stack import (
 from parspec.version import VERSION
 
 COMMANDS = (
-    "run steady stability sweep orbit check new verify plot collect submit scaling doctor"
+    "run steady stability sweep orbit fit check new verify plot collect submit scaling doctor"
 ).split()
 #: These run on all ranks. Under a launcher, the rest run on the first alone.
-_COLLECTIVE = ("run", "steady", "stability", "sweep", "orbit", "check", "verify", "doctor")
+_COLLECTIVE = ("run", "steady", "stability", "sweep", "orbit", "fit", "check", "verify", "doctor")
 
 
 class _Parser(argparse.ArgumentParser):

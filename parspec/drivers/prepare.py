@@ -64,7 +64,7 @@ def prepared(
     command: str, case: Case, request: Request, workload: Workload = STEPPING
 ) -> Iterator[Job]:
     """An expected error is raised on all ranks. Any other ends all ranks at once."""
-    comm, started = request.comm or MPI.COMM_WORLD, time.monotonic()
+    comm, started = request.comm or MPI.COMM_WORLD, request.started or time.monotonic()
     case, log = (
         _same_on_all(comm, case),
         Log(comm.rank == 0, request.quiet, request.warns, request.is_level),

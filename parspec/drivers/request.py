@@ -1,6 +1,6 @@
 """What a solving command is asked, besides its case."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,10 @@ class Request:
     is_level: bool = False
     #: Whether it serves only to measure the memory of a larger case.
     is_rehearsal: bool = False
+    #: If it is the last part of another command: when that started, by the monotonic clock; and
+    #: what adds that command's findings to the finished job.
+    started: float | None = None
+    conclusion: Callable[[Any], None] | None = None
 
 
 def default_output(case: object, command: str) -> Path:

@@ -130,12 +130,14 @@ def warn_of_data(model: Model, log: Log) -> list[str]:
 def finish(job: Job, observers: Observers) -> None:
     observers.flush(to_disk=True)
     observers.finish()
-    job.summary.write("finished")
-    on_root(job.model.comm, lambda: mark_start(job.folder.path, None))
     for name, own in job.model.counts.items():
         if own.solves:
             methods = " and ".join(own.methods)
             job.log.say(f"{name}: {own.solves} solves, {own.iterations} iterations, {methods}")
+    if job.request.conclusion:
+        job.request.conclusion(job)
+    job.summary.write("finished")
+    on_root(job.model.comm, lambda: mark_start(job.folder.path, None))
     seconds = time.monotonic() - job.started
     job.log.say(f"finished in {seconds:.1f} s; the result is in {job.folder.path}")
 

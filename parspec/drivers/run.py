@@ -4,6 +4,7 @@ import itertools
 import math
 from contextlib import nullcontext
 
+from parspec.arrays import Array
 from parspec.case.schema import Case
 from parspec.diagnostics.measurement import Diagnostics
 from parspec.diagnostics.resolution import spectral_tail
@@ -15,6 +16,7 @@ from parspec.drivers.request import Request
 from parspec.drivers.results import finish, take_over
 from parspec.errors import InputError, ParspecError
 from parspec.model.initial import initial_state
+from parspec.model.model import Model
 from parspec.observers.checkpoints import Checkpoints
 from parspec.observers.observer import Frame
 from parspec.parallel import signals
@@ -43,6 +45,14 @@ def run_case(
         return stop
 
 
+def first_state(model: Model, fields: dict[str, Array]) -> State:
+    if not (model.darcy.convective or model.darcy.is_general):
+        return initial_state(model, fields)
+    from parspec.steady_state.search import find_flow  # slow to import
+
+    return initial_state(model, fields, find_flow)
+
+
 def _first_state(job: Job) -> State:
     """A stop is an error here: with no checkpoint, a requeued job would never get further."""
     model, fields = job.model, starting_fields(job)
@@ -51,11 +61,7 @@ def _first_state(job: Job) -> State:
     heard = nullcontext() if job.request.is_level else PROGRESS.heard(job.log.say, deadlines)
     try:
         with heard, PROGRESS.stage(lambda: "the initial flow"):
-            if not (model.darcy.convective or model.darcy.is_general):
-                return initial_state(model, fields)
-            from parspec.steady_state.search import find_flow  # slow to import
-
-            return initial_state(model, fields, find_flow)
+            return first_state(model, fields)
     except Interrupted as interruption:
         raise ParspecError(
             f"stopped by {interruption.stop.value} before the initial flow was found, so there is "

@@ -17,6 +17,8 @@ LOG = "run.log"
 SERIES = "series.csv"
 SUMMARY = "summary.json"
 TABLE, LATEX_TABLE = "table.csv", "table.tex"
+#: Of a fit: the data beside the model, and the trials that it has made.
+FIT, TRIALS = "fit.csv", ".trials"
 FIELDS, MODES, CHECKPOINTS, PLOTS, DATA = "fields", "modes", "checkpoints", "plots", "data"
 RECORDS, VIEWS = "records", "xdmf"
 #: A period has so many snapshots. Those of point n of a sweep are numbered from n times as many.
@@ -24,7 +26,7 @@ ORBITS, PHASES = "orbits", 24
 INDICES = {FIELDS: "fields.xdmf", MODES: "modes.xdmf"}
 #: The results of the repeated runs of an error estimate, until it is done.
 REPEATS = "estimate"
-PICTURES = ("fields", "series", "branch", "onset", "modes", "profiles", "records", "animation")
+PICTURES = tuple("fit fields series branch onset modes profiles budgets records animation".split())
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 PARTIAL, LOCK = ".partial", ".lock"
 #: In the metadata of every picture, so that ours can be told from a user's.

@@ -110,6 +110,9 @@ class Folder:
             for path in [*self._contents(), *pictures]:
                 if not (keep_log and path.name == files.LOG):
                     path.unlink()
+            if not keep_log and (self.path / files.TRIALS).exists():
+                for name in (files.FIT, files.TRIALS):
+                    (self.path / name).unlink(missing_ok=True)
             self._drop_partial_files()
 
     def rewind(self, step: int, snapshots: int, last_row: int) -> int:

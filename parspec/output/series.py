@@ -89,7 +89,7 @@ def read_series(path: Path) -> dict[str, Array]:
 def _column(name: str, cells: list[str]) -> Array:
     """A key that a table varies may have words for its values."""
     try:
-        return np.array(cells, str if name == "kind" else float)
+        return np.array(cells, str if name in ("kind", "observation") else float)
     except ValueError:
         if "." not in name:
             raise

@@ -79,3 +79,27 @@ def on_root(comm: Comm, action: Callable[[], Outcome]) -> Outcome:
     """Run `action` on rank 0, and share its outcome or its ParspecError."""
     outcome: Any = on_all(comm, lambda: action() if comm.rank == 0 else None)
     return agreed(comm, outcome)
+
+
+def led_by_root(
+    comm: Comm, lead: Callable[[Callable[[Any], Any]], Outcome], serve: Callable[[Any], Any]
+) -> Outcome:
+    """As `on_root`, for a `lead` that needs all ranks now and then. The function that it is given
+    makes them `serve` a task together, which must not be None, and must raise no ParspecError.
+    """
+
+    def take_part() -> Any:
+        if comm.rank:
+            while (task := agreed(comm, None)) is not None:
+                serve(task)
+            return None
+        try:
+            outcome = lead(lambda task: serve(agreed(comm, task)))
+        except ParspecError:
+            agreed(comm, None)
+            raise
+        agreed(comm, None)
+        return outcome
+
+    outcome: Outcome = on_all(comm, take_part)
+    return agreed(comm, outcome)

@@ -9,12 +9,14 @@ from parspec.errors import InputError
 from parspec.output import files
 from parspec.output.folder import is_our_plot
 from parspec.output.result import Result, calendar_of, units_of
-from parspec.plots import curves, fields, style
+from parspec.plots import budgets, curves, fields, fits, style
 from parspec.plots.choices import Choices
 from parspec.plots.records import draw_record
 from parspec.plots.units import Units
 
 _FIGURES = {
+    "fit": fits.fit,
+    "budgets": budgets.budgets,
     "fields": fields.fields,
     "series": curves.series,
     "branch": curves.branch,
@@ -28,6 +30,8 @@ _FIGURES = {
 def _available(result: Result) -> list[str]:
     command, snapshots = result.summary["command"], result.snapshots
     has = {
+        "fit": "fit" in result.summary,
+        "budgets": any(map(budgets.bars, result.summary.get("budgets", {}).values())),
         "fields": bool(snapshots),
         "series": command in ("run", "orbit") and "time" in result.series,
         "branch": command == "sweep" and bool(snapshots) and bool(result.series),
@@ -54,7 +58,9 @@ def draw(
             f"{result.folder} has nothing for a picture of {kind or 'any kind'}. It has: "
             f"{', '.join([*available, *records]) or 'none'}"
         )
-    kinds = [kind] if kind else [name for name in available if name != "animation"]
+    # Those of a closed box say no more than its series does.
+    left_out = {"animation"} | ({"budgets"} if not budgets.is_open(result) else set())
+    kinds = [kind] if kind else [name for name in available if name not in left_out]
     if not kind and (choices.names or path):
         # Draw the one picture that these flags can mean.
         columns = set(choices.names) & set(result.series)

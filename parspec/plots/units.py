@@ -36,7 +36,7 @@ class Units:
             **given,
         }
         self._places: set[str] = set()
-        self.length = length.size
+        self.length, self.has_dates = length.size, bool(self._calendar)
 
     def know_places(self, columns: Mapping[str, object]) -> None:
         self._places = places_in(columns)

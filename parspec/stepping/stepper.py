@@ -17,6 +17,7 @@ from parspec.stepping.errors import History, TimeErrors
 from parspec.stepping.given import GivenSteps
 from parspec.stepping.imex import Imex
 from parspec.stepping.implicit import Implicit, Tally
+from parspec.stepping.replay import Plan, ReplayedSteps
 from parspec.stepping.scheme import Scheme, Step
 from parspec.stepping.stabilisation import Status
 
@@ -53,8 +54,10 @@ def _general_flow(model: Model, latest: State, memory: Mapping[str, Any]) -> "Fl
 
 
 class Stepper:
-    def __init__(self, model: Model, states: list[State], memory: Mapping[str, Any]) -> None:
-        """`memory` is the record of a checkpoint, or empty."""
+    def __init__(
+        self, model: Model, states: list[State], memory: Mapping[str, Any], plan: Plan | None = None
+    ) -> None:
+        """`memory` is the record of a checkpoint, or empty. With a `plan`, it takes those steps."""
         self._model, self.settings = model, model.case.timing("a run")
         settings, statuses = self.settings, None
         if "statuses" in memory:
@@ -84,7 +87,9 @@ class Stepper:
         history = memory.get("time_errors", memory.get("control", {}) | {"errors": []})
         self.errors = TimeErrors(self._scheme, _known(History, history))
         self._control = (
-            GivenSteps(self._scheme, settings, self.errors)
+            ReplayedSteps(self._scheme, plan)
+            if plan
+            else GivenSteps(self._scheme, settings, self.errors)
             if settings.step
             else AutomaticSteps(self._scheme, settings, self._memory, self.errors)
         )

@@ -23,7 +23,7 @@ from parspec.errors import InputError
 def _content(table: Table, name: str, path: Path) -> Content:
     """Gaps, and the markers that loggers write for them, become NaN."""
     dataset, dates = table.text("dataset", ""), table.optional("date_format", str, "")
-    content = load(path, Hints(name, "xy", dataset, fill=np.nan, date_format=dates))[0]
+    content = load(path, Hints(name, "xy", dataset, (), True, np.nan, date_format=dates))[0]
     return content.own or content
 
 

@@ -1,8 +1,7 @@
 """Reads [parameters]."""
 
-from parspec.case.reader import (
-    Table,
-)
+from parspec.case.reader import Table
+from parspec.case.schema import PAPER_SCALARS
 from parspec.errors import InputError
 
 MAX_CHAIN = 50
@@ -10,7 +9,8 @@ MAX_CHAIN = 50
 
 def read_parameters(table: Table) -> dict[str, float]:
     """Parameters may be formulas of one another, in any order."""
-    scope, names = table.scope, table.own_names()
+    # In a case without heat, T is often a transmissivity.
+    scope, names = table.scope, table.own_names(free=PAPER_SCALARS)
     scope.names |= dict.fromkeys(names)
     pending = set(names)
     chain: list[str] = []

@@ -1,0 +1,1 @@
+"""Finds the parameters with which a case best matches its observations."""
