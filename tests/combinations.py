@@ -1,10 +1,14 @@
 """Random combinations of the features, each with a manufactured solution."""
 
+import copy
+
 import numpy as np
 from support import SCHEMES
 
 #: The seeds from here on add holes, general terms, or both.
 FIRST_WITH_HOLES = 1000
+#: And from here on the keys of sites.
+FIRST_WITH_SITES = 2000
 _CONDITIONS = [
     "exact",
     {"flux": "exact"},
@@ -50,7 +54,10 @@ class Combination:
             well = {"at": at[: self.dimension], "radius": 1.0, "rate": 0.3, "T": 1}
             self._case["wells"] = {} if self.kind == "periodic" else {"w": well}
 
-        if seed >= FIRST_WITH_HOLES:
+        if seed >= FIRST_WITH_SITES:
+            self._add_site()
+            self._add_holes() if seed % 5 == 0 else None
+        elif seed >= FIRST_WITH_HOLES:
             self._add_general_terms() if seed % 3 else None
             self._add_holes() if seed % 3 != 1 else None
 
@@ -71,6 +78,40 @@ class Combination:
             flows = [{}, {"p": {"transfer": 2, "ambient": "exact"}}, {"p": "exact"}]
             wall = self._one_of(*flows[: 3 - is_viscous])
             self._case["boundary"]["cut"] = wall | {"T": self._one_of(*_CONDITIONS)}
+
+    def _add_site(self):
+        flow, heat = self._case["flow"], self._case["heat"]
+        self._case["boundary"]["ymax"] = {"p": "exact"}
+        if self._chance(0.7):
+            del flow["alpha"]
+            flow["mobility"] = self._one_of("p/4", "max(p - y, 0)/(4 + T)", self._tensor("p/4"))
+        if self._chance(0.6):
+            flow.pop("storage", None)
+            flow["stored"] = self._one_of("0.3*p", "p^2/20 + y*p/5", "max(p - y, 0)/4")
+            if "capacity" not in heat:
+                heat |= self._some(stored=f"(1 + {flow['stored']})*T")
+        rain, river = {"rate": "0.5 + y/4", "T": 2}, {"rate": "(4.3 - p)/2 - 1"}
+        self._case["sources"] = {"rain": rain} | self._some(river=river)
+        if self.command == "run" and self._chance(0.3):
+            self._case["solver"]["iteration"] = "picard"
+
+    def with_places(self, degree):
+        """Also a line, a polygon and a bore, which have no manufactured solution."""
+        case = copy.deepcopy(self.case(degree))
+        start, depth = case["domain"]["x"][0], [[0, 1]] * (self.dimension == 3)
+        corners = [[start + 0.2, 0.3], [start + 0.8, 0.45], [start + 0.4, 0.8]]
+        del case["exact"]
+        case["boundary"] = {"ymax": {"T": 1, "p": 4}}
+        case["flow"] |= {"initial_pressure": 4} if {"stored", "storage"} & {*case["flow"]} else {}
+        case["heat"]["initial"] = "y^2"
+        case["sources"] |= {
+            "field": {"within": corners, "rate": 1, "T": 3},
+            "drain": {"along": corners[:2], "rate": "3.9 - p", "T": 0},
+        }
+        if "viscosity" not in case["flow"] and "holes" not in case and self.kind != "ring":
+            at = [0, [0.2, 0.8]] if self.kind == "axis" else [0.5, 0.5, *depth]
+            case["wells"] = {"w": {"at": at, "radius": 0.3, "bore": 0.05, "skin": 1, "rate": -0.3}}
+        return case
 
     def _add_general_terms(self):
         flow, heat = self._case["flow"], self._case["heat"]

@@ -16,6 +16,8 @@ def pytest_collection_modifyitems(config, items):
     is repeated under mpiexec.
     """
     if config.getoption("--slow"):
+        for item in items:
+            item.add_marker(pytest.mark.timeout(config.getoption("timeout") or 3000))
         return
     seen, is_repeat = Counter(), config.getoption("--with-mpi")
     for item in items:

@@ -157,5 +157,7 @@ def test_every_example_starts(solve, name):
     assert examples.commands(name)
     if "time" in example(name):
         assert solve(examples.paths()[name], steps=2).summary["steps"] == 2
+    elif " orbit " in examples.commands(name)[0]:
+        assert solve(examples.paths()[name], {"analysis.at": 0}, "stability", count=1).modes
     else:
         assert solve(examples.paths()[name], command="steady").summary["status"] == "finished"

@@ -60,13 +60,14 @@ class Ledger:
         self._wells = slice(self.shape[1] - len(case.wells), None)
         self._is_advected = np.array([*(own.advected for own in case.scalars), True])
         sampled = partial(Coefficient, model.grid, key="a source", scalars=names)
+        #: Those with a name, and then all bores as one.
         self._sources = [
             _Inlets(
                 sampled(own.entering),
                 {names.index(name): sampled(formula) for name, formula in own.brought.items()},
                 {names.index(name): sampled(formula) for name, formula in own.added.items()},
             )
-            for own in fluid.supplies[: len(case.flow.sources)]
+            for own in fluid.supplies
         ]
         self._entering = sampled(mean(terms.positive(fluid.source_formula)))
         rows = []
@@ -108,7 +109,8 @@ class Ledger:
             for i, field in fields:
                 own = [grid.face_sum(face, way * grid.on(face, field)) for way in ways]
                 found[i, walls.index(face.name), :OTHER] -= own
-        rates = [motion(FLUID_SOURCE), *(fluid.value(own, motion) for own in fluid.named)]
+        named = fluid.named[: len(self._model.case.flow.sources)]
+        rates = [motion(FLUID_SOURCE), *(fluid.value(own, motion) for own in named)]
         inlets = [self._entering, *(own.entering for own in self._sources)]
         for k, (rate, inlet) in enumerate(zip(rates, inlets, strict=False), self._walls):
             entering = 0.0 if is_zero(rate) and not inlet.changes else inlet(*at)
@@ -124,7 +126,9 @@ class Ledger:
         return found
 
     def supplied(self, levels: Levels, scalars: Array) -> list[float]:
-        """All else that named sources and wells bring of the scalars, indexed [scalar, term]."""
+        """All else that named sources and wells bring of the scalars, indexed [scalar, term]. A
+        last term has what bores pass on within the rock, which belongs to no budget.
+        """
         if self.shape[1] == self._walls + 1 or not len(scalars):
             return []
         time, motion, lagged, replaced = levels
@@ -132,8 +136,9 @@ class Ledger:
             (time, scalars if lagged is None else lagged, motion),
             scalars if replaced is None else replaced,
         )
-        found = np.zeros((len(scalars), self.shape[1] - self._walls - 1))
-        for k, (entering, brought, added) in enumerate(self._sources):
+        found = np.zeros((len(scalars), self.shape[1] - self._walls))
+        places = [*range(len(self._model.case.flow.sources)), -1]
+        for k, (entering, brought, added) in zip(places, self._sources, strict=False):
             for i in (i for i in brought if self._is_advected[i]):
                 found[i, k] = self._integral((brought[i](*at),)) - self._integral(
                     (entering(*at), local[i])
@@ -144,7 +149,10 @@ class Ledger:
             data = self._of_wells(time, motion)
             brought_in, added_in = np.split(data[2:] * self._is_first, 2)
             replacing = brought_in - data[1] * self._values(local, motion)
-            found[:, -count:] = replacing * self._is_advected[:-1, None] + added_in
+            replacing *= self._is_advected[:-1, None]
+            found[:, -1 - count : -1] = replacing + added_in
+            if bores := self._model.wells.bores:
+                found[:, -1] -= replacing[:, bores.numbers].sum(axis=1)
         return found.ravel().tolist()
 
     def entries(self, fluxes: list[float], sources: list[float], named: list[float]) -> Array:
@@ -154,6 +162,7 @@ class Ledger:
             other = found[:-1, :, OTHER]
             other[:, :walls].flat, other[:, walls] = fluxes or 0.0, sources
             if named:
-                other[:, walls + 1 :].flat = named
-                other[:, walls] -= other[:, walls + 1 :].sum(axis=1)
+                parts = np.reshape(named, (count, -1))
+                other[:, walls + 1 :] = parts[:, :-1]
+                other[:, walls] -= parts.sum(axis=1)
         return found.ravel()

@@ -42,6 +42,11 @@ class Keeper:
         if stop and may_stop:
             raise Interrupted(stop)
 
+    def stop_if_due(self) -> None:
+        """At a point that the caller keeps on a stop."""
+        if stop := self._checkpoints.deadlines.poll().stop:
+            raise Interrupted(stop)
+
     @contextmanager
     def stopping(self) -> Iterator[None]:
         """A signal or the wall time ends this block, and sets `stop`."""

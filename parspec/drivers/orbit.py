@@ -149,6 +149,8 @@ def _first_orbit(
         )
         if agreed(job.model.comm, time.monotonic() > saved[0] + interval):
             save()
+        if isinstance(latest, Orbit):
+            keeper.stop_if_due()
 
     first: Any = guess[0] if job.checkpoint or job.request.start_from else {}
     orbits.keep = note

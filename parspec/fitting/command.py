@@ -113,7 +113,7 @@ def _search(
 
         optimum = Search(case, names, data, solve, log.say).optimum()
         starts = np.array([case.parameters[name] for name in names])
-        if not optimum.linear.rank:
+        if not optimum.linear.rank and np.array_equal(optimum.values, starts):
             raise SolverError(
                 f"the observations do not depend on {' or '.join(names)} near "
                 f"{named_values(names, optimum.values)}. Start from values with which the model's "

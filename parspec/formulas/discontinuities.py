@@ -1,6 +1,6 @@
 """Finds where a formula switches: its comparisons, `sign`, `floor` and the like, and its cells."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -82,6 +82,17 @@ def switch_arguments(formula: Formula) -> list[Formula]:
 
 def sided(formula: Formula) -> Formula:
     """The formula with each switch decided from within an element. Smooth terms do not move."""
+    known: dict[Formula, Formula] = {}
+
+    def of_part(part: Formula) -> Formula:
+        if part not in known:
+            known[part] = _sided(part, of_part)
+        return known[part]
+
+    return of_part(formula)
+
+
+def _sided(formula: Formula, sided: Callable[[Formula], Formula]) -> Formula:
     if formula.function is None or formula.variables.isdisjoint(AXES):
         return formula
     if formula.jumps is not None or (_switch(formula) and formula.name != "mod"):

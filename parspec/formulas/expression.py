@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -87,13 +87,20 @@ class Formula:
 
     def bind(self, known: Variables) -> Formula:
         """Work out now all that `known` settles; parts of time alone, once for each time."""
-        if self.variables <= known.keys():
-            return Formula(value=self(known))
-        if self.function is None:
-            return self
-        if self.variables - known.keys() == {"t"}:
-            return call("memory", _remember_last(self, known), Formula("t"))
-        return call(self.name, self.function, *(part.bind(known) for part in self.arguments))
+
+        @cache  # a derivative has the same parts many times over
+        def bound(own: Formula) -> Formula:
+            if own.variables <= known.keys():
+                return Formula(value=own(known))
+            if own.function is None:
+                return own
+            if own.variables - known.keys() == {"t"}:
+                return call("memory", _remember_last(own, known), Formula("t"))
+            return call(own.name, own.function, *map(bound, own.arguments))
+
+        found = bound(self)
+        bound.cache_clear()  # which refers to itself, and would keep the arrays alive
+        return found
 
 
 def _remember_last(formula: Formula, known: Variables) -> Callable[[float], Value]:

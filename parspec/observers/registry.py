@@ -4,6 +4,7 @@ from typing import Any
 
 from parspec.observers.budgets import Budgets
 from parspec.observers.defaults import Inertia, UnstatedInflow
+from parspec.observers.dry_wells import DryWells
 from parspec.observers.edges import Edges
 from parspec.observers.finite import Finite
 from parspec.observers.inflow import Inflow
@@ -22,6 +23,7 @@ OBSERVERS: list[type[Observer]] = [
     Instability,
     Inflow,
     Finite,
+    DryWells,
     Series,
     Records,
     Snapshots,

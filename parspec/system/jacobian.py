@@ -139,6 +139,13 @@ class Condensed:
         unknowns, self.jacobian = jacobian.unknowns, jacobian
         self.unknowns, self._local = unknowns, range(unknowns.count, len(unknowns.names))
         rows = {row: dict(own) for row, own in jacobian.coefficients.items()}
+        slopes = {
+            (k, 0): {s: rows[k, 0].pop(s) for s in [*rows[k, 0]] if s[0] in self._local and s[1]}
+            for k in self._local
+        }
+        #: The terms that it leaves out, since they have slopes of that velocity. Its inertia has
+        #: those in a moving frame.
+        self.left_out = Jacobian(unknowns, {None: slopes}) if any(slopes.values()) else None
         # Gauss-Jordan elimination, which puts each row's right-hand side in the place of its
         # unknown
         for k in self._local:

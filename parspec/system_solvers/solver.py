@@ -8,6 +8,7 @@ what the best choice would.
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from parspec.case.schema import Solver
 from parspec.checks.factors import Cost, cost_of
 from parspec.checks.resources import room_for_factors
 from parspec.equations.term import Role
+from parspec.linear.fixed_point import FixedPoint
 from parspec.linear.krylov import MOST_ITERATIONS, Krylov, KrylovFailure, Shell, shell_matrix
 from parspec.linear.options import has_mumps
 from parspec.linear.solver import SolveCounts
@@ -147,6 +149,7 @@ class JacobianSolver:
         self.work += self.cost.factorisation
         stand_in = self.stand_in()
         is_whole = self.factorise(*(stand_in or (self.jacobian, self.units)))
+        is_whole = is_whole and not self._condensed.left_out
         self.is_direct = is_whole and self.is_exact and not (stand_in or self._is_tuned)
 
     def factorise(self, jacobian: Jacobian, units: Units) -> bool:
@@ -305,6 +308,27 @@ class JacobianSolver:
         if self.is_direct and estimate is not None:
             self._counts.count("direct (lu)", 0)
             return estimate.copy()
+        found = self._solved(right, rtol)
+        if not (left_out := self._condensed.left_out):
+            return found
+        # GMRES finds the velocity with which those terms are to stand on the right.
+        unknowns = self.jacobian.unknowns
+
+        def response(velocity: Array) -> Array:
+            fields = np.concatenate([np.zeros((unknowns.count, *unknowns.grid.shape)), velocity])
+            load = np.append(-left_out.multiply(fields.ravel()), 0 * self.jacobian.split(right)[1])
+            return self._solved(load, rtol)
+
+        def velocity_of(solution: Array) -> Array:
+            return self.jacobian.split(solution)[0][unknowns.count :]
+
+        with closing(FixedPoint(self._comm, f"{self._prefix}frame_", np.ones(1))) as outer:
+            velocity, _ = outer.error(
+                velocity_of(found), lambda own, _: velocity_of(response(own)), rtol, 0.0
+            )
+        return found + response(velocity)
+
+    def _solved(self, right: Array, rtol: float) -> Array:
         with TIMERS.timing("solves"):
             condensed = self._condensed.reduced(right)
             while (found := self._try(condensed, rtol)) is None:

@@ -210,7 +210,7 @@ def test_a_depth_points_down(tmp_path, kind, first, domain, keys):
     at, box = {"y": domain[1] - 1.25}, {"y": domain}
     assert read(path, at, box, **keys)[0] == pytest.approx(12.5)
     assert read(path, at, box, interpolation="step", **keys)[0] == pytest.approx(10)
-    assert "depth" in load_case(case_with(path, box, **keys)).fields["K"].account
+    assert "depth" in load_case(case_with(path, box, **keys)).fields["K"].file.account
 
 
 def test_a_case_that_turns_its_file_by_hand_keeps_its_answer(tmp_path):

@@ -95,6 +95,7 @@ def test_a_broken_term_shows_in_the_error(solve, monkeypatch, scheme, term):
     )
     right = solve(case).summary
     expected = {"stored": 0.35, "walls": 0.2, "sources": 0.15, "error": 0}
+    del right["budgets"]["T"]["terms"]
     assert right["budgets"]["T"] == pytest.approx(expected, abs=1e-12) and not right["warnings"]
     monkeypatch.setattr(Equation, "terms", broken)
     wrong = solve(case).summary
@@ -122,4 +123,6 @@ def test_the_budgets_of_an_open_box_close(solve, scheme):
 def test_a_steady_budget_is_for_unit_time(solve):
     result = solve(example("cavity"), {"domain.degree": 12, "heat.source": 2}, "steady")
     expected = {"stored": 0, "walls": -2, "sources": 2, "error": 0}
+    terms = result.summary["budgets"]["T"].pop("terms")
     assert result.summary["budgets"]["T"] == pytest.approx(expected, abs=1e-7)
+    assert terms["source"] == pytest.approx({"in": 2, "out": 0})

@@ -213,10 +213,11 @@ def test_what_is_no_orbit_is_refused(solve, case, options, message):
         solve(case, {}, "orbit", **options)
 
 
-def test_it_resumes_on_other_ranks(tmp_path):
+@pytest.mark.parametrize("ranks", [1, slow(2)])
+def test_it_resumes_on_any_ranks(tmp_path, ranks):
     words = ["orbit", save(circling(), tmp_path), "--count", 1, "--resume"]
     cli(*words, "--wall-time", 0.001, cwd=tmp_path, status=75)
-    assert "resuming" in cli(*words, cwd=tmp_path, ranks=2).stdout
+    assert "resuming" in cli(*words, cwd=tmp_path, ranks=ranks).stdout
     period = parspec.Result(tmp_path / "c-orbit.out").summary["orbit"]["period"]
     assert period == pytest.approx(2 * math.pi / 3, rel=1e-8)
     cli("plot", "c-orbit.out", cwd=tmp_path)

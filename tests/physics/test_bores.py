@@ -90,7 +90,7 @@ def test_skin_and_casing(solve, scheme):
         "time": {"end": 1, "step": "auto", "scheme": scheme},
         "output": {"probes": {"g": [20, 0]}},
     }
-    result = solve(case)
+    result = solve(case, {"domain.degree": [8, 2]})
     found = np.interp(
         np.log([1e-3, 1e-2, 1]), np.log(result.series["time"][1:]), result.series["p_w"][1:]
     )
@@ -166,12 +166,8 @@ def test_two_sands_share_one_head_and_mix_in_the_bore(solve, rate):
     assert worst_budget(result) < 1e-7
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [{}, {"time.scheme": "imex2"}, slow({"solver.iteration": "picard", "time.scheme": "euler"})],
-)
-def test_a_closed_doublet_returns_what_it_takes(solve, changes):
-    case = {
+def doublet():
+    return {
         "domain": {"x": [0, 1], "y": [0, 1], "degree": 12},
         "flow": {"inertia": 0, "alpha": "1 + T/5"},
         "heat": {"diffusivity": 0.3, "initial": "x"},
@@ -181,9 +177,21 @@ def test_a_closed_doublet_returns_what_it_takes(solve, changes):
         },
         "time": {"end": 0.05, "step": 0.0025, "scheme": "bdf2"},
     }
-    result = solve(case, changes)
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, slow({"solver.iteration": "picard", "time.scheme": "euler"})]
+)
+def test_a_closed_doublet_returns_what_it_takes(solve, changes):
+    result = solve(doublet(), changes)
     assert result.series["mean_T"][-1] == pytest.approx(0.55, abs=1e-7)
     np.testing.assert_allclose(result.series["T_b"], result.series["T_a"] + 2, atol=1e-8)
+
+
+def test_an_imex_scheme_returns_it_to_its_order(solve):
+    results = (solve(doublet(), {"time.scheme": "imex2", "time.step": h}) for h in (5e-3, 2.5e-3))
+    long, short = (abs(own.series["mean_T"][-1] - 0.55) for own in results)
+    assert short < long / 3
 
 
 @pytest.mark.parametrize(

@@ -120,7 +120,7 @@ ELL = [[0.1, 0.1], [0.1, 0.83], [0.45, 0.83], [0.45, 0.4], [1.5, 0.4], [1.5, 0.1
     first_on_any_ranks(
         ({}, 1e-10),
         ({"domain.periodic": ["x"]}, 1e-10),
-        ({"domain.z": [0, 1], "domain.degree": 4, "domain.elements": 1}, 1e-10),
+        ({"domain.z": [0, 1], "domain.degree": [6, 6, 2], "domain.elements": [3, 3, 1]}, 1e-10),
         ({"domain.map": ["xi + xi*(1 - xi)*eta/3", "eta"]}, 5e-3),
         slow({"holes.h": {"centre": [0.7, 0.7], "radius": 0.1}}, 5e-3),
     ),

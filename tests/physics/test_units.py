@@ -137,6 +137,34 @@ class Pipe(Units):
         return case | {"solver": {"converged": True}}
 
 
+class Site(Units):
+    """The same under a water table, with a field, a river and a bore."""
+
+    def case(self, command):
+        self.g = 0.0
+        case, L, time, P = super().case(command), self.L, self.time, self.P
+        case["time"]["end"], case["domain"]["degree"], head = (
+            0.001 * time,
+            6,
+            f"(p/{P} - {self.C0})",
+        )
+        case["flow"] = {
+            "inertia": 0,
+            "force": case["flow"]["force"],
+            "mobility": f"{L**2 / time / P}*max({head}, 0)/100",
+            "stored": f"{head}^2/1e4",
+            "initial_pressure": P * (self.C0 + 100),
+        }
+        values = {"T": self.T * self.T0, "C": self.C * self.C0, "A": 0}
+        corners = [[0.2 * L, 1.2 * L], [0.8 * L, 1.4 * L], [0.4 * L, 1.9 * L]]
+        case["sources"] = {
+            "field": {"within": corners, "rate": 1 / time} | values,
+            "river": {"along": corners[:2], "rate": f"{L / time}*(100 - {head})"} | values,
+        }
+        well = {"at": [0.6 * L, 1.6 * L], "radius": 0.2 * L, "bore": 0.01 * L, "skin": 1}
+        return case | {"wells": {"w": well | {"rate": -3 * L**2 / time}}}
+
+
 def work(summary):
     return sum(
         summary["solver"][name]["iterations"] for name in SOLVES if name in summary["solver"]
@@ -161,8 +189,10 @@ def work(summary):
     ],
     ids=["bdf2", "imex2", "block", "steady", "stability", "sweep"],
 )
-@pytest.mark.parametrize("Units", [Units, Aquifer, Foam, Pipe])
+@pytest.mark.parametrize("Units", [Units, Aquifer, Foam, Pipe, Site])
 def test_any_units_and_offsets(solve, request, Units, command, changes, options, side):
+    if Units is Site and command == "sweep":  # whose points are slow to set up
+        options = {"vary": "Ra=30,33"}
     seeds = range(1, 9) if request.config.getoption("--slow") else [1 + len(request.node.name) % 8]
     found = {
         seed: solve(

@@ -65,7 +65,7 @@ def test_a_mound_spreads_over_a_dry_bed(solve, changes):
     assert worst_budget(result) < 1e-7
 
 
-@pytest.mark.parametrize("stored", ["0.2*p", "0.2*max(p - x/40, 0)"])
+@pytest.mark.parametrize("stored", ["0.2*p", slow("0.2*max(p - x/40, 0)")])
 def test_a_beach_falls_dry_and_wets_again(solve, stored):
     flow = {"mobility": "500*max(p - x/40, 0)", "stored": stored, "initial_pressure": 10}
     case = column(5, 10, 500, time={"end": 400, "step": "auto"}, output={"probes": {"g": [300, 0]}})
@@ -73,7 +73,7 @@ def test_a_beach_falls_dry_and_wets_again(solve, stored):
         "flow": case["flow"] | flow,
         "boundary": {"xmin": {"p": "10 - 5*sin(pi*min(t/100, 1))^2"}},
     }
-    result = solve(case)
+    result = solve(case, {"solver.tolerance": 1e-10})
     assert result.series["p_g"].min() < 7.55 and result.series["p_g"][-1] == pytest.approx(
         10, abs=1e-3
     )

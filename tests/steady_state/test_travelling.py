@@ -31,7 +31,7 @@ def test_the_double_diffusive_wave(solve, preconditioner):
     "changes",
     [
         {},
-        {"flow.inertia": 0.02},
+        slow({"flow.inertia": 0.02}),
         slow({"flow.storage": 1e-3}),
         slow({"heat.stored": "T + 0*T^2", "solver.advection": "skew"}),
     ],

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from combinations import FIRST_WITH_HOLES, Combination
+from combinations import FIRST_WITH_HOLES, FIRST_WITH_SITES, Combination
 from support import any_ranks, slow
 
 from parspec.case.load import load_case
@@ -21,13 +21,20 @@ from parspec.system.system import System
 #: Central differences with this step are right to its square, and to rounding errors over it.
 STEP = 1e-6
 LATER = range(FIRST_WITH_HOLES, FIRST_WITH_HOLES + 60)
+SITES = range(FIRST_WITH_SITES, FIRST_WITH_SITES + 40)
 
 
 def drawn(seed):
     """Every third seed adds what has no manufactured solution: sealed rock, or a well's reading."""
-    case = Combination(seed).case(4)
+    own = Combination(seed)
+    case = own.with_places(4) if seed in SITES else own.case(4)
     case["solver"] = {"advection": ["convective", "skew"][seed % 2]}
-    if seed % 3 or seed in LATER or "map" in case["domain"] or case["domain"].get("axisymmetric"):
+    if (
+        seed % 3
+        or seed >= LATER[0]
+        or "map" in case["domain"]
+        or case["domain"].get("axisymmetric")
+    ):
         return case
     del case["exact"]
     case["domain"] |= {"elements": 2}
@@ -48,8 +55,8 @@ def drawn(seed):
 @pytest.mark.parametrize(
     "seed",
     [
-        *(pytest.param(s, marks=any_ranks) for s in (*range(19), *LATER[:6])),
-        *map(slow, (*range(19, 200), *LATER[6:])),
+        *(pytest.param(s, marks=any_ranks) for s in (*range(19), *LATER[:6], *SITES[:4])),
+        *map(slow, (*range(19, 200), *LATER[6:], *SITES[4:])),
     ],
 )
 def test_differences_product_transpose_and_matrix_agree(comm, seed):
