@@ -27,7 +27,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page",
     [
-        slow(page) if page.stem in ("units", "cavity-study") else page
+        slow(page) if page.stem in ("units", "cavity-study", "fitting") else page
         for page in PAGES
         if any(blocks(page, kind) for kind in ("toml", "bash", "python"))
     ],
@@ -51,10 +51,10 @@ def dotted(table, path=""):
 
 
 def test_every_key_and_function_is_documented():
-    page = text("case-file") + text("aquifers") + text("holes") + text("data-files")
+    page = "".join(map(text, "case-file aquifers holes data-files sites fitting".split()))
     shared = rf"^(heat|solute|scalars\.NAME)\.(?=({'|'.join(KEYS['scalars'][ANY])}))"
     inner = r"(?<=\.)([xyz](min|max)?|NAME|rate)$"
-    short = rf"{shared}|^(fields|wells|records)\.NAME\.|{inner}"
+    short = rf"{shared}|^(fields|wells|records|sources|observations)\.NAME\.|{inner}"
     keys = {re.sub(short, "", key).rstrip(".") for key in dotted(KEYS)}
     assert [key for key in keys if not re.search(rf"`{re.escape(key)}(\.\w+)?[` ]", page)] == []
     face = KEYS["boundary"]["all"]
@@ -75,7 +75,14 @@ def test_every_command_and_flag_is_documented():
 
 def test_every_public_name_is_documented():
     names = [*parspec.__all__, *api.Options.__annotations__]
-    for function in (parspec.run, parspec.steady, parspec.stability, parspec.sweep):
+    for function in (
+        parspec.run,
+        parspec.steady,
+        parspec.stability,
+        parspec.sweep,
+        parspec.orbit,
+        parspec.fit,
+    ):
         names += list(inspect.signature(function).parameters)[:-1]
     names += [
         name for kind in (parspec.Result, parspec.Snapshot) for name in vars(kind) if name[0] != "_"

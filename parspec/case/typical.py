@@ -8,12 +8,14 @@ import numpy as np
 from parspec.arrays import AXES, INDICES, Value
 from parspec.case.schema import Case, Domain, gradient_names, motion_names
 from parspec.errors import tentatively
-from parspec.formulas.expression import Formula
+from parspec.formulas.expression import ZERO, Formula, number
 
 #: A speed, or a slope, that is special to no case. At rest, a power law has no finite drag.
 _SOME = 0.618
 #: Points along each axis at which a formula is tried.
 _SAMPLES = 5
+#: A river's level is looked for within this of 0, by so many halvings.
+_FAR, _HALVINGS = 1e20, 120
 
 
 def _points(domain: Domain) -> dict[str, Value]:
@@ -42,6 +44,17 @@ def _at_start(case: Case) -> dict[str, Value]:
     return point | {scalar.name: _middle([scalar.initial], point) for scalar in case.scalars}
 
 
+def _level(rate: Formula, point: Mapping[str, Value]) -> float:
+    """Above which a river or a drain takes fluid away, or NaN."""
+    low, high = np.array(-_FAR), np.array(_FAR)
+    with tentatively():
+        for _ in range(_HALVINGS):
+            takes = np.less(rate({**point, "p": (middle := (low + high) / 2)}), 0)
+            low, high = np.where(takes, low, middle), np.where(takes, middle, high)
+    levels = np.extract((low > -_FAR) & (high < _FAR), low)
+    return float(np.median(levels)) if levels.size else np.nan
+
+
 def typical_flow(case: Case) -> dict[str, float]:
     """For all that a coefficient may use besides position, time and the scalars."""
     dimension, flow = case.domain.dimension, case.flow
@@ -50,7 +63,12 @@ def typical_flow(case: Case) -> dict[str, float]:
     found = dict.fromkeys(
         [*motion_names(dimension), *gradient_names(case.scalar_names, dimension)], _SOME
     )
-    return found | {"p": _middle(pressures, _at_start(case) | found | {"p": 0.0})}
+    point = _at_start(case) | found | {"p": 0.0}
+    if not pressures and "p" in flow.mobility.get((0, 0), ZERO).variables:
+        rates = [flow.source, *(own.rate for own in flow.sources)]
+        rates += [-own.datum for own in flow.boundary.values()]
+        pressures = [number(_level(own, point)) for own in rates if "p" in own.variables]
+    return found | {"p": _middle(pressures, point)}
 
 
 def wettest(case: Case, formula: Formula) -> float:

@@ -21,11 +21,10 @@ def execute(arguments: Namespace) -> None:
     name = arguments.name.lower().removesuffix(".toml")
     if name not in paths:
         raise InputError(f"there is no example '{arguments.name}'. {suggestion(name, paths)}")
-    fields = examples.document(name).get("fields", {}).values()
-    sources = [
-        paths[name],
-        *(paths[name].with_name(field["file"]) for field in fields if "file" in field),
-    ]
+    document = examples.document(name)
+    tables = (own for key in ("fields", "observations") for own in document.get(key, {}).values())
+    data = sorted({own["file"] for own in tables if "file" in own})
+    sources = [paths[name], *map(paths[name].with_name, data)]
     for source in sources:
         if Path(source.name).exists():
             raise InputError(f"{source.name} exists already; rename or remove it first")

@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from parspec.arrays import AXES, Array
 from parspec.case.mapping import Inverse, place_text
 from parspec.case.reader import Scope, Table
-from parspec.case.schema import Domain, Unit, Well
+from parspec.case.schema import Domain, Place, Unit, Well
 from parspec.case.sections.calendar import read_calendar
 from parspec.case.sections.output import read_units
 from parspec.case.sections.parameters import read_parameters
+from parspec.case.sections.sources import read_place
 from parspec.case.sections.wells import read_site
 from parspec.case.text import read_document
 from parspec.data.dates import Calendar
@@ -263,6 +264,15 @@ def wells_of(result: Result, snapshot: Snapshot) -> list[Well]:
     table = case_table(result)[0].table("wells")
     wells = [read_site(table.table(name), name, snapshot._domain) for name in table.own_names()]
     return [] if table.scope.problems else wells  # as where a Python function gave a number
+
+
+def places_of(result: Result, snapshot: Snapshot) -> list[Place]:
+    """The lines and areas of its sources, as far as they can be read."""
+    table = case_table(result)[0].table("sources")
+    places = (
+        read_place(table.table(own), snapshot._domain, result.folder) for own in table.entries
+    )
+    return list(filter(None, places))
 
 
 def units_of(result: Result) -> dict[str, Unit]:

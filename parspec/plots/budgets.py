@@ -45,7 +45,7 @@ def budgets(result: Result, choices: Choices) -> Any:
         largest = max([*inward, *outward], default=1.0)
         for amounts, sign, colour in ((inward, 1, "C0"), (outward, -1, "C3")):
             drawn = cell.barh(terms, [sign * own for own in amounts], color=colour, height=0.7)
-            labels = [f"{own:.4g}" * (own > _SEEN * largest) for own in amounts]
+            labels = [f"{own:.5g}" * (own > _SEEN * largest) for own in amounts]
             cell.bar_label(drawn, labels, padding=2, fontsize=7)
         cell.axvline(0, color="k", linewidth=0.7)
         cell.set_xlim(-1.35 * largest, 1.35 * largest)

@@ -92,7 +92,7 @@ def draw_case(case: Case, choices: Choices, default: Path, path: Path | None) ->
                 holes = np.where(sheet.within(domain.hole_numbers, *centres), 1.0, np.nan)
                 style.paint(cell, borders, holes, cmap=ListedColormap([style.HOLE]), zorder=3.2)
                 sheet.outline(cell, domain.hole_numbers, colors="black", linewidths=1.2)
-            sheet.mark(cell, case.wells)
+            sheet.mark(cell, case.wells, [own.place for own in case.flow.sources if own.place])
             sheet.label(cell)
         for cell in cells[1 + len(keys) :]:
             cell.remove()

@@ -23,6 +23,7 @@ from parspec.output.result import (
     in_box,
     is_at_rest,
     period_of,
+    places_of,
     sealed_elements,
     wavenumber_of,
     wells_of,
@@ -266,7 +267,7 @@ class _Picture:
             shape = shape[::-1]
         self.figure, self._cells = panels(*shape, *sections[0].panel_size(), " ")
         self.figure.set_figheight(self.figure.get_figheight() + 0.25)
-        self._wells = wells_of(result, first)
+        self._wells, self._places = wells_of(result, first), places_of(result, first)
 
     def _sections_of(self, snapshot: Snapshot) -> list[Section]:
         planes = self._choices.planes(snapshot.bounds)
@@ -284,7 +285,7 @@ class _Picture:
             if not cell.child_axes:
                 colour_bar(cell, image, section.aspect)
             section.draw_flow(cell)
-            section.mark(cell, filter(section.cuts, self._wells))
+            section.mark(cell, filter(section.cuts, self._wells), self._places)
             cell.set_title(section.title(units.label(name)))
         set_title(self.figure, _caption(self._result, snapshot, units))
         # Streamlines look alike however slow the flow is.

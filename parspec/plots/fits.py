@@ -35,9 +35,9 @@ def fit(result: Result, choices: Choices) -> Any:
         f"{name} = {own['value']:.4g}" + ("" if own["error"] is None else f" ± {own['error']:.2g}")
         for name, own in summary["fit"].items()
     )
-    title = f"{summary['title']}{': ' * bool(summary['title'])}{', '.join(found)}"
     layout = {"sharex": "col", "gridspec_kw": {"height_ratios": (2.2, 1)}}
-    figure, axes = panels(2, len(groups), 5.5 / len(groups) ** 0.5, 2.0, title, **layout)
+    figure, axes = panels(2, len(groups), 5.5 / len(groups) ** 0.5, 2.0, summary["title"], **layout)
+    axes[0].set_title(", ".join(found), wrap=True)
     table = case_table(result)[0].table("observations").entries
     for group, upper, lower in zip(groups, axes, axes[len(groups) :], strict=False):
         quantity = str(table[group[0]]["of"])

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from parspec.arrays import AXES, Array
-from parspec.case.schema import Domain, Well
+from parspec.case.schema import Domain, Place, Well
 from parspec.plots.choices import Plane
-from parspec.plots.style import mark_wells
+from parspec.plots.style import mark_places, mark_wells
 from parspec.plots.units import Units
 
 #: Gives the real coordinates of places in the box.
@@ -82,7 +82,9 @@ class Sheet:
         gaps = sum(np.linalg.norm(part, axis=0) for part in np.gradient(self._outline, axis=(1, 2)))
         return bool(np.any(np.linalg.norm(misses, axis=0) <= well.radius + gaps / 2))
 
-    def mark(self, cell: Any, wells: Iterable[Well]) -> None:
+    def mark(self, cell: Any, wells: Iterable[Well], places: Iterable[Place]) -> None:
+        if self.seen == [0, 1]:
+            mark_places(cell, places, self._units.length)
         if self.seen:
             mark_wells(cell, wells, self.seen, self._units.length)
 

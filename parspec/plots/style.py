@@ -14,7 +14,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import AutoLocator
 
 from parspec.arrays import BOX_AXES, Array
-from parspec.case.schema import PSI, Well, velocity_names
+from parspec.case.schema import PSI, Place, Well, velocity_names
 from parspec.output import files
 
 #: A box whose width over its height is beyond these is drawn stretched.
@@ -99,6 +99,15 @@ def mark_wells(cell: Any, wells: Iterable[Well], axes: list[int], length: float)
         ends = {"ha": "left" if side > 0 else "right", "va": "bottom" if rise > 0 else "top"}
         place, offset = (across[1], up[1]), (4 * side, 3 * rise)
         cell.annotate(well.name, place, offset, textcoords="offset points", size=8, **ends, **line)
+
+
+def mark_places(cell: Any, places: Iterable[Place], length: float) -> None:
+    """Of sources, in plan: lines are solid, and the borders of areas dashed."""
+    outline = [withStroke(linewidth=2.0, foreground="black")]
+    for place in places:
+        for part in place.parts:
+            line = {"color": "white", "path_effects": outline, "scalex": False, "scaley": False}
+            cell.plot(*(part.T[:2] / length), "-" if place.is_line else "--", linewidth=0.9, **line)
 
 
 def drawn_aspect(aspect: float) -> float:
