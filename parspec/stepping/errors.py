@@ -139,7 +139,12 @@ class TimeErrors:
         means = np.array([own.rms for own in scheme.ask_distances(new, self.watched, 1)])
         speed = float(relative(means, ranges).max(initial=0)) / new.step_size
         speed += (self.history.speed - speed) * _SMOOTHING * bool(self.history.speed)
-        disturbance = self._disturbance(step, steps * change, speed, ranges)
+        magnitudes = ranges.copy()
+        if pressures:  # its range is only how far it has moved
+            magnitudes[len(new.scalars)] = max(pressures[1], -pressures[0])
+        disturbance = self._disturbance(
+            step, steps * change, speed, ranges, steps * changes > ROUNDING * magnitudes
+        )
         # A field that is nearly uniform is measured against how far its extremes move.
         ends = [step.sizes.lows, step.sizes.highs]
         shifts = np.abs(np.subtract(ends, self.history.ends)).max(axis=0) / steps
@@ -173,9 +178,13 @@ class TimeErrors:
             errors[self.count :] = 0
         return errors, second >= first
 
-    def _disturbance(self, step: Step, change: float, speed: float, ranges: Array) -> Disturbance:
-        """Its size cannot grow by much more than the fields have moved."""
-        history = self.history
+    def _disturbance(
+        self, step: Step, change: float, speed: float, ranges: Array, has_moved: Array
+    ) -> Disturbance:
+        """Its size cannot grow by much more than the fields have moved. A field that has not, but
+        for rounding errors, tells nothing of its pace.
+        """
+        history, counted = self.history, np.where(has_moved, ranges, np.inf)
         slowing = min(speed / history.speed, 1.0) if history.speed else 1.0
         own = Disturbance(
             history.disturbance + 2 * change, 0.0, history.travel * slowing**2 + change
@@ -186,8 +195,8 @@ class TimeErrors:
             size = own.travel
         elif self._can_wait(step.state):
             size = history.disturbance
-        elif change > ROUNDING and (
-            found := disturbance_of(self._scheme, step.state, self.watched, ranges)
+        elif has_moved.any() and (
+            found := disturbance_of(self._scheme, step.state, self.watched, counted)
         ):
             size, own = found.size, own._replace(rate=found.rate)
         else:

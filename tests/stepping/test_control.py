@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from combinations import Combination
 from support import any_ranks, example
 
 from parspec import SolverError
@@ -143,3 +144,13 @@ def test_no_step_passes_over_a_pulse_unseen(solve, scheme, source):
     # A value on a wall has no integral that a step could take.
     warnings = solve(case, {"time.step": 0.1, "boundary.xmin.T": source}).summary["warnings"]
     assert warnings[0].startswith("boundary.xmin.T has a pulse")
+
+
+def test_a_stored_pressure_at_rest_does_not_hold_the_steps_back(solve):
+    """Its rounding errors are large beside the little that it moves."""
+    drawn = Combination(7)
+    drawn.command = "steady"
+    case = drawn.case(4) | {"exact": drawn._exact(), "time": {"end": 0.1, "step": "auto"}}
+    case["solver"] = {"preconditioner": "ilu"}
+    result = solve(case, start_from=solve(case, {}, "steady").folder, steps=60)
+    assert "storage" in case["flow"] and result.summary["status"] == "finished"
