@@ -18,7 +18,7 @@ _SAMPLES = 5
 _FAR, _HALVINGS = 1e20, 120
 
 
-def _points(domain: Domain) -> dict[str, Value]:
+def sample_points(domain: Domain) -> dict[str, Value]:
     point: dict[str, Value] = {"t": 0.0}
     for a, (low, high) in enumerate(domain.bounds):
         indices = np.arange(_SAMPLES).reshape(-1, *[1] * a)
@@ -40,7 +40,7 @@ def _middle(formulas: Iterable[Formula], point: Mapping[str, Value]) -> float:
 
 
 def _at_start(case: Case) -> dict[str, Value]:
-    point = _points(case.domain)
+    point = sample_points(case.domain)
     return point | {scalar.name: _middle([scalar.initial], point) for scalar in case.scalars}
 
 

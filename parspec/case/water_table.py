@@ -8,15 +8,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from parspec.case.schema import Case, Scalar, Tensor
-from parspec.case.typical import wettest
-from parspec.formulas.expression import ZERO, Formula, call, number, substituted
+from parspec.arrays import Array, Value
+from parspec.case.schema import Case, Flow, Scalar, Tensor
+from parspec.case.typical import sample_points, typical_flow, wettest
+from parspec.errors import tentatively
+from parspec.formulas.expression import ZERO, Formula, Variables, call, number, substituted
 from parspec.formulas.matrices import inverse
 
 #: That part. It is far below any accuracy that is asked of a front, and far above rounding.
 TRACE = 1e-9
 #: As a part of the pressure's size, the step of the difference that gives a typical storage.
 _STEP = 1e-4
+#: A peak is looked for within so many times that size, at so many places and then by so many
+#: halvings. A fall over the last step shows above rounding errors.
+_FAR, _TRIES, _HALVINGS, _FINE_STEP = 1e6, 25, 80, 1e-6
+_NEVER = 1e300
 
 
 def inverted(tensor: Tensor, dimension: int) -> Tensor:
@@ -50,8 +56,49 @@ def _of_scalar(case: Case, scalar: Scalar) -> Scalar:
     )
 
 
+def _peak(stored: Formula, typical: float, point: Variables) -> Array:
+    """The pressure beyond which the amount would fall, or one that is far away."""
+    size = abs(typical) + 1
+
+    def falls(pressure: Value) -> Array:
+        later = pressure + _FINE_STEP * (size + abs(pressure))
+        return np.less(stored({**point, "p": later}), stored({**point, "p": pressure}))
+
+    low, high = np.array(typical - _FAR * size), np.array(far := typical + _FAR * size)
+    for tried in typical + size * np.geomspace(_FAR, 1 / _FAR, _TRIES):
+        high = np.where(falls(tried), tried, high)
+    has_peak = (high < far) & ~falls(low)
+    for _ in range(_HALVINGS if has_peak.any() else 0):
+        is_beyond = falls(middle := (low + high) / 2)
+        low, high = np.where(is_beyond, low, middle), np.where(is_beyond, middle, high)
+    return np.where(has_peak, low, _NEVER)
+
+
+def _full_beyond_its_peak(case: Case, stored: Formula) -> Flow:
+    """A retention curve of abs(p) would fall again, and so would its mobility."""
+    flow, typical, names = case.flow, typical_flow(case)["p"], sorted(stored.variables - {"p"})
+    peaks = np.array(_NEVER)
+    with tentatively():
+        peaks = _peak(stored, typical, sample_points(case.domain))
+    if peaks.min() == _NEVER:
+        return flow
+
+    def at(*place: Value) -> Array:
+        return _peak(stored, typical, dict(zip(names, place, strict=True)))
+
+    is_level = np.ptp(peaks) < _STEP * (abs(typical) + 1)
+    peak = number(peaks.min()) if is_level else call("peak", at, *map(Formula, names))
+    capped = call("min", np.minimum, Formula("p"), peak)
+    known = {
+        own: substituted(own, lambda name: capped if name == "p" else Formula(name))
+        for own in (stored, *flow.mobility.values())
+    }
+    mobility = {place: known[own] for place, own in flow.mobility.items()}
+    return replace(flow, stored=known[stored], mobility=mobility)
+
+
 def with_traces(case: Case, problems: list[str]) -> Case:
-    flow = case.flow
+    flow = _full_beyond_its_peak(case, case.flow.stored) if case.flow.stored else case.flow
     if flow.stored:
         size = call("abs", np.abs, p := Formula("p")) + 1.0
         later = substituted(flow.stored, lambda n: p + _STEP * size if n == "p" else Formula(n))

@@ -51,6 +51,8 @@ def _cause(error: SolverError, model: Model, stepper: Stepper) -> str:
         tips.append('a smaller time.step, or step = "auto"')
     if stepper.tail > COARSE:
         tips.append("a higher domain.degree, since the grid did not resolve the fields")
+    if model.case.flow.stored:
+        tips.append("shorter elements along a front into dry soil, or a wetter start")
     if stepper.settings.is_imex:
         tips.append('the implicit scheme "bdf2"')
     if isinstance(error, KrylovFailure):

@@ -17,6 +17,8 @@ _UNLIKELY = 1e-3
 _TIED = 0.9987
 #: With this correlation of successive residuals, the true errors are about twice those reported.
 _RUNS = 0.6
+#: A bias matters beyond this part of the standard error, and the second of the value.
+_BIASED, _SLIGHT = 0.5, 1e-3
 #: Fewer residuals may follow one another by chance.
 _FEWEST = 20
 
@@ -52,6 +54,12 @@ def _doubts(
                 f"the data can hardly tell {names[j]} and {names[k]} apart: their correlation is "
                 f"{correlations[j, k]:.5f}. {advice}"
             )
+    shifts = np.abs(found.bias * found.units)
+    for k in np.flatnonzero(shifts > np.fmax(errors * _BIASED, _SLIGHT * np.abs(found.values))):
+        yield (
+            f"the error of the time steps moves {names[k]} by about {shifts[k]:.2g}. Take shorter "
+            'ones, or step = "auto", whose error a fit takes out'
+        )
     if found.left is not None:
         k = int(np.abs(found.left).argmax())
         yield (

@@ -63,6 +63,8 @@ class Optimum(NamedTuple):
     linear: Linearised
     #: The step that is left, in those variables, if the search ended before it was small.
     left: Array | None
+    #: What the error of the case's given steps has added to those variables.
+    bias: Array
 
 
 class _Reached(Exception):
@@ -102,7 +104,7 @@ class Search:
         found = self._solve(Trial(self._values(x).tolist(), self._tolerance, plan))
         if found.values is None:
             raise SolverError(f"at {named_values(self._names, self._values(x))}, {found.failure}")
-        return found.values, found.plan if self._is_replayed else None
+        return found.values, found.plan
 
     def _predict(self, x: Array, stage: Stage) -> Array:
         key, planned = x.tobytes(), self._planned
@@ -112,21 +114,27 @@ class Search:
         if key not in self._plain:
             self._plain[key] = self._trial(x, None)
         values, plan = self._plain[key]
-        if plan and not (self._planned and self._planned[1] is plan):
+        if plan and self._is_replayed and not (self._planned and self._planned[1] is plan):
             self._planned = x.copy(), plan, None
         if not (stage.is_extrapolated and self._planned):
             return values
         near, plan, error = self._planned
         if error is None:
-            error = np.zeros(len(values))
-            with suppress(SolverError):  # Richardson's extrapolation
-                error = (values - self._trial(x, plan.halved())[0]) / (1 - 2.0**-self._order)
-            self._planned = near, plan, error
+            self._planned = near, plan, (error := self._time_error(x))
         return np.asarray(values - error)
+
+    def _time_error(self, x: Array) -> Array:
+        """In the values, by Richardson's extrapolation. It is 0 if that fails."""
+        values, plan = self._plain[x.tobytes()]
+        with suppress(SolverError):
+            if plan:
+                return (values - self._trial(x, plan.halved())[0]) / (1 - 2.0**-self._order)
+        return np.zeros(len(values))
 
     def _slope(self, x: Array, k: int) -> Array:
         """Of the weighted values. The parameter may be at the end of the range that it can have."""
         (values, plan), step = self._plain[x.tobytes()], DIFFERENCE * np.eye(len(x))[k]
+        plan = plan if self._is_replayed else None
         step *= 1.0 if self._is_positive[k] else max(abs(self._values(x)[k]) / self._sizes[k], 1)
         try:
             other = self._trial(x + step, plan)[0]
@@ -214,4 +222,7 @@ class Search:
         values = self._values(x + left)
         predicted = self._data.values + (residuals + linear.slopes @ left) * self._data.errors
         units = np.where(self._is_positive, values, self._sizes)
-        return Optimum(values, units, predicted, linear, None if is_reached else step)
+        error = 0 * residuals if self._is_replayed else self._time_error(x) / self._data.errors
+        return Optimum(
+            values, units, predicted, linear, None if is_reached else step, linear.step(error)
+        )

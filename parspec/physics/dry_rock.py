@@ -1,5 +1,4 @@
-"""Continues a stored amount beyond its ends: in dry rock, where it is flat as max(p − base, 0) is,
-and in full rock, where a retention curve of abs(p) would fall again.
+"""Continues a stored amount that is flat in dry rock, as max(p − base, 0) is.
 
 Beside a shore, the polynomials ask dry nodes for small amounts of either sign. If those had nothing
 to give, their pressure would plunge, and the shore would stall. So a dry node may owe fluid, at the
@@ -12,38 +11,13 @@ from parspec.arrays import Array
 from parspec.case.schema import Case
 from parspec.case.typical import typical_flow
 from parspec.case.water_table import TRACE
-from parspec.formulas.expression import ZERO, Formula, call, substituted
+from parspec.formulas.expression import ZERO, Formula, call
 from parspec.grid.grid import Grid
 from parspec.parallel.collective import total
 from parspec.physics.coefficient import Coefficient, nodal, tabulated
 
 #: The flat part is looked for within so many times the pressure's size, by so many halvings.
 _FAR, _HALVINGS = 1e6, 80
-#: As a part of the pressure's size, the step over which a fall shows above rounding errors.
-_STEP = 1e-6
-
-
-def _up_to_its_peak(grid: Grid, stored: Coefficient, typical: float) -> Formula:
-    size = abs(typical) + 1
-
-    def falls(pressure: Array) -> Array:
-        later = pressure + _STEP * (size + abs(pressure))
-        found = stored.at(0.0, {"p": later}) < stored.at(0.0, {"p": pressure})
-        return np.broadcast_to(found, grid.shape)
-
-    low = np.full(grid.shape, typical - _FAR * size)
-    high = np.full(grid.shape, top := typical + _FAR * size)
-    for power in range(int(np.log10(_FAR)), -2, -1):
-        tried = np.full(grid.shape, typical + size * 10.0**power)
-        high = np.where(falls(tried), tried, high)
-    if not grid.largest(1.0 * (has_peak := (high < top) & ~falls(low))):
-        return stored.formula
-    for _ in range(_HALVINGS):
-        is_beyond = falls(middle := (low + high) / 2)
-        low, high = np.where(is_beyond, low, middle), np.where(is_beyond, middle, high)
-    peak = grid.gather_scatter.least(np.where(has_peak, low, top))
-    capped = call("min", np.minimum, Formula("p"), tabulated(grid, "full rock", peak))
-    return substituted(stored.formula, lambda name: capped if name == "p" else Formula(name))
 
 
 class DryRock:
@@ -59,7 +33,7 @@ class DryRock:
         #: The pressure up to which each node is dry.
         self._base = grid.gather_scatter.least(np.where(is_flat & (high < top), low, -np.inf))
         #: That amount, for this grid's nodes.
-        self.stored = _up_to_its_peak(grid, own, typical) + TRACE * case.flow.storage * pressure
+        self.stored = stored + TRACE * case.flow.storage * pressure
         if has_any:
             start = case.flow.initial_pressure
             level = (

@@ -23,9 +23,11 @@ from parspec.grid.grid import Grid
 from parspec.physics.coefficient import tabulated
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-#: On a map, a line is straight in the box over this part of the domain, and a polygon is sampled at
-#: so many points along each axis between two nodes.
+#: On a map, a line is straight in the box over this part of the domain, and a polygon is sampled in
+#: so many cells along each axis between two nodes.
 _STRAIGHT, _SAMPLES = 2e-3, 6
+#: A cell on its border takes a Fibonacci lattice, no two of whose points share a row or a column.
+_LATTICE = 233, 144
 
 
 class Tents:
@@ -146,19 +148,29 @@ def _sampled(grid: Grid, tents: list[Tents], rings: list[Array]) -> Array:
     """The same on a map. In 3D the top of the box counts."""
     from matplotlib.path import Path  # slow to import
 
-    assert grid.domain.map
-    parts, means, points = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, [], []
-    for own in tents:
-        ends = np.append(own.starts[:, None] + np.outer(own.lengths, parts - parts[0]), own.high)
-        points.append((ends[1:] + ends[:-1]) / 2)
-        means.append(np.diff(own.up_to(ends), axis=0) / own.weights)
-    top = [np.full((len(points[1]), len(points[0])), grid.domain.bounds[-1][1])]
-    real = grid.domain.map([*np.meshgrid(*points), *top][: grid.dimension])
-    flat, winding = np.reshape(real[:2], (2, -1)).T, np.zeros(top[0].size)
-    for ring in rings:
-        x, y = (ring - ring[0]).T
-        winding += np.sign(x[:-1] @ y[1:] - x[1:] @ y[:-1]) * Path(ring).contains_points(flat)
-    return means[1].T @ winding.reshape(top[0].shape).clip(0, 1) @ means[0]
+    bent, parts = grid.domain.map, np.arange(_SAMPLES) / _SAMPLES
+    assert bent
+
+    def covered(across: Array, up: Array) -> Array:
+        top = np.full(across.shape, grid.domain.bounds[-1][1])
+        points, winding = bent([across, up, top][: grid.dimension])[:2].reshape(2, -1).T, 0.0
+        for ring in rings:
+            x, y = (ring - ring[0]).T
+            winding += np.sign(x[:-1] @ y[1:] - x[1:] @ y[:-1]) * Path(ring).contains_points(points)
+        return np.clip(winding, 0, 1).reshape(across.shape)
+
+    ends = [np.append(t.starts[:, None] + np.outer(t.lengths, parts), t.high) for t in tents]
+    corners = covered(*np.meshgrid(*ends))
+    cells = (corners[1:, 1:] + corners[1:, :-1] + corners[:-1, 1:] + corners[:-1, :-1]) / 4
+    rows, columns = np.nonzero(cells % 1)
+    (count, turn), (widths, heights) = _LATTICE, map(np.diff, ends)
+    across, up = ((np.arange(count) * own % count + 0.5) / count for own in (1, turn))
+    cells[rows, columns] = covered(
+        ends[0][columns, None] + np.outer(widths[columns], across),
+        ends[1][rows, None] + np.outer(heights[rows], up),
+    ).mean(axis=1)
+    means = [np.diff(t.up_to(own), axis=0) / t.weights for t, own in zip(tents, ends, strict=True)]
+    return np.asarray(means[1].T @ cells @ means[0])
 
 
 def _density(grid: Grid, place: Place) -> Array:

@@ -53,7 +53,7 @@ def found(result, key="value"):
         {},
         slow({"time.scheme": "imex3"}),
         slow({"time.scheme": "euler", "time.tolerance": 1e-5, "solver.preconditioner": "ilu"}),
-        slow({"time.step": "1e-5 + t/50", "solver.preconditioner": "block"}),
+        slow({"time.step": "1e-5 + t/20", "time.scheme": "bdf2", "solver.preconditioner": "block"}),
         slow({"T": 1e4, "S": 1e-6}),
     ),
 )
@@ -210,3 +210,9 @@ def test_a_loggers_dated_file_and_the_picture(tmp_path):
 def test_what_is_refused(solve, changes, find, message):
     with pytest.raises(parspec.ParspecError, match=message):
         solve(strip(noisy(0)), changes, "fit", find=find)
+
+
+def test_given_steps_that_move_the_values_get_a_warning(solve):
+    result = solve(pumping(theis(TIMES)), {"time.step": "1e-3 + t/2", "T": 90}, "fit", find="T,S")
+    assert found(result)[1] != pytest.approx(1e-3, rel=0.01)
+    assert any("the error of the time steps moves S" in own for own in result.summary["warnings"])

@@ -57,10 +57,10 @@ def test_the_number_of_waves_that_comes_first(solve):
     result = solve(
         LAYER, CYLINDER, "stability", critical="Ra", wavenumber="m", vary="m=0:3", count=1
     )
-    k = [jnp_zeros(m, 1)[0] for m in range(4)]
+    k = np.array([jnp_zeros(m, 2) for m in range(4)])
     assert result.series["m"].tolist() == [0, 1, 2, 3]
     assert result.series["Ra"] == pytest.approx(
-        [(own**2 + math.pi**2) ** 2 / own**2 for own in k], rel=1e-7
+        ((k**2 + math.pi**2) ** 2 / k**2).min(axis=1), rel=1e-7
     )
     assert result.summary["critical"]["at"] == {"m": 2}
 

@@ -127,7 +127,7 @@ CELIA = {
     "time": {"end": 86400, "step": "auto"},
 }
 LOAM = {
-    "domain": {"x": [0, 1], "y": [0, 1], "degree": [2, 6], "elements": [1, 50]},
+    "domain": {"x": [0, 1], "y": [0, 1], "degree": [2, 8], "elements": [1, 100]},
     "flow": {
         "inertia": 0,
         "stored": "0.352*(1 + (3.6*abs(p))^1.56)^-0.358974",
@@ -155,6 +155,7 @@ def test_the_same_with_the_head_as_a_scalar(solve):
         for key, name in (("stored", "stored"), ("diffusivity", "mobility"))
     }
     case = LOAM | {"flow": {"inertia": 0}, "boundary": {"ymin": {"H": -3}, "ymax": {"H": 0.9}}}
+    case["domain"] = case["domain"] | {"degree": [2, 6], "elements": [1, 50]}
     case["scalars"] = {"H": own | {"advected": False, "initial": "y - 3"}}
     assert solve(case).summary["budgets"]["H"]["stored"] == pytest.approx(0.078065, rel=1e-3)
 
@@ -173,3 +174,12 @@ def test_the_same_with_the_head_as_a_scalar(solve):
 def test_what_is_refused(solve, changes, message):
     with pytest.raises(parspec.InputError, match=message):
         solve(DITCHES, changes, "steady")
+
+
+@pytest.mark.parametrize("suction", ["abs(p)", "abs(p - y/10)"])
+def test_a_soil_is_full_beyond_the_peak_of_its_curve(solve, suction):
+    flow = {"inertia": 0, "stored": f"0.3/(1 + {suction}^2)", "mobility": f"2/(1 + {suction})"}
+    case = column(4, 1, flow=flow, boundary={"xmin": {"p": 3}, "xmax": {"p": 1}})
+    assert solve(case, {}, "steady").summary["diagnostics"]["max_speed"] == pytest.approx(
+        4, rel=1e-4
+    )
