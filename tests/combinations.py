@@ -88,6 +88,8 @@ class Combination:
         if self._chance(0.6):
             flow.pop("storage", None)
             flow["stored"] = self._one_of("0.3*p", "p^2/20 + y*p/5", "max(p - y, 0)/4")
+            if self.command == "run":  # Euler's steps are not exact for such an amount
+                self._case["time"] |= {"end": 1e-4, "step": 2e-5}
             if "capacity" not in heat:
                 heat |= self._some(stored=f"(1 + {flow['stored']})*T")
         rain, river = {"rate": "0.5 + y/4", "T": 2}, {"rate": "(4.3 - p)/2 - 1"}

@@ -37,7 +37,7 @@ def least_capacity(model: Model, capacity: Value) -> float:
 def _parts_to_take(rise: Rise, start: Array, update: Array, slope: Array, least: float) -> Array:
     """Of the update at each node. An excess of G below `least` is no reason to cut it."""
     shape, start, update = update.shape, start.ravel(), update.ravel()
-    asked = _OVERSHOT * slope.ravel() * abs(update) + least
+    asked = _OVERSHOT * slope.ravel() * abs(update) + max(least, np.finfo(float).tiny)
 
     def excess(nodes: Array, parts: Value) -> Array:
         change = rise(nodes, start[nodes], start[nodes] + parts * update[nodes])

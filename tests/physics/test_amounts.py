@@ -194,3 +194,10 @@ def test_wrong_amounts_and_bounds_are_refused(solve, keys, message):
     case = box(4, solute={"diffusivity": 1, "initial": "x"} | keys, time={"end": 1, "step": 1})
     with pytest.raises(InputError, match=message):
         solve(case)
+
+
+@pytest.mark.parametrize("scheme", ["imex2", "bdf2"])
+def test_a_sorbing_solute_may_be_zero_everywhere(solve, scheme):
+    solute = {"diffusivity": 1, "stored": "C + C/(4 + C)"}
+    case = box(4, solute=solute, time={"end": 0.1, "step": 0.05, "scheme": scheme})
+    assert not solve(case).snapshots[-1]["C"].any()
