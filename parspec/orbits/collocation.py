@@ -13,6 +13,7 @@ from parspec.orbits.orbit import NEAR, Orbit, phases_of, weighed
 from parspec.physics.scales import relative
 from parspec.steady_state.problem import Evaluation, SteadyProblem
 from parspec.system.instant import RATE, Instant, differenced
+from parspec.system.problem import completed
 from parspec.system.units import scales_of
 from parspec.system.unknowns import PRESSURES
 
@@ -67,6 +68,11 @@ class Collocation:
         """Between the stages it is as exact as the polynomial."""
         time = self._time((phase or 1.0) - NEAR)
         return self._point(time, self.orbit.at(phase), self._rates.at(phase))
+
+    def completed(self) -> Orbit:
+        """With the unknowns that follow from the others, and which a run's states lack."""
+        stages = [completed(own.unknowns, own.fields.copy(), own.problem.at) for own in self.points]
+        return replace(self.orbit, fields=np.reshape(stages, self.orbit.fields.shape))
 
     @property
     def residuals(self) -> Array:

@@ -207,7 +207,8 @@ class Orbits(Subject):
             collocation = Collocation(problem, orbit.sampled(mesh, guess.at))
             if (tails := own_tails(collocation)).max() > _ROUGH and self.solver.is_free:
                 mesh = meshes.adapted(collocation, tails, _ROUGH, 0.0)
-        orbit = self.solver.solve(problem, orbit.sampled(mesh, guess.at), _ROUGH**2).orbit
+        orbit = Collocation(problem, orbit.sampled(mesh, guess.at)).completed()
+        orbit = self.solver.solve(problem, orbit, _ROUGH**2).orbit
         return self.resolved(problem, orbit, report, is_rough=True)
 
     def resolved(

@@ -164,7 +164,7 @@ SEEDS = [
 def test_the_multipliers_of_a_steady_state_are_the_exponentials_of_its_eigenvalues(solve, seed):
     drawn = Combination(seed)
     drawn.command = "steady"
-    degree = 6 if seed == 18 else 4  # at which that seed has no steady state
+    degree = 7 if seed in (8, 18) else 4  # which is too coarse for their viscous flows
     case = drawn.case(degree) | {"exact": drawn._exact()}
     case["solver"] = {"preconditioner": case["solver"]["preconditioner"]}
     case.pop("time", None)

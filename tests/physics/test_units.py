@@ -185,14 +185,12 @@ def work(summary):
         ),
         ("steady", {}, {}),
         slow("stability", {"domain.degree": 5}, {"count": 1}),
-        ("sweep", {"domain.degree": 5}, {"vary": "Ra=30:33"}),
+        slow("sweep", {"domain.degree": 5}, {"vary": "Ra=30:33"}),
     ],
     ids=["bdf2", "imex2", "block", "steady", "stability", "sweep"],
 )
 @pytest.mark.parametrize("Units", [Units, Aquifer, Foam, Pipe, Site])
 def test_any_units_and_offsets(solve, request, Units, command, changes, options, side):
-    if Units is Site and command == "sweep":  # whose points are slow to set up
-        options = {"vary": "Ra=30,33"}
     seeds = range(1, 9) if request.config.getoption("--slow") else [1 + len(request.node.name) % 8]
     found = {
         seed: solve(
