@@ -101,7 +101,7 @@ class Forward:
     def _run(self, model: Model, state: State, plan: Plan | None) -> Prediction:
         """As far as the last measurement."""
         stepper, diagnostics = Stepper(model, [state], {}, plan), Diagnostics(model)
-        times, restarts, series, last = [0.0], [], [], self._measurements.times.max()
+        times, restarts, series, last = [0.0], list[bool](), [], self._measurements.times.max()
 
         def observe(step: Step, before: State | None) -> None:
             known = step.gradients, step.balance, step.fluxes, step.sizes, stepper.tail

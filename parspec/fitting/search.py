@@ -222,7 +222,7 @@ class Search:
         values = self._values(x + left)
         predicted = self._data.values + (residuals + linear.slopes @ left) * self._data.errors
         units = np.where(self._is_positive, values, self._sizes)
-        error = 0 * residuals if self._is_replayed else self._time_error(x) / self._data.errors
+        missed = 0 * residuals if self._is_replayed else self._time_error(x) / self._data.errors
         return Optimum(
-            values, units, predicted, linear, None if is_reached else step, linear.step(error)
+            values, units, predicted, linear, None if is_reached else step, linear.step(missed)
         )
