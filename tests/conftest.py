@@ -22,7 +22,8 @@ def pytest_collection_modifyitems(config, items):
     seen, is_repeat = Counter(), config.getoption("--with-mpi")
     for item in items:
         repeated = is_repeat and item.get_closest_marker("any_ranks")
-        is_slow = "slow" in item.keywords or (repeated and repeated.kwargs.get("slow"))
+        marks = item.iter_markers("any_ranks") if repeated else ()
+        is_slow = "slow" in item.keywords or any(own.kwargs.get("slow") for own in marks)
         if not is_slow and (repeated or "sampled" in item.keywords):
             is_slow = seen[item.function] % 3
             seen[item.function] += 1

@@ -27,7 +27,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page",
     [
-        slow(page) if page.stem in ("units", "cavity-study", "fitting") else page
+        slow(page) if page.stem in ("units", "cavity-study", "fitting", "shapes") else page
         for page in PAGES
         if any(blocks(page, kind) for kind in ("toml", "bash", "python"))
     ],
@@ -51,7 +51,7 @@ def dotted(table, path=""):
 
 
 def test_every_key_and_function_is_documented():
-    page = "".join(map(text, "case-file aquifers holes data-files sites fitting".split()))
+    page = "".join(map(text, "case-file aquifers holes data-files sites fitting orbits".split()))
     shared = rf"^(heat|solute|scalars\.NAME)\.(?=({'|'.join(KEYS['scalars'][ANY])}))"
     inner = r"(?<=\.)([xyz](min|max)?|NAME|rate)$"
     short = rf"{shared}|^(fields|wells|records|sources|observations)\.NAME\.|{inner}"

@@ -7,14 +7,18 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT, execute
+from support import ROOT, execute, slow
 
 import parspec
 from parspec import Result, kernels
 
 
-@pytest.mark.parametrize("route", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
-def test_new_and_run_work_after_installing(tmp_path, route):
+@pytest.mark.parametrize(
+    ("route", "compiles"), [("wheel", False), slow("wheel", True), slow("git", True)]
+)
+def test_new_and_run_work_after_installing(tmp_path, monkeypatch, route, compiles):
+    if not compiles:
+        monkeypatch.setenv("CC", "false")
     source, place, work = (tmp_path / name for name in ("source", "place", "work"))
     for name in ("parspec", "slurm"):
         shutil.copytree(
@@ -55,7 +59,7 @@ def test_new_and_run_work_after_installing(tmp_path, route):
     command = str(place / "bin" / "parspec")
     facts = "from parspec import kernels; print(bool(kernels.compiled), kernels.__file__)"
     assert execute([python, "-c", facts], work).stdout.startswith(
-        f"{bool(kernels.compiled)} {place}"
+        f"{compiles and bool(kernels.compiled)} {place}"
     )
     execute([command, "new", "cavity"], work)
     execute(["mpiexec", "-n", "2", command, "run", "cavity.toml"], work)

@@ -82,6 +82,7 @@ def test_nusselt_and_sherwood_numbers(solve, name, command, changes, expected, l
     )
 
 
+@pytest.mark.slow
 def test_elder(solve):
     series = solve(example("elder")).series
     rows = [list(series["time"]).index(time) for time in (0.03, 0.1, 0.3)]

@@ -85,6 +85,7 @@ def test_it_stops_at_the_memory_with_the_best_answer_and_its_error(tmp_path):
     assert abs(answer_in(summary) - value) < summary["error_estimates"]["answer"]
 
 
+@pytest.mark.slow
 def test_a_flux_that_is_infinite_is_not_vouched_for(solve):
     case = KNOWN["hot-lid"].case | {"diagnostics": {"answer": "flux_T_ymax"}}
     summary = solve(case, command="steady", accuracy=5e-2).summary

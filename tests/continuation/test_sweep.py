@@ -58,6 +58,7 @@ def test_an_interrupted_sweep_goes_on(solve, tmp_path, vary):
     assert len(resumed.snapshots) == len(unbroken.series["point"])
 
 
+@pytest.mark.slow
 def test_the_box_and_the_wall_values_may_vary(solve):
     case = example("cavity") | {"parameters": {"Ra": 0, "A": 1}}
     series = solve(
@@ -82,6 +83,7 @@ def test_a_bad_variation_is_refused(solve, vary):
 
 
 @pytest.mark.parametrize("vary", ["N=1,3", "N=1:1.1"])
+@pytest.mark.slow
 def test_a_conserved_amount_follows_its_parameter(solve, vary):
     changes = {
         "domain.degree": 6,

@@ -57,6 +57,7 @@ def found(result, key="value"):
         slow({"T": 1e4, "S": 1e-6}),
     ),
 )
+@pytest.mark.any_ranks(slow=True)
 def test_theis_with_errors_from_the_exact_derivatives(solve, changes):
     result = solve(pumping(theis(TIMES), error=0.01), changes, "fit", find="T,S")
     assert found(result) == pytest.approx([100, 1e-3], rel=3e-3)

@@ -54,6 +54,7 @@ def check(solve, monkeypatch, case, changes):
         slow(True, False, {"time.scheme": "bdf2", "solver.advection": "filtered"}),
     ],
 )
+@pytest.mark.sampled
 def test_fusion_changes_no_bit_and_threads_only_rounding(
     solve, monkeypatch, periodic, three_d, changes
 ):

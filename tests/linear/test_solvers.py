@@ -14,6 +14,7 @@ CHOICES = [
 @any_ranks
 @pytest.mark.parametrize(("operator", "preconditioner"), CHOICES)
 @pytest.mark.parametrize("variant", ["euler", "imex2", "periodic", "3D"])
+@pytest.mark.sampled
 def test_all_forms_and_preconditioners_agree(solve, variant, operator, preconditioner):
     case = convecting("imex2" if variant == "imex2" else "euler", end=0.008)
     if variant == "periodic":

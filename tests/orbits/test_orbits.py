@@ -22,8 +22,8 @@ def circling(growth="s*(1 - A^2 - B^2)", initial=(0.5, 0)):
     return case | {"diagnostics": {"square": "mean_A^2"}}
 
 
-@any_ranks
 @pytest.mark.parametrize("preconditioner", ["auto", slow("ilu"), slow("block"), slow("low-order")])
+@pytest.mark.any_ranks(slow=True)
 def test_a_limit_cycle(solve, preconditioner):
     result = solve(circling(), {"solver.preconditioner": preconditioner}, "orbit", count=1)
     summary, period = result.summary, 2 * math.pi / 3
@@ -72,6 +72,7 @@ def test_a_relaxation_oscillation_gets_short_intervals_where_it_is_fast(solve):
 
 @any_ranks
 @pytest.mark.parametrize("turns", [1, 3])
+@pytest.mark.sampled
 def test_a_wave_of_heat_has_the_least_period(solve, turns):
     case = column(16, 1, heat={"diffusivity": 1}, boundary={"xmin": {"T": "cos(8*t)"}})
     case["output"] = {"probes": {"far": [1, 0]}}
@@ -116,6 +117,7 @@ def test_a_tide_in_a_closed_aquifer(solve):
     ("changes", "expected", "kind"),
     [({"Ra": 43}, 43.2603098, "harmonic"), slow({"Ra": 25, "a": 6}, 25.329426, "subharmonic")],
 )
+@pytest.mark.slow
 def test_the_onset_in_a_vibrated_layer(solve, changes, expected, kind):
     options = {"period": "2*pi/omega", "critical": "Ra", "count": 1}
     critical = solve(example("vibration"), changes, "orbit", **options).summary["critical"]
@@ -209,6 +211,7 @@ LORENZ = stirred({"A": "10*(B - A)", "B": "A*(28 - D) - B", "D": "A*B - 8/3*D"},
         (box(2), {}, "nothing in this case"),
     ],
 )
+@pytest.mark.sampled
 def test_what_is_no_orbit_is_refused(solve, case, options, message):
     with pytest.raises(parspec.ParspecError, match=message):
         solve(case, {}, "orbit", **options)

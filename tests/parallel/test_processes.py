@@ -49,6 +49,7 @@ def started(folder, ranks=1, **streams):
 
 @pytest.mark.parametrize("ranks", [slow(2), 3, slow(4)])
 @pytest.mark.parametrize("preconditioner", ["auto", "block"])
+@pytest.mark.sampled
 def test_results_do_not_depend_on_the_ranks(solve, tmp_path, ranks, preconditioner):
     case = convecting(end=0.012)
     if preconditioner == "auto":  # in 3D, and with one plane for most ranks

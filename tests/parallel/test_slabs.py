@@ -79,7 +79,8 @@ def folder(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("ranks", [slow(2), 3, slow(5), slow(8), slow(12), slow(16)])
+@pytest.mark.parametrize("ranks", [2, 3, 5, 8, 12, 16])
+@pytest.mark.slow
 def test_every_kind_of_solve_agrees_on_any_ranks(folder, ranks):
     script(folder, SOLVE_ALL, ranks, timeout=900)
     for name in KINDS:

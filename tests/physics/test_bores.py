@@ -83,6 +83,7 @@ def test_a_rate_may_follow_the_head(solve):
 
 
 @pytest.mark.parametrize("scheme", first_on_any_ranks("imex3", slow("bdf2")))
+@pytest.mark.any_ranks(slow=True)
 def test_skin_and_casing(solve, scheme):
     well = {"rate": -500, "skin": 2, "storage": 0.04 * math.pi}
     case = aquifer(well, {"mobility": 100, "storage": 1e-3, "initial_pressure": 0}, radius=5000)

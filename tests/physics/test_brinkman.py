@@ -269,13 +269,13 @@ def unsteady(dimension, scheme, steps, flow):
     }
 
 
-@any_ranks
 @pytest.mark.parametrize("scheme", SCHEMES[::-1])
 @pytest.mark.parametrize(
     ("dimension", "flow"),
     [(2, {}), slow(2, {"inertia": 0, "alpha": 0}), slow(2, {"storage": 0.5}), slow(3, {})],
     ids=str,
 )
+@pytest.mark.any_ranks(slow=True)
 def test_each_scheme_keeps_its_order(solve, scheme, dimension, flow):
     first = 24 if "storage" in flow else 12
     results = [solve(unsteady(dimension, scheme, steps, flow)) for steps in (first, 2 * first)]

@@ -22,6 +22,7 @@ LONG = {"end": 2, "step": 0.025}
 
 
 @pytest.mark.parametrize("rotation", first_on_any_ranks(2, 0.5))
+@pytest.mark.any_ranks(slow=True)
 def test_the_onset_in_a_rotating_layer(solve, rotation):
     changes = {"Ro": rotation, "Ra": 40, "k": 4, "domain.degree": [4, 3, 12]}
     result = solve(example("rotating-layer"), changes, "stability", critical="Ra", count=1)

@@ -75,6 +75,7 @@ CIRCLES = {
 
 
 @pytest.mark.parametrize("name", first_on_any_ranks(*CIRCLES))
+@pytest.mark.sampled
 def test_a_manufactured_solution_converges_spectrally_round_circles(solve, name):
     domain, circles = CIRCLES[name]
     holes = {f"c{k}": {"centre": at, "radius": r} for k, (at, r) in enumerate(circles)}
@@ -155,6 +156,7 @@ def test_a_start_from_another_hole_is_finite(solve, start):
     assert heat(result) == pytest.approx(7.0922565, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_branch_in_the_radius(solve):
     case = hot_hole(CIRCLE | {"radius": "R"}, 7, 60)
     case["parameters"]["R"] = 0.2

@@ -143,6 +143,7 @@ def test_a_fast_exchange_forces_no_short_steps(solve, scheme, preconditioner):
 
 
 @pytest.mark.parametrize(("scheme", "step"), [("bdf2", "auto"), ("imex2", "auto"), ("bdf2", 5e-4)])
+@pytest.mark.sampled
 def test_a_fast_reaction_draws_the_flux_of_theory(solve, scheme, step):
     changes = {"Ra": 0, "Da": 1e6, "beta": 0.5, "scalars.A.initial": 0, "domain.degree": [2, 64]}
     changes |= {"time": {"end": 0.01, "step": step, "scheme": scheme}, "output": {}}

@@ -27,6 +27,7 @@ def test_a_tide(solve):
 
 
 @pytest.mark.parametrize("scheme", ["bdf2", slow("imex2"), slow("imex3")])
+@pytest.mark.slow
 def test_the_pumping_test_is_theis_with_automatic_steps(solve, scheme):
     case = example("pumping-test")
     result = solve(case, {"time.scheme": scheme, "time.tolerance": 1e-7})
@@ -76,6 +77,7 @@ def manufactured(dimension, inertia):
         *[slow("euler", 0), slow("bdf2", 0.5), slow("imex2", 0), slow("imex3", 0.5)],
     ],
 )
+@pytest.mark.sampled
 def test_each_scheme_keeps_its_order(solve, scheme, inertia):
     results = [
         solve(manufactured(2, inertia), {"time": {"end": 0.4, "step": step, "scheme": scheme}})

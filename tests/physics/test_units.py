@@ -172,7 +172,7 @@ def work(summary):
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("side", ["", RIGHT], ids=["left", "right"])
+@pytest.mark.parametrize("side", ["", slow(RIGHT)], ids=["left", "right"])
 @pytest.mark.parametrize(
     ("command", "changes", "options"),
     [

@@ -95,8 +95,8 @@ def test_light_fluid_on_heavy_comes_to_rest(solve, scheme, advection):
     assert summary["solver"]["picard_iterations"] < 1000
 
 
-@any_ranks
 @pytest.mark.parametrize(("preconditioner", "step"), [("auto", 5e-3), ("ilu", 1e-4)])
+@pytest.mark.any_ranks(slow=True)
 def test_stratification_does_not_stall_a_long_implicit_step(solve, preconditioner, step):
     case = stratified("euler", preconditioner=preconditioner)
     assert solve(case, {"time.step": step}, steps=3).series["iterations"].max() < 40

@@ -70,6 +70,7 @@ def layer(rayleigh, amplitude, end, scheme):
         slow("44", 1e-9, 4, 88),
     ],
 )
+@pytest.mark.sampled
 def test_a_weak_roll_is_followed_whether_it_grows_or_decays(
     solve, scheme, rayleigh, amplitude, end, growth
 ):

@@ -76,9 +76,9 @@ def aquifer(random, shortest, width=1):
     return case, solute, 0.1 * pumping.integral()
 
 
-@any_ranks
 @pytest.mark.parametrize("seed", [0, 1, 2, 5, 6, *(slow(seed) for seed in (3, 4, *range(7, 40)))])
 @pytest.mark.sampled
+@pytest.mark.any_ranks(slow=True)
 def test_what_goes_in_is_the_integral_of_the_data(solve, seed):
     case, solute, pumped = aquifer(np.random.default_rng(seed), 1e-6)
     scheme = SCHEMES[seed % 4]
