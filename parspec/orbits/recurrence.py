@@ -89,6 +89,12 @@ def forced_guesses(
     """Whenever the change over a period has begun to fall. Each period starts from t = 0."""
     model, period = problem.model, problem.model.case.analysis.period
     assert period
+    if (
+        is_close and fields and not model.case.unsteady_keys
+    ):  # such data keep a steady state as it is
+        with run_up(model, fields, period) as run:
+            still = problem.system.unknowns.of_state(run.latest)
+        yield Guess(period, lambda phase: still, 0.0, 0)
     last, due = 0.0, 1 if is_close or problem.system.is_linear else 2
     for count in range(1, _PERIODS + 1):
         with run_up(model, fields, period) as run:

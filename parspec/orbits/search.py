@@ -156,9 +156,10 @@ class Orbits(Subject):
 
     def _forced(self, problem: SteadyProblem, guesses: Iterator[Guess], report: Report) -> Found:
         for guess in guesses:
-            report(
-                f"after {guess.turns:g} of its periods, a run changes by {guess.misfit:.1g} in each"
-            )
+            if turns := guess.turns:
+                report(
+                    f"after {turns:g} of its periods, a run changes by {guess.misfit:.1g} in each"
+                )
             try:
                 return self._from_run(problem, guess, report)
             except NoOrbit:

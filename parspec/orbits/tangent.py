@@ -28,6 +28,9 @@ from parspec.system_solvers.solver import JacobianSolver
 
 #: Exact solves would need about 25 iterations at the most. Beyond this, factors take their turn.
 _SLOW = 70
+#: In a viscous flow with storage or leakage, the sweep's residual can be this part of the error.
+#: The second number is the least that a solve can reach.
+_HIDDEN, _LEAST_RTOL = 1e-3, 1e-11
 
 
 class Stage:
@@ -218,7 +221,9 @@ class Tangent:
     def evolve(self, start: Array, loads: Array | None, rtol: float) -> Array:
         """The change at each stage, from that of the `rows` at the start."""
         latest, found = np.zeros((self._count, *self.grid.shape)), []
-        latest[self.rows] = start
+        latest[self.rows], model = start, self.linear.model
+        if model.viscous and model.fluid.has_pressure_terms:
+            rtol = max(_HIDDEN * rtol, min(rtol, _LEAST_RTOL))
         with TIMERS.timing("solves"):
             for n, interval in enumerate(self._intervals):
                 right = interval.carried(latest) + (0.0 if loads is None else loads[n])
