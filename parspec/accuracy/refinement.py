@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES, Array
+from parspec.case.domain import Domain
 from parspec.case.load import load_case
-from parspec.case.schema import Case, Domain
+from parspec.case.schema import Case
 from parspec.checks.features import grid_for_data
 from parspec.diagnostics.resolution import COARSE
 from parspec.diagnostics.roughness import HIGHEST, LEANING, NEXT

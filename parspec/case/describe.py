@@ -9,9 +9,10 @@ import numpy as np
 
 from parspec.arrays import AXES
 from parspec.case.bending import Bent
+from parspec.case.domain import Domain
 from parspec.case.holes import Holes
 from parspec.case.mapping import place_text
-from parspec.case.schema import Case, Condition, Domain, Record, Source, Tangential, Tensor, Well
+from parspec.case.schema import Case, Condition, Record, Source, Tangential, Tensor, Well
 from parspec.case.terms import own_source
 from parspec.formulas.expression import ZERO, Formula
 from parspec.formulas.printing import formula_text

@@ -11,18 +11,11 @@ import numpy as np
 import tomli_w
 
 from parspec.case.bending import Bent, Rectangle
+from parspec.case.domain import Domain
 from parspec.case.keys import keys_for, normalised, override
+from parspec.case.names import PSI, builtin_diagnostics, field_names
 from parspec.case.reader import Scope, Table
-from parspec.case.schema import (
-    PSI,
-    Case,
-    Datum,
-    Domain,
-    NamedField,
-    builtin_diagnostics,
-    field_names,
-    obstacle_to_psi,
-)
+from parspec.case.schema import Case, Datum, NamedField, obstacle_to_psi
 from parspec.case.sections.analysis import read_analysis
 from parspec.case.sections.boundary import FLOW, read_boundaries, read_tangentials
 from parspec.case.sections.calendar import first_date, read_calendar

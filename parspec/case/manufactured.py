@@ -11,18 +11,9 @@ import sympy
 
 from parspec.arrays import AXES
 from parspec.case import terms, wells
-from parspec.case.schema import (
-    SPEED,
-    Case,
-    Condition,
-    Face,
-    Flow,
-    Scalar,
-    Tangential,
-    Tensor,
-    gradient_names,
-    velocity_names,
-)
+from parspec.case.domain import Face
+from parspec.case.names import SPEED, gradient_names, velocity_names
+from parspec.case.schema import Case, Condition, Flow, Scalar, Tangential, Tensor
 from parspec.errors import InputError
 from parspec.formulas.expression import ZERO, Formula, call, number, plus, times
 

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 from parspec.arrays import AXES
 from parspec.case.mapping import Map
-from parspec.case.schema import PAPER_SCALARS, gradient_name, gradient_names, motion_names
+from parspec.case.names import gradient_name, gradient_names, motion_names
+from parspec.case.schema import PAPER_SCALARS
 from parspec.errors import InputError, suggestion
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.expression import ZERO, Formula, number, plus

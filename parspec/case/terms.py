@@ -11,16 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import AXES, INDICES
-from parspec.case.schema import (
-    NORMAL_SPEED,
-    SPEED,
-    Case,
-    Condition,
-    Scalar,
-    Source,
-    Tensor,
-    velocity_names,
-)
+from parspec.case.names import NORMAL_SPEED, SPEED, velocity_names
+from parspec.case.schema import Case, Condition, Scalar, Source, Tensor
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.discontinuities import switch_arguments
 from parspec.formulas.expression import ONE, ZERO, Formula, call, minus, number, over, plus, times

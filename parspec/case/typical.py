@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, Value
-from parspec.case.schema import Case, Domain, gradient_names, motion_names
+from parspec.case.domain import Domain
+from parspec.case.names import gradient_names, motion_names
+from parspec.case.schema import Case
 from parspec.errors import tentatively
 from parspec.formulas.expression import ZERO, Formula, number
 

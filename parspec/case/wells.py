@@ -8,8 +8,9 @@ from itertools import product
 import numpy as np
 
 from parspec.arrays import AXES, Array
+from parspec.case.domain import Domain
 from parspec.case.mapping import Map
-from parspec.case.schema import Domain, Well
+from parspec.case.schema import Well
 from parspec.formulas.expression import Formula, number, over, plus, times
 from parspec.formulas.parser import parse
 

@@ -7,7 +7,8 @@ never depend on a clock.
 import math
 from typing import NamedTuple
 
-from parspec.case.schema import Case, Domain
+from parspec.case.domain import Domain
+from parspec.case.schema import Case
 from parspec.grid.dissection import factors_of
 
 

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import AXES
+from parspec.case.domain import Domain
 from parspec.case.reader import is_word
-from parspec.case.schema import Case, Datum, Domain, Role, on_its_face
+from parspec.case.schema import Case, Datum, Role, on_its_face
 from parspec.case.wall_layers import wall_layers
 from parspec.checks.jumps import jump_warning, off_the_edges
 from parspec.checks.narrow import (

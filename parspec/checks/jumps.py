@@ -3,7 +3,8 @@
 import numpy as np
 
 from parspec.arrays import AXES, Array
-from parspec.case.schema import Datum, Domain, Role
+from parspec.case.domain import Domain
+from parspec.case.schema import Datum, Role
 from parspec.checks.sampling import named_place, values_on
 from parspec.formulas.discontinuities import NEAR_EDGE, Places
 from parspec.formulas.expression import Formula

@@ -7,7 +7,8 @@ import numpy as np
 
 from parspec.arrays import AXES
 from parspec.case import wells
-from parspec.case.schema import Datum, Domain, Well
+from parspec.case.domain import Domain
+from parspec.case.schema import Datum, Well
 from parspec.case.wall_layers import THINNEST_LAYER, WallLayer
 from parspec.checks.sampling import named_place, values_on
 from parspec.formulas.discontinuities import NEAR_EDGE, sided

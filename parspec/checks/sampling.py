@@ -8,8 +8,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, INSIDE, Array
+from parspec.case.domain import Domain
 from parspec.case.mapping import place_text
-from parspec.case.schema import Datum, Domain
+from parspec.case.schema import Datum
 from parspec.errors import tentatively
 from parspec.formulas.discontinuities import NEAR_EDGE, Places, sharp_arguments
 from parspec.formulas.expression import Formula, parts_of, with_values

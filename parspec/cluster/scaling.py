@@ -10,8 +10,9 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from parspec.case.domain import Domain
 from parspec.case.load import with_degrees
-from parspec.case.schema import Case, Domain
+from parspec.case.schema import Case
 from parspec.errors import InputError, ParspecError
 from parspec.output import files
 from parspec.output.folder import Folder, write_case

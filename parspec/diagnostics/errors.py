@@ -2,7 +2,7 @@
 
 import math
 
-from parspec.case.schema import velocity_names
+from parspec.case.names import velocity_names
 from parspec.model.model import Model
 from parspec.physics.coefficient import nodal
 from parspec.physics.gradients import Gradients

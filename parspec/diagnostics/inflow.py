@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parspec.case.schema import Face
+from parspec.case.domain import Face
 from parspec.model.model import Model
 from parspec.physics.equation import Terms
 from parspec.physics.state import State

@@ -11,7 +11,8 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case import terms
-from parspec.case.schema import FLUID_SOURCE, Case
+from parspec.case.names import FLUID_SOURCE
+from parspec.case.schema import Case
 from parspec.formulas.expression import ZERO
 from parspec.formulas.stacks import Stack
 from parspec.grid.pointwise import Term, is_zero, statistics

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import Face
+from parspec.case.domain import Face
 from parspec.grid.grid import Grid
 from parspec.parallel.collective import total
 

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, INSIDE, Array, Value
-from parspec.case.schema import FIELD, Record
+from parspec.case.names import FIELD
+from parspec.case.schema import Record
 from parspec.diagnostics.variables import Lazy, View
 from parspec.diagnostics.wall_records import WallSampler
 from parspec.formulas.discontinuities import NEAR_EDGE, sided

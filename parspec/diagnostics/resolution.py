@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import Domain
+from parspec.case.domain import Domain
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import combine
 from parspec.model.model import Model

@@ -10,16 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, Value
-from parspec.case.schema import (
-    CUMULATIVE,
-    FIELD,
-    NORMAL_SPEED,
-    PSI,
-    SPEED,
-    Face,
-    flux_variable,
-    velocity_names,
-)
+from parspec.case.domain import Face
+from parspec.case.names import FIELD, NORMAL_SPEED, PSI, SPEED, flux_variable, velocity_names
+from parspec.case.schema import CUMULATIVE
 from parspec.diagnostics.peaks import peak
 from parspec.diagnostics.wall_fluxes import WallFluxes
 from parspec.formulas.discontinuities import sided

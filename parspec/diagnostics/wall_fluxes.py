@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Face
+from parspec.case.domain import Face
 from parspec.grid.fusion import flush
 from parspec.grid.grid import Grid
 from parspec.grid.lines import along, dot

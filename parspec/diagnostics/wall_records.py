@@ -12,7 +12,8 @@ import numpy as np
 from numpy.polynomial import Legendre
 
 from parspec.arrays import AXES, INDICES, Array, Value
-from parspec.case.schema import Face, Record
+from parspec.case.domain import Face
+from parspec.case.schema import Record
 from parspec.diagnostics.variables import View
 from parspec.formulas.discontinuities import sided
 from parspec.grid.grid import Grid

@@ -7,7 +7,7 @@ from contextlib import closing
 from pathlib import Path
 
 from parspec.arrays import INDICES
-from parspec.case.schema import Domain
+from parspec.case.domain import Domain
 from parspec.doctor.finding import Finding
 from parspec.errors import ParspecError
 from parspec.formulas.functions import noise

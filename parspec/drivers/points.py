@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from parspec.case.schema import PSI
+from parspec.case.names import PSI
 from parspec.case.sections.diagnostics import SWEEP_COLUMNS
 from parspec.case.variation import named_values, plain_value
 from parspec.continuation.branch import Point

@@ -6,7 +6,8 @@ from functools import partial
 from typing import Any
 
 from parspec.arrays import Array
-from parspec.case.schema import PSI, Case
+from parspec.case.names import PSI
+from parspec.case.schema import Case
 from parspec.case.variation import Variation
 from parspec.checks.memory import Workload
 from parspec.continuation.family import Family

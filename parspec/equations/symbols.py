@@ -8,15 +8,9 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from parspec.arrays import Value
-from parspec.case.schema import (
-    FLUID_SOURCE,
-    NORMAL_SPEED,
-    SPEED,
-    Face,
-    Tensor,
-    gradient_names,
-    velocity_names,
-)
+from parspec.case.domain import Face
+from parspec.case.names import FLUID_SOURCE, NORMAL_SPEED, SPEED, gradient_names, velocity_names
+from parspec.case.schema import Tensor
 from parspec.case.terms import TINY_SPEED
 from parspec.equations.third_direction import THIRD, Indices, ThirdDirection
 from parspec.formulas.expression import ONE, ZERO, Formula, call, number, plus

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Value
-from parspec.case.schema import Face
+from parspec.case.domain import Face
 from parspec.formulas.expression import ZERO, Formula
 from parspec.linear.operator import Fixed
 

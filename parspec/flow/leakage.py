@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, Array, Value
-from parspec.case.schema import Case, Face
+from parspec.case.domain import Face
+from parspec.case.schema import Case
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.discontinuities import switch_arguments
 from parspec.formulas.expression import Formula

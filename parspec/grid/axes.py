@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from parspec.case.schema import Domain
+from parspec.case.domain import Domain
 from parspec.grid.axis import Axis, Once
 
 #: Enough for the coarse and fine grids of a steady search in 3D.

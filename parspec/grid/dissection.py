@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import Domain
+from parspec.case.domain import Domain
 
 #: For each axis: the elements of a box, and whether it has a neighbour below, and one above.
 _Box = tuple[tuple[int, bool, bool], ...]

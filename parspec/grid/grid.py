@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from parspec.arrays import AXES, Array, Value
-from parspec.case.schema import Face
+from parspec.case.domain import Face
 from parspec.grid.lines import contract
 from parspec.grid.pointwise import Term, statistics
 from parspec.grid.slab import Slab

@@ -9,7 +9,7 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from parspec.case.schema import Domain
+from parspec.case.domain import Domain
 
 #: On a cluster's network, transposing a plane for a step takes about as long as computing it.
 _TRANSPOSES = 1.0

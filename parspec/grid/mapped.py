@@ -15,7 +15,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Domain, Face
+from parspec.case.domain import Domain, Face
 from parspec.grid.gather_scatter import GatherScatter
 from parspec.grid.grid import Grid, Matrix
 from parspec.grid.metric import levelled, metric_of

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import Domain
+from parspec.case.domain import Domain
 from parspec.grid.axes import make_axes
 from parspec.grid.grid import Grid
 from parspec.grid.layout import shares

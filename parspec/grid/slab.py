@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, INSIDE, Array, Value
-from parspec.case.schema import Domain, Face
+from parspec.case.domain import Domain, Face
 from parspec.formulas.discontinuities import NEAR_EDGE
 from parspec.formulas.functions import noise
 from parspec.grid.axes import AxisStore, make_axes

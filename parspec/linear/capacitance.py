@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import INDICES, Array, Value
-from parspec.case.schema import Domain, Face
+from parspec.case.domain import Domain, Face
 from parspec.grid.axis import Axis, Ends
 from parspec.grid.fusion import flush
 from parspec.grid.grid import Grid

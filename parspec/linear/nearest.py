@@ -13,7 +13,7 @@ from functools import lru_cache, partial, reduce
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Face
+from parspec.case.domain import Face
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import is_zero
 from parspec.linear.capacitance import rung_below

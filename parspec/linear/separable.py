@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Face
+from parspec.case.domain import Face
 from parspec.grid.axis import Ends, Modes
 from parspec.grid.fusion import flush
 from parspec.grid.grid import Grid

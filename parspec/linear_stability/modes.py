@@ -6,7 +6,7 @@ from itertools import groupby
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import velocity_names
+from parspec.case.names import velocity_names
 from parspec.diagnostics.resolution import Tail, tail_of
 from parspec.equations.term import Role
 from parspec.linear_stability.eigensolver import FULL

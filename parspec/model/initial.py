@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import SPEED, motion_names, velocity_names
+from parspec.case.names import SPEED, motion_names, velocity_names
 from parspec.case.typical import typical_flow
 from parspec.errors import InputError
 from parspec.flow.flow_solver import LinearFlow

@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import Case, velocity_names
+from parspec.case.names import velocity_names
+from parspec.case.schema import Case
 from parspec.flow.brinkman import INNER, BrinkmanSolver
 from parspec.flow.extension import Extension
 from parspec.flow.flow_solver import FlowSolver

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import FLUID_SOURCE
+from parspec.case.names import FLUID_SOURCE
 from parspec.formulas.stacks import Stack
 from parspec.model.model import Model
 from parspec.observers.observer import Context, Frame, Observer

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from parspec.case.schema import FIELD, Record, velocity_names
+from parspec.case.names import FIELD, velocity_names
+from parspec.case.schema import Record
 from parspec.diagnostics.records import Sampler, side_of_domain, side_taken
 from parspec.formulas.discontinuities import sided
 from parspec.formulas.expression import Formula

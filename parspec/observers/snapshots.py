@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from parspec.case.schema import PSI
+from parspec.case.names import PSI
 from parspec.diagnostics.measurement import profiles
 from parspec.model.model import Model
 from parspec.observers.observer import Context, Frame, Observer

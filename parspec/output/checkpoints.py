@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parspec.arrays import Array
+from parspec.case.domain import Domain
 from parspec.case.load import case_text
-from parspec.case.schema import Case, Domain
+from parspec.case.schema import Case
 from parspec.errors import InputError, ParspecError
 from parspec.grid.layout import layout_of
 from parspec.model.model import Model

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parspec.arrays import AXES, BOX_AXES
+from parspec.case.domain import Domain
 from parspec.case.holes import Holes
-from parspec.case.schema import PAPER_SCALARS, PSI, Domain, field_names
+from parspec.case.names import PSI, field_names
+from parspec.case.schema import PAPER_SCALARS
 from parspec.datasets import opened, read_verified
 from parspec.errors import InputError, ParspecError
 from parspec.version import VERSION

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parspec.arrays import AXES, Array
+from parspec.case.domain import Domain
 from parspec.case.mapping import Inverse, place_text
 from parspec.case.reader import Scope, Table
-from parspec.case.schema import Domain, Place, Unit, Well
+from parspec.case.schema import Place, Unit, Well
 from parspec.case.sections.calendar import read_calendar
 from parspec.case.sections.output import read_units
 from parspec.case.sections.parameters import read_parameters

@@ -18,7 +18,8 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 
 from parspec.arrays import AXES, Array
-from parspec.case.schema import Domain, velocity_names
+from parspec.case.domain import Domain
+from parspec.case.names import velocity_names
 from parspec.grid.axes import make_axes
 from parspec.output import files
 from parspec.output.format import Header, Unreadable, reading

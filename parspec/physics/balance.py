@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, Array, Value
-from parspec.case.schema import Domain, Face
+from parspec.case.domain import Domain, Face
 from parspec.formulas.expression import times
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import is_zero

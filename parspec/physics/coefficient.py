@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES, INDICES, Array, Value
-from parspec.case.schema import Case, Face, Tensor, gradient_names, motion_names
+from parspec.case.domain import Face
+from parspec.case.names import gradient_names, motion_names
+from parspec.case.schema import Case, Tensor
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.discontinuities import sided
 from parspec.formulas.expression import Formula, call, is_multiple, number

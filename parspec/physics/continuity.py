@@ -12,7 +12,9 @@ import numpy as np
 
 from parspec.arrays import Array, Value
 from parspec.case import terms
-from parspec.case.schema import FLUID_SOURCE, NORMAL_SPEED, Case, Face
+from parspec.case.domain import Face
+from parspec.case.names import FLUID_SOURCE, NORMAL_SPEED
+from parspec.case.schema import Case
 from parspec.formulas.expression import ONE, Formula, call
 from parspec.formulas.stacks import Partials
 from parspec.formulas.step_time import identity

@@ -9,7 +9,8 @@ from functools import partial
 from itertools import chain
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import SPEED, Case, Flow, velocity_names
+from parspec.case.names import SPEED, velocity_names
+from parspec.case.schema import Case, Flow
 from parspec.case.typical import typical_flow
 from parspec.formulas.expression import ZERO, Formula, plus
 from parspec.grid.grid import Grid

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import Condition, Face
+from parspec.case.domain import Face
+from parspec.case.schema import Condition
 from parspec.formulas.discontinuities import sided
 from parspec.formulas.step_time import identity
 from parspec.grid.grid import Grid

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Face
+from parspec.case.domain import Face
 from parspec.case.terms import TINY_SPEED
 from parspec.grid.grid import Matrix
 from parspec.grid.pointwise import Term, combine, is_zero

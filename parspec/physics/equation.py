@@ -13,7 +13,9 @@ from itertools import chain
 from typing import NamedTuple
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Case, Domain, Face, Scalar, gradient_name
+from parspec.case.domain import Domain, Face
+from parspec.case.names import gradient_name
+from parspec.case.schema import Case, Scalar
 from parspec.case.terms import across, entering, is_oblique, own_diffusion, wall_inlet, whole_source
 from parspec.case.typical import typical_flow
 from parspec.formulas.expression import ZERO, Formula, minus, over, plus, times

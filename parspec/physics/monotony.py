@@ -12,7 +12,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import SPEED, velocity_names
+from parspec.case.names import SPEED, velocity_names
 from parspec.case.terms import TINY_SPEED
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.expression import Formula

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import NORMAL_SPEED, SPEED, Face, gradient_names, velocity_names
+from parspec.case.domain import Face
+from parspec.case.names import NORMAL_SPEED, SPEED, gradient_names, velocity_names
 from parspec.case.terms import TINY_SPEED
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import combine

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from parspec.arrays import Array, Value
+from parspec.case.domain import Face
 from parspec.case.mapping import place_text
-from parspec.case.schema import Face
 from parspec.errors import InputError
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import statistics

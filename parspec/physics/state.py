@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import field_names
+from parspec.case.names import field_names
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import Term, aligned
 

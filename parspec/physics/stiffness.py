@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Face
+from parspec.case.domain import Face
 from parspec.grid.grid import Grid
 from parspec.physics.coefficient import Coefficient
 from parspec.physics.equation import Terms

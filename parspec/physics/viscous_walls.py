@@ -14,7 +14,8 @@ from itertools import chain
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Case, Face
+from parspec.case.domain import Face
+from parspec.case.schema import Case
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import is_zero
 from parspec.linear.operator import Fixed, are_same

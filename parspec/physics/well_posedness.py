@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from parspec.arrays import AXES, Array, Value
-from parspec.case.schema import Face
+from parspec.case.domain import Face
 from parspec.errors import SolverError
 from parspec.grid.grid import Grid
 from parspec.grid.pointwise import extremes

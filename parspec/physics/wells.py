@@ -6,7 +6,8 @@ from functools import reduce
 import numpy as np
 
 from parspec.arrays import AXES, Array
-from parspec.case.schema import Case, Well, reading_names
+from parspec.case.names import reading_names
+from parspec.case.schema import Case, Well
 from parspec.case.wells import REACH, gaussian, profile
 from parspec.errors import InputError
 from parspec.formulas.expression import ZERO, Formula, call

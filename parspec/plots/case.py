@@ -12,8 +12,9 @@ from matplotlib import colormaps
 from matplotlib.colors import ListedColormap, LogNorm
 
 from parspec.arrays import AXES, INDICES, INSIDE, Array
+from parspec.case.names import motion_names
 from parspec.case.reader import Scope, Table
-from parspec.case.schema import Case, Datum, Role, motion_names
+from parspec.case.schema import Case, Datum, Role
 from parspec.case.sections.calendar import read_calendar
 from parspec.case.typical import typical_flow
 from parspec.errors import InputError

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import field_names
+from parspec.case.names import field_names
 from parspec.output.result import Result, domain_of, swept_names, swept_values
 from parspec.plots.choices import Choices
 from parspec.plots.style import panels, side_legend

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from parspec.arrays import AXES, Array
-from parspec.case.schema import PSI, velocity_names
+from parspec.case.names import PSI, velocity_names
 from parspec.output.files import ORBITS, PICTURE_MARK
 from parspec.output.result import (
     Result,

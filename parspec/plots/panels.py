@@ -6,7 +6,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from parspec.case.schema import PSI
+from parspec.case.names import PSI
 from parspec.case.variation import Variation, named_values, plain_value, value_text
 from parspec.errors import InputError, suggestion
 from parspec.output.collection import keys_of

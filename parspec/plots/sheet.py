@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from parspec.arrays import AXES, Array
-from parspec.case.schema import Domain, Place, Well
+from parspec.case.domain import Domain
+from parspec.case.schema import Place, Well
 from parspec.plots.choices import Plane
 from parspec.plots.style import mark_places, mark_wells
 from parspec.plots.units import Units

@@ -14,7 +14,8 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import AutoLocator
 
 from parspec.arrays import BOX_AXES, Array
-from parspec.case.schema import PSI, Place, Well, velocity_names
+from parspec.case.names import PSI, velocity_names
+from parspec.case.schema import Place, Well
 from parspec.output import files
 
 #: A box whose width over its height is beyond these is drawn stretched.

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib import dates
 
 from parspec.arrays import AXES, Array
-from parspec.case.schema import SPEED, Unit, velocity_names
+from parspec.case.names import SPEED, velocity_names
+from parspec.case.schema import Unit
 from parspec.data.dates import SECONDS_IN, Calendar, shown
 from parspec.output.result import Result, swept_names, swept_values
 from parspec.plots.style import symbol

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array
-from parspec.case.schema import NORMAL_SPEED
+from parspec.case.names import NORMAL_SPEED
 from parspec.case.typical import typical_flow
 from parspec.linear.blocks import coupled_groups
 from parspec.model.model import Model

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import gradient_names
+from parspec.case.names import gradient_names
 from parspec.checks.schedule import NEAR, Schedule
 from parspec.diagnostics.budgets import PER_BUDGET, SOURCES, TAKEN_UP, WALLS, BudgetRates, summed
 from parspec.diagnostics.sizes import Sizes

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Face
+from parspec.case.domain import Face
 from parspec.parallel.collective import total
 from parspec.system.differential import (
     Coefficients,

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from parspec.arrays import Array, Value
-from parspec.case.schema import Face
+from parspec.case.domain import Face
 from parspec.equations.catalogue import pieces
 from parspec.equations.symbols import (
     RATE,

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from support import any_ranks
 
-from parspec.case.schema import Domain, Face
+from parspec.case.domain import Domain, Face
 from parspec.grid.exchange import block_type
 from parspec.grid.grid import Grid
 from parspec.grid.layout import share

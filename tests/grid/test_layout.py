@@ -6,7 +6,7 @@ import random
 import pytest
 from support import any_ranks
 
-from parspec.case.schema import Domain
+from parspec.case.domain import Domain
 from parspec.grid.layout import layout_of, size_of
 from parspec.parallel import portable
 from parspec.parallel.reductions import Reductions

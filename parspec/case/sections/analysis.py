@@ -2,8 +2,9 @@
 
 from functools import partial
 
+from parspec.case.domain import Domain
 from parspec.case.reader import Table, to_switch
-from parspec.case.schema import Analysis, Domain
+from parspec.case.schema import Analysis
 
 
 def read_analysis(table: Table, domain: Domain) -> Analysis:

@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 from parspec.arrays import AXES
+from parspec.case.domain import Domain, Face
 from parspec.case.keys import KEYS
 from parspec.case.reader import Table, is_word, to_switch
-from parspec.case.schema import PAPER_SCALARS, Condition, Domain, Face, Tangential
+from parspec.case.schema import PAPER_SCALARS, Condition, Tangential
 from parspec.formulas.expression import ZERO
 
 FLOW = "flow"

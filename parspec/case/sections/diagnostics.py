@@ -12,19 +12,10 @@ from typing import Any
 
 from parspec.arrays import AXES, INDICES
 from parspec.case.bending import Bent
+from parspec.case.domain import Domain
+from parspec.case.names import FIELD, NORMAL_SPEED, PSI, SPEED, field_names, flux_variable
 from parspec.case.reader import REQUIRED, Table, as_list, to_choice
-from parspec.case.schema import (
-    CUMULATIVE,
-    FIELD,
-    NORMAL_SPEED,
-    PSI,
-    SPEED,
-    Derived,
-    Domain,
-    Record,
-    field_names,
-    flux_variable,
-)
+from parspec.case.schema import CUMULATIVE, Derived, Record
 from parspec.errors import InputError, suggestion
 from parspec.formulas.derivative import Opaque, derivative
 from parspec.formulas.expression import ONE, Formula, plus, times

@@ -3,8 +3,8 @@
 from typing import Any
 
 from parspec.arrays import AXES
+from parspec.case.domain import Domain
 from parspec.case.reader import REQUIRED, Table, as_list, to_choice
-from parspec.case.schema import Domain
 
 MAX_DEGREE = 4096
 MAX_PERIODIC_NODES = 32768

@@ -10,8 +10,9 @@ import numpy as np
 
 from parspec.arrays import AXES, Array
 from parspec.case.bending import REACH, Bent
+from parspec.case.domain import Domain, Face
 from parspec.case.reader import REQUIRED, Table, as_list, is_word
-from parspec.case.schema import Datum, Domain, Face, Well, on_its_face
+from parspec.case.schema import Datum, Well, on_its_face
 from parspec.case.wall_layers import THINNEST_LAYER, WallLayer
 from parspec.case.wells import in_box
 from parspec.errors import InputError

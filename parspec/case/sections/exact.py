@@ -1,7 +1,8 @@
 """Reads [exact]. `case/manufactured.py` turns its fields into sources and boundary data."""
 
+from parspec.case.names import velocity_names
 from parspec.case.reader import REQUIRED, Table
-from parspec.case.schema import PAPER_SCALARS, Spelling, velocity_names
+from parspec.case.schema import PAPER_SCALARS, Spelling
 from parspec.case.sections.scalars import section_of
 from parspec.formulas.expression import Formula
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parspec.arrays import AXES, Array
+from parspec.case.domain import Domain
 from parspec.case.reader import REQUIRED, Table
-from parspec.case.schema import DataFile, Domain, NamedField
+from parspec.case.schema import DataFile, NamedField
 from parspec.case.sections.placement import Placement
 from parspec.data.content import Content, Hints
 from parspec.data.dates import SECONDS_IN, Calendar, shown, unit_named

@@ -1,7 +1,8 @@
 """Reads [flow]."""
 
+from parspec.case.domain import Domain, Face
 from parspec.case.reader import Table
-from parspec.case.schema import Condition, Domain, Face, Flow, Tangential
+from parspec.case.schema import Condition, Flow, Tangential
 from parspec.case.sections.tensors import read_tensor
 from parspec.case.terms import constant_slope
 from parspec.case.water_table import inverted

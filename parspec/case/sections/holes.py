@@ -10,10 +10,10 @@ import numpy as np
 
 from parspec.arrays import AXES, INDICES, Array, Value
 from parspec.case.bending import Bent, Rectangle, Square, square_of, zone_of
+from parspec.case.domain import Domain
 from parspec.case.holes import Circle, Holes, middles, windows
 from parspec.case.mapping import place_text
 from parspec.case.reader import REQUIRED, Table, sized_list
-from parspec.case.schema import Domain
 from parspec.case.sections.elements import distinct_edges
 from parspec.errors import InputError
 from parspec.formulas.discontinuities import places_of

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from parspec.case.domain import Domain
 from parspec.case.reader import REQUIRED, Table, sized_list, to_seconds, to_switch
-from parspec.case.schema import Domain, Output, Unit
+from parspec.case.schema import Output, Unit
 from parspec.case.sections.shape import located
 from parspec.errors import InputError, suggestion
 

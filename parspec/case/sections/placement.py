@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES
+from parspec.case.domain import Domain
 from parspec.case.reader import Table, as_list, sized_list, to_choice, to_switch
-from parspec.case.schema import Domain
 from parspec.data.content import Content
 from parspec.data.interpolation import Samples, covers
 from parspec.data.stored import InFile, Oriented

@@ -6,8 +6,9 @@ from collections import Counter
 from contextlib import suppress
 from typing import Any
 
+from parspec.case.domain import Domain, Face
 from parspec.case.reader import REQUIRED, Table, sized_list, to_choice, to_switch
-from parspec.case.schema import PAPER_SCALARS, Condition, Domain, Face, Scalar, Spelling
+from parspec.case.schema import PAPER_SCALARS, Condition, Scalar, Spelling
 from parspec.case.sections.tensors import read_tensor
 from parspec.errors import InputError, suggestion
 from parspec.formulas.derivative import Opaque, derivative

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES, BOX_AXES, Array
+from parspec.case.domain import Domain
 from parspec.case.mapping import Map, place_text
 from parspec.case.reader import REQUIRED, Reported, Table, sized_list, to_switch
-from parspec.case.schema import Domain
 from parspec.errors import InputError
 from parspec.formulas.expression import Formula, substituted
 from parspec.formulas.minima import SEARCH_POINTS, least_places

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES, Array
+from parspec.case.domain import Domain
 from parspec.case.reader import REQUIRED, Table
-from parspec.case.schema import PAPER_SCALARS, Case, DataFile, Datum, Domain, Place, Source
+from parspec.case.schema import PAPER_SCALARS, Case, DataFile, Datum, Place, Source
 from parspec.errors import InputError
 from parspec.formulas.expression import Formula, call, number
 from parspec.formulas.parser import quoted

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES
+from parspec.case.domain import Domain
 from parspec.case.reader import Table, sized_list
-from parspec.case.schema import Domain, Tensor
+from parspec.case.schema import Tensor
 from parspec.errors import InputError
 from parspec.formulas.expression import ONE, Formula
 

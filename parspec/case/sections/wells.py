@@ -9,18 +9,11 @@ from typing import Any
 import numpy as np
 
 from parspec.arrays import AXES
+from parspec.case.domain import Domain
 from parspec.case.keys import BORE_KEYS
+from parspec.case.names import motion_names, reading_names
 from parspec.case.reader import REQUIRED, Table, sized_list, to_choice
-from parspec.case.schema import (
-    PAPER_SCALARS,
-    Bore,
-    Domain,
-    Flow,
-    Scalar,
-    Well,
-    motion_names,
-    reading_names,
-)
+from parspec.case.schema import PAPER_SCALARS, Bore, Flow, Scalar, Well
 from parspec.case.sections.shape import located
 from parspec.case.wells import is_within
 from parspec.errors import InputError

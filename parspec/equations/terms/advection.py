@@ -6,7 +6,7 @@ balance.
 
 from collections.abc import Iterator
 
-from parspec.case.schema import NORMAL_SPEED
+from parspec.case.names import NORMAL_SPEED
 from parspec.equations.symbols import Part, Symbols, dot
 from parspec.equations.term import Term
 from parspec.formulas.expression import ZERO

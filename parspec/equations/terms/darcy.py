@@ -9,7 +9,7 @@ u is 0 instead.
 
 from collections.abc import Iterator
 
-from parspec.case.schema import velocity_names
+from parspec.case.names import velocity_names
 from parspec.equations.symbols import RATE, Symbols, Vector, norm
 from parspec.equations.tensors import Matrix, conducting, product, transposed, whole
 from parspec.equations.term import Role, Term, Unknown

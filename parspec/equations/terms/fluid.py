@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parspec.case.schema import NORMAL_SPEED
+from parspec.case.names import NORMAL_SPEED
 from parspec.equations.symbols import OUTFLOW, Symbols, Vector
 from parspec.equations.term import Role, Term, Unknown
 from parspec.formulas.expression import Formula

@@ -22,7 +22,8 @@ from itertools import combinations
 import numpy as np
 
 from parspec.arrays import Value
-from parspec.case.schema import Face, velocity_names
+from parspec.case.domain import Face
+from parspec.case.names import velocity_names
 from parspec.case.terms import TINY_SPEED
 from parspec.equations.symbols import RATE, Symbols, Vector, dot, norm
 from parspec.equations.tensors import Matrix, composed, conducting, product, transposed
