@@ -23,7 +23,9 @@ _ALL, _QUICK = [*range(120), *_seeds(FIRST_WITH_HOLES, 60), *_SITES], (0, 1, 2, 
 )
 def test_any_combination_converges_and_keeps_its_budgets(solve, seed):
     drawn = Combination(seed)
-    results = [solve(drawn.case(degree), {}, drawn.command) for degree in (5, 10)]
+    # That seed stores little fluid beside its pressure, to which the tolerance is relative.
+    changes = {"solver.tolerance": 1e-12} if seed == 1019 else {}
+    results = [solve(drawn.case(degree), changes, drawn.command) for degree in (5, 10)]
     coarse, fine = (result.summary["errors"]["total"] for result in results)
     # The first step of a run is of first order, and leaves up to 500 times its square near walls.
     assert fine < 2e-2 * coarse + 2e-5 * (drawn.command == "run")

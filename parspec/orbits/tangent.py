@@ -30,7 +30,7 @@ from parspec.system_solvers.solver import JacobianSolver
 _SLOW = 70
 #: In a viscous flow with storage or leakage, the sweep's residual can be this part of the error.
 #: The second number is the least that a solve can reach.
-_HIDDEN, _LEAST_RTOL = 1e-3, 1e-11
+_HIDDEN, _LEAST_RTOL = 1e-4, 1e-11
 
 
 class Stage:

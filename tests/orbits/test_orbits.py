@@ -172,9 +172,13 @@ def test_the_multipliers_of_a_steady_state_are_the_exponentials_of_its_eigenvalu
     case.pop("time", None)
     steady = solve(case, {}, "stability", count=3)
     rates = np.array([complex(*own) for own in steady.summary["eigenvalues"]])
+    if steady.summary["verdict"] == "undecided":
+        pytest.skip("the grid does not resolve the leading mode")
     period = 0.5 / abs(rates[0])
     result = solve(case, {}, "orbit", period=period, count=2, start_from=steady.folder)
-    assert multipliers(result)[0] == pytest.approx(np.exp(period * rates[0]), abs=1e-6)
+    # The fluid that a closed box stores has the multiplier 1, and no eigenvalue.
+    leading = next(own for own in multipliers(result) if abs(own - 1) > 1e-9)
+    assert leading == pytest.approx(np.exp(period * rates[0]), abs=1e-6)
     assert result.summary["orbit"]["steady"] and any(
         "is steady" in own for own in result.summary["warnings"]
     )

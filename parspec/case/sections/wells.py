@@ -72,7 +72,8 @@ def read_wells(
         if site.bore and (reason := _obstacle_to_bore(site, domain, flow)):
             well.report("bore", reason)
         if site.bore and "share" in well and "share" not in names:
-            well.report("share", "cannot go with bore, whose one head shares the rate out")
+            remarks.append(f"wells.{name}.share has no effect, since its bore shares the rate out")
+            share = _SHARES[0]
         yield replace(site, rate=rate, carried=carried, added=added, share=share)
     for own, (first, *others) in unstated.items():
         more = f". The same holds for {len(others)} more" * bool(others)
