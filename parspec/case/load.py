@@ -172,8 +172,8 @@ def _build(
     flow = read_flow(root.table("flow"), domain, boundaries[FLOW], along, "exact" in root, notes)
     if not (flow.storage.is_zero or flow.initial_pressure or "exact" in root):
         remarks.append(
-            "flow.initial_pressure is not given, so a run starts from the steady flow of the data "
-            "at t = 0, with the wells at their first rates"
+            "flow.initial_pressure is not given, so a run without --from starts from the steady "
+            "flow of the data at t = 0, with the wells at their first rates"
         )
     root.table("scalars")  # which must be a section
     scalars = [read_scalar(root, n, spellings[n], domain, boundaries[n], notes) for n in names]

@@ -45,7 +45,7 @@ class Tail(NamedTuple):
         name, where, other = domain.coordinates[a], "", ""
         if domain.elements[a] > 1:
             low, high = domain.edges[a][self.elements[a] :][:2]
-            where = f", most of it in the element from {name} = {low:g} to {high:g}"
+            where = f", most of it in the element from {name} = {low:.8g} to {high:.8g}"
             other = ", or more domain.elements or domain.edges there"
         return (
             f"the grid is too coarse: the highest modes along {name} hold {share:.1e} of "

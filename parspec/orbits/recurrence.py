@@ -41,6 +41,10 @@ class Guess(NamedTuple):
     turns: float
 
 
+class Settled(SolverError):
+    """A run has come to rest."""
+
+
 class _Samples:
     """Of one period of a run, which a cubic joins. A linear drift closes it."""
 
@@ -119,13 +123,14 @@ class FreeRun:
         self._least_end = time.end if time else 0.0
         #: How nearly the state must repeat for the next guess.
         self.nearly = NEARLY
+        self.latest = problem.model.new_state()
 
-    def guesses(self, fields: Mapping[str, Array]) -> Iterator[Guess]:
+    def guesses(self, fields: Mapping[str, Array], max_step: float) -> Iterator[Guess]:
         """It ends in a SolverError that says what the run has done instead."""
         problem, steps = self._problem, 0
         end = max(self._least_end, _DECAY_TIMES * _CHEAP / self._rate)
         times, track, due, swings, reaches = list[float](), list[Array](), 0.0, 0.0, list[float]()
-        with run_up(problem.model, fields, 2 * end) as run:
+        with run_up(problem.model, fields, 2 * end, max_step=max_step) as run:
             while (now := float(run.latest.time)) < end:
                 steps += _EVERY
                 is_late = steps > _CHEAP and self._rate * now > _DECAY_TIMES
@@ -137,7 +142,8 @@ class FreeRun:
                     if not run.stepper.is_done:
                         run.step()
                 del times[:-_MEMORY], track[:-_MEMORY]
-                self._keep(run.latest)
+                self._keep(latest := run.latest)
+                self.latest = replace(latest, fields=latest.fields.copy())
                 path = (np.array(track) * _weights(run)[:, None]).reshape(len(track), -1)
                 size = np.linalg.norm(path[-1]) if not problem.model.case.scalars else 1.0
                 reaches.append(
@@ -160,10 +166,9 @@ class FreeRun:
         if reaches[-1] < max(
             _STILL, 0.5 * min(reaches[len(reaches) // 2 : len(reaches) * 5 // 8] or [0])
         ):
-            raise SolverError(
+            raise Settled(
                 f"there is no orbit here: by t = {now:.4g} the run has come to a steady state, or "
-                "is dying out towards one. 'parspec stability' tells whether that is stable. If "
-                "it is not, disturb the initial field, as by adding 0.01*noise(1)"
+                "is dying out towards one"
             )
         raise SolverError(
             f"there is no orbit here: up to t = {now:.4g} the state has not repeated, so it is "

@@ -14,7 +14,7 @@ from parspec.continuation.subject import Sample, Subject
 from parspec.diagnostics.resolution import spectral_tail
 from parspec.errors import SolverError
 from parspec.linear_stability.resolvent import dynamic_unknowns
-from parspec.linear_stability.spectrum import Freedom
+from parspec.linear_stability.spectrum import Freedom, deciding_spectrum
 from parspec.model.initial import initial_state
 from parspec.model.model import Model
 from parspec.orbits import mesh as meshes
@@ -23,11 +23,11 @@ from parspec.orbits.floquet import Floquet, floquet
 from parspec.orbits.forcing import repeats
 from parspec.orbits.newton import OrbitSolver, Root
 from parspec.orbits.orbit import Orbit
-from parspec.orbits.recurrence import NEARLY, FreeRun, Guess, forced_guesses
+from parspec.orbits.recurrence import NEARLY, FreeRun, Guess, Settled, forced_guesses
 from parspec.physics.state import State
 from parspec.steady_state.linearisation import Linearisation
 from parspec.steady_state.problem import Evaluation, SteadyProblem
-from parspec.steady_state.search import Report
+from parspec.steady_state.search import Report, find_steady
 
 #: A run's guess is good to about this, and so a first mesh and a first solve need be no better.
 _ROUGH = 3e-3
@@ -46,6 +46,9 @@ _SLIVER = 1e-3
 _FIRST_TURNS, _ON_IT = 2.5, 2e-3
 #: A swing or a gap below so many times the solver's tolerance is none.
 _NOISE = 100.0
+#: A steady state is left by this part of its scales, in steps in which its mode turns by the second
+#: number. Those damp it by less than a thousandth of its frequency.
+_PUSH, _PHASE = 0.02, 0.15
 
 
 class Found(NamedTuple):
@@ -173,10 +176,30 @@ class Orbits(Subject):
         )
 
     def _free(self, problem: SteadyProblem, fields: dict[str, Array], report: Report) -> Found:
-        """A chaotic run passes near many unstable orbits, none of which is its state."""
+        """If the run comes to a steady state that is unstable, another starts from its mode."""
         start = problem.from_state(initial_state(problem.model, fields))
         run = FreeRun(problem, start.slowest_rate, self.keep)
-        for guess in run.guesses(fields):
+        try:
+            return self._by_run(problem, run, run.guesses(fields, math.inf), report)
+        except Settled as error:
+            try:
+                point = find_steady(problem, run.latest, report, True)
+                spectrum = deciding_spectrum(Linearisation(point))
+            except SolverError:
+                raise error from None
+            rate, shape = spectrum.leading, spectrum.decisive[0].vector[: len(point.terms)]
+            if rate.real <= spectrum.margin or not (size := point.relative_size(abs(shape))):
+                raise Settled(f"{error}, whose leading growth rate is {rate.real:.3g}") from None
+        report("the run has come to a steady state that is unstable, so it goes on from its mode")
+        moved = point.state.scalars + _PUSH / size * (shape.real + shape.imag)
+        fields = point.state.named() | dict(zip(problem.model.transport.names, moved, strict=True))
+        return self._by_run(problem, run, run.guesses(fields, _PHASE / abs(rate)), report)
+
+    def _by_run(
+        self, problem: SteadyProblem, run: FreeRun, guesses: Iterator[Guess], report: Report
+    ) -> Found:
+        """A chaotic run passes near many unstable orbits, none of which is its state."""
+        for guess in guesses:
             report(
                 f"at t = {guess.turns * guess.period:.6g} the run repeats to {guess.misfit:.1g}, "
                 f"after {guess.period:.6g}"

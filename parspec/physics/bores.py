@@ -38,7 +38,9 @@ _MOST_SHARED = 0.01
 #: A flow below this part of K p is a rounding error. The bore then has the mean of the rock round
 #: it.
 _STAGNANT = 1e-12
-_ITERATIONS = 40
+_ITERATIONS = 80
+#: An update of more than this part of the readings is halved while it makes the heads worse.
+_FAR = 1e-6
 _HEAD = "#head"
 
 
@@ -241,8 +243,16 @@ class Bores:
         if not (self._last and self._last[0] == key):
             readings, places, heads = means.copy(), self.places.ravel(), self.places[:, -1]
             readings[heads] = np.where(self.casings.rates > 0, self.casings.heads, means[heads])
+            change, before = np.zeros(len(places)), math.inf
             for _ in range(_ITERATIONS):
                 balance = self._balance(time, fields, readings, means)
+                miss = agreed(
+                    self._grid.comm, abs(balance.misses.reshape(len(heads), -1)[:, -1]).sum()
+                )
+                if miss > before and np.any(abs(change) > _FAR * abs(readings[places])):
+                    readings[places] -= (change := change / 2)  # as past a kink of the rate
+                    continue
+                before = miss
                 matrix = balance.slopes[:, places]
                 if not (np.isfinite(matrix).all() and matrix.diagonal().all()):
                     readings[places] = np.nan
@@ -298,8 +308,8 @@ def _exchange(well: Well, case: Case) -> Formula:
 
 
 def _mobility(case: Case, rock: Rock) -> Formula:
-    """The horizontal one, midway between the bore's head and the rock's. That is exact for a water
-    table, whose mobility is linear in the head.
+    """The horizontal one: the mean of those at the bore's head and at the rock's. That is exact for
+    a water table, and lets the flow rise however far the head falls.
     """
     alpha = {place: own.formula for place, own in rock.alpha.items()}
     if case.domain.axisymmetric:
@@ -307,5 +317,8 @@ def _mobility(case: Case, rock: Rock) -> Formula:
     else:
         across = alpha.get((0, 1), ZERO)
         drag = call("sqrt", np.sqrt, alpha[0, 0] * alpha[1, 1] - across * across)
-    middle = (Formula("p") + Formula(_HEAD)) / 2
-    return 1 / substituted(drag, lambda name: middle if name == "p" else Formula(name))
+    if "p" not in drag.variables:
+        return 1 / drag
+    return 0.5 / drag + 0.5 / substituted(
+        drag, lambda name: Formula(_HEAD if name == "p" else name)
+    )

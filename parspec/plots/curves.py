@@ -1,13 +1,14 @@
 """Time series, branch diagrams and mean profiles."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from parspec.arrays import Array
 from parspec.case.names import field_names
-from parspec.output.result import Result, domain_of, swept_names, swept_values
+from parspec.output.result import Result, case_table, domain_of, swept_names, swept_values
 from parspec.plots.choices import Choices
 from parspec.plots.style import panels, side_legend
 from parspec.plots.units import Units, places_in, point_text
@@ -26,13 +27,24 @@ _COLOURS = ("C3", "C0"), ("C1", "C2")
 _MOST_PANELS = 8
 
 
+def _asked(result: Result) -> Collection[str]:
+    return case_table(result)[0].table("diagnostics").entries
+
+
 def _default_columns(result: Result) -> list[str]:
     """The case's own diagnostics and its probes' scalars, or else telling built-in ones."""
     names = list(result.series)
     own = names[names.index("spectral_tail") + 1 :]
     places = places_in(own)
     flow = {f"{field}_{place}" for place in places for field in field_names([], 3)}
-    own = [name for name in own if name not in flow] or own
+    rates = [name for name in own if name.startswith("rate_") and name not in _asked(result)]
+    heads = [name for name in own if name in flow and name.startswith("p_")]
+    changing = [
+        name
+        for name in rates
+        if np.ptp(result.series[name][1:] if len(result.series[name]) > 1 else 0)
+    ]
+    own = [name for name in own if name not in (*flow, *rates)] or [*heads, *changing]
     own.sort(key=lambda name: name.endswith(tuple(f"_{place}" for place in places)))
     fluxes = [
         name for name in names if re.fullmatch("flux_.+_.min", name) and result.series[name].any()

@@ -28,13 +28,18 @@ def _groups(result: Result, columns: dict[str, Any], choices: Choices) -> list[l
     return list(groups.values())
 
 
+def _with_error(value: float, error: float | None) -> str:
+    """Both end at the error's second digit."""
+    if not (error and value):
+        return f"{value:.4g}"
+    digits = np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2
+    return f"{value:#.{int(np.clip(digits, 2, 9))}g}".rstrip(".") + f" ± {error:.2g}"
+
+
 def fit(result: Result, choices: Choices) -> Any:
     columns, summary, units = read_series(result.folder / files.FIT), result.summary, choices.units
     groups = _groups(result, columns, choices)
-    found = (
-        f"{name} = {own['value']:.4g}" + ("" if own["error"] is None else f" ± {own['error']:.2g}")
-        for name, own in summary["fit"].items()
-    )
+    found = (f"{name} = {_with_error(**own)}" for name, own in summary["fit"].items())
     layout = {"sharex": "col", "gridspec_kw": {"height_ratios": (2.2, 1)}}
     figure, axes = panels(2, len(groups), 5.5 / len(groups) ** 0.5, 2.0, summary["title"], **layout)
     axes[0].set_title(", ".join(found), wrap=True)

@@ -77,6 +77,7 @@ def run_up(
     end: float,
     every: float = math.inf,
     tolerance: float = math.inf,
+    max_step: float = math.inf,
 ) -> Iterator[RunUp]:
     """From the case's initial fields, or those that are given. The steps are automatic, and of
     second order at least, since Euler's would damp the oscillations that are looked for.
@@ -85,7 +86,12 @@ def run_up(
     time = case.time or Time(end, None, "bdf2", math.inf, TOLERANCE, math.inf)
     scheme = time.scheme if time.order > 1 else "bdf2"
     time = replace(
-        time, end=end, step=None, scheme=scheme, tolerance=min(time.tolerance, tolerance)
+        time,
+        end=end,
+        step=None,
+        scheme=scheme,
+        tolerance=min(time.tolerance, tolerance),
+        max_step=min(time.max_step, max_step),
     )
     with Model(
         replace(case, time=time, output=replace(case.output, every=every)), model.comm, model.counts

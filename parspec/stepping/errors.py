@@ -292,7 +292,9 @@ class TimeErrors:
             else:
                 made /= 1 if step.middle else 1 + fading / rate
                 error = before / (1 + fading * length) ** steps + made
+            ends = estimate.pressures[:2] if i == len(step.sizes.lows) else ()
             variation = min(estimate.scales.item(i), peak * whole)
+            variation *= error > ROUNDING * max(map(abs, ends), default=0.0)
             history.errors[i], history.parts[i] = error, error / variation if variation else 0.0
         history.damping, history.disturbance, history.peak = damping, size, peak
         history.crest = size if estimate.speed > history.speed else max(history.crest, size)
