@@ -174,7 +174,9 @@ def read_columns(
             return values
     except ValueError:
         pass
-    marks = _Marks(may_lack)
+    # A logger or a spreadsheet puts semicolons between named columns since its comma marks
+    # decimals.
+    marks = _Marks(may_lack, bool(columns) and delimiter == ";")
     numbers = itertools.chain.from_iterable(
         marks.row(*line, delimiter, width, columns) for line in data()
     )
@@ -186,8 +188,8 @@ def read_columns(
 class _Marks:
     """A comma within a number is a decimal comma, unless it could as well separate thousands."""
 
-    def __init__(self, may_lack: bool = False) -> None:
-        self._may_lack = may_lack
+    def __init__(self, may_lack: bool = False, expects_commas: bool = False) -> None:
+        self._may_lack, self._expects_commas = may_lack, expects_commas
         self._point = self._decimal = self._doubtful = ""
 
     def row(
@@ -220,7 +222,7 @@ class _Marks:
                 f"{comma} has a comma, but {self._point} a point. Write a decimal point "
                 "everywhere, and no separators for thousands"
             )
-        if self._doubtful and not self._decimal:
+        if self._doubtful and not (self._decimal or self._expects_commas):
             raise InputError(
                 f"the comma of {self._doubtful} may mark decimals or thousands. Write a decimal "
                 "point, and no separators for thousands"

@@ -245,6 +245,9 @@ class AutomaticSteps:
         resolved = Disturbance(1.0, _REMNANT).error(1.0, self._scheme.order)
         remnant = tolerance * Disturbance(errors.history.crest).strength
         is_gone = own.rate * min(self._model.case.output.every, self._settings.end) > _GONE
+        if is_gone and self._scheme.driving and remnant < resolved:  # it may hide a mode as slow
+            rates = self._scheme.limits.buoyancy_rates(step.gradients, step.balance.terms)
+            is_gone = own.rate > max(rates)
         return max(allowed, resolved if is_gone else min(remnant, resolved)), math.inf
 
     def _accurate_step(self, step: Step, estimate: Estimate) -> float:

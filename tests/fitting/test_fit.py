@@ -180,8 +180,11 @@ def test_it_stops_and_resumes(solve, shared_path, monkeypatch):
 def test_a_loggers_dated_file_and_the_picture(tmp_path):
     minutes = np.arange(-20, 1500, 20)
     dates = np.datetime64("2025-03-07T09:00") + minutes.astype("m8[m]")
-    rows = [f"{d};{h:.4f};11.2" for d, h in zip(dates, 20 + theis(minutes / 1440), strict=True)]
-    rows[9] = f"{dates[9]};-9999;11.2"
+    rows = [
+        f"{d};{h:.3f};11".replace(".", ",")
+        for d, h in zip(dates, 20 + theis(minutes / 1440), strict=True)
+    ]
+    rows[9] = f"{dates[9]};-9999;11"
     (tmp_path / "logger.csv").write_text("\n".join(["Date;Level (m);Temperature", *rows, ""]))
     case = pumping([0], [0])
     case["time"] |= {"date": "2025-03-07 09:00", "unit": "day"}

@@ -229,3 +229,10 @@ def test_it_resumes_on_any_ranks(tmp_path, ranks):
     period = parspec.Result(tmp_path / "c-orbit.out").summary["orbit"]["period"]
     assert period == pytest.approx(2 * math.pi / 3, rel=1e-8)
     cli("plot", "c-orbit.out", cwd=tmp_path)
+
+
+@pytest.mark.slow
+def test_a_start_on_an_unstable_steady_state(solve):
+    changes = {"s": 2, "scalars.A.scale": 1, "scalars.B.scale": 1}
+    result = solve(circling(initial=(0, 0)), changes, "orbit", count=1)
+    assert result.summary["orbit"]["period"] == pytest.approx(2 * math.pi / 3, rel=1e-7)

@@ -211,3 +211,17 @@ def test_an_imex_scheme_returns_it_to_its_order(solve):
 def test_what_is_refused(solve, changes, command, message):
     with pytest.raises(parspec.InputError, match=message):
         solve(aquifer({"rate": 1}, {}), changes, command)
+
+
+@pytest.mark.parametrize("rate", ["-600*min(1, max(0, p_w - 2))", slow("-600")])
+def test_a_well_that_asks_for_too_much(solve, rate):
+    flow = {"mobility": "10*p", "stored": "1e-3*p", "initial_pressure": 12}
+    case = aquifer({"rate": rate, "radius": 20}, flow, boundary={"xmax": {"p": 12}})
+    case["time"] = {"end": 500, "step": "1e-3 + t"}
+    if "p_w" not in rate:
+        with pytest.raises(parspec.SolverError, match="fallen dry"):
+            solve(case)
+        return
+    found = solve(case).summary["diagnostics"]
+    dupuit = 10 * math.pi * (144 - found["p_w"] ** 2) / math.log(1e4)
+    assert 2 < found["p_w"] < 3 and found["rate_w"] == pytest.approx(-dupuit, rel=2e-3)

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 from scipy.special import erfc
-from support import box, column, slow
+from support import box, column, example, slow
 
 from parspec import examples
 
@@ -125,3 +125,13 @@ def test_steps_do_not_chase_what_each_projection_does_to_a_viscous_flow(solve):
     """That change is the same however short a step is, and so seems to speed up as they shrink."""
     changes = {"domain.degree": [32, 8], "time.end": 2e-5, "output.every": 2e-5}
     assert solve(examples.document("porous-bed"), changes).summary["time"] == 2e-5
+
+
+def test_an_oscillation_grows_beneath_noise_that_dies_out(solve):
+    """At Ra = 63 it grows at the rate (63 − 61.848)/4, which long steps would damp away."""
+    changes = {"Ra": 63, "domain.degree": 6, "heat.initial": "1 - y + 0.01*noise(1)"}
+    series = solve(
+        example("double-diffusive"), changes | {"time": {"end": 400, "step": "auto"}}, steps=550
+    ).series
+    early, late = (series["max_speed"][abs(series["time"] - t) < 0.38].max() for t in (1.5, 3.02))
+    assert math.log(late / early) / 1.52 == pytest.approx(0.288, rel=0.2)
