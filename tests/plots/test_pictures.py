@@ -61,6 +61,7 @@ def test_long_coordinates_do_not_overprint(solve, drawn):
     case = box(3, boundary={"xmin": {"p": 1}, "xmax": {"p": 0}})
     changes = {"domain.x": [512000, 512900], "domain.y": [5403000, 5404500]}
     axes = drawn("plot", solve(case, changes, "steady").folder, "fields").axes[0]
+    axes.figure.canvas.draw()  # or the labels keep the size that they had in the file
     boxes = [label.get_window_extent() for label in axes.get_xticklabels() if label.get_text()]
     assert len(boxes) > 1 and not any(a.overlaps(b) for a, b in pairwise(boxes))
 
