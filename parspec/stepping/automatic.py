@@ -58,6 +58,9 @@ _GONE = 50.0
 _GENTLY = 1.25
 #: Errors that last get this part of that, since a probe may see their peak, and a lower range.
 _LASTING = 0.4
+#: The solvers seldom err by more than this part of what they may. A weak disturbance that a restart
+#: took for their errors would be lost, and a restart that is too short costs only a few steps.
+_TYPICAL_NOISE = 1e-3
 #: The CFL limit may fall by a few times its last change. It is kept that far away, but no
 #: further than this beyond its last fall.
 _CFL_FORESIGHT, _CFL_MARGIN = 3.0, 0.05
@@ -290,7 +293,7 @@ class AutomaticSteps:
         accurate = float(steps.min(initial=math.inf))
         if step.middle and (own := estimate.disturbance).size:
             error = relative(estimate.errors, estimate.ranges).max()
-            allowed = own.size * self._weak_error(own, step, True)[0] + noise.max()
+            allowed = own.size * self._weak_error(own, step, True)[0] + _TYPICAL_NOISE * noise.max()
             accurate = min(accurate, max(_step_for(size, error / allowed, 2), first))
         return accurate
 
