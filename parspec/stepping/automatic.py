@@ -293,7 +293,9 @@ class AutomaticSteps:
         accurate = float(steps.min(initial=math.inf))
         if step.middle and (own := estimate.disturbance).size:
             error = relative(estimate.errors, estimate.ranges).max()
-            allowed = own.size * self._weak_error(own, step, True)[0] + _TYPICAL_NOISE * noise.max()
+            # At the start the steps are short anyway, and rounding errors are not to choose them.
+            part = _TYPICAL_NOISE if step.state.step > self._scheme.order + 1 else 1.0
+            allowed = own.size * self._weak_error(own, step, True)[0] + part * noise.max()
             accurate = min(accurate, max(_step_for(size, error / allowed, 2), first))
         return accurate
 

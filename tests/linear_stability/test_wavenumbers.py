@@ -139,7 +139,8 @@ SEEDS = [
 ]
 
 
-@pytest.mark.parametrize("seed", [seed if seed == 5 else slow(seed) for seed in SEEDS])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_wavenumber_has_the_eigenvalues_of_the_same_case_in_3d(solve, seed):
     """A viscous flow's stabilisation follows the shortest side, which z must therefore not be."""
     case, wavenumber = _steady(seed), 2.0

@@ -221,7 +221,8 @@ def test_what_is_no_orbit_is_refused(solve, case, options, message):
         solve(case, {}, "orbit", **options)
 
 
-@pytest.mark.parametrize("ranks", [1, slow(2)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_it_resumes_on_any_ranks(tmp_path, ranks):
     words = ["orbit", save(circling(), tmp_path), "--count", 1, "--resume"]
     cli(*words, "--wall-time", 0.001, cwd=tmp_path, status=75)
