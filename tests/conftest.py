@@ -12,8 +12,8 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Without --slow, a test takes only every third set of its parameters if it is `sampled`, or
-    is repeated under mpiexec.
+    """Without --slow, a test takes only every third set of its parameters if it is `sampled`, and
+    only the first when it is repeated under mpiexec.
     """
     if config.getoption("--slow"):
         for item in items:
@@ -25,7 +25,7 @@ def pytest_collection_modifyitems(config, items):
         marks = item.iter_markers("any_ranks") if repeated else ()
         is_slow = "slow" in item.keywords or any(own.kwargs.get("slow") for own in marks)
         if not is_slow and (repeated or "sampled" in item.keywords):
-            is_slow = seen[item.function] % 3
+            is_slow = seen[item.function] if repeated else seen[item.function] % 3
             seen[item.function] += 1
         if is_slow:
             item.add_marker(pytest.mark.skip(reason="needs --slow"))

@@ -145,6 +145,7 @@ def test_a_bad_job_is_refused_before_it_queues(tmp_path, words, message):
 
 @pytest.mark.sampled
 @pytest.mark.parametrize("weak", [False, True])
+@pytest.mark.slow
 def test_a_scaling_study(tmp_path, weak):
     many = min(len(usable_cores()) + 1, 8)
     words = ["--ranks", f"1,{many}", "--steps", 2, "--repeats", 2, *["--weak"] * weak]

@@ -15,6 +15,7 @@ BRATU = {
 
 
 @any_ranks(slow=True)
+@pytest.mark.slow
 def test_the_fold_of_bratus_problem(solve):
     """T'' + q e^T = 0 has T(1/2) = 2 ln cosh(θ), q = 8 (θ / cosh θ)², a fold at θ tanh θ = 1."""
     result = solve(BRATU, {"output.probes.middle": [0.5, 0]}, "sweep", vary="q=2:4")

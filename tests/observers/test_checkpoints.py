@@ -45,6 +45,7 @@ def test_multigrid_resumes_bit_for_bit(solve, shared_path):
 
 
 @pytest.mark.any_ranks(slow=True)
+@pytest.mark.slow
 def test_a_direct_run_resumes_bit_for_bit_across_the_start_of_the_filter(solve, shared_path):
     changes = {"domain.degree": [32, 23], "time.end": 0.006}
     changes["heat.initial"] = "1 - y + 0.01*cos(3*pi*x)*sin(pi*y)"

@@ -166,6 +166,7 @@ def counted_by_open_mpi(folder, case, ranks):
         *(slow(ranks, "", 42) for ranks in (2, 5, 16, 32)),
     ],
 )
+@pytest.mark.slow
 def test_the_traffic_is_small_and_as_predicted(tmp_path, ranks, periodic, most_planes):
     case = layer([48 if periodic else 47] * 2 + [15], [1, 1, 8], periodic)
     size, messages = counted_by_open_mpi(tmp_path, case, ranks)

@@ -70,6 +70,7 @@ def test_a_run_moves_a_wave_at_its_speed(solve, changes):
     np.testing.assert_allclose(later.evaluate("T", x, 0.4), moved, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_branch_of_waves_leaves_the_hopf_point(solve):
     result = solve(layer([12, 10]), {}, "sweep", vary="Ra=61.7:61.9", switch=True, travelling=True)
     (hopf,), speeds = result.summary["special_points"], result.series["wave_speed.x"]

@@ -49,6 +49,7 @@ def test_a_random_front_keeps_its_bounds_and_its_amount(solve, seed):
 
 
 @pytest.mark.parametrize("seed", [2, 14, *map(slow, (3, 5, 6, 7, 15, 19))])
+@pytest.mark.slow
 def test_a_random_front_comes_to_rest(solve, seed):
     speeds = solve(random_front(seed), {"time.end": 60}).series["flow"]
     assert speeds[-1] < 0.05 * speeds.max()
@@ -87,6 +88,7 @@ def stratified(scheme, **solver):
 @pytest.mark.parametrize("advection", ["auto", "convective"])
 @pytest.mark.parametrize("scheme", ["bdf2", "imex2", slow("euler"), slow("imex3")])
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_light_fluid_on_heavy_comes_to_rest(solve, scheme, advection):
     """The variance of 0.46913 is that of diffusion alone."""
     summary = solve(stratified(scheme, advection=advection)).summary

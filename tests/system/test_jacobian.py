@@ -55,7 +55,7 @@ def drawn(seed):
 @pytest.mark.parametrize(
     "seed",
     [
-        *(pytest.param(s, marks=any_ranks) for s in (*range(19), *LATER[:6], *SITES[:4])),
+        *(pytest.param(s, marks=any_ranks) for s in (*SITES[:4], *range(19), *LATER[:6])),
         *map(slow, (*range(19, 200), *LATER[6:], *SITES[4:])),
     ],
 )
